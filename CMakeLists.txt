@@ -1,0 +1,57 @@
+cmake_minimum_required(VERSION 3.20)
+project(aem LANGUAGES CXX)
+
+option(AEM_WARNINGS_AS_ERRORS "Stop the build at a compiler warning" OFF)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+
+if(SKBUILD)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+  # A wheel is built with the Eigen of the build requirement cmeel-eigen.
+  execute_process(
+    COMMAND
+      "${Python_EXECUTABLE}" -c
+      "import importlib.metadata as m; print(m.distribution('cmeel-eigen').locate_file('cmeel.prefix').as_posix())"
+    OUTPUT_VARIABLE eigen_prefix
+    OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  list(PREPEND CMAKE_PREFIX_PATH "${eigen_prefix}")
+endif()
+find_package(Eigen3 REQUIRED NO_MODULE)
+find_package(Threads REQUIRED)
+
+function(aem_warnings target)
+  if(MSVC)
+    target_compile_options(${target} PRIVATE /W3 $<$<BOOL:${AEM_WARNINGS_AS_ERRORS}>:/WX>)
+  else()
+    target_compile_options(${target} PRIVATE -Wall -Wextra -Wpedantic
+                                             $<$<BOOL:${AEM_WARNINGS_AS_ERRORS}>:-Werror>)
+  endif()
+endfunction()
+
+add_subdirectory(cpp)
+
+if(SKBUILD)
+  find_package(pybind11 CONFIG REQUIRED)
+  file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+  pybind11_add_module(_core NO_EXTRAS ${bindings})
+  target_link_libraries(_core PRIVATE aem)
+  aem_warnings(_core)
+  install(TARGETS _core DESTINATION aem)
+
+  foreach(module _tokeniser _record_writer)
+    set(source "${PROJECT_SOURCE_DIR}/python/aem/formats/${module}.pyx")
+    add_custom_command(
+      OUTPUT ${module}.cpp
+      COMMAND Python::Interpreter -m cython --cplus -3 "${source}" -o ${module}.cpp
+      DEPENDS "${source}"
+      VERBATIM)
+    python_add_library(${module} MODULE ${module}.cpp WITH_SOABI)
+    install(TARGETS ${module} DESTINATION aem/formats)
+  endforeach()
+endif()

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <initializer_list>
+#include <string>
+
+#include "aem/error.hpp"
+
+namespace aem::bindings {
+
+namespace py = pybind11;
+
+using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+using Shape = std::vector<py::ssize_t>;
+
+constexpr py::ssize_t kAny = -1;
+
+// Every array is checked here before the core sees its pointer.
+inline const double* checked(const Array& array, const char* name,
+                             std::initializer_list<py::ssize_t> shape) {
+    bool right = array.ndim() == static_cast<py::ssize_t>(shape.size());
+    std::string wanted;
+    py::ssize_t axis = 0;
+    for (const py::ssize_t length : shape) {
+        right = right && (length == kAny || array.shape(axis) == length);
+        wanted += (axis++ ? ", " : "") + (length == kAny ? "any" : std::to_string(length));
+    }
+    if (!right) throw InputError(std::string(name) + " must have the shape (" + wanted + ")");
+    return array.data();
+}
+
+void bind_system(py::module_& module);
+void bind_forward(py::module_& module);
+void bind_inversion(py::module_& module);
+void bind_block_file(py::module_& module);
+
+}  // namespace aem::bindings

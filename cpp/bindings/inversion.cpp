@@ -1,0 +1,129 @@
+#include <cstdint>
+
+#include "aem/least_squares.hpp"
+#include "aem/predictor.hpp"
+#include "bindings.hpp"
+
+namespace aem::bindings {
+namespace {
+
+using Indices = py::array_t<std::int64_t, py::array::c_style | py::array::forcecast>;
+
+py::tuple predict(const Predictor& predictor, const Array& parameters, const Array& settings,
+                  bool with_jacobian, int threads) {
+    checked(parameters, "parameters", {kAny, predictor.parameters()});
+    const py::ssize_t count = parameters.shape(0);
+    checked(settings, "settings", {count, predictor.settings()});
+    Array predicted(Shape{count, predictor.data()});
+    Array jacobian(Shape{count, predictor.data(), with_jacobian ? predictor.parameters() : 0});
+    double* predicted_data = predicted.mutable_data();
+    double* jacobian_data = with_jacobian ? jacobian.mutable_data() : nullptr;
+    {
+        const py::gil_scoped_release released;
+        predictor.run(count, parameters.data(), settings.data(), predicted_data, jacobian_data,
+                      threads);
+    }
+    return py::make_tuple(predicted, jacobian);
+}
+
+// A stack of matrices, read through an index so that Python need not copy the ones still in use.
+class Stack {
+public:
+    Stack(const Array& matrices, const Indices& index, const char* name, py::ssize_t count,
+          py::ssize_t rows, py::ssize_t columns)
+        : data_(checked(matrices, name, {kAny, rows, columns})),
+          index_(index.data()),
+          size_(rows * columns) {
+        bool right = index.ndim() == 1 && index.shape(0) == count;
+        for (py::ssize_t i = 0; right && i < count; ++i)
+            right = index_[i] >= 0 && index_[i] < matrices.shape(0);
+        if (!right) throw InputError(std::string("the index into ") + name + " is out of range");
+    }
+
+    const double* operator[](py::ssize_t i) const { return data_ + index_[i] * size_; }
+
+private:
+    const double* data_;
+    const std::int64_t* index_;
+    py::ssize_t size_;
+};
+
+py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_index,
+                            const Array& hessians, const Indices& hessian_index,
+                            const Array& residual, const Array& weight, const Array& gradient,
+                            const Array& lower, const Array& upper, const Array& search, bool svd,
+                            const std::string& instruction_set) {
+    checked(residual, "residual", {kAny, kAny});
+    const py::ssize_t count = residual.shape(0), data = residual.shape(1);
+    checked(gradient, "gradient", {count, kAny});
+    const py::ssize_t size = gradient.shape(1);
+    checked(weight, "weight", {count, data});
+    checked(lower, "lower", {count, size});
+    checked(upper, "upper", {count, size});
+    const double* goals = checked(search, "search", {count, 4});
+    const Stack jacobian(jacobians, jacobian_index, "jacobians", count, data, size);
+    const Stack hessian(hessians, hessian_index, "hessians", count, size, size);
+    if (size < 1) throw InputError("there is nothing to solve for");
+
+    Array step(Shape{count, size}), lambda(count), misfit(count);
+    double *steps = step.mutable_data(), *lambdas = lambda.mutable_data();
+    double* misfits = misfit.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        LeastSquares solver(static_cast<int>(data), static_cast<int>(size), svd,
+                            kernels(instruction_set));
+        for (py::ssize_t i = 0; i < count; ++i) {
+            const double* goal = goals + 4 * i;
+            const StepOutcome outcome =
+                solver.step({jacobian[i], residual.data() + i * data, weight.data() + i * data,
+                             hessian[i], gradient.data() + i * size, lower.data() + i * size,
+                             upper.data() + i * size, goal[0], goal[1], goal[2], goal[3]},
+                            steps + i * size);
+            lambdas[i] = outcome.lambda;
+            misfits[i] = outcome.misfit;
+        }
+    }
+    return py::make_tuple(step, lambda, misfit);
+}
+
+Array covariances(const Array& jacobian, const Array& weight, const Array& precisions,
+                  const Indices& precision_index, const std::string& instruction_set) {
+    checked(jacobian, "jacobian", {kAny, kAny, kAny});
+    const py::ssize_t count = jacobian.shape(0), data = jacobian.shape(1), size = jacobian.shape(2);
+    checked(weight, "weight", {count, data});
+    const Stack precision(precisions, precision_index, "precisions", count, size, size);
+    if (size < 1) throw InputError("there is nothing to solve for");
+
+    Array covariance(Shape{count, size, size});
+    double* out = covariance.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        LeastSquares solver(static_cast<int>(data), static_cast<int>(size), false,
+                            kernels(instruction_set));
+        for (py::ssize_t i = 0; i < count; ++i)
+            solver.covariance(jacobian.data() + i * data * size, weight.data() + i * data,
+                              precision[i], out + i * size * size);
+    }
+    return covariance;
+}
+
+}  // namespace
+
+void bind_inversion(py::module_& module) {
+    py::class_<Predictor>(module, "Predictor")
+        .def(py::init([](std::shared_ptr<ForwardModel> model,
+                         const std::vector<std::tuple<int, int, bool>>& triples, int layers,
+                         const Derivatives& solved, const std::vector<int>& scaled_coils) {
+                 std::vector<DataRun> runs;
+                 for (const auto& [coil, second, total] : triples)
+                     runs.push_back({coil, second, total});
+                 return Predictor(std::move(model), runs, layers, solved, scaled_coils);
+             }),
+             py::arg("model").none(false), py::arg("runs"), py::arg("layers"), py::arg("solved"),
+             py::arg("scaled_coils"))
+        .def("run", &predict);
+    module.def("regularised_steps", &regularised_steps);
+    module.def("covariances", &covariances);
+}
+
+}  // namespace aem::bindings

@@ -1,0 +1,24 @@
+#include "aem/instruction_set.hpp"
+#include "aem/limits.hpp"
+#include "bindings.hpp"
+
+PYBIND11_MODULE(_core, module) {
+    using namespace aem::bindings;
+    module.doc() = "The compiled core of aem. Private: use the Python interface.";
+
+    py::register_exception_translator([](std::exception_ptr error) {
+        try {
+            if (error) std::rethrow_exception(error);
+        } catch (const aem::InputError& input) {
+            // A message may quote a user's text cut off in the middle of a character.
+            const auto message = py::bytes(input.what()).attr("decode")("utf-8", "replace");
+            py::set_error(py::module_::import("aem.errors").attr("InputError"), message);
+        }
+    });
+    module.attr("MAX_LAYERS") = aem::kMaxLayers;
+    module.def("instruction_sets", &aem::instruction_sets);
+    bind_system(module);
+    bind_forward(module);
+    bind_inversion(module);
+    bind_block_file(module);
+}

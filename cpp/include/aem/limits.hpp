@@ -1,0 +1,20 @@
+// The largest problems that the core accepts. They lie well above what surveys need, and exist so
+// that a mistyped number is refused at once rather than filling the memory.
+#pragma once
+
+namespace aem {
+
+constexpr int kMaxLayers = 1000;
+constexpr int kMaxWindows = 1000;
+constexpr int kMaxWaveformSamples = 1 << 22;  // in one period; also bounds the waveform's points
+constexpr int kMaxNesting = 32;               // of blocks in a control or system file
+
+constexpr double kMaxConductivity = 1e8;  // S/m, a little above copper
+constexpr double kMaxLength = 1e6;        // m
+
+// The Hankel integrand decays over the summed heights of transmitter and receiver, and oscillates
+// over the offset and the loop radius. Their ratio sets the number of wavenumbers.
+constexpr double kMinHeightSum = 0.1;  // m
+constexpr double kMaxReach = 50.0;     // (offset + loop radius) / summed heights
+
+}  // namespace aem

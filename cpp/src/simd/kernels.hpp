@@ -1,0 +1,71 @@
+// The arithmetic that is compiled once for each instruction set.
+//
+// Files in this folder are built with different machine flags. They must not use inline functions
+// or templates of the standard library: the linker keeps one copy of each, and if it kept the
+// AVX-512 copy the program would stop on an older processor. Hence the plain pointers.
+#pragma once
+
+namespace aem::simd {
+
+// Rows and wavenumber grids are padded to a multiple of the widest vector.
+constexpr int kPadding = 8;
+static constexpr int padded(int count) { return (count + kPadding - 1) / kPadding * kPadding; }
+
+constexpr double kPi = 3.14159265358979323846;
+constexpr double kMu0 = 4e-7 * kPi;
+
+// Weighted sums over wavenumber of the earth's reflection coefficient, at many frequencies.
+// A "part" is the real or imaginary part at one frequency: part 2f is real and 2f + 1 imaginary.
+struct ReflectionTask {
+    int frequencies;
+    const double* omega;       // rad/s
+    int wavenumbers;           // a multiple of kPadding
+    const double* wavenumber;  // 1/m, rising; any eight neighbours span a factor of 20 at most
+    int layers;
+    const double* conductivity;  // S/m
+    const double* thickness;     // m
+    int integrals;
+    const double* weights;  // [integral][wavenumber]
+    double* values;         // [integral][part]
+
+    // The first `differentiated` integrals are also differentiated by the layer properties.
+    int differentiated;
+    double* by_conductivity;  // [integral][part][padded(layers)]
+    double* by_thickness;     // likewise, or null
+    double* scratch;          // reflection_scratch() values, aligned to 64 bytes
+};
+
+static constexpr int reflection_scratch(int layers, int differentiated) {
+    return 4 * kPadding * padded(layers) * (1 + differentiated) + 2 * padded(layers);
+}
+
+// Matrices are row-major with a `stride` that is a multiple of kPadding, and finite in the padding.
+struct Kernels {
+    const char* name;
+
+    void (*reflect)(const ReflectionTask& task);
+
+    // c[rows][stride] = a[rows][inner] b[inner][stride]
+    void (*multiply)(int rows, int inner, int stride, const double* a, const double* b, double* c);
+
+    // c[columns][stride] = a' a, where a is [rows][stride]
+    void (*gram)(int rows, int columns, int stride, const double* a, double* c);
+
+    // Overwrites the upper triangle of a with the U of a = U' U. The diagonal's reciprocals go to
+    // `inverse_diagonal`. False when a is not safely positive definite.
+    bool (*cholesky)(int size, int stride, double* a, double* inverse_diagonal);
+
+    // Overwrites x[stride] with the solution of U' y = x, or of U y = x.
+    void (*solve_lower)(int size, int stride, const double* u, const double* inverse_diagonal,
+                        double* x);
+    void (*solve_upper)(int size, int stride, const double* u, const double* inverse_diagonal,
+                        double* x);
+};
+
+extern const Kernels kPortable;
+#ifdef AEM_X86
+extern const Kernels kAvx2;
+extern const Kernels kAvx512;
+#endif
+
+}  // namespace aem::simd
