@@ -1,0 +1,86 @@
+"""Time-domain airborne electromagnetic modelling and inversion.
+
+The names in `__all__` are the public interface. Everything else is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from aem._version import __version__
+
+if TYPE_CHECKING:
+    from aem.errors import AemWarning, InputError
+    from aem.formats.result_file import open_result
+    from aem.formats.systems import read_system
+    from aem.formats.table import Table
+    from aem.formats.tables import read_table
+    from aem.inversion.invert import invert
+    from aem.inversion.options import Regularisation, Solver
+    from aem.inversion.unknowns import Prior
+    from aem.jobs.run import run
+    from aem.physics.builtin import builtin_system
+    from aem.physics.earth import Earth, layer_thicknesses
+    from aem.physics.forward import Response, forward
+    from aem.physics.geometry import Geometry
+    from aem.physics.system import LowPassFilter, System
+    from aem.survey.noise import noise_model
+    from aem.survey.survey import Observations, Survey
+
+__all__ = [
+    "AemWarning",
+    "Earth",
+    "Geometry",
+    "InputError",
+    "LowPassFilter",
+    "Observations",
+    "Prior",
+    "Regularisation",
+    "Response",
+    "Solver",
+    "Survey",
+    "System",
+    "Table",
+    "__version__",
+    "builtin_system",
+    "forward",
+    "invert",
+    "layer_thicknesses",
+    "noise_model",
+    "open_result",
+    "read_system",
+    "read_table",
+    "run",
+]
+
+# Modules load on first use, so that `aem --help` does not wait for NumPy.
+_MODULES = {
+    "errors": ("AemWarning", "InputError"),
+    "formats.result_file": ("open_result",),
+    "formats.systems": ("read_system",),
+    "formats.table": ("Table",),
+    "formats.tables": ("read_table",),
+    "inversion.invert": ("invert",),
+    "inversion.options": ("Regularisation", "Solver"),
+    "inversion.unknowns": ("Prior",),
+    "jobs.run": ("run",),
+    "physics.builtin": ("builtin_system",),
+    "physics.earth": ("Earth", "layer_thicknesses"),
+    "physics.forward": ("Response", "forward"),
+    "physics.geometry": ("Geometry",),
+    "physics.system": ("LowPassFilter", "System"),
+    "survey.noise": ("noise_model",),
+    "survey.survey": ("Observations", "Survey"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"aem.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'aem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from aem.cli import main
+
+main(prog_name="aem")

@@ -1,0 +1,128 @@
+from collections.abc import Callable, Sequence
+
+from aem._arrays import Floats, Integers
+
+MAX_LAYERS: int
+
+def instruction_sets() -> list[str]: ...
+
+class LowPassFilter:
+    cutoff: float
+    order: float
+    butterworth: bool
+    def __init__(self, cutoff: float, order: float, butterworth: bool, /) -> None: ...
+
+class System:
+    name: str
+    base_frequency: float
+    waveform: list[list[float]]
+    waveform_is_derivative: bool
+    sample_rate: float
+    windows: list[list[float]]
+    weighting: int
+    filters: list[LowPassFilter]
+    moment: float
+    loop_radius: float
+    receiver_shift: list[float]
+    output: int
+    scale: list[float]
+    normalisation: int
+    reference_geometry: list[float]
+    def validate(self) -> None: ...
+
+class Derivatives:
+    def __init__(self, conductivity: bool, thickness: bool, elements: Sequence[int], /) -> None: ...
+
+class ForwardModel:
+    omega: list[float]
+    def __init__(
+        self, systems: Sequence[System], coils: Sequence[tuple[int, int]], instruction_set: str, /
+    ) -> None: ...
+    def run(
+        self,
+        conductivity: Floats,
+        thickness: Floats,
+        geometry: Floats,
+        derivatives: Derivatives,
+        threads: int,
+        /,
+    ) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def primary(self, geometry: Floats, /) -> Floats: ...
+    def problems(
+        self, conductivity: Floats, thickness: Floats, geometry: Floats, /
+    ) -> list[str]: ...
+
+def frequency_response(
+    frequencies: Sequence[float],
+    conductivity: Floats,
+    thickness: Floats,
+    geometry: Floats,
+    loop_radius: float,
+    /,
+) -> list[complex]: ...
+
+class Predictor:
+    def __init__(
+        self,
+        model: ForwardModel,
+        runs: Sequence[tuple[int, int, bool]],
+        layers: int,
+        solved: Derivatives,
+        scaled_coils: Sequence[int],
+    ) -> None: ...
+    def run(
+        self, parameters: Floats, settings: Floats, with_jacobian: bool, threads: int, /
+    ) -> tuple[Floats, Floats]: ...
+
+def regularised_steps(
+    jacobians: Floats,
+    jacobian_index: Integers,
+    hessians: Floats,
+    hessian_index: Integers,
+    residual: Floats,
+    weight: Floats,
+    gradient: Floats,
+    lower: Floats,
+    upper: Floats,
+    search: Floats,
+    watched: int,
+    svd: bool,
+    instruction_set: str,
+    /,
+) -> tuple[Floats, Floats, Floats]: ...
+def covariances(
+    jacobian: Floats,
+    weight: Floats,
+    precisions: Floats,
+    precision_index: Integers,
+    instruction_set: str,
+    /,
+) -> Floats: ...
+
+class Entry:
+    key: str
+    value: str
+    line: int
+    def __init__(self, key: str, value: str, line: int, /) -> None: ...
+
+class Block:
+    name: str
+    line: int
+    entries: list[Entry]
+    blocks: list[Block]
+    def find(self, key: str, /) -> Entry | None: ...
+    def find_block(self, name: str, /) -> Block | None: ...
+    def require(self, key: str, /) -> Entry: ...
+    def require_block(self, name: str, /) -> Block: ...
+    def unknown(self, known: Sequence[str], /) -> list[str]: ...
+    def place(self, line: int, /) -> str: ...
+    def numbers(self, entry: Entry, /) -> list[float]: ...
+    def number(self, entry: Entry, /) -> float: ...
+    def flag(self, entry: Entry, /) -> bool: ...
+    def choice(self, entry: Entry, options: Sequence[str], /) -> int: ...
+
+def parse_blocks(text: str, source: str, /) -> Block: ...
+def nearest_name(name: str, candidates: Sequence[str], /) -> str: ...
+def read_stm(
+    file: Block, load: Callable[[Block, Entry], Block], warn: Callable[[str], None], /
+) -> System: ...

@@ -1,0 +1,119 @@
+"""The `aem` command. Each command imports what it needs when it runs, so that help is instant."""
+
+from pathlib import Path
+
+import click
+
+from aem._version import __version__
+from aem.cli.terminal import plain_messages, say
+
+_PATH = click.Path(path_type=Path)
+_job = click.argument("job", type=_PATH)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace files that already exist.")
+_output = click.option(
+    "--output", type=_PATH, metavar="DIR", help="Write here, not where the job says."
+)
+_threads = click.option(
+    "--threads",
+    type=click.IntRange(1, 4096),
+    metavar="N",
+    help="By default all processors; under MPI, one a rank.",
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="aem")
+def main() -> None:
+    """Turn time-domain airborne electromagnetic surveys into conductivity models.
+
+    A JOB is a ga-aem .con file or a .toml file. Start with 'aem demo'.
+    """
+
+
+@main.command()
+@click.argument("folder", type=_PATH, default="aem-demo", metavar="[DIR]")
+@_overwrite
+def demo(folder: Path, overwrite: bool) -> None:
+    """Make a small survey, invert it and draw the section."""
+    with plain_messages():
+        from aem.cli.demo import run_demo
+
+        run_demo(folder, overwrite)
+
+
+@main.command()
+@_job
+def check(job: Path) -> None:
+    """Say what would run and what looks wrong, without running it."""
+    with plain_messages():
+        from aem.cli.check import check_job
+
+        check_job(job)
+
+
+@main.command()
+@_job
+@_threads
+@_output
+@_overwrite
+def forward(job: Path, threads: int | None, output: Path | None, overwrite: bool) -> None:
+    """Model each row of a forward job's file of earths."""
+    with plain_messages():
+        from aem.errors import InputError
+        from aem.jobs.forward_job import run_forward
+        from aem.jobs.load import load_job
+        from aem.jobs.spec import ForwardJob
+
+        spec, places = load_job(job)
+        if not isinstance(spec, ForwardJob):
+            raise InputError(f"{job}: this is an inversion job; run it with 'aem invert'")
+        count, table = run_forward(spec, places, output, overwrite, threads)
+        say(f"Modelled {count:,} soundings: {table}")
+
+
+@main.command()
+@_job
+@click.option(
+    "--method", type=click.Choice(["sbs"]), help="In place of the job's. sbs: sample by sample."
+)
+@_threads
+@_output
+@_overwrite
+def invert(
+    job: Path, method: str | None, threads: int | None, output: Path | None, overwrite: bool
+) -> None:
+    """Invert a survey. Run it again to resume; start it with mpiexec on a cluster."""
+    with plain_messages(resumable=True):
+        from aem.cli.invert import invert_job
+
+        invert_job(job, method, threads, output, overwrite)
+
+
+@main.command()
+@click.argument("source", type=_PATH, metavar="IN")
+@click.argument("target", type=_PATH, metavar="OUT")
+@click.option("--header", type=_PATH, metavar="FILE", help="The table's .dfn, .hdr or .csv header.")
+@click.option("--null", type=float, help="A value that means no data.")
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."
+)
+@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250.")
+@_overwrite
+def convert(
+    source: Path,
+    target: Path,
+    header: Path | None,
+    null: float | None,
+    decimal: str | None,
+    encoding: str | None,
+    overwrite: bool,
+) -> None:
+    """Convert a .con job to .toml, or a table or result to .dat, .csv or .nc."""
+    with plain_messages():
+        from aem.formats.text_table import TextOptions
+        from aem.jobs.convert import convert as convert_file
+
+        written = convert_file(
+            source, target, TextOptions(header, 0, null, decimal, encoding), overwrite
+        )
+        say(f"Wrote {', '.join(map(str, written))}")

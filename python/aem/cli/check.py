@@ -1,0 +1,37 @@
+"""`aem check`."""
+
+from pathlib import Path
+
+from aem.cli.terminal import say
+from aem.errors import recorded_warnings
+from aem.jobs.checks import check_every_record, check_sample, describe
+from aem.jobs.forward_job import forward_responses
+from aem.jobs.load import load_job
+from aem.jobs.prepare import prepare_job
+from aem.jobs.run import Outputs
+from aem.jobs.spec import ForwardJob
+
+
+def check_job(path: Path) -> None:
+    with recorded_warnings() as messages:
+        job, places = load_job(path)
+        if isinstance(job, ForwardJob):
+            count = sum(map(len, forward_responses(job, places)))
+            lines = [("Models", f"{count:,} in {job.forward.models}")]
+            lines.append(("Output", str(path.parent / job.forward.output)))
+        else:
+            prepared = prepare_job(job, places)
+            lines = describe(prepared, check_sample(prepared))
+            sound = check_every_record(prepared)
+            if sound < len(prepared.records):
+                lines.insert(
+                    1, ("", f"{len(prepared.records) - sound:,} of them cannot be inverted")
+                )
+            for output in Outputs.of(prepared, None).paths[:2]:
+                lines.append(
+                    ("Output", f"{output}{' (exists; needs --overwrite)' * output.exists()}")
+                )
+    for label, text in lines:
+        say(f"{label:<14}{text}")
+    count = len(set(messages))
+    say(f"{count} warning{'s' * (count > 1)}: see above." if count else "Nothing looks wrong.")

@@ -1,0 +1,51 @@
+"""What the package raises and warns of when its input is at fault."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+
+class InputError(ValueError):
+    """A file, job or argument is wrong. The message says where, and how to mend it."""
+
+
+class AemWarning(UserWarning):
+    """Something in the input looks wrong or has no effect, but work can go on."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AemWarning, stacklevel=2)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Lists the warnings that are shown inside it, without holding them back."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, *details: Any) -> None:
+        messages.append(str(message))
+        show(message, *details)
+
+    warnings.showwarning = record  # type: ignore[assignment]
+    try:
+        yield messages
+    finally:
+        warnings.showwarning = show
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else a list of them."""
+    from aem import _core
+
+    names = list(known)
+    if nearest := _core.nearest_name(name, names):
+        return f"did you mean '{nearest}'?"
+    return f"the choices are {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}"
+
+
+def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    options = list(choices)
+    if value not in options:
+        raise InputError(f"{what} cannot be {value!r}; {suggestion(str(value), map(str, options))}")

@@ -1,0 +1,90 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Prints numbers right-aligned in fields of fixed width, as Fortran's I, F and E formats do."""
+
+from cpython.conversion cimport PyOS_double_to_string
+from cpython.mem cimport PyMem_Free
+from libc.math cimport fabs, floor, frexp, isfinite
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy, strlen
+
+cdef enum:
+    MOST_POWER = 60
+
+cdef double[2 * MOST_POWER + 1] POWERS = [float(f"1e{n}") for n in range(-MOST_POWER, MOST_POWER + 1)]
+
+
+cdef inline char* put_digits(char* end, uint64_t number, int decimals) noexcept nogil:
+    """Writes backwards from `end`, and returns the start."""
+    cdef int written = 0
+    while number or written <= decimals:
+        if decimals and written == decimals:
+            end -= 1
+            end[0] = c'.'
+        end -= 1
+        end[0] = c'0' + number % 10
+        number //= 10
+        written += 1
+    return end
+
+
+cdef inline char* put_quickly(char* end, double value, bint exponential, int decimals) noexcept nogil:
+    """NULL if rounding in double precision might give a wrong last digit."""
+    cdef double size = fabs(value), scaled
+    cdef int exponent = 0
+    if exponential and size:
+        frexp(size, &exponent)
+        exponent = <int>floor((exponent - 1) * 0.30102999566398120)
+        if not -40 < exponent < 40:
+            return NULL
+        exponent += size >= POWERS[MOST_POWER + exponent + 1]
+    scaled = size * POWERS[MOST_POWER + decimals - exponent]
+    if scaled > 1e12:
+        return NULL
+    cdef uint64_t number = <uint64_t>(scaled + 0.5)
+    if fabs(scaled - number) > 0.499:
+        return NULL
+    if exponential:
+        if number >= POWERS[MOST_POWER + decimals + 1]:
+            number //= 10
+            exponent += 1
+        end -= 4
+        end[0] = c'E'
+        end[1] = c'-' if exponent < 0 else c'+'
+        end[2] = c'0' + abs(exponent) // 10
+        end[3] = c'0' + abs(exponent) % 10
+    end = put_digits(end, number, decimals)
+    if value < 0 and number:
+        end -= 1
+        end[0] = c'-'
+    return end
+
+
+def print_numbers(
+    unsigned char[:, :] out, const double[:, :] values, int width, int decimals, bint exponential, bytes null
+):
+    """Fill out[row], which holds spaces, with values[row]; what is not finite becomes `null`."""
+    cdef char[64] buffer
+    cdef char* end = &buffer[0] + 64
+    cdef char* start
+    cdef Py_ssize_t row, column, size
+    cdef bytes slow
+    if out.shape[0] != values.shape[0] or out.shape[1] != values.shape[1] * width or out.strides[1] != 1:
+        raise ValueError("the records do not fit the values")
+    if not 0 <= decimals <= 17:
+        raise ValueError("decimals must be from 0 to 17")
+    for row in range(values.shape[0]):
+        for column in range(values.shape[1]):
+            if not isfinite(values[row, column]):
+                start, size = null, len(null)
+            else:
+                start = put_quickly(end, values[row, column], exponential, decimals)
+                if start:
+                    size = end - start
+                else:
+                    start = PyOS_double_to_string(values[row, column], c'E' if exponential else c'f', decimals, 0, NULL)
+                    slow = start[: strlen(start)]
+                    PyMem_Free(start)
+                    start, size = slow, len(slow)
+            if size > width:
+                raise ValueError(f"{values[row, column]} does not fit a field of {width}")
+            memcpy(&out[row, (column + 1) * width - size], start, size)

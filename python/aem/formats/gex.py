@@ -1,0 +1,202 @@
+"""Aarhus `.gex` system files."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import InputError, suggestion, warn
+from aem.formats.text import read_text
+from aem.physics.system import LowPassFilter, System
+
+# Keys that steer Aarhus Workbench's processing of raw data, or only describe the equipment.
+_DESCRIPTIVE = (
+    "PrimaryFieldDampingFactor",
+    "UniformDataSTD",
+    "FrontGateTime",
+    "TxApproximateCurrent",
+)
+_CHANNEL_KEYS = (
+    "RxCoilNumber",
+    "GateTimeShift",
+    "GateFactor",
+    "SystemResponseConvolution",
+    "RemoveInitialGates",
+    "RemoveGatesFrom",
+    "MeaTimeDelay",
+    "NoGates",
+    "RepFreq",
+    "TiBLowPassFilter",
+    "TransmitterMoment",
+    "ReceiverPolarizationXYZ",
+    *_DESCRIPTIVE,
+)
+
+
+@dataclass(frozen=True)
+class Channel:
+    system: System
+    component: str
+    removed_gates: int  # at the start; data files usually still hold them
+    gates: int  # counting the removed ones
+
+
+@dataclass
+class _Section:
+    path: Path
+    name: str
+    entries: dict[str, tuple[str, str, int]] = field(default_factory=dict)  # key, value, line
+
+    def text(self, key: str, default: str) -> str:
+        return self.entries.get(key.lower(), (key, default))[1] or default
+
+    def numbers(self, key: str, count: int, default: list[float] | None = None) -> list[float]:
+        if key.lower() not in self.entries:
+            if default is None:
+                raise InputError(f"{self.path}: [{self.name}] has no {key}; add '{key}=...'")
+            return default
+        written, value, line = self.entries[key.lower()]
+        try:
+            values = [float(word) for word in value.split()]
+        except ValueError:
+            values = []
+        if len(values) != count or not all(map(math.isfinite, values)):
+            raise InputError(
+                f"{self.path}, line {line}: {written} is '{value}'; give {count} "
+                f"number{'s' * (count > 1)} with a decimal point and spaces between"
+            )
+        return values
+
+    def number(self, key: str, default: float | None = None) -> float:
+        return self.numbers(key, 1, None if default is None else [default])[0]
+
+    def series(self, stem: str, count: int) -> Floats:
+        """The rows stem01, stem02 and so on, in the order of their numbers."""
+        matches = (re.fullmatch(rf"{re.escape(stem.lower())}(\d+)", key) for key in self.entries)
+        keys = sorted((int(match[1]), match[0]) for match in matches if match)
+        return np.array([self.numbers(key, count) for _, key in keys]).reshape(-1, count)
+
+
+def _sections(path: Path) -> dict[str, _Section]:
+    sections: dict[str, _Section] = {}
+    current = _Section(path, "")
+    for number, raw in enumerate(read_text(path).split("\n"), 1):
+        line = raw.strip()
+        if heading := re.match(r"\[\s*(.*?)\s*\]", line):
+            key = heading[1].lower().replace(" ", "")
+            current = sections.setdefault(key, _Section(path, heading[1]))
+        elif "=" in line and not line.startswith(("/", "#", ";")):
+            key, value = (part.strip() for part in line.split("=", 1))
+            current.entries.setdefault(key.lower(), (key, value, number))
+    return sections
+
+
+def read_gex(path: Path, channel: int | None = None) -> Channel:
+    """One channel, as dB/dt in T/s for 1 A m^2: the V/(A m^4) of Aarhus data, with our sign.
+
+    The windows are the gates after RemoveInitialGates up to NoGates, moved by GateTimeShift and
+    MeaTimeDelay. GateFactor is a calibration that multiplies the data, so it divides the model.
+    """
+    sections = _sections(path)
+    numbers = [int(name[7:]) for name in sections if re.fullmatch(r"channel\d+", name)]
+    if "general" not in sections or not numbers:
+        raise InputError(
+            f"{path}: a .gex file needs a [General] and a [Channel1] section; add them"
+        )
+    channel = min(numbers) if channel is None else channel
+    if f"channel{channel}" not in sections:
+        raise InputError(f"{path}: there is no channel {channel}; choose one of {numbers}")
+    general, own = sections["general"], sections[f"channel{channel}"]
+    for key, _, line in own.entries.values():
+        if key.lower() not in map(str.lower, _CHANNEL_KEYS):
+            warn(f"{path}, line {line}: '{key}' has no effect; {suggestion(key, _CHANNEL_KEYS)}")
+    if own.number("SystemResponseConvolution", 0):
+        raise InputError(
+            f"{path}: [{own.name}] asks for SystemResponseConvolution, which is not supported; "
+            "set it to 0 and remove the gates that need it"
+        )
+
+    moment = own.text("TransmitterMoment", "")
+    gates = general.series(f"GateTime{moment}", 3)
+    gates = gates if len(gates) else general.series("GateTime", 3)
+    count = int(own.number("NoGates", len(gates)))
+    removed = int(own.number("RemoveInitialGates", 0))
+    if own.number("RemoveGatesFrom", 0) > 0:
+        warn(f"{path}: RemoveGatesFrom in [{own.name}] has no effect; lower NoGates instead")
+    if not 0 <= removed < count <= len(gates):
+        raise InputError(
+            f"{path}: [{own.name}] takes gates {removed + 1} to {count}, but [General] lists "
+            f"{len(gates)}; correct NoGates, RemoveInitialGates or the GateTime rows"
+        )
+    delay = own.number("GateTimeShift", 0) + own.number("MeaTimeDelay", 0)
+    coil = int(own.number("RxCoilNumber", 1))
+    # Aarhus axes have z down and y to the right.
+    position = np.subtract(
+        general.numbers(f"RxCoilPosition{coil}", 3, [0, 0, 0]),
+        general.numbers("TxCoilPosition1", 3, [0, 0, 0]),
+    )
+    frequency, factor = own.number("RepFreq"), own.number("GateFactor", 1)
+    if frequency <= 0 or factor <= 0:
+        raise InputError(f"{path}: RepFreq and GateFactor in [{own.name}] must be positive")
+    waveform, area = _waveform(general, moment, frequency), _area(general)
+    filters = _filters(general, own, coil)
+    try:
+        system = System(
+            frequency,
+            waveform,
+            gates[removed:count, 1:] + delay,
+            name=f"{general.text('Description', path.stem)}, channel {channel}",
+            loop_radius=math.sqrt(area / math.pi),
+            scale=1 / factor,
+            filters=filters,
+            receiver_position=position * [1, -1, -1] + 0.0,
+        )
+    except InputError as error:
+        raise InputError(f"{path}, [{own.name}]: {error}") from None
+    return Channel(system, own.text("ReceiverPolarizationXYZ", "z").lower(), removed, count)
+
+
+def _waveform(general: _Section, moment: str, frequency: float) -> Floats:
+    """The last half period, padded with zero current. Files also list the pulse before it."""
+    points = general.series(f"Waveform{moment}Point", 2)
+    points = points if len(points) else general.series("WaveformPoint", 2)
+    if len(points) < 2:
+        raise InputError(f"{general.path}: [General] has no Waveform{moment}Point rows; add them")
+    half = 0.5 / frequency
+    # The margin drops the end of the earlier pulse, whose times are rounded.
+    points = points[points[:, 0] > points[-1, 0] - 0.99 * half]
+    if points[0, 1] != 0 or points[-1, 1] != 0:
+        raise InputError(
+            f"{general.path}: the last pulse of Waveform{moment}Point does not start and end at "
+            f"zero current within half a period ({half:g} s); correct it or RepFreq"
+        )
+    return np.vstack([points, [points[0, 0] + half, 0.0]])
+
+
+def _area(general: _Section) -> float:
+    if "txlooparea" in general.entries:
+        return abs(general.number("TxLoopArea"))
+    if len(corners := general.series("TxLoopPoint", 2)):
+        x, y = corners.T
+        return abs(float(x @ np.roll(y, -1) - y @ np.roll(x, -1))) / 2
+    return abs(math.prod(general.numbers("TxLoopSides", 2, [0, 0])))
+
+
+def _filters(general: _Section, own: _Section, coil: int) -> list[LowPassFilter]:
+    filters = []
+    # The coil is a second-order filter, given by its damping and its frequency.
+    damping, cutoff = general.numbers(f"RxCoilLPFilter{coil}", 2, [-1, 0])
+    if damping > 0:
+        filters.append(LowPassFilter(cutoff, 2, butterworth=damping < 0.85))
+        if min(abs(damping - 1), abs(damping - math.sqrt(0.5))) > 0.05:
+            warn(
+                f"{general.path}: RxCoilLPFilter{coil} has a damping of {damping}; it is modelled "
+                f"as {'0.71' if damping < 0.85 else '1'}, which may bias the earliest gates"
+            )
+    order, cutoff = own.numbers("TiBLowPassFilter", 2, [-1, 0])
+    if order > 0:
+        filters.append(LowPassFilter(cutoff, order, butterworth=True))
+    return filters

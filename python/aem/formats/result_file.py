@@ -1,0 +1,111 @@
+"""Results as NetCDF."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import netCDF4
+import numpy as np
+
+from aem.errors import InputError
+from aem.formats.netcdf_table import open_netcdf
+from aem.formats.table import Field, Table
+from aem.formats.text import PathLike, first_bytes
+from aem.survey.result import FORMAT_VERSION, Variable, Variables
+
+if TYPE_CHECKING:
+    import xarray
+
+_LOADED_AT_ONCE = 256 << 20  # bytes
+
+
+def open_result(path: PathLike) -> "xarray.Dataset":
+    """Open a result that `aem invert` or `aem.run` wrote.
+
+    A small one is read whole. A file of over 256 MB stays open, and is read as it is used.
+    """
+    import xarray
+
+    path = Path(path)
+    first_bytes(path, 0)
+    with open_netcdf(path) as file:
+        if not is_result(file):
+            raise InputError(
+                f"{path}: this is not a result of aem; read other tables with aem.read_table"
+            )
+    options: dict[str, Any] = {
+        "engine": "netcdf4",
+        "decode_times": False,
+        "decode_timedelta": False,
+    }
+    if path.stat().st_size <= _LOADED_AT_ONCE:
+        return xarray.load_dataset(path, **options)
+    return xarray.open_dataset(path, **options)
+
+
+def is_result(file: netCDF4.Dataset) -> bool:
+    if not {"format_version", "aem_version"} <= set(file.ncattrs()):
+        return False
+    if file.format_version > FORMAT_VERSION:
+        raise InputError(
+            f"{file.filepath()}: aem {file.aem_version} wrote this in format {file.format_version}, "
+            f"and this version reads up to {FORMAT_VERSION}; upgrade aem"
+        )
+    return True
+
+
+def write_netcdf(
+    path: Path, count: int, blocks: Iterable[Variables], attrs: Mapping[str, Any]
+) -> None:
+    """Write `count` soundings, holding only one block in memory."""
+    try:
+        with netCDF4.Dataset(path, "w") as file:
+            file.setncatts(dict(attrs))
+            file.createDimension("sounding", count)
+            start = 0
+            for block in blocks:
+                for name, one in block.items():
+                    if start == 0:
+                        _create(file, name, one)
+                    if one.by_sounding:
+                        end = start + len(one.data)
+                        file.variables[name][start:end] = one.data
+                start = end
+    except RuntimeError as error:
+        raise OSError(f"{path} could not be written ({error}); the disk may be full") from None
+
+
+def _create(file: netCDF4.Dataset, name: str, one: Variable) -> None:
+    for dim, size in zip(one.dims, one.data.shape, strict=True):
+        if dim not in file.dimensions:
+            file.createDimension(dim, size)
+    is_text = one.data.dtype.kind == "O"
+    created = file.createVariable(
+        name, str if is_text else one.data.dtype, one.dims, fill_value=None if is_text else False
+    )
+    created.setncatts(one.attrs)
+    created.set_auto_maskandscale(False)
+    if not one.by_sounding:
+        created[:] = one.data
+
+
+def field_variables(table: Table, fields: Iterable[Field], taken: Iterable[str] = ()) -> Variables:
+    """A table's fields under names that NetCDF allows. The attribute `field` keeps the original."""
+    found: Variables = {}
+    reserved = {*taken, "sounding"}
+    for one in fields:
+        name = re.sub(r"[^\w.+-]+", "_", one.name).strip("_.+-")[:200] or "field"
+        while name in reserved or name in found:
+            name = f"input_{name}"
+        dims = ("sounding", f"{name}_band") if one.bands > 1 else ("sounding",)
+        attrs = {
+            "long_name": one.description,
+            "units": one.units,
+            **one.attributes,
+            "field": one.name,
+        }
+        found[name] = Variable(
+            dims, np.asarray(table._read(one)), {k: v for k, v in attrs.items() if v}
+        )
+    return found

@@ -1,0 +1,60 @@
+"""Writes files so that a partial one never looks whole."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from aem.errors import InputError
+
+
+class Staging:
+    """Gives each file a temporary name until all of them are complete."""
+
+    def __init__(self) -> None:
+        self.pending: dict[Path, Path] = {}
+
+    def path_for(self, final: Path) -> Path:
+        final.parent.mkdir(parents=True, exist_ok=True)
+        return self.pending.setdefault(final, final.with_name(f"{final.name}.partial"))
+
+    def write_text(self, final: Path, text: str) -> None:
+        self.path_for(final).write_text(text, encoding="utf-8", newline="\n")
+
+
+@contextlib.contextmanager
+def staged() -> Iterator[Staging]:
+    """On success the files take their names, the first one staged last; otherwise they go."""
+    staging = Staging()
+    try:
+        yield staging
+        for partial in staging.pending.values():
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+        for final, partial in reversed(staging.pending.items()):
+            partial.replace(final)
+    finally:
+        for partial in staging.pending.values():
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+
+def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse to replace an input at all, or anything else without `overwrite`."""
+    sources, seen = {path.resolve() for path in inputs}, set()
+    for path in outputs:
+        if path.resolve() in sources:
+            raise InputError(
+                f"{path} is an input, and would be written over; choose another output name or folder"
+            )
+        if path.resolve() in seen:
+            raise InputError(f"two outputs are both called {path}; give them different names")
+        seen.add(path.resolve())
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the output a file's name")
+        if blocker := next((one for one in path.parents if one.is_file()), None):
+            raise InputError(f"{blocker} is a file, so it cannot hold the output; choose a folder")
+        if path.exists() and not overwrite:
+            raise InputError(
+                f"{path} already exists; use --overwrite to replace it, or write elsewhere"
+            )

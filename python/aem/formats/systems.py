@@ -1,0 +1,38 @@
+"""Reads a system from a file of either kind."""
+
+from pathlib import Path
+
+from aem import _core
+from aem.errors import InputError, warn
+from aem.formats.gex import read_gex
+from aem.formats.text import PathLike, locate, read_blocks
+from aem.physics.system import System, from_core
+
+
+def read_system(path: PathLike, channel: int | None = None) -> System:
+    """Read a ga-aem `.stm` file, or one channel of an Aarhus `.gex` file.
+
+    Parameters
+    ----------
+    channel
+        For a `.gex` file, the number in its `[ChannelN]` heading; by default the first.
+    """
+    path = Path(path)
+    if is_gex(path):
+        return read_gex(path, channel).system
+    if channel is not None:
+        raise InputError(f"{path}: only .gex files have channels; leave out the channel")
+
+    def load(block: _core.Block, entry: _core.Entry) -> _core.Block:
+        found = locate(entry.value, path.parent)
+        if not found.is_file():
+            raise InputError(
+                f"{block.place(entry.line)}the waveform file {found} does not exist; check the path"
+            )
+        return read_blocks(found)
+
+    return from_core(_core.read_stm(read_blocks(path), load, warn))
+
+
+def is_gex(path: Path) -> bool:
+    return path.suffix.lower() == ".gex"

@@ -1,0 +1,136 @@
+"""Finds and decodes text files as people save them. Every reader starts here."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+from typing import TextIO
+
+from aem import _core
+from aem.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, as its mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+# What word processors put in place of spaces and minus signs, and DOS's end-of-file mark.
+_LOOKALIKES = str.maketrans(
+    {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None}
+)
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file{_similar_file(path)}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def _similar_file(path: Path) -> str:
+    try:
+        nearest = _core.nearest_name(path.name, [one.name for one in path.parent.iterdir()])
+    except (OSError, TypeError):
+        nearest = ""
+    same_kind = Path(nearest).suffix.lower() == path.suffix.lower()
+    return f"; did you mean {nearest}?" if nearest and same_kind else "; check the path"
+
+
+def _detect_encoding(path: Path) -> str | None:
+    start = first_bytes(path, 4096)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" not in start:
+        return None
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > 0.4 * len(start) and min(even, odd) < 0.02 * len(start):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if (
+        start.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf"))
+        or even + odd > 0.02 * len(start) > 2
+    ):
+        raise InputError(f"{path}: this is not a text file; unpack it, or export it as text or CSV")
+    return None
+
+
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """Open a file with any line ends. What the file marks itself overrides `encoding`.
+
+    Pass lines that are not ASCII through `tidy`.
+    """
+    chosen = _detect_encoding(path) or encoding or "utf-8"
+    try:
+        is_utf8 = codecs.lookup(chosen).name.startswith("utf-8")
+        return path.open(encoding=chosen, errors="surrogateescape" if is_utf8 else "replace")
+    except LookupError:
+        raise InputError(
+            f"{path}: the encoding '{encoding}' is not known; try 'cp1252' or 'utf-8'"
+        ) from None
+
+
+def is_legacy(text: str) -> bool:
+    """Whether text from `open_text` holds bytes that are not UTF-8."""
+    return _UNDECODED.search(text) is not None
+
+
+def tidy(text: str) -> str:
+    """Read any bytes that are not UTF-8 as Windows-1252, and replace look-alike characters."""
+    decoded = _UNDECODED.sub(
+        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text
+    )
+    return decoded.translate(_LOOKALIKES)
+
+
+def read_text(path: Path, most: int = -1) -> str:
+    """The whole file, or so many characters of it."""
+    with open_text(path) as file:
+        try:
+            return tidy(file.read(most))
+        except UnicodeError as error:
+            raise InputError(f"{path}: cannot be decoded ({error}); save it as UTF-8") from None
+
+
+def read_blocks(path: Path) -> _core.Block:
+    """A ga-aem control or system file."""
+    return _core.parse_blocks(read_text(path), tidy(str(path)))
+
+
+def native_path(name: str) -> Path:
+    """A path that may have been written on Windows."""
+    return Path(name.strip().strip('"').replace("\\", "/")).expanduser()
+
+
+def locate(name: str, folder: Path) -> Path:
+    """The file that another file in `folder` names: beside it, or else in the working folder.
+
+    Letter case may differ, as it does in files that come from Windows. If there is no such file,
+    this is where it should have been.
+    """
+    path = native_path(name)
+    found = existing(folder / path) or existing(path) or folder / path
+    plain = Path(os.path.normpath(found))
+    return plain if plain.resolve() == found.resolve() else found
+
+
+def existing(path: Path) -> Path | None:
+    """`path`, or the one path that differs from it only in letter case."""
+    try:
+        if path.exists():
+            return path
+        parent = existing(path.parent) if path.parent != path else None
+        if parent is None or path.name == "..":
+            return parent and parent / ".."
+        matches = [one for one in parent.iterdir() if one.name.lower() == path.name.lower()]
+    except (OSError, ValueError):
+        return None
+    return matches[0] if len(matches) == 1 else None

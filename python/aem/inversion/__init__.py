@@ -1,0 +1,1 @@
+"""Inversion of soundings held in memory. Nothing here knows of files or the terminal."""

@@ -1,0 +1,78 @@
+"""One iteration with λ chosen on the linearised misfit: the default search.
+
+The step that λ gives is judged on the whole objective, Φd + λ Φm. Judged on Φd alone, λ collapses
+and leaves rough models that fit worse. A step that gains much less than was promised has usually
+left a curved valley, so it is first corrected from where it landed, with the Jacobian that is
+already there. Only if that fails is it damped (Levenberg 1944), which shortens the poorly
+determined directions and leaves the others whole.
+"""
+
+import numpy as np
+
+from aem._arrays import Floats, Integers
+from aem.inversion.objective import LambdaRange, Move, Objective, Points
+
+_FALL = 2.0  # λ falls by at most this an iteration, and not at all after a failed step,
+_SHORT_STEP = 0.15  # unless the step would change no layer by this many decades
+_POOR_GAIN, _GOOD_GAIN = 0.25, 0.6  # of the promised fall in the objective
+_CORRECTIONS = 2
+_ATTEMPTS = 6
+
+
+def linearised_search(objective: Objective, last: Move, target: Floats, hold: bool) -> Move:
+    at, damping = last.to, last.damping.copy()
+    choice = LambdaRange(
+        guess=last.trade_off / _FALL,
+        least=np.where(last.troubled, last.trade_off, last.trade_off / _FALL),
+        short_step=np.where(last.troubled | (damping > 0), 0.0, _SHORT_STEP),
+    )
+    step, trade_off, promise = objective.step(at, target, choice, damping, hold)
+    before = at.objective(trade_off)
+    to = objective.advance(at, step)
+    _correct(objective, to, before - _POOR_GAIN * promise, trade_off, damping, hold)
+
+    troubled = np.zeros(len(at), dtype=bool)
+    rows = np.arange(len(at))
+    for attempt in range(1, _ATTEMPTS + 1):
+        gain = (before - to.objective(trade_off))[rows] / np.maximum(promise, 1e-300)
+        damping[rows] = _next_damping(objective, damping[rows], step, promise, gain)
+        rows = rows[~(gain > 0)]
+        troubled[rows] = True
+        if not len(rows) or attempt == _ATTEMPTS:
+            break
+        start = at.take(rows)
+        fixed = LambdaRange.only(trade_off[rows])
+        step, _, promise = objective.step(start, target[rows], fixed, damping[rows], hold)
+        to.put(rows, objective.advance(start, step))
+    if len(rows):
+        to.put(rows, at.take(rows))
+    return Move(to, trade_off, damping, troubled)
+
+
+def _correct(
+    objective: Objective, to: Points, enough: Floats, trade_off: Floats, damping: Floats, hold: bool
+) -> None:
+    """Take further Gauss-Newton steps, at the same λ, where the objective is not low `enough`."""
+    rows: Integers = np.flatnonzero(np.isfinite(to.misfit))
+    for _ in range(_CORRECTIONS):
+        rows = rows[(to.objective(trade_off) >= enough)[rows]]
+        if not len(rows):
+            return
+        start, fixed = to.take(rows), trade_off[rows]
+        step = objective.step(start, start.misfit, LambdaRange.only(fixed), damping[rows], hold)[0]
+        corrected = objective.advance(start, step)
+        better = corrected.objective(fixed) < start.objective(fixed)
+        rows = rows[better]
+        to.put(rows, corrected.take(better))
+
+
+def _next_damping(
+    objective: Objective, damping: Floats, step: Floats, promise: Floats, gain: Floats
+) -> Floats:
+    changes = step[:, objective.problem.parameters.logarithms]
+    # Damping equal to the objective's curvature along a step about halves it.
+    curvature = np.maximum(promise, 0) / np.maximum(np.sum(changes**2, axis=1), 1e-12)
+    # A step that was capped could not keep its promise.
+    poor = ~(gain > 0) | ((gain < _POOR_GAIN) & (objective.safe_length(step) == 1))
+    eased = np.where(gain > _GOOD_GAIN, damping / 4, damping)
+    return np.where(poor, np.maximum(3 * damping, curvature), eased)

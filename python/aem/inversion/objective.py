@@ -1,0 +1,154 @@
+"""The objective Φd + λ Φm of each sounding in a block, and its Gauss-Newton steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from aem import _core
+from aem._arrays import Flags, Floats, Integers
+from aem.inversion.options import Solver
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import ModelNorm
+from aem.physics.engine import instruction_set
+
+_LONGEST_STEP = 1.5  # decades
+
+
+@dataclass(eq=False)
+class Points:
+    """A model for each of some soundings, and what is known there.
+
+    The Jacobians are large, so they stay where they were computed and are reached by an index.
+    """
+
+    soundings: Integers
+    model: Floats
+    predicted: Floats
+    misfit: Floats  # Φd; infinite where the model cannot be computed
+    norm: Floats  # Φm
+    gradient: Floats  # half that of Φm
+    jacobian_index: Integers
+    jacobians: Floats
+
+    def __len__(self) -> int:
+        return len(self.soundings)
+
+    def take(self, rows: Integers | Flags) -> "Points":
+        return Points(
+            self.soundings[rows],
+            self.model[rows],
+            self.predicted[rows],
+            self.misfit[rows],
+            self.norm[rows],
+            self.gradient[rows],
+            self.jacobian_index[rows],
+            self.jacobians,
+        )
+
+    def put(self, rows: Integers, other: "Points") -> None:
+        for name in ("model", "predicted", "misfit", "norm", "gradient"):
+            getattr(self, name)[rows] = getattr(other, name)
+        self.jacobians[self.jacobian_index[rows]] = other.jacobians[other.jacobian_index]
+
+    def objective(self, trade_off: Floats) -> Floats:
+        return self.misfit + trade_off * self.norm
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """Where an iteration left some soundings, and what the next one should know of it."""
+
+    to: Points
+    trade_off: Floats  # λ
+    damping: Floats
+    troubled: Flags  # its first step failed
+
+    def take(self, rows: Flags) -> "Move":
+        return Move(
+            self.to.take(rows), self.trade_off[rows], self.damping[rows], self.troubled[rows]
+        )
+
+
+class LambdaRange(NamedTuple):
+    """Where to look for λ. It may fall below `least` while the step is under `short_step` decades."""
+
+    guess: Floats
+    least: Floats
+    greatest: Floats | float = 1e30
+    short_step: Floats | float = 0.0
+
+    @classmethod
+    def only(cls, trade_off: Floats) -> "LambdaRange":
+        return cls(trade_off, trade_off, trade_off)
+
+
+class Objective:
+    def __init__(self, problem: Problem, norm: ModelNorm, solver: Solver) -> None:
+        self.problem, self.norm, self.solver = problem, norm, solver
+        self.evaluations = np.zeros(len(problem), dtype=np.int64)
+        self._predictor = problem.data.predictor(problem.parameters)
+        self._inverse_noise = problem.inverse_noise
+        self._observed = np.where(self._inverse_noise > 0, problem.observed, 0.0)
+        self._count = np.count_nonzero(self._inverse_noise, axis=1)
+        self._instructions = instruction_set()
+
+    def evaluate(self, soundings: Integers, model: Floats, jacobian: bool = True) -> Points:
+        self.evaluations[soundings] += 1
+        predicted, jacobians = self._predictor.run(
+            model, self.problem.settings[soundings], jacobian, 1
+        )
+        with np.errstate(all="ignore"):
+            residual = (self._observed[soundings] - predicted) * self._inverse_noise[soundings]
+            size = np.abs(residual) if self.solver.norm == "l1" else residual * residual
+            misfit = size.sum(axis=1) / self._count[soundings]  # Eq. 14
+        misfit[np.isnan(misfit)] = np.inf
+        norm, gradient = self.norm(model, soundings)
+        index = np.arange(len(soundings))
+        return Points(soundings, model, predicted, misfit, norm, gradient, index, jacobians)
+
+    def safe_length(self, step: Floats) -> Floats:
+        """The fraction of each step, up to 1, that changes no layer by more than 1.5 decades."""
+        longest = np.abs(step[:, self.problem.parameters.logarithms]).max(axis=1, initial=0)
+        return np.asarray(_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP))
+
+    def advance(self, at: Points, step: Floats) -> Points:
+        return self.evaluate(at.soundings, at.model + self.safe_length(step)[:, None] * step)
+
+    def step(
+        self, at: Points, target: Floats, choice: LambdaRange, damping: Floats, hold_geometry: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Solve Eq. 35 for the λ at which the linearised misfit is nearest `target`.
+
+        Returns the step, λ, and the fall in the objective that the linearisation promises.
+        """
+        rows = at.soundings
+        residual = self._observed[rows] - at.predicted
+        weight = self._inverse_noise[rows] / np.sqrt(self._count[rows])[:, None]
+        if self.solver.norm == "l1":
+            # Reweighted least squares. It has the gradient of Φd here, and at the value Φd / 2 it
+            # falls as the square of Φd.
+            size = np.maximum(
+                np.abs(residual) * self._inverse_noise[rows], 0.01 * at.misfit[:, None]
+            )
+            weight /= np.sqrt(2 * size)
+            target = target**2 / (2 * at.misfit)
+        lower, upper = self.problem.lower[rows] - at.model, self.problem.upper[rows] - at.model
+        if hold_geometry:
+            geometry = self.problem.parameters.groups["geometry"]
+            lower[:, geometry] = upper[:, geometry] = 0
+        return _core.regularised_steps(
+            at.jacobians,
+            at.jacobian_index,
+            self.norm.hessians,
+            self.norm.kind[rows],
+            residual,
+            weight,
+            at.gradient,
+            lower,
+            upper,
+            np.column_stack(np.broadcast_arrays(target, *choice, damping)),
+            self.problem.parameters.logarithms.stop,
+            self.solver.factorisation == "svd",
+            self._instructions,
+        )

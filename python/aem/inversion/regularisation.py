@@ -1,0 +1,139 @@
+"""The model norm Φm (Brodie 2015, section 5), shared by all methods.
+
+Each function gives a term's rows, (..., row, layer), scaled so that the term is the sum of their
+squares. `thickness` is (..., layer), from `weighting_thickness`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aem._arrays import Floats, Integers
+from aem.inversion.options import Regularisation
+from aem.inversion.problem import Problem
+
+# The default weight on roughness, over the square of the mean layer thickness.
+_SMOOTHNESS = 30.0
+
+
+def weighting_thickness(thickness: Floats) -> Floats:
+    """Thicknesses with one more for the halfspace, which continues their growth (Eq. 19)."""
+    if thickness.shape[-1] == 0:
+        return np.ones((*thickness.shape[:-1], 1))
+    last = thickness[..., -1:]
+    halfspace = last if thickness.shape[-1] == 1 else last**2 / thickness[..., -2:-1]
+    return np.concatenate([thickness, halfspace], axis=-1)
+
+
+def _share(thickness: Floats) -> Floats:
+    """s of Eq. 27."""
+    return np.asarray(thickness / thickness.mean(axis=-1, keepdims=True))
+
+
+def _mean_square(rows: Floats) -> Floats:
+    return np.asarray(rows / np.sqrt(max(rows.shape[-2], 1)))
+
+
+def roughness_rows(thickness: Floats, derivative: int, flat_ends: bool) -> Floats:
+    """Eq. 24 for first derivatives, Eq. 28 for second."""
+    difference = np.diff(np.eye(thickness.shape[-1]), axis=0)
+    slope = difference / ((thickness[..., 1:] + thickness[..., :-1]) / 2)[..., None]
+    weight = np.sqrt(_share(thickness))[..., None]
+    if derivative == 1 or len(difference) == 0:
+        return _mean_square(weight[..., 1:, :] * slope)
+    rows = weight[..., 1:-1, :] * np.diff(slope, axis=-2)
+    if flat_ends:
+        top = difference[:1] * weight[..., :1, :] / thickness[..., :1, None]
+        bottom = difference[-1:] * weight[..., -2:-1, :] / thickness[..., -1:, None]
+        rows = np.concatenate([top, rows, bottom], axis=-2)
+    return _mean_square(rows)
+
+
+def similarity_rows(layers: int) -> Floats:
+    """Each layer minus the mean of the others."""
+    return _mean_square((layers * np.eye(layers) - 1) / max(layers - 1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelNorm:
+    """Φm(m) = e' R e + 2 c' e + Φm(reference), where e = m - reference.
+
+    Soundings that share their layering and uncertainties share one R.
+    """
+
+    reference: Floats  # (sounding, parameter)
+    hessians: Floats  # R, (kind, parameter, parameter)
+    kind: Integers  # (sounding,)
+    slope: Floats  # c, (sounding, parameter)
+    level: Floats  # (sounding,)
+    diagonal: Floats  # the reference terms' part of R, (kind, parameter)
+    rows: dict[str, Floats]  # the other terms, on log conductivity: (kind, row, layer)
+    groups: dict[str, slice]
+    weights: dict[str, Floats]  # α of every term in use, (kind,)
+
+    def __call__(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
+        """Φm, and half its gradient."""
+        change, slope = model - self.reference[soundings], self.slope[soundings]
+        gradient = _apply(self.hessians, self.kind[soundings], change) + slope
+        return np.sum(change * (gradient + slope), axis=1) + self.level[soundings], gradient
+
+    def terms(self, model: Floats) -> dict[str, Floats]:
+        """Each term of Φm with its α, for every sounding."""
+        squares = self.diagonal[self.kind] * (model - self.reference) ** 2
+        found = {name: squares[:, group].sum(axis=1) for name, group in self.groups.items()}
+        for name, rows in self.rows.items():
+            found[name] = np.sum(_apply(rows, self.kind, model[:, : rows.shape[-1]]) ** 2, axis=1)
+        return {name: found[name] for name in self.weights}
+
+
+def _apply(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
+    # One product a sounding: a single matrix product would round differently from block to block.
+    return np.asarray(
+        np.matmul(matrices if len(matrices) == 1 else matrices[kind], vectors[..., None])[..., 0]
+    )
+
+
+def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
+    """Solved thicknesses enter the weights at their reference values."""
+    parameters, groups = problem.parameters, problem.parameters.groups
+    thickness, std = parameters.split(problem.settings)[1], problem.std
+    kind = np.arange(len(problem))
+    if (thickness == thickness[:1]).all() and (std == std[:1]).all():
+        thickness, std, kind = thickness[:1], std[:1], np.zeros_like(kind)
+    thickness = weighting_thickness(thickness)
+
+    # Eq. 16, 20 and 22.
+    diagonal, weights = 1 / std**2, {}
+    for name, group in groups.items():
+        if group.stop > group.start:
+            weights[name] = np.full(len(std), float(getattr(options, name)))
+            diagonal[:, group] *= getattr(options, name) / (group.stop - group.start)
+    hessians = np.zeros((len(std), parameters.size, parameters.size))
+    slope, level, rows = np.zeros(problem.reference.shape), np.zeros(len(problem)), {}
+    if parameters.conductivity:
+        layers = groups["conductivity"]
+        diagonal[:, layers] *= _share(thickness)
+        natural = 0.0 if parameters.thickness else _SMOOTHNESS
+        smoothness = (
+            natural * thickness.mean(axis=1) ** 2
+            if options.smoothness is None
+            else options.smoothness
+        )
+        for name, weight, unweighted in (
+            (
+                "smoothness",
+                smoothness,
+                roughness_rows(thickness, options.derivative, options.flat_ends),
+            ),
+            ("similarity", options.similarity, similarity_rows(parameters.layers)),
+        ):
+            weights[name] = np.full(len(std), weight, dtype=float)
+            rows[name] = np.sqrt(weights[name])[:, None, None] * unweighted
+            square = rows[name].transpose(0, 2, 1) @ rows[name]
+            hessians[:, layers, layers] += square
+            slope[:, layers] += _apply(square, kind, problem.reference[:, layers])
+        level = np.sum(slope * problem.reference, axis=1)
+    hessians[:, range(parameters.size), range(parameters.size)] += diagonal
+    return ModelNorm(
+        problem.reference, hessians, kind, slope, level, diagonal, rows, groups, weights
+    )

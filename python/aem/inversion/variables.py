@@ -1,0 +1,203 @@
+"""Names, units and meanings of the variables in a layered result."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats
+from aem.inversion.appraisal import Appraisal
+from aem.inversion.layout import Coil, DataLayout
+from aem.inversion.problem import Problem
+from aem.physics.earth import depth_to_top
+from aem.physics.geometry import ELEMENTS, element_units
+from aem.survey.result import Status, Variables, variable
+from aem.survey.survey import Survey
+
+
+def _with_halfspace(values: Floats, filler: float = np.nan) -> Floats:
+    return np.hstack([values, np.full((len(values), 1), filler)])
+
+
+def survey_variables(survey: Survey) -> Variables:
+    """Where the soundings are."""
+    described = {
+        "record": ("row of the input, from 0", ""),
+        "line": ("line number", ""),
+        "fiducial": ("fiducial", ""),
+        "x": ("easting", "m"),
+        "y": ("northing", "m"),
+        "elevation": ("elevation of the ground", "m"),
+    }
+    found = {
+        name: variable("sounding", np.array(getattr(survey, name)), *words)
+        for name, words in described.items()
+    }
+    for name in ELEMENTS:
+        values = np.full(len(survey), getattr(survey.geometry, name))
+        found[f"input_{name}"] = variable(
+            "sounding", values, f"{name} as given", element_units(name)
+        )
+    return found
+
+
+def status_variables(status: NDArray[Any], reasons: NDArray[Any]) -> Variables:
+    flags = {
+        "flag_values": np.array(list(Status), dtype=np.int8),
+        "flag_meanings": " ".join(one.name.lower() for one in Status),
+    }
+    return {
+        "status": variable("sounding", status.astype(np.int8), "how the inversion ended", **flags),
+        "reason": variable("sounding", reasons, "the status in words"),
+    }
+
+
+def model_variables(
+    problem: Problem, model: Floats, appraisal: Appraisal, covariance: bool
+) -> Variables:
+    parameters = problem.parameters
+    conductivity, thickness, _, _ = parameters.split(problem.settings_for(model))
+    # As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn.
+    drawn = (
+        np.hstack([thickness, thickness[:, -1:]])
+        if parameters.layers > 1
+        else _with_halfspace(thickness)
+    )
+    found = {
+        "conductivity": variable("sounding layer", conductivity, "conductivity", "S/m"),
+        "thickness": variable(
+            "sounding layer", drawn, "thickness; the halfspace repeats the one above", "m"
+        ),
+        "depth_top": variable(
+            "sounding layer", depth_to_top(thickness), "depth to the layer's top", "m"
+        ),
+        "doi": variable("sounding", appraisal.doi, "depth of investigation", "m"),
+    }
+    uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))
+
+    def add(name: str, dims: str, sensitivity: Floats, deviation: Floats, units: str) -> None:
+        per = f"1/{units}" if units else ""
+        found[f"{name}_sensitivity"] = variable(dims, sensitivity, f"sensitivity to {name}", per)
+        found[f"{name}_uncertainty"] = variable(
+            dims, deviation, f"standard deviation of {name}", units
+        )
+
+    if parameters.conductivity:
+        group = parameters.groups["conductivity"]
+        add(
+            "conductivity",
+            "sounding layer",
+            appraisal.sensitivity[:, group],
+            uncertainty[:, group],
+            "decades",
+        )
+    if parameters.thickness:
+        group = parameters.groups["thickness"]
+        padded = (
+            _with_halfspace(values[:, group]) for values in (appraisal.sensitivity, uncertainty)
+        )
+        add("thickness", "sounding layer", next(padded), next(padded), "decades")
+    for column in range(parameters.logarithms.stop, parameters.size):
+        name = parameters.names[column]
+        units = element_units(name) if name in ELEMENTS else ""
+        found[f"inverted_{name}"] = variable(
+            "sounding", model[:, column], f"{name} as solved", units
+        )
+        add(
+            f"inverted_{name}",
+            "sounding",
+            appraisal.sensitivity[:, column],
+            uncertainty[:, column],
+            units,
+        )
+    if covariance:
+        meaning = "posterior covariance; conductivity and thickness are in decades"
+        found["covariance"] = variable(
+            "sounding parameter parameter_column", appraisal.covariance, meaning
+        )
+        found["parameter"] = variable(
+            "parameter", np.array(parameters.names, dtype=object), "parameter"
+        )
+    return found
+
+
+def _units(data: DataLayout) -> str:
+    """One unit; or, if the systems differ, each system's in turn."""
+    units = [system.units for system in data.systems]
+    return units[0] if len(set(units)) == 1 else "; ".join(units)
+
+
+def _labels(dim: str, data: DataLayout, runs: list[tuple[Coil, ...]]) -> Variables:
+    rows = [
+        (coils[0].system + 1, "".join(coil.component for coil in coils), window + 1, time)
+        for coils in runs
+        for window, time in enumerate(data.systems[coils[0].system].times)
+    ]
+    system, component, window, time = zip(*rows, strict=True)
+    return {
+        f"{dim}_system": variable(dim, np.array(system), "system, from 1"),
+        f"{dim}_component": variable(dim, np.array(component, dtype=object), "component"),
+        f"{dim}_window": variable(dim, np.array(window), "window, from 1"),
+        f"{dim}_time": variable(dim, np.array(time), "middle of the window", "s"),
+    }
+
+
+def _by_channel(data: DataLayout, name: str, values: dict[Coil, Floats]) -> Variables:
+    """Each coil's (sounding, window) or (sounding, 1), side by side."""
+    parts = [np.broadcast_to(values[c], (len(values[c]), data.windows(c))) for c in sorted(values)]
+    meaning = f"{name.replace('_', ' ')} field"
+    return {name: variable("sounding channel", np.hstack(parts), meaning, _units(data))}
+
+
+def data_variables(survey: Survey, problem: Problem) -> Variables:
+    """The data as fitted; and as measured, if that differs."""
+    data, order, units = problem.data, problem.data.given_order, _units(problem.data)
+    count = np.count_nonzero(problem.inverse_noise, axis=1)
+    found = {
+        "observed": variable("sounding datum", problem.observed[:, order], "data as fitted", units),
+        "noise": variable("sounding datum", problem.noise[:, order], "their noise", units),
+        "data_count": variable("sounding", count, "data that are not null"),
+    }
+    runs = sorted((run.coils for run in data.runs), key=lambda coils: coils[0].system)
+    found |= _labels("datum", data, runs)
+    if data == data.as_measured():
+        return found
+    secondary, noise, primary = {}, {}, {}
+    for coil in data.coils:
+        one, component = survey.observations[coil.system], coil.component
+        secondary[coil], noise[coil] = one.secondary[component], one.noise[component]
+        primary[coil] = (one.primary[component] if one.primary else np.full(len(one), np.nan))[
+            :, None
+        ]
+    total = [survey.observations[c.system].primary is not None for c in sorted(data.coils)]
+    flags = np.repeat(total, [data.windows(c) for c in sorted(data.coils)]).astype(np.int8)
+    found["channel_total_field"] = variable("channel", flags, "1 if the total field was fitted")
+    return (
+        found
+        | _by_channel(data, "observed_secondary", secondary)
+        | _by_channel(data, "noise_secondary", noise)
+        | _by_channel(data, "observed_primary", primary)
+        | _labels("channel", data, [(coil,) for coil in sorted(data.coils)])
+    )
+
+
+def predicted_variables(problem: Problem, model: Floats, predicted: Floats) -> Variables:
+    """The model's response, in the same forms as `data_variables`."""
+    data = problem.data
+    ordered = predicted[:, data.given_order]
+    found = {"predicted": variable("sounding datum", ordered, "the model's response", _units(data))}
+    if data == data.as_measured():
+        return found
+    fields = (
+        data.as_measured().predictor(problem.parameters).run(model, problem.settings, False, 1)[0]
+    )
+    ends = np.cumsum([data.windows(coil) for coil in data.coils])
+    secondary = dict(zip(data.coils, np.split(fields, ends[:-1], axis=1), strict=True))
+    _, _, geometry, scale = problem.parameters.split(problem.settings_for(model))
+    fields = data.forward_model().primary(geometry) * scale
+    primary = {coil: fields[:, i : i + 1] for i, coil in enumerate(data.coils)}
+    return (
+        found
+        | _by_channel(data, "predicted_secondary", secondary)
+        | _by_channel(data, "predicted_primary", primary)
+    )

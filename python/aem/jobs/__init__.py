@@ -1,0 +1,1 @@
+"""The typed job, the files that describe one, and running it."""

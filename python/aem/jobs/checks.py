@@ -1,0 +1,175 @@
+"""Looks for the usual mistakes in a job before hours are spent on it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from aem.errors import InputError, warn
+from aem.formats.table import Table
+from aem.inversion.plausibility import likely_factor
+from aem.inversion.problem import Problem
+from aem.jobs.prepare import Prepared
+from aem.jobs.recipe import Block
+from aem.physics.engine import instruction_set
+
+_SAMPLE = 200  # records looked at before a run
+_MODELLED = 9  # of which so many are modelled
+_ROWS_AT_ONCE = 2048
+_EXAMPLES = 5
+_NULL_LIKE = re.compile(r"-9{3,}(\.(9+|0))?|-?1e\+3\d")
+
+
+def check_sample(prepared: Prepared) -> Problem:
+    """Warn of what looks wrong in records spread over the survey, and return those as a problem.
+
+    Raises InputError if no record at all can be inverted.
+    """
+    records = prepared.records[:: -(-len(prepared.records) // _SAMPLE)]
+    ((_, table),) = prepared.source.blocks(records, _SAMPLE)
+    block = prepared.recipe.read(table)
+    findings = [*_undeclared_nulls(prepared, table), *_negative_noise(prepared, table)]
+    bad = block.reasons[block.reasons != ""]
+    if len(bad) == len(table):
+        tables = prepared.source.blocks(prepared.records, _ROWS_AT_ONCE)
+        if not any((prepared.recipe.read(one).reasons == "").any() for _, one in tables):
+            raise InputError(
+                "\n".join(
+                    [
+                        f"{prepared.places()}no sounding can be inverted; the first is {bad[0]}",
+                        *findings,
+                    ]
+                )
+            )
+    if len(bad):
+        findings.append(
+            f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is {bad[0]}"
+        )
+    for message in (*findings, *_signs_and_scales(prepared, block)):
+        warn(message)
+    return block.problem
+
+
+def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:
+    for field in prepared.recipe.needed():
+        values = table._values[:, field.columns]
+        for value in np.unique(
+            values[(np.abs(values) >= 999) & ((values < 0) | (values > 1e29))]
+        ).tolist():
+            repeated = np.count_nonzero(values == value) > 1 or values.shape[1] == 1
+            if repeated and _NULL_LIKE.fullmatch(repr(value)):
+                yield (
+                    f"{table._schema.path}: {field.name} holds {value}, which looks like a null but is read as data; "
+                    f"declare it in the header, or set null = {value} under [input] in a TOML job"
+                )
+                return
+
+
+def _negative_noise(prepared: Prepared, table: Table) -> Iterator[str]:
+    for index, system in enumerate(prepared.recipe.systems):
+        for component, parts in system.components.items():
+            for part, bound in parts.items():
+                if "noise" in part and bound.field and (bound(table) < 0).any():
+                    yield (
+                        f"{prepared.places('system', index, component, part)}the field {bound.field.name} holds "
+                        "negative noise, so it is not a standard deviation; give one, or use the noise model"
+                    )
+
+
+def _signs_and_scales(prepared: Prepared, block: Block) -> Iterator[str]:
+    good = np.flatnonzero(block.reasons == "")
+    if not len(good):
+        return
+    rows = good[np.unique(np.linspace(0, len(good) - 1, _MODELLED).astype(int))]
+    problem = block.problem.take(rows)
+    _, _, geometry, scale = problem.parameters.split(problem.settings)
+    primaries = problem.data.forward_model().primary(geometry) * scale
+    for position, coil in sorted(enumerate(problem.data.coils), key=lambda pair: pair[1]):
+        one, key = block.survey.observations[coil.system], ("system", coil.system, coil.component)
+        name = f"the {coil.component.upper()} data of system {coil.system + 1}"
+        factor = likely_factor(problem, coil, one.secondary[coil.component][rows])
+        if factor != 1:
+            yield f"{prepared.places(*key, 'data')}{_advice(name, factor, one.system.units)}"
+        if one.primary and coil.component != "y":
+            with np.errstate(all="ignore"):
+                ratio = one.primary[coil.component][rows] / primaries[:, position]
+            ratio = np.median(ratio[np.isfinite(ratio) & (ratio != 0)].tolist() or [1.0])
+            factor = float(np.sign(ratio) * 10.0 ** np.round(np.log10(abs(ratio) or 1)))
+            if factor != 1:
+                yield f"{prepared.places(*key, 'primary')}{_advice(f'the primary fields of {name}', factor, one.system.units)}"
+
+
+def _advice(name: str, factor: float, units: str) -> str:
+    faults, mends = [], []
+    if factor < 0:
+        faults.append("sign-flipped")
+        mends.append("add or remove a minus sign before the field's name")
+    if abs(factor) != 1:
+        faults.append(f"scaled by {abs(factor):g}, a power of ten")
+        mends.append(
+            f"the system's units are {units}, so correct its output scaling or write '* {1 / abs(factor):g}' after the field's name"
+        )
+    return f"{name} look {' and '.join(faults)}; {'; '.join(mends)}"
+
+
+def check_every_record(prepared: Prepared) -> int:
+    """Warn of each kind of fault in the chosen records, with examples. Returns how many are sound."""
+    counts: Counter[str] = Counter()
+    examples: dict[str, list[str]] = {}
+    sound = 0
+    for _, table in prepared.source.blocks(prepared.records, _ROWS_AT_ONCE):
+        reasons = prepared.recipe.read(table).reasons
+        sound += int(np.count_nonzero(reasons == ""))
+        for message in dict.fromkeys(
+            [*reasons[reasons != ""], *(fault.message for fault in table._faults)]
+        ):
+            kind = re.sub(r"'.*'|-?\d[\d.e+-]*", "", message)
+            counts[kind] += 1
+            if counts[kind] <= _EXAMPLES:
+                examples.setdefault(kind, []).append(message)
+    for kind, messages in examples.items():
+        more = (
+            f"\n  and {counts[kind] - _EXAMPLES:,} more like these"
+            if counts[kind] > _EXAMPLES
+            else ""
+        )
+        warn("\n  ".join(messages) + more)
+    return sound
+
+
+def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
+    """What would run, as labelled lines."""
+    job, parameters = prepared.job, problem.parameters
+    lines = [("Data", f"{len(prepared.records):,} soundings of {job.input.file}")]
+    for index, one in enumerate(prepared.recipe.systems):
+        form = (
+            ("total" if one.total_field else "secondary")
+            + " field"
+            + (", as the XZ amplitude" * one.amplitude)
+        )
+        components = ", ".join(one.components).upper()
+        lines.append(
+            (
+                f"System {index + 1}",
+                f"{one.system.name}: {len(one.system.times)} windows of {components} in {one.system.units}; {form}",
+            )
+        )
+    depth = np.nanmedian(parameters.split(problem.settings)[1].sum(axis=1))
+    solved = [name for name in ("conductivity", "thickness") if getattr(parameters, name)]
+    solved += parameters.names[parameters.logarithms.stop :]
+    return [
+        *lines,
+        (
+            "Earth",
+            f"{parameters.layers} layers, the last below {depth:.0f} m"
+            if parameters.layers > 1
+            else "a halfspace",
+        ),
+        ("Solving for", ", ".join(solved)),
+        (
+            "Method",
+            f"sample by sample, to an {job.solver.norm.upper()} misfit of {job.solver.target_misfit:g}",
+        ),
+        ("Instructions", instruction_set()),
+    ]

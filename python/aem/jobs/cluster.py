@@ -1,0 +1,126 @@
+"""Shares blocks of work among threads and MPI ranks, as each comes free.
+
+Rank 0 reads and writes all files, and computes too. Another rank sends it a finished block, or
+nothing at first, and gets the next block in reply. Rank 0 speaks only when spoken to, so no two
+ranks ever wait on each other.
+"""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from aem.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_POLL = 0.004  # s. MPI's own waiting would keep a processor busy.
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "MV2_COMM_WORLD_SIZE")
+
+
+def launched_world() -> "Intracomm | None":
+    """The ranks that mpiexec or srun started, if there is more than one."""
+    sizes = [int(size) for name in _SIZES if (size := os.environ.get(name, "")).isdigit()]
+    expected = sizes[0] if sizes else None
+    if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
+        return None
+    try:
+        import mpi4py
+
+        mpi4py.rc.thread_level = "funneled"
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"several ranks were started, but MPI cannot be loaded ({error}); run 'pip install mpi4py', "
+            "and load your cluster's MPI module or run 'pip install mpich'"
+        ) from None
+    if expected and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"{expected} ranks were started, but each is alone; use the mpiexec of the MPI library "
+            "that mpi4py loads, or give srun its --mpi option"
+        )
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+@contextlib.contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def share(
+    work: Callable[[Task], Outcome],
+    tasks: Iterator[tuple[int, Task]],
+    threads: int,
+    comm: "Intracomm | None",
+) -> Iterator[tuple[int, Outcome]]:
+    """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`."""
+    slots = _start_ranks(comm, work) if comm else 0
+    running: dict[Future[Outcome], int] = {}
+    with _pool(threads) as pool:
+
+        def refill() -> None:
+            while len(running) < threads and (task := next(tasks, None)):
+                running[pool.submit(work, task[1])] = task[0]
+
+        refill()
+        while running or slots:
+            done = (
+                wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
+                if running
+                else time.sleep(_POLL)
+            )
+            finished = [(running.pop(future), future.result()) for future in done or ()]
+            refill()
+            while comm and slots and comm.iprobe():
+                rank, outcome = comm.recv()
+                task = next(tasks, None)
+                comm.send(task, dest=rank)
+                slots -= task is None
+                finished += [outcome] if outcome else []
+            yield from finished
+
+
+def _start_ranks(comm: "Intracomm", work: object) -> int:
+    """Returns the number of threads on the other ranks."""
+    for rank in range(1, comm.size):
+        comm.send(work, dest=rank)
+    return sum(comm.gather(0) or ())
+
+
+def dismiss(comm: "Intracomm", message: object) -> None:
+    """On rank 0: give every other rank the last word, which `serve` returns. It is not callable."""
+    for rank in range(1, comm.size):
+        comm.send(message, dest=rank)
+
+
+def serve(comm: "Intracomm", threads: int) -> Any:
+    """On the other ranks: do what rank 0 shares, until it dismisses this rank."""
+    while callable(work := _receive(comm)):
+        comm.gather(threads)
+        running: dict[Future[Any], int] = {}
+        outcomes: list[Any] = [None] * threads
+        with _pool(threads) as pool:
+            while outcomes:
+                for outcome in outcomes:
+                    comm.send((comm.rank, outcome), dest=0)
+                    if task := _receive(comm):
+                        running[pool.submit(work, task[1])] = task[0]
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                outcomes = [(running.pop(future), future.result()) for future in done]
+    return work
+
+
+def _receive(comm: "Intracomm") -> Any:
+    while not comm.iprobe(source=0):
+        time.sleep(_POLL / 4)
+    return comm.recv(source=0)

@@ -1,0 +1,118 @@
+"""Copies the entries of a ga-aem control file into a job, and keeps track of what it passed over."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from aem import _core
+from aem.errors import InputError, warn
+from aem.formats.text import locate
+from aem.jobs.spec import Key, Places
+
+
+class Translation:
+    """The job as it is built up, in the shape of a TOML document."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.document: dict[str, Any] = {}
+        self.lines: dict[Key, tuple[int, str]] = {}
+        self.readers: list[Reader] = []
+
+    @property
+    def places(self) -> Places:
+        return Places(self.path, self.lines)
+
+    def section(self, key: Key) -> dict[str, Any]:
+        found: Any = self.document
+        for part, following in zip(key, (*key[1:], ""), strict=False):
+            if isinstance(part, int):
+                found.extend({} for _ in range(part + 1 - len(found)))
+                found = found[part]
+            else:
+                found = found.setdefault(part, [] if isinstance(following, int) else {})
+        return found  # type: ignore[no-any-return]
+
+    def set(self, key: Key, value: Any) -> None:
+        self.section(key[:-1])[str(key[-1])] = value
+
+    def warn_of_unknown_keys(self) -> None:
+        for reader in self.readers:
+            for message in reader.block.unknown(reader.known):
+                warn(message)
+            for row in [] if reader.rows_read else reader.rows():
+                warn(
+                    f"{reader.block.place(row.line)}'{row.value[:60]}' has no effect; write 'Key = value', or start a comment with //"
+                )
+
+
+class Reader:
+    """One block. Every name that is asked for becomes known, whether or not it is there."""
+
+    def __init__(self, block: _core.Block, job: Translation, known: str = "") -> None:
+        self.block, self.job = block, job
+        self.known = known.split()
+        self.rows_read = False
+        job.readers.append(self)
+
+    def find(self, *names: str) -> _core.Entry | None:
+        """The entry under the first of these synonyms that has one."""
+        self.known += names
+        return next(filter(None, map(self.block.find, names)), None)
+
+    def require(self, name: str) -> _core.Entry:
+        self.known.append(name)
+        return self.block.require(name)
+
+    def inner(self, name: str, known: str = "") -> "Reader | None":
+        self.known.append(name)
+        block = self.block.find_block(name)
+        return block and Reader(block, self.job, known)
+
+    def require_inner(self, name: str, known: str = "") -> "Reader":
+        self.known.append(name)
+        return Reader(self.block.require_block(name), self.job, known)
+
+    def rows(self) -> list[_core.Entry]:
+        self.rows_read = True
+        return [entry for entry in self.block.entries if not entry.key]
+
+    def flag(self, *names: str, default: bool = False) -> bool:
+        entry = self.find(*names)
+        return default if entry is None else self.block.flag(entry)
+
+    def refuse(self, entry: _core.Entry, why: str) -> InputError:
+        return InputError(self.block.place(entry.line) + why)
+
+    def mark(self, key: Key) -> None:
+        """Point messages about the section `key` to this block."""
+        self.job.section(key)
+        self.job.lines[key] = (self.block.line, self.block.name)
+
+    def copy(
+        self, key: Key, read: Callable[[_core.Entry], Any], *names: str, required: bool = False
+    ) -> bool:
+        """Set `key` from the entry, if there is one."""
+        entry = self.find(*names) or (self.require(names[0]) if required else None)
+        if entry is not None:
+            self.job.set(key, read(entry))
+            self.job.lines[key] = (entry.line, entry.key)
+        return entry is not None
+
+    # Ways to read an entry, for `copy`.
+
+    def value(self, entry: _core.Entry) -> float | list[float] | str:
+        if not re.match(r"[-+]?\.?\d[\d.]*([ed][-+]?\d+)?([\s,;]|$)", entry.value, re.IGNORECASE):
+            return " ".join(entry.value.split())
+        numbers = self.block.numbers(entry)
+        return numbers[0] if len(numbers) == 1 else numbers
+
+    def whole(self, entry: _core.Entry) -> int:
+        number = self.block.number(entry)
+        if number != int(number):
+            raise self.refuse(entry, f"{entry.key} is {entry.value}; give a whole number")
+        return int(number)
+
+    def path(self, entry: _core.Entry) -> Path:
+        return locate(entry.value, self.job.path.parent)

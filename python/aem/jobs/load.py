@@ -1,0 +1,43 @@
+"""Reads a job from a file of either kind."""
+
+import re
+from pathlib import Path
+
+from aem.errors import InputError
+from aem.formats.systems import read_system
+from aem.formats.text import first_bytes, read_text
+from aem.jobs.con_job import read_con
+from aem.jobs.spec import ForwardJob, InversionJob, Key, Places, SystemFile, validate
+from aem.jobs.toml_job import read_toml
+from aem.physics.builtin import builtin_system
+from aem.physics.system import System
+
+
+def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
+    suffix = path.suffix.lower()
+    if suffix in (".con", ".toml"):
+        is_con = suffix == ".con"
+    else:
+        is_con = bool(re.search(r"^\s*control\s+begin", read_text(path, 1 << 20), re.I | re.M))
+        if not is_con:
+            raise InputError(f"{path}: this is not a job; give a ga-aem .con file or a .toml file")
+    document, places = read_con(path) if is_con else read_toml(path)
+    return validate(document, places), places
+
+
+def require_file(path: Path, place: str) -> None:
+    """`place` is where the job names the file."""
+    try:
+        first_bytes(path, 0)
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
+
+
+def load_system(spec: SystemFile, places: Places, key: Key) -> System:
+    if spec.file is None:
+        try:
+            return builtin_system(spec.builtin or "")
+        except InputError as error:
+            raise InputError(f"{places(*key, 'builtin')}{error}") from None
+    require_file(spec.file, places(*key, "file"))
+    return read_system(spec.file, spec.channel)

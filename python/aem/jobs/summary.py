@@ -1,0 +1,66 @@
+"""How well a run fitted its data."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.survey.result import REASONS, Status, Variables
+
+_EXAMPLES = 5
+
+
+@dataclass
+class Summary:
+    result: Path
+    target: float
+    table: Path | None = None
+    resumed: int = 0  # soundings that an earlier run had finished
+    seconds: float = 0.0
+    statuses: Counter[int] = field(default_factory=Counter)
+    misfits: list[Floats] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # the first few
+
+    def add(self, block: Variables) -> Variables:
+        status = block["status"].data
+        self.statuses.update(status.tolist())
+        self.misfits.append(block["misfit"].data[status < Status.BAD_INPUT])
+        self.failures += (
+            block["reason"]
+            .data[status >= Status.BAD_INPUT][: _EXAMPLES - len(self.failures)]
+            .tolist()
+        )
+        return block
+
+    @property
+    def failed(self) -> int:
+        return self.statuses[Status.BAD_INPUT] + self.statuses[Status.FAILED]
+
+    def failure_lines(self) -> list[str]:
+        more = self.failed - len(self.failures)
+        return [
+            *self.failures,
+            *([f"and {more:,} more; see 'reason' in the result"] if more else []),
+        ]
+
+    def __str__(self) -> str:
+        total, misfit = self.statuses.total(), np.concatenate(self.misfits)
+        resumed = f" ({self.resumed:,} resumed from an earlier run)" if self.resumed else ""
+        lines = [
+            f"Inverted {len(misfit):,} of {total:,} soundings in {self.seconds:.1f} s{resumed}."
+        ]
+        if len(misfit):
+            median, high = np.percentile(misfit, [50, 90])
+            lines.append(
+                f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile {high:.2f}, worst {misfit.max():.2f}"
+            )
+        for status in (Status.FITTED, Status.STALLED, Status.ITERATION_LIMIT):
+            if count := self.statuses[status]:
+                lines.append(f"{count:>11,} {count / total:6.1%}  {REASONS[status]}")
+        if self.failed:
+            lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
+            lines += [f"{'':22}{line}" for line in self.failure_lines()]
+        lines.append(f"Result: {self.result}")
+        return "\n".join(lines + ([f"Table:  {self.table}"] if self.table else []))

@@ -1,0 +1,132 @@
+"""Jobs as TOML: reading one, and writing one that a person can read."""
+
+import dataclasses
+import json
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from aem.errors import InputError
+from aem.formats.text import locate, native_path, read_text
+from aem.jobs.spec import ForwardJob, InversionJob, Key, Places, Quantity, Section
+
+_INPUT_PATHS = ("file", "header", "models")
+_KEYWORDS = ("method", "norm", "search", "factorisation", "builtin", "headers", "fields")
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
+    text = read_text(path)
+    try:
+        document = _lower_case(tomllib.loads(text), path)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        written = text.split("\n")[int(line[1]) - 1].strip() if line else ""
+        hint = (
+            "write paths with / or in 'single quotes'"
+            if "\\" in written
+            else 'text goes in "quotes"'
+        )
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}: {written[:80]}; {hint}"
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path}: tables or lists are nested too deeply; flatten them") from None
+
+    if isinstance(document.get("system"), dict):
+        document["system"] = [document["system"]]
+    systems = document.get("system") if isinstance(document.get("system"), list) else []
+    for section in (document.get("input"), document.get("forward"), *(systems or ())):
+        for key, name in section.items() if isinstance(section, dict) else ():
+            if key in _INPUT_PATHS and isinstance(name, str):
+                is_output = key == "header" and "models" in section
+                section[key] = native_path(name) if is_output else locate(name, path.parent)
+    output = document.get("output")
+    if isinstance(output, dict) and isinstance(output.get("folder"), str):
+        output["folder"] = native_path(output["folder"])
+    return document, Places(path, _key_lines(text))
+
+
+def _lower_case(value: Any, path: Path, keyword: bool = False) -> Any:
+    if isinstance(value, dict):
+        found = {
+            key.lower(): _lower_case(one, path, key.lower() in _KEYWORDS)
+            for key, one in value.items()
+        }
+        if len(found) < len(value):
+            raise InputError(f"{path}: two of the keys {list(value)} differ only in case; keep one")
+        return found
+    if isinstance(value, list):
+        return [_lower_case(one, path, keyword) for one in value]
+    return value.lower() if keyword and isinstance(value, str) else value
+
+
+def _key_lines(text: str) -> dict[Key, tuple[int, str]]:
+    """tomllib keeps no positions, so headings and keys are found again here."""
+    found: dict[Key, tuple[int, str]] = {}
+    section: Key = ()
+    systems = 0
+    for number, line in enumerate(text.lower().split("\n"), 1):
+        if heading := re.match(r"\s*(\[\[?)\s*([a-z][\w.]*)\s*\]", line):
+            systems += heading[1] == "[["
+            first, *rest = heading[2].split(".")
+            key = section = (
+                (first, max(systems - 1, 0), *rest) if first == "system" else (first, *rest)
+            )
+        elif assignment := re.match(r"\s*([\w.]+)\s*=", line):
+            key = (*section, *assignment[1].split("."))
+        else:
+            continue
+        found.setdefault(key, (number, ".".join(part for part in key if isinstance(part, str))))
+    return found
+
+
+def to_toml(job: InversionJob | ForwardJob, folder: Path) -> str:
+    """The job, with its input paths relative to `folder`."""
+    return "\n".join(_section_lines(job, "", folder)).strip() + "\n"
+
+
+def _section_lines(section: Any, name: str, folder: Path) -> list[str]:
+    if dataclasses.is_dataclass(section):
+        values = dataclasses.asdict(section)  # type: ignore[arg-type]
+        return [f"{key} = {_spell(one)}" for key, one in values.items() if one is not None]
+    lines, inner = [], []
+    for key, field in type(section).model_fields.items():
+        value, path = getattr(section, key), f"{name}.{key}".lstrip(".")
+        if value is None or (value == field.default and name):
+            continue
+        if key == "system":
+            for one in value:
+                inner += ["", "[[system]]", *_section_lines(one, path, folder)]
+        elif dataclasses.is_dataclass(value) or (
+            isinstance(value, Section) and not isinstance(value, Quantity)
+        ):
+            inner += ["", f"[{path}]", *_section_lines(value, path, folder)]
+        else:
+            if isinstance(value, Path) and key in _INPUT_PATHS and path != "forward.header":
+                value = _relative(value, folder)
+            line = f"{key} = {_spell(value)}"
+            lines.append(f"{line}  # {field.description}" if field.description else line)
+    return lines + inner
+
+
+def _relative(path: Path, folder: Path) -> Path:
+    try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
+    except ValueError:  # on another drive
+        return path.resolve()
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, Quantity):
+        given = {key: one for key, one in value if one is not None}
+        if list(given) == ["value"]:
+            return _spell(value.value)
+        return "{ " + ", ".join(f"{key} = {_spell(one)}" for key, one in given.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_spell, value)) + "]"
+    if isinstance(value, float):
+        return repr(value)
+    text = json.dumps(value.as_posix() if isinstance(value, Path) else value, ensure_ascii=False)
+    return text.replace("\x7f", "\\u007f")

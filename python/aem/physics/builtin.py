@@ -1,0 +1,92 @@
+"""Ready-made systems, so that a first model needs no file."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import require_choice
+from aem.physics.system import LowPassFilter, System
+
+
+def _tempest() -> System:
+    # Table 2 of Geoscience Australia's Billabong Creek report, in half samples of 13.333 µs.
+    half_sample = 1 / 150_000
+    starts = [1, 5, 9, 13, 21, 33, 53, 85, 133, 205, 317, 493, 769, 1201, 1861]
+    ends = [3, 7, 11, 19, 31, 51, 83, 131, 203, 315, 491, 767, 1199, 1859, 2999]
+    return System(
+        25.0,
+        [[-0.02, 0], [-0.02 + half_sample, 1], [-half_sample, 1], [0, 0]],
+        half_sample * np.column_stack([starts, ends]),
+        name="TEMPEST 25 Hz",
+        output="B",
+        moment=0.5,  # the data are for a swing of 1 A m^2
+        scale=1e15,
+        sample_rate=1_200_000,
+    )
+
+
+def _log_windows(start: float, end: float, count: int) -> Floats:
+    edges = np.geomspace(start, end, count + 1)
+    return np.column_stack([edges[:-1], edges[1:]])
+
+
+def _helicopter(name: str, frequency: float, on: float, ramp: float, windows: Floats) -> System:
+    return System(
+        frequency,
+        [[-on, 0], [-0.8 * on, 0.9], [0, 1], [ramp, 0], [0.5 / frequency - on, 0]],
+        windows,
+        name=name,
+        loop_radius=10.0,
+        scale=1e12,
+        filters=[LowPassFilter(300e3), LowPassFilter(450e3)],
+        receiver_position=(-13.0, 0.0, 2.0),
+    )
+
+
+def _central_loop() -> System:
+    return System(
+        25.0,
+        [[-7e-3, 0], [-4e-3, 1], [-1.2e-3, 1], [0, 0], [13e-3, 0]],
+        _log_windows(3e-5, 1.1e-2, 32),
+        name="central loop",
+        loop_radius=13.0,
+        scale=1e12,
+        filters=[LowPassFilter(150e3)],
+    )
+
+
+BUILTIN_SYSTEMS: dict[str, Callable[[], System]] = {
+    "tempest": _tempest,
+    "helicopter-low": lambda: _helicopter(
+        "helicopter, low moment", 225.0, 1e-3, 6e-6, _log_windows(1.5e-5, 1e-3, 18)
+    ),
+    "helicopter-high": lambda: _helicopter(
+        "helicopter, high moment", 25.0, 1e-2, 4e-5, _log_windows(7.5e-5, 9.7e-3, 22)
+    ),
+    "central-loop": _central_loop,
+}
+
+
+def builtin_system(name: str) -> System:
+    """A ready-made system.
+
+    Parameters
+    ----------
+    name
+        - "tempest": the fixed-wing TEMPEST at 25 Hz, B in fT. It is typically flown at 120 m with
+          the bird 120 m behind and 40 m below.
+        - "helicopter-low" and "helicopter-high": the two moments of a generic dual-moment
+          system, dB/dt in pT/s for 1 A m^2. Typically at 35 m, with the receiver 13 m behind the
+          loop's centre and 2 m above it.
+        - "central-loop": a generic helicopter system with the receiver in the middle of the loop,
+          dB/dt in pT/s for 1 A m^2.
+
+    Examples
+    --------
+    >>> system = builtin_system("tempest")
+    >>> len(system.times), system.units
+    (15, 'fT')
+    """
+    require_choice("the ready-made system", name, BUILTIN_SYSTEMS)
+    return BUILTIN_SYSTEMS[name]()

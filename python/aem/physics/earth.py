@@ -1,0 +1,101 @@
+"""The layered earth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem import _core
+from aem._arrays import Floats, frozen_floats
+from aem.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Earth:
+    """Flat layers over a halfspace. Leading axes make a batch, and broadcast.
+
+    Parameters
+    ----------
+    conductivity
+        S/m, shape (..., layer), from the top down. One number is a halfspace.
+    thickness
+        Metres, shape (..., layer - 1).
+
+    Examples
+    --------
+    >>> Earth(conductivity=[0.01, 0.2, 0.005], thickness=[20, 30]).layers
+    3
+    """
+
+    conductivity: Floats
+    thickness: Floats
+
+    def __init__(self, conductivity: ArrayLike, thickness: ArrayLike = ()) -> None:
+        for name, given in (("conductivity", conductivity), ("thickness", thickness)):
+            values = np.atleast_1d(frozen_floats(name, given))
+            wrong = np.argwhere(~(np.isfinite(values) & (values > 0)))
+            if len(wrong):
+                raise InputError(
+                    f"{name}{wrong[0].tolist()} is {values[tuple(wrong[0])]}; "
+                    "it must be positive and finite"
+                )
+            object.__setattr__(self, name, values)
+        require_layers(self.layers)
+        if self.thickness.shape[-1] != self.layers - 1:
+            raise InputError(
+                f"{self.layers} conductivities need {self.layers - 1} thicknesses, not "
+                f"{self.thickness.shape[-1]}; the last layer is a halfspace"
+            )
+
+    @property
+    def layers(self) -> int:
+        return int(self.conductivity.shape[-1])
+
+
+def require_layers(layers: int) -> None:
+    if not 1 <= layers <= _core.MAX_LAYERS:
+        raise InputError(f"the earth has {layers} layers; the limits are 1 and {_core.MAX_LAYERS}")
+
+
+def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> Floats:
+    """Thicknesses that grow by a constant factor, so that the halfspace starts at `depth`.
+
+    Parameters
+    ----------
+    layers
+        The number of layers, counting the halfspace. One fewer thickness is returned.
+    depth
+        Metres to the top of the halfspace.
+    first
+        The top layer's thickness. By default the deepest layer is 15 times as thick as the top
+        one, which for 30 layers is a growth of about 10% a layer.
+
+    Examples
+    --------
+    >>> layer_thicknesses(4, depth=70, first=10).round(6).tolist()
+    [10.0, 20.0, 40.0]
+    """
+    require_layers(layers)
+    if not 0 < depth < np.inf:
+        raise InputError(f"the depth is {depth}; it must be positive")
+    powers = np.arange(layers - 1)
+    if first is None or layers == 1:
+        sizes = 15.0 ** (powers / max(layers - 2, 4))
+    elif not 0 < first * (layers - 1) <= depth * (1 + 1e-9) or (layers == 2 and first != depth):
+        raise InputError(
+            f"{layers - 1} layers that grow from {first} m cannot end at {depth} m; "
+            "give a thinner first layer, fewer layers or a greater depth"
+        )
+    else:
+        low, high = 1.0, (depth / first) ** (1 / max(layers - 2, 1))
+        for _ in range(60):
+            growth = (low + high) / 2
+            low, high = (growth, high) if first * np.sum(growth**powers) < depth else (low, growth)
+        sizes = low**powers
+    return np.asarray(sizes * depth / sizes.sum())
+
+
+def depth_to_top(thickness: Floats) -> Floats:
+    """The depth of each layer's top, (..., layer), from thicknesses (..., layer - 1)."""
+    surface = np.zeros((*thickness.shape[:-1], 1))
+    return np.concatenate([surface, np.cumsum(thickness, axis=-1)], axis=-1)

@@ -1,0 +1,50 @@
+"""Builds the core's forward models, and chooses how the machine runs them."""
+
+import functools
+import os
+
+from aem import _core
+from aem.errors import InputError
+from aem.physics.system import System, to_core
+
+Shift = tuple[float, float, float]
+
+
+def instruction_set() -> str:
+    """The vector instructions in use: the best there are, unless AEM_INSTRUCTION_SET names one."""
+    return os.environ.get("AEM_INSTRUCTION_SET", "").lower() or _core.instruction_sets()[0]
+
+
+def thread_count(threads: int | None) -> int:
+    """`threads`, or by default every processor that this process may use."""
+    if threads is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        return len(affinity(0)) if affinity else os.cpu_count() or 1
+    if not 1 <= threads <= 4096:
+        raise InputError(f"threads is {threads}; give 1 to 4096")
+    return threads
+
+
+def forward_model(
+    systems: tuple[System, ...],
+    coils: tuple[tuple[int, int], ...],
+    shifts: tuple[Shift, ...] | None = None,
+) -> _core.ForwardModel:
+    """The model for `coils`, each a (system, axis), with each system's receiver moved by a shift.
+
+    Folding the windows takes far longer than a sounding, so recent models are kept.
+    """
+    return _build(systems, coils, shifts or ((0.0, 0.0, 0.0),) * len(systems), instruction_set())
+
+
+@functools.lru_cache(maxsize=32)
+def _build(
+    systems: tuple[System, ...],
+    coils: tuple[tuple[int, int], ...],
+    shifts: tuple[Shift, ...],
+    instructions: str,
+) -> _core.ForwardModel:
+    natives = [to_core(system) for system in systems]
+    for native, shift in zip(natives, shifts, strict=True):
+        native.receiver_shift = list(shift)
+    return _core.ForwardModel(natives, list(coils), instructions)

@@ -1,0 +1,112 @@
+"""The response of a layered earth."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aem import _core
+from aem._arrays import Floats
+from aem.errors import InputError, require_choice
+from aem.physics.earth import Earth
+from aem.physics.engine import forward_model, thread_count
+from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
+from aem.physics.system import System
+
+ALL_COILS = ((0, 0), (0, 1), (0, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Fields along the receiver's X, Y and Z axes, in the system's units.
+
+    Attributes
+    ----------
+    primary
+        Shape (..., 3): the free-space dipole field. NaN at zero offset, where it is undefined.
+    secondary
+        Shape (..., 3, window).
+    derivatives
+        Of the secondary field, by name. "conductivity" is (..., 3, window, layer), per S/m;
+        "thickness" is (..., 3, window, layer - 1), per metre; a geometry element is
+        (..., 3, window), per metre or per degree.
+    primary_derivatives
+        Of the primary field by each geometry element that was asked for, (..., 3).
+    """
+
+    primary: Floats
+    secondary: Floats
+    derivatives: dict[str, Floats]
+    primary_derivatives: dict[str, Floats]
+
+
+def forward(
+    system: System,
+    earth: Earth,
+    geometry: Geometry,
+    derivatives: Iterable[str] = (),
+    *,
+    threads: int | None = None,
+) -> Response:
+    """Model a system over a layered earth (Wait 1982; Brodie 2015, section 4).
+
+    The batch axes of `earth` and `geometry` broadcast against each other. Displacement currents
+    are neglected, and the ground is not magnetic.
+
+    Parameters
+    ----------
+    derivatives
+        Any of "conductivity", "thickness" and the names of the geometry's elements.
+        They are analytic.
+    threads
+        By default all processors. The answer does not depend on it.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system = aem.builtin_system("tempest")
+    >>> earth = aem.Earth(conductivity=[0.01, 0.2, 0.005], thickness=[20, 30])
+    >>> geometry = aem.Geometry(tx_height=120, txrx_dx=-108, txrx_dz=-52)
+    >>> response = aem.forward(system, earth, geometry, derivatives=["conductivity"])
+    >>> response.secondary.shape, response.derivatives["conductivity"].shape
+    ((3, 15), (3, 15, 3))
+    """
+    names = list(dict.fromkeys([derivatives] if isinstance(derivatives, str) else derivatives))
+    for name in names:
+        require_choice("a derivative", name, ("conductivity", "thickness", *ELEMENTS))
+    elements = [name for name in names if name in ELEMENTS]
+    wanted = _core.Derivatives(
+        "conductivity" in names, "thickness" in names, [ELEMENTS.index(name) for name in elements]
+    )
+
+    arrays = (earth.conductivity, earth.thickness, stack_elements(geometry))
+    try:
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    except ValueError:
+        shapes = ", ".join(str(array.shape[:-1]) for array in arrays)
+        raise InputError(
+            f"the batch axes of conductivity, thickness and geometry do not broadcast: {shapes}"
+        ) from None
+    conductivity, thickness, poses = (
+        np.broadcast_to(array, (*batch, array.shape[-1])).reshape(math.prod(batch), array.shape[-1])
+        for array in arrays
+    )
+    primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS).run(
+        conductivity, thickness, poses, wanted, thread_count(threads)
+    )
+
+    shape = (*batch, 3, len(system.times))
+    jacobian = jacobian.reshape(*shape, jacobian.shape[-1])
+    found, column = {}, 0
+    for name, count in (("conductivity", earth.layers), ("thickness", earth.layers - 1)):
+        if name in names:
+            found[name] = jacobian[..., column : column + count]
+            column += count
+    found |= {name: jacobian[..., column + i] for i, name in enumerate(elements)}
+    return Response(
+        primary.reshape(*batch, 3),
+        secondary.reshape(shape),
+        found,
+        {name: primary_rates[..., i].reshape(*batch, 3) for i, name in enumerate(elements)},
+    )

@@ -1,0 +1,54 @@
+"""Where the transmitter and receiver are, and how they are turned."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats, frozen_floats
+from aem.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The ten elements of a sounding's geometry. Each is a number or an array; they broadcast.
+
+    x points along the flight, y to the left and z up. `txrx_dx`, `txrx_dy` and `txrx_dz` are the
+    receiver's position minus the transmitter's, in metres, so a towed bird has negative `txrx_dx`
+    and `txrx_dz`. Angles are in degrees: left side up (roll), nose down (pitch) and a left turn
+    (yaw) are positive. A body's axes are the columns of Rx(roll) Ry(pitch) Rz(yaw).
+    """
+
+    tx_height: ArrayLike
+    tx_roll: ArrayLike = 0.0
+    tx_pitch: ArrayLike = 0.0
+    tx_yaw: ArrayLike = 0.0
+    txrx_dx: ArrayLike = 0.0
+    txrx_dy: ArrayLike = 0.0
+    txrx_dz: ArrayLike = 0.0
+    rx_roll: ArrayLike = 0.0
+    rx_pitch: ArrayLike = 0.0
+    rx_yaw: ArrayLike = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ELEMENTS:
+            object.__setattr__(self, name, frozen_floats(name, getattr(self, name)))
+        shapes = {name: getattr(self, name).shape for name in ELEMENTS}
+        try:
+            np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+            raise InputError(f"the geometry's shapes do not broadcast: {listed}") from None
+
+
+ELEMENTS = tuple(field.name for field in fields(Geometry))
+COMPONENTS = ("x", "y", "z")
+
+
+def stack_elements(geometry: Geometry) -> Floats:
+    """Shape (..., element)."""
+    return np.stack(np.broadcast_arrays(*(getattr(geometry, name) for name in ELEMENTS)), axis=-1)
+
+
+def element_units(name: str) -> str:
+    return "degrees" if name.endswith(("roll", "pitch", "yaw")) else "m"

@@ -1,0 +1,181 @@
+"""An airborne system: waveform, windows, filters and units."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, astuple, dataclass, field
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem import _core
+from aem._arrays import Floats, frozen_floats, spread
+from aem.errors import InputError, require_choice
+from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
+
+# In the order of the core's enumerations.
+Output = Literal["B", "dB/dt"]
+Weighting = Literal["boxcar", "area_under_curve", "linear_taper"]
+Normalisation = Literal["none", "ppm", "ppm_peak_to_peak"]
+_CHOICES = {"output": Output, "weighting": Weighting, "normalisation": Normalisation}
+
+_PREFIXES = {1.0: "", 1e3: "m", 1e6: "u", 1e9: "n", 1e12: "p", 1e15: "f"}
+
+
+@dataclass(frozen=True)
+class LowPassFilter:
+    """A receiver filter with its `cutoff` in Hz.
+
+    Its gain is 1 / (1 + i f / cutoff)^order, as in `.stm` files, unless `butterworth` is set.
+    """
+
+    cutoff: float
+    order: float = 1
+    butterworth: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A transmitter's waveform and a receiver's windows: what stays the same along a survey.
+
+    Parameters
+    ----------
+    base_frequency
+        Hz.
+    waveform
+        Rows of time (s) and current (as a fraction of the peak), joined by straight lines. They
+        cover at least half a period; the other half is the negative.
+    windows
+        Rows of start and end time (s), on the waveform's clock.
+    output
+        "dB/dt" is the physical derivative, so Z is negative after a positive current turns off.
+        "B" is minus the physical secondary field, so that it adds to the primary field of a
+        current of +1 while a square wave's current is -1.
+    moment
+        Turns x peak current x area, in A m^2.
+    loop_radius
+        Metres; 0 is a dipole.
+    scale
+        Multiplies tesla (or T/s): 1e15 gives fT. One number, or one each for X, Y and Z.
+    weighting
+        How a window weighs the signal inside it.
+    filters
+        Low-pass filters, applied one after another.
+    sample_rate
+        Hz. If given, the waveform is sampled from t = 0 and a window averages its samples, as in
+        ga-aem. By default time is continuous.
+    waveform_is_derivative
+        The waveform gives the current's time derivative (1/s).
+    normalisation, reference_geometry
+        For ppm, each component is divided by its primary field at the reference geometry.
+    receiver_position
+        The nominal (txrx_dx, txrx_dy, txrx_dz). A job uses it if it gives no offsets. `forward`
+        does not: it takes the offsets from its geometry.
+    """
+
+    base_frequency: float
+    waveform: ArrayLike = field(repr=False)
+    windows: ArrayLike = field(repr=False)
+    _: KW_ONLY
+    name: str = ""
+    output: Output = "dB/dt"
+    moment: float = 1.0
+    loop_radius: float = 0.0
+    scale: ArrayLike = 1.0
+    weighting: Weighting = "boxcar"
+    filters: Sequence[LowPassFilter] = ()
+    sample_rate: float | None = None
+    waveform_is_derivative: bool = False
+    normalisation: Normalisation = "none"
+    reference_geometry: Geometry | None = None
+    receiver_position: ArrayLike | None = None
+    _digest: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, meaning in (("waveform", "time, current"), ("windows", "start, end")):
+            rows = frozen_floats(name, getattr(self, name))
+            if rows.ndim != 2 or rows.shape[1] != 2:
+                raise InputError(f"{name} has the shape {rows.shape}; give rows of ({meaning})")
+            object.__setattr__(self, name, rows)
+        object.__setattr__(self, "scale", spread("scale", self.scale, (3,), "X, Y, Z"))
+        object.__setattr__(self, "filters", tuple(self.filters))
+        if self.receiver_position is not None:
+            position = spread("receiver_position", self.receiver_position, (3,), "x, y, z")
+            object.__setattr__(self, "receiver_position", position)
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), get_args(choices))
+        native = to_core(self)
+        native.validate()
+        values = [getattr(native, name) for name in (*_COPIED, *_CHOICES, "reference_geometry")]
+        values += [native.sample_rate, np.asarray(self.receiver_position).tolist()]
+        values += [(one.cutoff, one.order, one.butterworth) for one in native.filters]
+        object.__setattr__(self, "_digest", hashlib.sha256(repr(values).encode()).hexdigest())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @property
+    def times(self) -> Floats:
+        """The middle of each window, in seconds."""
+        return np.asarray(np.mean(np.asarray(self.windows), axis=1))
+
+    @property
+    def units(self) -> str:
+        """The units of the Z response, such as "fT", "pT/s" or "ppm"."""
+        if self.normalisation != "none":
+            return "ppm"
+        scale = abs(float(np.asarray(self.scale)[2]))
+        unit = "T" if self.output == "B" else "T/s"
+        if scale in _PREFIXES:
+            return _PREFIXES[scale] + unit
+        return f"{1 / scale:.6g} {unit}" if scale else unit
+
+
+_COPIED = (
+    "base_frequency",
+    "waveform",
+    "windows",
+    "moment",
+    "loop_radius",
+    "scale",
+    "waveform_is_derivative",
+)
+
+
+def digest(system: System) -> str:
+    """The same text for any two systems that respond alike, whatever their names."""
+    return system._digest
+
+
+def to_core(system: System) -> _core.System:
+    native = _core.System()
+    for name in _COPIED:
+        try:
+            setattr(native, name, np.asarray(getattr(system, name)).tolist())
+        except TypeError:
+            raise InputError(f"{name} cannot be {getattr(system, name)!r}") from None
+    for name, choices in _CHOICES.items():
+        setattr(native, name, get_args(choices).index(getattr(system, name)))
+    native.sample_rate = system.sample_rate or 0.0
+    native.filters = [_core.LowPassFilter(*astuple(one)) for one in system.filters]
+    if system.reference_geometry is not None:
+        elements = stack_elements(system.reference_geometry)
+        if elements.ndim != 1:
+            raise InputError("reference_geometry must be one geometry, not a batch")
+        native.reference_geometry = elements.tolist()
+    return native
+
+
+def from_core(native: _core.System) -> System:
+    reference = Geometry(**dict(zip(ELEMENTS, native.reference_geometry, strict=True)))
+    return System(
+        **{name: getattr(native, name) for name in _COPIED},
+        **{name: get_args(choices)[getattr(native, name)] for name, choices in _CHOICES.items()},
+        name=native.name,
+        sample_rate=native.sample_rate or None,
+        filters=[LowPassFilter(one.cutoff, one.order, one.butterworth) for one in native.filters],
+        reference_geometry=reference if native.normalisation else None,
+    )

@@ -1,0 +1,1 @@
+"""Pictures and other products made from results."""

@@ -1,0 +1,1 @@
+"""Survey data and inversion results, as arrays in memory."""

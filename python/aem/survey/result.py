@@ -1,0 +1,79 @@
+"""The variables of a result, as plain arrays. They become an xarray.Dataset only when asked."""
+
+import enum
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._version import __version__
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+
+class Status(enum.IntEnum):
+    """Why a sounding's inversion ended."""
+
+    FITTED = 0
+    STALLED = 1
+    ITERATION_LIMIT = 2
+    BAD_INPUT = 3
+    FAILED = 4
+
+
+REASONS = {
+    Status.FITTED: "reached the target misfit",
+    Status.STALLED: "the misfit stopped falling",
+    Status.ITERATION_LIMIT: "reached the limit on iterations",
+    Status.FAILED: "the misfit of the starting model is not finite",
+}
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    data: NDArray[Any]
+    attrs: dict[str, Any]
+
+    @property
+    def by_sounding(self) -> bool:
+        return self.dims[:1] == ("sounding",)
+
+
+Variables = dict[str, Variable]
+
+
+def variable(
+    dims: str, data: NDArray[Any], meaning: str, units: str = "", **attrs: Any
+) -> Variable:
+    """`dims` are separated by spaces."""
+    described = {"long_name": meaning} | ({"units": units} if units else {}) | attrs
+    return Variable(tuple(dims.split()), data, described)
+
+
+def join(blocks: Sequence[Variables]) -> Variables:
+    """Blocks of soundings, end to end."""
+    return {
+        name: first._replace(data=np.concatenate([block[name].data for block in blocks]))
+        if first.by_sounding
+        else first
+        for name, first in blocks[0].items()
+    }
+
+
+def result_attributes(method: str, job: str) -> dict[str, Any]:
+    return {
+        "aem_version": __version__,
+        "format_version": FORMAT_VERSION,
+        "method": method,
+        "job": job,
+    }
+
+
+def to_dataset(variables: Variables, attrs: Mapping[str, Any]) -> "xarray.Dataset":
+    import xarray
+
+    return xarray.Dataset({name: tuple(one) for name, one in variables.items()}, attrs=dict(attrs))

@@ -1,0 +1,136 @@
+"""Soundings: what was measured, and where."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats, frozen_floats, spread
+from aem.errors import InputError, require_choice
+from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
+from aem.physics.system import System
+
+POSITIONS = ("line", "fiducial", "x", "y", "elevation")
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Observations:
+    """The data of one system, or of one moment of a multi-moment system.
+
+    Parameters
+    ----------
+    secondary
+        For each of the components "x", "y" and "z" that is to be fitted, an array
+        (sounding, window) in the system's units and signs. NaN is left out of the fit.
+    noise
+        Standard deviations for the same components; they broadcast to the data.
+    primary
+        The primary field of the same components, (sounding,). If it is given, the total field
+        (primary plus secondary) is fitted.
+    amplitude
+        Fit A = sqrt(X^2 + Z^2), with the noise sqrt((X noise_x)^2 + (Z noise_z)^2) / A, in place of
+        X and Z. It hardly depends on the receiver's pitch.
+    """
+
+    system: System
+    secondary: dict[str, Floats]
+    noise: dict[str, Floats]
+    primary: dict[str, Floats] | None
+    amplitude: bool
+
+    def __init__(
+        self,
+        system: System,
+        secondary: Mapping[str, ArrayLike],
+        noise: Mapping[str, ArrayLike],
+        primary: Mapping[str, ArrayLike] | None = None,
+        amplitude: bool = False,
+    ) -> None:
+        given = _by_component("secondary", secondary)
+        data = {c: np.atleast_2d(frozen_floats(f"secondary['{c}']", given[c])) for c in given}
+        shape = (len(next(iter(data.values()))), len(system.times))
+        for component, values in data.items():
+            if values.shape != shape:
+                raise InputError(
+                    f"secondary['{component}'] has the shape {values.shape}; {shape[0]} soundings "
+                    f"of this system's {shape[1]} windows need {shape}"
+                )
+        if amplitude and not {"x", "z"} <= set(data):
+            raise InputError("the XZ amplitude needs both the x and the z component")
+
+        def alike(name: str, arrays: Mapping[str, ArrayLike], axes: int) -> dict[str, Floats]:
+            found = _by_component(name, arrays)
+            if list(found) != list(data):
+                raise InputError(f"{name} has {list(found)}, but the data have {list(data)}")
+            meaning = ", ".join(("sounding", "window")[:axes])
+            return {c: spread(f"{name}['{c}']", found[c], shape[:axes], meaning) for c in found}
+
+        object.__setattr__(self, "system", system)
+        object.__setattr__(self, "secondary", data)
+        object.__setattr__(self, "noise", alike("noise", noise, 2))
+        object.__setattr__(
+            self, "primary", None if primary is None else alike("primary", primary, 1)
+        )
+        object.__setattr__(self, "amplitude", amplitude)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.secondary.values())))
+
+
+def _by_component(name: str, arrays: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    if not isinstance(arrays, Mapping) or not arrays:
+        raise InputError(f"{name} must name its components, as in {{'z': values}}")
+    lowered = {str(key).lower(): values for key, values in arrays.items()}
+    for key in lowered:
+        require_choice(f"a component of {name}", key, COMPONENTS)
+    return {component: lowered[component] for component in COMPONENTS if component in lowered}
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Soundings to invert.
+
+    Parameters
+    ----------
+    observations
+        One for each system or moment. They share the soundings and the geometry. If the systems
+        state different receiver positions, the geometry describes the first system's receiver, and
+        the others keep their distance from it.
+    geometry
+        Each element is one number, or one a sounding.
+    line, fiducial, x, y, elevation
+        One a sounding: line number, fiducial, easting, northing and the ground's elevation (m).
+    record
+        The soundings' rows in their source, from 0.
+    """
+
+    observations: Sequence[Observations]
+    geometry: Geometry
+    _: KW_ONLY
+    line: ArrayLike = np.nan
+    fiducial: ArrayLike = np.nan
+    x: ArrayLike = np.nan
+    y: ArrayLike = np.nan
+    elevation: ArrayLike = np.nan
+    record: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "observations", tuple(self.observations))
+        counts = [len(one) for one in self.observations]
+        if len(set(counts)) != 1:
+            raise InputError(
+                f"a survey needs observations with one number of soundings; these have {counts}"
+            )
+        shape = (counts[0],)
+        for name in ELEMENTS:
+            spread(name, getattr(self.geometry, name), shape, "sounding")
+        for name in POSITIONS:
+            object.__setattr__(self, name, spread(name, getattr(self, name), shape, "sounding"))
+        record = np.arange(counts[0]) if self.record is None else self.record
+        object.__setattr__(
+            self, "record", spread("record", record, shape, "sounding").astype(np.int64)
+        )
+
+    def __len__(self) -> int:
+        return len(self.observations[0])
