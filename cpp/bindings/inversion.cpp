@@ -51,7 +51,7 @@ private:
 py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_index,
                             const Array& hessians, const Indices& hessian_index,
                             const Array& residual, const Array& weight, const Array& gradient,
-                            const Array& lower, const Array& upper, const Array& search, bool svd,
+                            const Array& lower, const Array& upper, const Array& search, int watched, bool svd,
                             const std::string& instruction_set) {
     checked(residual, "residual", {kAny, kAny});
     const py::ssize_t count = residual.shape(0), data = residual.shape(1);
@@ -60,30 +60,32 @@ py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_inde
     checked(weight, "weight", {count, data});
     checked(lower, "lower", {count, size});
     checked(upper, "upper", {count, size});
-    const double* goals = checked(search, "search", {count, 4});
+    const double* goals = checked(search, "search", {count, 6});
     const Stack jacobian(jacobians, jacobian_index, "jacobians", count, data, size);
     const Stack hessian(hessians, hessian_index, "hessians", count, size, size);
     if (size < 1) throw InputError("there is nothing to solve for");
 
-    Array step(Shape{count, size}), lambda(count), misfit(count);
+    if (watched < 0 || watched > size) throw InputError("too many parameters are watched");
+
+    Array step(Shape{count, size}), lambda(count), promise(count);
     double *steps = step.mutable_data(), *lambdas = lambda.mutable_data();
-    double* misfits = misfit.mutable_data();
+    double* promises = promise.mutable_data();
     {
         const py::gil_scoped_release released;
         LeastSquares solver(static_cast<int>(data), static_cast<int>(size), svd,
                             kernels(instruction_set));
         for (py::ssize_t i = 0; i < count; ++i) {
-            const double* goal = goals + 4 * i;
+            const double* goal = goals + 6 * i;
             const StepOutcome outcome =
                 solver.step({jacobian[i], residual.data() + i * data, weight.data() + i * data,
                              hessian[i], gradient.data() + i * size, lower.data() + i * size,
-                             upper.data() + i * size, goal[0], goal[1], goal[2], goal[3]},
+                             upper.data() + i * size, goal[0], goal[1], goal[2], goal[3], goal[4], watched, goal[5]},
                             steps + i * size);
             lambdas[i] = outcome.lambda;
-            misfits[i] = outcome.misfit;
+            promises[i] = outcome.promise;
         }
     }
-    return py::make_tuple(step, lambda, misfit);
+    return py::make_tuple(step, lambda, promise);
 }
 
 Array covariances(const Array& jacobian, const Array& weight, const Array& precisions,

@@ -63,6 +63,11 @@ std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& s
     return layer_problem("thickness", s.thickness, s.layers - 1, kMaxLength, " m");
 }
 
+double relative_reach(const std::vector<Probe>& probes, const Geometry& geometry) {
+    const Extent e = extent_of(probes, geometry);
+    return e.reach / e.least_height_sum;
+}
+
 FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> omega,
                            std::vector<Probe> probes, int layers, Derivatives derivatives)
     : kernels_(kernels),
@@ -71,7 +76,7 @@ FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> ome
       layers_(layers),
       derivatives_(std::move(derivatives)),
       values_(probes_.size() * (1 + derivatives_.geometry.size()) * parts()),
-      scratch_(simd::reflection_scratch(layers, static_cast<int>(probes_.size()))) {
+      scratch_(simd::reflection_scratch(layers, static_cast<int>(values_.size()) / parts(), static_cast<int>(probes_.size()))) {
     const std::size_t size = probes_.size() * parts() * layer_stride();
     if (derivatives_.conductivity || derivatives_.thickness) by_conductivity_.resize(size);
     if (derivatives_.thickness) by_thickness_.resize(size);

@@ -24,6 +24,9 @@ struct Probe {
 // Why this sounding cannot be modelled; empty if it can.
 std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& sounding);
 
+// The greatest offset plus loop radius, over the least sum of heights.
+double relative_reach(const std::vector<Probe>& probes, const Geometry& geometry);
+
 // Working storage for one thread. Fields are in tesla for 1 A m^2, with time as exp(i omega t). A
 // "part" is the real or imaginary part at one frequency, in the order re, im, re, im...
 class FieldSpectra {

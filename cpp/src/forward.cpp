@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <mutex>
+#include <optional>
 #include <utility>
 
 #include "aem/error.hpp"
@@ -13,6 +15,11 @@
 
 namespace aem {
 namespace {
+
+// Tolerances of the window operator. Where the offset is long beside the heights, the field is a
+// small difference of large relaxations, and each must be modelled more closely.
+constexpr double kTolerance = 3e-4, kFarTolerance = 1e-6;
+constexpr double kFarReach = 2.0;  // (offset + loop radius) / summed heights
 
 // The factors that take a field in tesla for 1 A m^2 to the system's units: step viii of
 // Brodie (2015), section 4.
@@ -49,17 +56,23 @@ Sounding Batch::operator[](std::size_t i) const {
 
 struct ForwardModel::Plan {
     struct Channel {
-        int probe, first_row, windows;
-        double primary_gain;
-        Buffer matrix;      // [window][part], in the system's units
-        Buffer transposed;  // [part][padded(windows)]
+        int system, probe, first_row, windows;
+        Gains gain;
+    };
+
+    // The window operator of each channel, in the system's units.
+    struct Tier {
+        std::vector<double> omega;
+        std::vector<Buffer> matrices;    // [window][part]
+        std::vector<Buffer> transposes;  // [part][padded(windows)]
     };
 
     const simd::Kernels* kernels;
-    std::vector<double> omega;
+    std::vector<System> systems;
     std::vector<Probe> probes;  // coils that differ only in their waveform share one
     std::vector<Channel> channels;
     int rows = 0;
+    Tier near;
 
     int probe_for(const Probe& wanted) {
         for (std::size_t i = 0; i < probes.size(); ++i)
@@ -72,6 +85,33 @@ struct ForwardModel::Plan {
     Pose pose(const Platform& platform, const Channel& channel) const {
         return platform.pose(probes[channel.probe].axis, probes[channel.probe].shift);
     }
+
+    Tier make_tier(const WindowOperator& folded) const {
+        Tier tier{folded.omega, {}, {}};
+        const int parts = 2 * static_cast<int>(folded.omega.size());
+        for (const Channel& channel : channels) {
+            const int stride = simd::padded(channel.windows);
+            Buffer& matrix = tier.matrices.emplace_back(channel.windows * parts);
+            Buffer& transpose = tier.transposes.emplace_back(parts * stride);
+            for (int w = 0; w < channel.windows; ++w)
+                for (int p = 0; p < parts; ++p)
+                    matrix[w * parts + p] = transpose[p * stride + w] =
+                        channel.gain.secondary * folded.matrices[channel.system][w * parts + p];
+        }
+        return tier;
+    }
+
+    // Few surveys need it, so it is folded on first use.
+    const Tier& far() const {
+        const std::lock_guard lock(far_mutex_);
+        for (double tolerance = kFarTolerance; !far_; tolerance = std::min(10 * tolerance, kTolerance))
+            if (const auto folded = fold_windows(systems, tolerance)) far_ = make_tier(*folded);
+        return *far_;
+    }
+
+private:
+    mutable std::mutex far_mutex_;
+    mutable std::optional<Tier> far_;
 };
 
 ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil> coils,
@@ -81,27 +121,23 @@ ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil>
         if (coil.system < 0 || coil.system >= static_cast<int>(systems.size()) || coil.axis < 0 ||
             coil.axis > 2)
             throw InputError("a coil names a system or an axis that does not exist");
+    const auto folded = fold_windows(systems, kTolerance);
+    if (!folded)
+        throw InputError("the windows cannot be modelled accurately; check the waveform, or model "
+                         "the early and late windows as separate systems");
 
-    const WindowOperator folded = fold_windows(systems);
-    const int parts = 2 * static_cast<int>(folded.omega.size());
-    auto plan = std::make_unique<Plan>(Plan{&kernels, folded.omega, {}, {}});
+    auto plan = std::make_unique<Plan>();
+    plan->kernels = &kernels;
+    plan->systems = systems;
     for (const auto [index, axis] : coils) {
         const System& system = systems[index];
-        const int windows = static_cast<int>(system.windows.size()), stride = simd::padded(windows);
-        const Gains gain = gains(system, axis, folded.primary_factors[index]);
-        Plan::Channel channel{plan->probe_for({axis, system.loop_radius, system.receiver_shift}),
-                              plan->rows,
-                              windows,
-                              gain.primary,
-                              Buffer(windows * parts),
-                              Buffer(parts * stride)};
-        for (int w = 0; w < windows; ++w)
-            for (int p = 0; p < parts; ++p)
-                channel.matrix[w * parts + p] = channel.transposed[p * stride + w] =
-                    gain.secondary * folded.matrices[index][w * parts + p];
-        plan->channels.push_back(std::move(channel));
+        const int probe = plan->probe_for({axis, system.loop_radius, system.receiver_shift});
+        const int windows = static_cast<int>(system.windows.size());
+        plan->channels.push_back(
+            {index, probe, plan->rows, windows, gains(system, axis, folded->primary_factors[index])});
         plan->rows += windows;
     }
+    plan->near = plan->make_tier(*folded);
     plan_ = std::move(plan);
 }
 
@@ -115,7 +151,7 @@ int ForwardModel::first_row(int coil) const {
     return coil < coils() ? plan_->channels[coil].first_row : rows();
 }
 
-const std::vector<double>& ForwardModel::omega() const { return plan_->omega; }
+const std::vector<double>& ForwardModel::omega() const { return plan_->near.omega; }
 
 std::string ForwardModel::problem(const Sounding& sounding) const {
     return sounding_problem(plan_->probes, sounding);
@@ -124,7 +160,7 @@ std::string ForwardModel::problem(const Sounding& sounding) const {
 void ForwardModel::primary(const Geometry& geometry, double* out) const {
     const Platform platform(geometry);
     for (const auto& channel : plan_->channels)
-        *out++ = channel.primary_gain * dipole_field(plan_->pose(platform, channel));
+        *out++ = channel.gain.primary * dipole_field(plan_->pose(platform, channel));
 }
 
 void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const Response& out,
@@ -147,8 +183,8 @@ void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const
 struct ForwardModel::Worker::State {
     const Plan& plan;
     Derivatives derivatives;
-    FieldSpectra spectra;
     Buffer product;
+    std::optional<FieldSpectra> near, far;
 };
 
 ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
@@ -157,10 +193,7 @@ ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
-    state_.reset(
-        new State{plan, derivatives,
-                  FieldSpectra(*plan.kernels, plan.omega, plan.probes, layers, derivatives),
-                  Buffer(simd::padded(plan.rows) * simd::padded(layers))});
+    state_.reset(new State{plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}, {}});
 }
 
 ForwardModel::Worker::Worker(Worker&&) noexcept = default;
@@ -170,7 +203,11 @@ ForwardModel::Worker::~Worker() = default;
 void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
     const Plan& plan = state_->plan;
     const Derivatives& wanted = state_->derivatives;
-    FieldSpectra& spectra = state_->spectra;
+    const bool is_far = relative_reach(plan.probes, sounding.geometry) > kFarReach;
+    const Plan::Tier& tier = is_far ? plan.far() : plan.near;
+    auto& storage = is_far ? state_->far : state_->near;
+    if (!storage) storage.emplace(*plan.kernels, tier.omega, plan.probes, sounding.layers, wanted);
+    FieldSpectra& spectra = *storage;
     double* product = state_->product.data();
     const Platform platform(sounding.geometry);
     spectra.compute(sounding, platform);
@@ -181,18 +218,18 @@ void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
         const Plan::Channel& channel = plan.channels[coil];
         const auto window_vector = [&](const double* parts, double* to, int step) {
             plan.kernels->multiply(1, spectra.parts(), simd::padded(channel.windows), parts,
-                                   channel.transposed.data(), product);
+                                   tier.transposes[coil].data(), product);
             for (int w = 0; w < channel.windows; ++w) to[w * step] = product[w];
         };
         const auto window_matrix = [&](const double* parts, int count, double* to) {
             plan.kernels->multiply(channel.windows, spectra.parts(), spectra.layer_stride(),
-                                   channel.matrix.data(), parts, product);
+                                   tier.matrices[coil].data(), parts, product);
             for (int w = 0; w < channel.windows; ++w)
                 std::copy_n(product + w * spectra.layer_stride(), count, to + w * columns);
         };
 
         const Pose pose = plan.pose(platform, channel);
-        out.primary[coil] = channel.primary_gain * dipole_field(pose);
+        out.primary[coil] = channel.gain.primary * dipole_field(pose);
         window_vector(spectra.field(channel.probe), out.secondary + channel.first_row, 1);
         if (columns == 0) continue;
 
@@ -205,7 +242,7 @@ void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
         for (int i = 0; i < elements; ++i) {
             const Pose rate = platform.rate(plan.probes[channel.probe].axis, wanted.geometry[i]);
             out.primary_by_geometry[coil * elements + i] =
-                channel.primary_gain * dipole_field_rate(pose, rate);
+                channel.gain.primary * dipole_field_rate(pose, rate);
             window_vector(spectra.by_geometry(channel.probe, i),
                           jacobian + wanted.layer_columns(layers) + i, columns);
         }

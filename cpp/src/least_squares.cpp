@@ -28,6 +28,9 @@ public:
     StepOutcome step(const StepProblem& p, double* out) {
         form_normal_matrix(p.jacobian, p.weight);
         load(p.hessian);
+        damping_ = p.damping;
+        watched_ = p.watched;
+        for (int i = 0; i < watched_; ++i) normal_[i * stride_ + i] += damping_;
         misfit_ = 0;
         for (int i = 0; i < data_; ++i) {
             residual_[i] = p.weight[i] == 0 ? 0.0 : p.weight[i] * p.residual[i];
@@ -40,20 +43,21 @@ public:
         for (int i = 0; i < size_; ++i)
             if (p.lower[i] >= p.upper[i]) hold(i, p.lower[i]);
 
-        // A parameter that would cross a bound is held on it, and the rest are found again.
-        constexpr int kMostRounds = 5;
-        double lambda = std::min(std::max(p.lambda_guess, p.lambda_min), p.lambda_max);
+        // A parameter that would cross a bound is held on it, one that is held against the pull of
+        // the objective is let go, and the rest are found again.
+        constexpr int kMostRounds = 12;
+        double floor = p.lambda_min;
+        double lambda = std::min(std::max(p.lambda_guess, floor), p.lambda_max);
         for (int round = 0; round < kMostRounds; ++round) {
-            lambda = search(p, lambda);
-            const std::size_t before = held_.size();
-            for (int i = 0; i < size_; ++i) {
-                const double within = std::min(std::max(step_[i], p.lower[i]), p.upper[i]);
-                if (step_[i] < within || step_[i] > within) hold(i, step_[i] = within);
-            }
-            if (held_.size() == before) break;
+            lambda = search(p, lambda, floor);
+            const bool released = release(p, lambda);
+            if (!hold_trespassers(p) && !released) break;
         }
         std::copy_n(step_.begin(), size_, out);
-        return {lambda, linearised_misfit()};
+        kernels_.multiply(1, size_, stride_, step_.data(), hessian_.data(), work_.data());
+        double norm_change = 0;
+        for (int j = 0; j < size_; ++j) norm_change += step_[j] * (work_[j] + 2 * p.gradient[j]);
+        return {lambda, misfit_ - linearised_misfit() - lambda * norm_change};
     }
 
     void covariance(const double* jacobian, const double* weight, const double* prior,
@@ -97,6 +101,30 @@ private:
         held_step_[parameter] = step;
     }
 
+    bool hold_trespassers(const StepProblem& p) {
+        const std::size_t before = held_.size();
+        for (int i = 0; i < size_; ++i) {
+            const double within = std::min(std::max(step_[i], p.lower[i]), p.upper[i]);
+            if (step_[i] < within || step_[i] > within) hold(i, step_[i] = within);
+        }
+        return held_.size() > before;
+    }
+
+    bool release(const StepProblem& p, double lambda) {
+        const auto pulled_inwards = [&](int i) {
+            double slope = lambda * p.gradient[i] - descent_[i];
+            for (int j = 0; j < size_; ++j) slope += coefficient(i, j, lambda) * step_[j];
+            return p.lower[i] < p.upper[i] && (step_[i] == p.lower[i] ? slope < 0 : slope > 0);
+        };
+        const std::size_t before = held_.size();
+        held_.erase(std::remove_if(held_.begin(), held_.end(), pulled_inwards), held_.end());
+        return held_.size() < before;
+    }
+
+    double coefficient(int i, int j, double lambda) const {
+        return normal_[i * stride_ + j] + lambda * hessian_[i * stride_ + j];
+    }
+
     void factorise(double lambda) {
         solver_.factorise([&](double* a) {
             const double *normal = normal_.data(), *hessian = hessian_.data();
@@ -115,8 +143,7 @@ private:
         for (int j = 0; j < size_; ++j) step_[j] = descent_[j] - lambda * p.gradient[j];
         for (const int i : held_)
             for (int j = 0; j < size_; ++j)
-                step_[j] -=
-                    (normal_[i * stride_ + j] + lambda * hessian_[i * stride_ + j]) * held_step_[i];
+                step_[j] -= coefficient(i, j, lambda) * held_step_[i];
         solver_.solve(step_.data());
         for (const int i : held_) step_[i] = held_step_[i];
     }
@@ -125,6 +152,7 @@ private:
         kernels_.multiply(1, size_, stride_, step_.data(), normal_.data(), work_.data());
         double misfit = misfit_;
         for (int j = 0; j < size_; ++j) misfit += step_[j] * (work_[j] - 2 * descent_[j]);
+        for (int j = 0; j < watched_; ++j) misfit -= damping_ * step_[j] * step_[j];
         return std::max(misfit, 0.0);
     }
 
@@ -140,20 +168,34 @@ private:
         return 2 * lambda * lambda * sum;
     }
 
+    bool is_short(const StepProblem& p) const {
+        const auto small = [&](double change) { return std::abs(change) < p.short_step; };
+        return p.short_step > 0 && std::all_of(step_.begin(), step_.begin() + p.watched, small);
+    }
+
     // Newton's method on log misfit against log lambda, kept inside a shrinking bracket. The misfit
-    // rises with lambda. Leaves the last trial's step in step_.
-    double search(const StepProblem& p, double lambda) {
+    // rises with lambda. Leaves the last trial's step in step_, and may lower `floor`.
+    double search(const StepProblem& p, double lambda, double& floor) {
         constexpr int kMostTrials = 40;
-        constexpr double kTolerance = 0.004, kLongestJump = 4.0;
-        double low = p.lambda_min, high = p.lambda_max;
+        constexpr double kTolerance = 0.004, kLongestJump = 4.0, kFall = 3.0, kNoGain = 1e-3;
+        double low = floor, high = p.lambda_max, last_misfit = misfit_, last_gain = 0;
         bool low_tried = false, high_tried = false;
         for (int trial = 1;; ++trial) {
             solve(p, lambda);
             const double misfit = linearised_misfit(), excess = std::log(misfit / p.target);
+            if (!(std::abs(excess) > kTolerance) || trial == kMostTrials) return lambda;
             (excess > 0 ? high : low) = lambda;
             (excess > 0 ? high_tried : low_tried) = true;
-            if (!(std::abs(excess) > kTolerance && high > low * 1.001) || trial == kMostTrials)
-                return lambda;
+            if (excess > 0 && lambda <= floor && is_short(p)) {
+                // Gains that are small and shrinking mean that lambda no longer matters.
+                const double gain = last_misfit - misfit;
+                if (last_misfit < misfit_ && gain < kNoGain * misfit && gain <= last_gain) return lambda;
+                last_gain = last_misfit < misfit_ ? gain : 0;
+                last_misfit = misfit;
+                lambda = low = floor /= kFall;
+                continue;
+            }
+            if (high <= low * 1.001) return lambda;
             double jump = -excess * misfit / misfit_slope(p, lambda);
             if (!(std::abs(jump) < kLongestJump)) jump = std::copysign(kLongestJump, -excess);
             lambda *= std::exp(jump);
@@ -167,7 +209,8 @@ private:
     SymmetricSolver solver_;
     Buffer weighted_, residual_, normal_, hessian_, descent_, step_, held_step_, work_;
     std::vector<int> held_;
-    double misfit_ = 0;
+    double misfit_ = 0, damping_ = 0;
+    int watched_ = 0;
 };
 
 LeastSquares::LeastSquares(int data, int parameters, bool always_svd, const simd::Kernels& kernels)

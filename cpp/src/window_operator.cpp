@@ -7,7 +7,6 @@
 #include <limits>
 #include <memory>
 
-#include "aem/error.hpp"
 #include "harmonics.hpp"
 
 namespace aem {
@@ -18,9 +17,6 @@ using Eigen::Index;
 using Eigen::MatrixXd;
 using Eigen::VectorXd;
 
-// The worst error at any one decay rate, as a fraction of the envelope below. Errors at different
-// rates cancel, so that an earth's response is some ten times better than this.
-constexpr double kTolerance = 3e-4;
 constexpr int kMostFrequencies = 72;
 
 ArrayXd decay_rates(double lowest_omega, double highest_omega) {
@@ -55,13 +51,12 @@ VectorXd envelope(const ArrayXd& rates, const VectorXd& response, double power) 
     return size;
 }
 
-// What one row of a matrix must reproduce, and the size against which its error is judged.
+// What one row of a matrix must reproduce, and the error that it may make.
 struct Goal {
-    VectorXd response, size;
+    VectorXd response, slack;
 };
 
-void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates,
-               std::vector<Goal>& goals) {
+void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double tolerance, std::vector<Goal>& goals) {
     constexpr Index kChunk = 256;
     const auto count = static_cast<Index>(harmonics.omega().size());
     const Index group = std::clamp<Index>((1 << 23) / count, 1, windows);  // bounds the memory
@@ -91,18 +86,18 @@ void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates,
     const VectorXd floor = 1e-5 * envelope(rates, response.cwiseAbs().rowwise().maxCoeff(), 1.5);
     for (Index w = 0; w < windows; ++w)
         goals.push_back({response.col(w),
-                         envelope(rates, response.col(w), 3) + floor + 1e-11 * rounding.col(w)});
+                         tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w)});
 }
 
 // The best row for these relaxations; false if it misses the tolerance.
 bool fit_row(const MatrixXd& basis, const Goal& goal, VectorXd& row) {
-    MatrixXd design = goal.size.cwiseInverse().asDiagonal() * basis;
+    MatrixXd design = goal.slack.cwiseInverse().asDiagonal() * basis;
     const VectorXd scale = design.colwise().norm().cwiseInverse();
     design *= scale.asDiagonal();
-    const VectorXd wanted = goal.response.cwiseQuotient(goal.size);
+    const VectorXd wanted = goal.response.cwiseQuotient(goal.slack);
     const VectorXd solution = design.householderQr().solve(wanted);
     row = solution.cwiseProduct(scale);
-    return ((design * solution - wanted).array().abs() <= kTolerance).all();
+    return ((design * solution - wanted).array().abs() <= 1).all();
 }
 
 // Fits every row, starting with the one that failed last time, as it is likely to fail again.
@@ -117,7 +112,7 @@ bool fit_rows(const MatrixXd& basis, const std::vector<Goal>& goals, std::size_t
 
 }  // namespace
 
-WindowOperator fold_windows(const std::vector<System>& systems) {
+std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance) {
     WindowOperator folded;
     std::vector<std::unique_ptr<Harmonics>> harmonics;
     double lowest = std::numeric_limits<double>::infinity(), highest = 0;
@@ -131,7 +126,7 @@ WindowOperator fold_windows(const std::vector<System>& systems) {
     const ArrayXd rates = decay_rates(lowest, highest);
     std::vector<Goal> goals;
     for (std::size_t i = 0; i < systems.size(); ++i)
-        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, goals);
+        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, tolerance, goals);
 
     std::vector<VectorXd> rows(goals.size());
     std::size_t hardest = 0;
@@ -152,10 +147,7 @@ WindowOperator fold_windows(const std::vector<System>& systems) {
             return folded;
         }
     }
-    throw InputError("the windows cannot be modelled accurately with " +
-                     std::to_string(kMostFrequencies) +
-                     " frequencies; check the waveform, or model the early and late windows as "
-                     "separate systems");
+    return std::nullopt;
 }
 
 }  // namespace aem

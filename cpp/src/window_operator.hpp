@@ -8,6 +8,7 @@
 // them, so the second moment of a dual-moment system costs almost nothing.
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "aem/system.hpp"
@@ -24,6 +25,9 @@ struct WindowOperator {
     std::vector<double> primary_factors;  // for each system; see Harmonics
 };
 
-WindowOperator fold_windows(const std::vector<System>& systems);
+// `tolerance` is the worst error at any one decay rate, as a fraction of the smallest signal that
+// can come with that rate. Errors at different rates cancel, so an earth's response is some ten
+// times better. Nothing is returned if 72 frequencies do not reach it.
+std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance);
 
 }  // namespace aem

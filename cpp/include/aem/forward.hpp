@@ -89,7 +89,7 @@ public:
         Worker(Worker&&) noexcept;
         ~Worker();
 
-        // The sounding must have no problem.
+        // The sounding must have this number of layers, and no problem.
         void run(const Sounding& sounding, const Response& out);
 
     private:

@@ -20,11 +20,19 @@ struct StepProblem {
 
     // lambda is chosen in this range so that the first term comes as near as it can to the target.
     double target, lambda_guess, lambda_min, lambda_max;
+
+    // If the target is out of reach, lambda falls below its range for as long as the step changes
+    // none of the first `watched` parameters by `short_step`: so short a step is safe, and slow.
+    double short_step;
+    int watched;
+
+    // Levenberg's damping: this times the square of each watched parameter's change is added.
+    double damping;
 };
 
 struct StepOutcome {
     double lambda;
-    double misfit;  // the first term
+    double promise;  // the fall in the objective, damping aside
 };
 
 // Working storage for one thread. A matrix on which Cholesky's method fails, or every matrix if

@@ -35,8 +35,10 @@ struct ReflectionTask {
     double* scratch;          // reflection_scratch() values, aligned to 64 bytes
 };
 
-static constexpr int reflection_scratch(int layers, int differentiated) {
-    return 4 * kPadding * padded(layers) * (1 + differentiated) + 2 * padded(layers);
+constexpr int kLayerScratch = 9;
+static constexpr int reflection_scratch(int layers, int integrals, int differentiated) {
+    return (4 * kPadding * (1 + differentiated) + kLayerScratch) * padded(layers) +
+           (kPadding + 1) * padded(2 * integrals);
 }
 
 // Matrices are row-major with a `stride` that is a multiple of kPadding, and finite in the padding.

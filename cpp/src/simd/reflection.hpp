@@ -23,6 +23,12 @@
 
 #include "kernels.hpp"
 
+#ifdef _MSC_VER
+#define AEM_INLINE __forceinline
+#else
+#define AEM_INLINE inline __attribute__((always_inline))
+#endif
+
 namespace aem::simd {
 
 // Ground below the depth where the field has fallen by this many e-foldings, one way, is unseen.
@@ -64,27 +70,35 @@ static constexpr double inverse_factorial(int n) {
     return n < 2 ? 1.0 : inverse_factorial(n - 1) / n;
 }
 
+// A point z with what every polynomial needs of it.
+template <class P>
+struct Point {
+    Complex<P> z;
+    P twice_real, norm;
+
+    Point(P re, P im, P im_squared)
+        : z{re, im}, twice_real(re + re), norm(plus_product(re, re, im_squared)) {}
+};
+
 // Horner's rule for real coefficients at a complex point, at two operations a term (Knuth 1962):
 // the polynomial is reduced modulo z^2 - 2 Re(z) z + |z|^2 to `slope` z + `level`.
 template <int Term, int Shift, class P>
-inline Complex<P> reduce_series(Complex<P> z, P twice_real, P norm, P slope, P level) {
+AEM_INLINE Complex<P> reduce_series(const Point<P>& p, P slope, P level) {
     if constexpr (Term < 0) {
-        return {plus_product(slope, z.re, level), slope * z.im};
+        return {plus_product(slope, p.z.re, level), slope * p.z.im};
     } else {
         constexpr double coefficient = inverse_factorial(2 * Term + Shift);
-        return reduce_series<Term - 1, Shift>(z, twice_real, norm,
-                                              plus_product(twice_real, slope, level),
-                                              minus_product(norm, slope, P(coefficient)));
+        return reduce_series<Term - 1, Shift>(p, plus_product(p.twice_real, slope, level),
+                                              minus_product(p.norm, slope, P(coefficient)));
     }
 }
 
 // The sum of z^n / (2n + Shift)! up to n = Degree.
 template <int Degree, int Shift, class P>
-inline Complex<P> series(Complex<P> z) {
+AEM_INLINE Complex<P> series(const Point<P>& p) {
     constexpr double last = inverse_factorial(2 * Degree + Shift);
     constexpr double next_to_last = inverse_factorial(2 * Degree - 2 + Shift);
-    return reduce_series<Degree - 2, Shift>(z, z.re + z.re, plus_product(z.re, z.re, z.im * z.im),
-                                            P(last), P(next_to_last));
+    return reduce_series<Degree - 2, Shift>(p, P(last), P(next_to_last));
 }
 
 // cosh(x) and sinh(x)/x
@@ -93,17 +107,18 @@ struct Hyperbolic {
     Complex<P> cosh, sinhc;
 };
 
-// `z` is x^2, and `size` bounds |z| over the lanes. Each degree is good to 1e-11 in its range.
+// z is x^2, and `size` bounds |z| over the lanes. Each degree is good to 1e-11 in its range.
 template <class P>
-inline Hyperbolic<P> hyperbolic(Complex<P> z, double size) {
+AEM_INLINE Hyperbolic<P> hyperbolic(const Point<P>& z, double size) {
     if (size < 0.02) return {series<3, 0>(z), series<3, 1>(z)};
     if (size < 0.4) return {series<5, 0>(z), series<5, 1>(z)};
     if (size < 2.0) return {series<7, 0>(z), series<7, 1>(z)};
     int halvings = 0;
     double scale = 1.0;
     for (; size * scale > 5.0; scale *= 0.25) ++halvings;
-    z = P(scale) * z;
-    Hyperbolic<P> h{series<9, 0>(z), series<9, 1>(z)};
+    const P im = P(scale) * z.z.im;
+    const Point<P> small(P(scale) * z.z.re, im, im * im);
+    Hyperbolic<P> h{series<9, 0>(small), series<9, 1>(small)};
     for (; halvings > 0; --halvings) {
         const Complex<P> square = h.cosh * h.cosh;
         h = {{square.re + square.re - P(1.0), square.im + square.im}, h.sinhc * h.cosh};
@@ -111,51 +126,78 @@ inline Hyperbolic<P> hyperbolic(Complex<P> z, double size) {
     return h;
 }
 
+// What a layer needs at one frequency. A vector is filled from memory for nothing, but from a
+// register at the price of a multiplication, so these are worked out beforehand.
+struct Layer {
+    double t, t2, k2, minus_k2, k4, k2t2, k4t4;
+    double depth, diffusion_path;  // sums down to its base: of t, and of t sqrt(sigma / 2)
+};
+static_assert(sizeof(Layer) <= kLayerScratch * sizeof(double));
+
 // One upward sweep, from the top of layer `bottom` taken as a halfspace, for the wavenumbers that
-// start at `wavenumber`. Fills `by_conductivity` with ([F G] - t K) / u^2 and `by_thickness` with
-// K, and returns F and W at the surface.
+// start at `wavenumber`. Fills `by_conductivity` with [F G] - t K and `by_thickness` with K, and
+// returns F and W at the surface.
 template <bool Conductivity, bool Thickness, class P>
-inline void sweep(const ReflectionTask& task, const double* wavenumber, double omega_mu, int bottom,
-                  Complex<P>* by_conductivity, Complex<P>* by_thickness, Complex<P>& surface_f,
-                  Complex<P>& surface_w) {
+AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
+                      Complex<P>* by_conductivity, Complex<P>* by_thickness, Complex<P>& surface_f,
+                      Complex<P>& surface_w) {
     const P l = P::load(wavenumber), l2 = l * l;
     const double largest_l2 = wavenumber[P::kWidth - 1] * wavenumber[P::kWidth - 1];
 
-    const P deep_k2(omega_mu * task.conductivity[bottom]);
-    const P u_re = root(P(0.5) * (root(plus_product(l2, l2, deep_k2 * deep_k2)) + l2));
-    Complex<P> f{u_re + l, P(0.5) * deep_k2 / u_re}, w{P(0.0), deep_k2};
+    // In the halfspace F = u + l and W = k^2, both here times Re(u).
+    const P deep_k2(layers[bottom].k2);
+    const P u_re2 = P(0.5) * (root(plus_product(l2, l2, P(layers[bottom].k4))) + l2);
+    const P u_re = root(u_re2);
+    Complex<P> f{plus_product(l, u_re, u_re2), P(0.5) * deep_k2}, w{P(0.0), deep_k2 * u_re};
     Complex<P> g = plus_product(l, f, w), fg = f * g;
-    if constexpr (Conductivity) by_conductivity[bottom] = fg * reciprocal(Complex<P>{l2, deep_k2});
+    if constexpr (Conductivity) by_conductivity[bottom] = fg;
     if constexpr (Thickness) by_thickness[bottom] = {P(0.0), P(0.0)};
 
-    for (int layer = bottom - 1; layer >= 0; --layer) {
-        const double t = task.thickness[layer], k2 = omega_mu * task.conductivity[layer];
-        const auto [c, sinhc] =
-            hyperbolic(Complex<P>{l2 * P(t * t), P(k2 * t * t)}, (largest_l2 + k2) * t * t);
-        const Complex<P> s = P(t) * sinhc;
-        const Complex<P> q = minus_product(l, w, Complex<P>{P(-k2) * f.im, P(k2) * f.re});
+    for (int i = bottom - 1; i >= 0; --i) {
+        const Layer& layer = layers[i];
+        const auto [c, sinhc] = hyperbolic(Point<P>(l2 * P(layer.t2), P(layer.k2t2), P(layer.k4t4)),
+                                           largest_l2 * layer.t2 + layer.k2t2);
+        const Complex<P> s = P(layer.t) * sinhc;
+        const Complex<P> q =
+            minus_product(l, w, Complex<P>{P(layer.minus_k2) * f.im, P(layer.k2) * f.re});
         [[maybe_unused]] const Complex<P> invariant = minus_product(f, q, g * w);
         f = plus_product(s, g, c * f);
         w = plus_product(s, q, c * w);
         g = plus_product(l, f, w);
         if constexpr (Conductivity) {
-            const Complex<P> below = plus_product(P(t), invariant, fg);
+            const Complex<P> below = plus_product(P(layer.t), invariant, fg);
             fg = f * g;
-            by_conductivity[layer] = (fg - below) * reciprocal(Complex<P>{l2, P(k2)});
+            by_conductivity[i] = fg - below;
         }
-        if constexpr (Thickness) by_thickness[layer] = invariant;
+        if constexpr (Thickness) by_thickness[i] = invariant;
     }
     surface_f = f;
     surface_w = w;
 }
 
-// Sums for one integral: real parts of all layers, then imaginary parts.
-template <class P>
-inline void accumulate(Complex<P> factor, const Complex<P>* terms, int count, P* re, P* im) {
-    for (int layer = 0; layer < count; ++layer) {
-        const Complex<P> sum = plus_product(factor, terms[layer], Complex<P>{re[layer], im[layer]});
-        re[layer] = sum.re;
-        im[layer] = sum.im;
+// Adds factor x term, over u^2 if `Divide`, times each integral's weight to its sums. An integral's
+// sums are the real parts of all layers, then the imaginary parts. The division is slow, and is
+// done here rather than in the sweep because here no layer waits for another.
+template <bool Divide, class P>
+AEM_INLINE void accumulate(const ReflectionTask& task, int k, const Layer* layers, int bottom,
+                           Complex<P> factor, const Complex<P>* terms, P* sums) {
+    const int stride = padded(task.layers), integrals = task.differentiated;
+    const int wavenumbers = task.wavenumbers;
+    const double* weights = task.weights + k;
+    const P l = P::load(task.wavenumber + k), l2 = l * l;
+    for (int i = 0; i <= bottom; ++i) {
+        Complex<P> term = factor * terms[i];
+        P scale(1.0);
+        if constexpr (Divide) {
+            scale = scale / plus_product(l2, l2, P(layers[i].k4));
+            term = term * Complex<P>{l2, P(layers[i].minus_k2)};
+        }
+        P* sum = sums + i;
+        for (int n = 0; n < integrals; ++n, sum += 2 * stride) {
+            const P weight = scale * P::load(weights + n * wavenumbers);
+            sum[0] = plus_product(weight, term.re, sum[0]);
+            sum[stride] = plus_product(weight, term.im, sum[stride]);
+        }
     }
 }
 
@@ -168,60 +210,66 @@ inline void collect(P* sums, int count, double* out) {
     }
 }
 
-// The layer in which `rate` times the rising `path` (to each layer's base) first passes kOpaque.
-static inline int opaque_layer(const double* path, int deepest, double rate) {
-    while (deepest > 0 && path[deepest - 1] * rate > kOpaque) --deepest;
-    return deepest;
-}
-
 template <bool Conductivity, bool Thickness, class P>
 void reflect_all(const ReflectionTask& task) {
     const int stride = padded(task.layers), parts = 2 * task.frequencies;
-    double* depth = task.scratch;
-    double* diffusion_path = depth + stride;
-    auto* by_conductivity = reinterpret_cast<Complex<P>*>(diffusion_path + stride);
+    auto* by_conductivity = reinterpret_cast<Complex<P>*>(task.scratch);
     auto* by_thickness = by_conductivity + stride;
-    P* conductivity_sums = reinterpret_cast<P*>(by_thickness + stride);
+    P* value_sums = reinterpret_cast<P*>(by_thickness + stride);
+    P* conductivity_sums = value_sums + padded(2 * task.integrals);
     P* thickness_sums = conductivity_sums + 2 * stride * task.differentiated;
-    for (int i = 0; i < 2 * (Conductivity + Thickness) * stride * task.differentiated; ++i)
-        conductivity_sums[i] = P(0.0);
+    P* sums_end = conductivity_sums + 2 * (Conductivity + Thickness) * stride * task.differentiated;
+    for (P* sum = value_sums; sum < sums_end; ++sum) *sum = P(0.0);
+    auto* values = reinterpret_cast<double*>(sums_end);
+    auto* layers = reinterpret_cast<Layer*>(values + padded(2 * task.integrals));
 
-    // Re(u) is at least l and at least sqrt(w mu0 sigma / 2).
-    for (int layer = 0; layer + 1 < task.layers; ++layer) {
-        const double t = task.thickness[layer];
-        depth[layer] = t + (layer ? depth[layer - 1] : 0.0);
-        diffusion_path[layer] =
-            t * sqrt(0.5 * task.conductivity[layer]) + (layer ? diffusion_path[layer - 1] : 0.0);
+    for (int i = 0; i < task.layers; ++i) {
+        Layer& layer = layers[i];
+        layer.t = i + 1 < task.layers ? task.thickness[i] : 0.0;
+        layer.t2 = layer.t * layer.t;
+        layer.depth = layer.t + (i ? layers[i - 1].depth : 0.0);
+        layer.diffusion_path =
+            layer.t * sqrt(0.5 * task.conductivity[i]) + (i ? layers[i - 1].diffusion_path : 0.0);
     }
 
-    for (int i = 0; i < task.integrals * parts; ++i) task.values[i] = 0.0;
     for (int frequency = 0; frequency < task.frequencies; ++frequency) {
+        // Re(u) is at least sqrt(w mu0 sigma / 2), and at least l.
         const double omega_mu = task.omega[frequency] * kMu0;
-        int bottom = opaque_layer(diffusion_path, task.layers - 1, sqrt(omega_mu));
+        const double opaque_path = kOpaque / sqrt(omega_mu);
+        int bottom = 0;
+        for (;; ++bottom) {
+            Layer& layer = layers[bottom];
+            layer.k2 = omega_mu * task.conductivity[bottom];
+            layer.minus_k2 = -layer.k2;
+            layer.k4 = layer.k2 * layer.k2;
+            layer.k2t2 = layer.k2 * layer.t2;
+            layer.k4t4 = layer.k2t2 * layer.k2t2;
+            if (bottom + 1 == task.layers || layer.diffusion_path > opaque_path) break;
+        }
         for (int k = 0; k < task.wavenumbers; k += P::kWidth) {
-            bottom = opaque_layer(depth, bottom, task.wavenumber[k]);
+            while (bottom > 0 && layers[bottom - 1].depth * task.wavenumber[k] > kOpaque) --bottom;
             Complex<P> f, w;
-            sweep<Conductivity, Thickness>(task, task.wavenumber + k, omega_mu, bottom,
-                                           by_conductivity, by_thickness, f, w);
+            sweep<Conductivity, Thickness>(layers, bottom, task.wavenumber + k, by_conductivity,
+                                           by_thickness, f, w);
             const P l = P::load(task.wavenumber + k);
             const Complex<P> inverse = reciprocal(plus_product(l + l, f, w));
             const Complex<P> minus_r = w * inverse, gain = l * (inverse * inverse);
             for (int i = 0; i < task.integrals; ++i) {
                 const P weight = P::load(task.weights + i * task.wavenumbers + k);
-                task.values[i * parts + 2 * frequency] -= (weight * minus_r.re).sum();
-                task.values[i * parts + 2 * frequency + 1] -= (weight * minus_r.im).sum();
-                if (i >= task.differentiated) continue;
-                const Complex<P> weighted = weight * gain;
-                if constexpr (Conductivity) {
-                    P* sums = conductivity_sums + 2 * i * stride;
-                    accumulate({P(omega_mu) * weighted.im, P(-omega_mu) * weighted.re},
-                               by_conductivity, bottom + 1, sums, sums + stride);
-                }
-                if constexpr (Thickness) {
-                    P* sums = thickness_sums + 2 * i * stride;
-                    accumulate(weighted + weighted, by_thickness, bottom + 1, sums, sums + stride);
-                }
+                value_sums[2 * i] = minus_product(weight, minus_r.re, value_sums[2 * i]);
+                value_sums[2 * i + 1] = minus_product(weight, minus_r.im, value_sums[2 * i + 1]);
             }
+            if constexpr (Conductivity)
+                accumulate<true>(task, k, layers, bottom, {P(omega_mu) * gain.im, P(-omega_mu) * gain.re},
+                                 by_conductivity, conductivity_sums);
+            if constexpr (Thickness)
+                accumulate<false>(task, k, layers, bottom, gain + gain, by_thickness, thickness_sums);
+        }
+
+        collect(value_sums, 2 * task.integrals, values);
+        for (int i = 0; i < task.integrals; ++i) {
+            task.values[i * parts + 2 * frequency] = values[2 * i];
+            task.values[i * parts + 2 * frequency + 1] = values[2 * i + 1];
         }
         for (int i = 0; i < task.differentiated; ++i) {
             const int out = (i * parts + 2 * frequency) * stride;
