@@ -51,8 +51,8 @@ private:
 py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_index,
                             const Array& hessians, const Indices& hessian_index,
                             const Array& residual, const Array& weight, const Array& gradient,
-                            const Array& lower, const Array& upper, const Array& search, int watched, bool svd,
-                            const std::string& instruction_set) {
+                            const Array& lower, const Array& upper, const Array& search,
+                            int watched, bool svd, const std::string& instruction_set) {
     checked(residual, "residual", {kAny, kAny});
     const py::ssize_t count = residual.shape(0), data = residual.shape(1);
     checked(gradient, "gradient", {count, kAny});
@@ -76,11 +76,11 @@ py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_inde
                             kernels(instruction_set));
         for (py::ssize_t i = 0; i < count; ++i) {
             const double* goal = goals + 6 * i;
-            const StepOutcome outcome =
-                solver.step({jacobian[i], residual.data() + i * data, weight.data() + i * data,
-                             hessian[i], gradient.data() + i * size, lower.data() + i * size,
-                             upper.data() + i * size, goal[0], goal[1], goal[2], goal[3], goal[4], watched, goal[5]},
-                            steps + i * size);
+            const StepOutcome outcome = solver.step(
+                {jacobian[i], residual.data() + i * data, weight.data() + i * data, hessian[i],
+                 gradient.data() + i * size, lower.data() + i * size, upper.data() + i * size,
+                 goal[0], goal[1], goal[2], goal[3], goal[4], watched, goal[5]},
+                steps + i * size);
             lambdas[i] = outcome.lambda;
             promises[i] = outcome.promise;
         }

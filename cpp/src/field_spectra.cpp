@@ -76,7 +76,8 @@ FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> ome
       layers_(layers),
       derivatives_(std::move(derivatives)),
       values_(probes_.size() * (1 + derivatives_.geometry.size()) * parts()),
-      scratch_(simd::reflection_scratch(layers, static_cast<int>(values_.size()) / parts(), static_cast<int>(probes_.size()))) {
+      scratch_(simd::reflection_scratch(layers, static_cast<int>(values_.size()) / parts(),
+                                        static_cast<int>(probes_.size()))) {
     const std::size_t size = probes_.size() * parts() * layer_stride();
     if (derivatives_.conductivity || derivatives_.thickness) by_conductivity_.resize(size);
     if (derivatives_.thickness) by_thickness_.resize(size);

@@ -104,7 +104,8 @@ struct ForwardModel::Plan {
     // Few surveys need it, so it is folded on first use.
     const Tier& far() const {
         const std::lock_guard lock(far_mutex_);
-        for (double tolerance = kFarTolerance; !far_; tolerance = std::min(10 * tolerance, kTolerance))
+        for (double tolerance = kFarTolerance; !far_;
+             tolerance = std::min(10 * tolerance, kTolerance))
             if (const auto folded = fold_windows(systems, tolerance)) far_ = make_tier(*folded);
         return *far_;
     }
@@ -123,8 +124,9 @@ ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil>
             throw InputError("a coil names a system or an axis that does not exist");
     const auto folded = fold_windows(systems, kTolerance);
     if (!folded)
-        throw InputError("the windows cannot be modelled accurately; check the waveform, or model "
-                         "the early and late windows as separate systems");
+        throw InputError(
+            "the windows cannot be modelled accurately; check the waveform, or model "
+            "the early and late windows as separate systems");
 
     auto plan = std::make_unique<Plan>();
     plan->kernels = &kernels;
@@ -133,8 +135,8 @@ ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil>
         const System& system = systems[index];
         const int probe = plan->probe_for({axis, system.loop_radius, system.receiver_shift});
         const int windows = static_cast<int>(system.windows.size());
-        plan->channels.push_back(
-            {index, probe, plan->rows, windows, gains(system, axis, folded->primary_factors[index])});
+        plan->channels.push_back({index, probe, plan->rows, windows,
+                                  gains(system, axis, folded->primary_factors[index])});
         plan->rows += windows;
     }
     plan->near = plan->make_tier(*folded);
@@ -193,7 +195,8 @@ ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
-    state_.reset(new State{plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}, {}});
+    state_.reset(new State{
+        plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}, {}});
 }
 
 ForwardModel::Worker::Worker(Worker&&) noexcept = default;

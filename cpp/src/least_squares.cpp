@@ -142,8 +142,7 @@ private:
         std::fill(step_.begin(), step_.end(), 0.0);
         for (int j = 0; j < size_; ++j) step_[j] = descent_[j] - lambda * p.gradient[j];
         for (const int i : held_)
-            for (int j = 0; j < size_; ++j)
-                step_[j] -= coefficient(i, j, lambda) * held_step_[i];
+            for (int j = 0; j < size_; ++j) step_[j] -= coefficient(i, j, lambda) * held_step_[i];
         solver_.solve(step_.data());
         for (const int i : held_) step_[i] = held_step_[i];
     }
@@ -189,7 +188,8 @@ private:
             if (excess > 0 && lambda <= floor && is_short(p)) {
                 // Gains that are small and shrinking mean that lambda no longer matters.
                 const double gain = last_misfit - misfit;
-                if (last_misfit < misfit_ && gain < kNoGain * misfit && gain <= last_gain) return lambda;
+                if (last_misfit < misfit_ && gain < kNoGain * misfit && gain <= last_gain)
+                    return lambda;
                 last_gain = last_misfit < misfit_ ? gain : 0;
                 last_misfit = misfit;
                 lambda = low = floor /= kFall;

@@ -56,7 +56,8 @@ struct Goal {
     VectorXd response, slack;
 };
 
-void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double tolerance, std::vector<Goal>& goals) {
+void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double tolerance,
+               std::vector<Goal>& goals) {
     constexpr Index kChunk = 256;
     const auto count = static_cast<Index>(harmonics.omega().size());
     const Index group = std::clamp<Index>((1 << 23) / count, 1, windows);  // bounds the memory
@@ -85,8 +86,9 @@ void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double
     // Nothing is gained by accuracy far below the strongest window, or below the rounding error.
     const VectorXd floor = 1e-5 * envelope(rates, response.cwiseAbs().rowwise().maxCoeff(), 1.5);
     for (Index w = 0; w < windows; ++w)
-        goals.push_back({response.col(w),
-                         tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w)});
+        goals.push_back(
+            {response.col(w),
+             tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w)});
 }
 
 // The best row for these relaxations; false if it misses the tolerance.
@@ -126,7 +128,8 @@ std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, d
     const ArrayXd rates = decay_rates(lowest, highest);
     std::vector<Goal> goals;
     for (std::size_t i = 0; i < systems.size(); ++i)
-        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, tolerance, goals);
+        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, tolerance,
+                  goals);
 
     std::vector<VectorXd> rows(goals.size());
     std::size_t hardest = 0;

@@ -260,10 +260,12 @@ void reflect_all(const ReflectionTask& task) {
                 value_sums[2 * i + 1] = minus_product(weight, minus_r.im, value_sums[2 * i + 1]);
             }
             if constexpr (Conductivity)
-                accumulate<true>(task, k, layers, bottom, {P(omega_mu) * gain.im, P(-omega_mu) * gain.re},
-                                 by_conductivity, conductivity_sums);
+                accumulate<true>(task, k, layers, bottom,
+                                 {P(omega_mu) * gain.im, P(-omega_mu) * gain.re}, by_conductivity,
+                                 conductivity_sums);
             if constexpr (Thickness)
-                accumulate<false>(task, k, layers, bottom, gain + gain, by_thickness, thickness_sums);
+                accumulate<false>(task, k, layers, bottom, gain + gain, by_thickness,
+                                  thickness_sums);
         }
 
         collect(value_sums, 2 * task.integrals, values);

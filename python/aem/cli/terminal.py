@@ -32,11 +32,9 @@ def explain(error: BaseException, resumable: bool) -> int | None:
     if isinstance(error, KeyboardInterrupt):
         say(f"Stopped.{resume}", error=True)
         return INTERRUPTED
-    if isinstance(error, PermissionError) or getattr(error, "errno", None) == errno.EROFS:
-        say(
-            f"Error: {error.filename}: {error.strerror}; choose an output that can be written",
-            error=True,
-        )  # type: ignore[attr-defined]
+    if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+        mend = "choose an output that can be written"
+        say(f"Error: {error.filename}: {error.strerror}; {mend}", error=True)
         return BAD_INPUT
     if isinstance(error, OSError | MemoryError) and not isinstance(error, BrokenPipeError):
         say(f"Error: {str(error) or 'out of memory'}.{resume}", error=True)

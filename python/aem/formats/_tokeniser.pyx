@@ -6,6 +6,8 @@ from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
 from libc.math cimport NAN, isfinite
 from libc.stdint cimport uint64_t
 
+import re
+
 import numpy as np
 
 cdef double[23] POWERS = [
@@ -16,6 +18,15 @@ cdef double[23] POWERS = [
 NULL_WORDS = frozenset(
     ["nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan(ind)", "1.#qnan"]
 )
+
+
+# By decimal mark: a number whose thousands are grouped, as spreadsheets may save it.
+GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[. ']\d{3})+,\d*|(?:[ ']\d{3})+|(?:\.\d{3}){2,})"),
+}
+# Among decimal commas, this may be one and a bit or a thousand and more.
+AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
 cdef inline bint is_space(char c) noexcept:
@@ -96,8 +107,12 @@ def is_null(str word):
 
 def to_number(str word, str decimal="."):
     """The number that a cell spells, or None."""
-    cdef bytes encoded = word.encode("utf-8", "replace")
     cdef double value
+    if GROUPED[decimal].fullmatch(word):
+        word = re.sub("[, ']" if decimal == "." else "[. ']", "", word)
+    elif decimal == "," and "," not in word and not AMBIGUOUS.fullmatch(word):
+        decimal = "."
+    cdef bytes encoded = word.encode("utf-8", "replace")
     return value if read_number(encoded, len(encoded), ord(decimal), &value) else None
 
 

@@ -47,7 +47,8 @@ def read_models(path: Path) -> Iterator[ModelRow]:
             started = True
             if None in values:
                 raise InputError(
-                    f"{path}, line {number}: '{words[values.index(None)][:40]}' is not a number; correct it"
+                    f"{path}, line {number}: '{words[values.index(None)][:40]}' is not a "
+                    "number; correct it"
                 )
             yield _model_row(f"{path}, line {number}", number, [value or 0.0 for value in values])
     if not started:

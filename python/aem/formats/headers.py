@@ -1,8 +1,9 @@
-"""Files that describe a table's columns: ASEG-GDF2 `.dfn`, ga-aem's `.hdr`, and its `.csv` header."""
+"""Files that describe a table's columns: ASEG-GDF2 `.dfn`, and ga-aem's `.hdr` and `.csv`."""
 
 import csv
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from aem.errors import InputError, warn
@@ -26,6 +27,15 @@ class Header:
     @property
     def columns(self) -> int:
         return max(one.column + one.bands for one in self.fields)
+
+    @cached_property
+    def widths(self) -> list[int] | None:
+        """Of each column, if the header declares them."""
+        return (
+            [one.width or 1 for one in self.fields for _ in range(one.bands)]
+            if self.complete
+            else None
+        )
 
 
 def find_header(data: Path) -> Path | None:

@@ -88,7 +88,8 @@ class NetcdfTable:
 
     def _read(self, group: Any, records: range) -> Table:
         rows = slice(records.start, records.stop, records.step)
-        values, texts = np.full((len(records), self.schema.columns), np.nan), {}
+        values = np.full((len(records), self.schema.columns), np.nan)
+        texts: dict[int, list[str]] = {}
         for field in self.schema.fields:
             one = group[field.name]
             data: NDArray[Any]

@@ -49,7 +49,8 @@ def is_result(file: netCDF4.Dataset) -> bool:
         return False
     if file.format_version > FORMAT_VERSION:
         raise InputError(
-            f"{file.filepath()}: aem {file.aem_version} wrote this in format {file.format_version}, "
+            f"{file.filepath()}: aem {file.aem_version} wrote this in format "
+            f"{file.format_version}, "
             f"and this version reads up to {FORMAT_VERSION}; upgrade aem"
         )
     return True

@@ -74,7 +74,7 @@ def write_result_table(
 
 def _copy(file: netCDF4.Dataset, name: str, source: str = "", **style: Any) -> _Field:
     one = file.variables[source or name]
-    attributes = {
+    attributes: dict[str, str] = {
         key: one.getncattr(key) for key in ("datum", "projection") if key in one.ncattrs()
     }
     bands = one.shape[1] if one.ndim > 1 else 1

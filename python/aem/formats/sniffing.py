@@ -1,6 +1,7 @@
 """Works out from its first lines how a text table is laid out."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,13 +11,16 @@ from aem.errors import InputError
 from aem.formats._tokeniser import is_null, to_number
 from aem.formats.table import Field
 
-COMMENT_MARKS = ("/", "#")
+_SPREADSHEET_ERROR = re.compile(
+    r"#(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{3})[^#]", re.IGNORECASE
+)
 
 # Geosoft XYZ starts each flight line with a record such as "Line 1010" or "Tie T90.1".
-LINE_RECORD = re.compile(
-    r"(?:line|tie|base|test|trend|special|random)\s+[a-z]{0,2}(\d+(?:\.\d+)?)\S*\s*$", re.IGNORECASE
+_LINE_RECORD = re.compile(
+    r"(?:line|tie|base|test|trend|special|random)\s+[a-z]{0,2}(\d+(?:\.\d+)?)[^\s,;]*[\s,;]*",
+    re.IGNORECASE,
 )
-_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([ed][-+]?\d+)?", re.IGNORECASE)
+_COMMA_NUMBER = re.compile(r"[-+]?(\d*|\d{1,3}([. ]\d{3})+),\d+([ed][-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _UNIT = re.compile(
     r"[\[(].*[\])]|m|s|ms|us|deg(rees?)?|met(re|er)s?|[fpn]?T(/s)?|ppm|%|m?S/m|p?V/.*|ohm.?m|-",
@@ -27,7 +31,20 @@ _BAND = re.compile(r"(.+?)(?:\[(\d+)\]|\((\d+)\)|_?(\d+))")
 
 def is_comment(line: str) -> bool:
     text = line.lstrip()
-    return text.startswith(COMMENT_MARKS) and not text.upper().startswith("#N/A")
+    return text.startswith(("/", "#")) and not (
+        _SPREADSHEET_ERROR.match(text) and is_mostly_digits(text)
+    )
+
+
+def flight_line(line: str) -> float | None:
+    """The number that a Geosoft Line record gives."""
+    match = _LINE_RECORD.fullmatch(line.lstrip())
+    return float(match[1]) if match else None
+
+
+def is_mostly_digits(line: str) -> bool:
+    words = re.sub(r"(?<=[\d.])[eEdD](?=[-+\d])|(?i:nan|n/a|null)", "", line[:2000])
+    return sum(map(str.isdigit, words)) > sum(map(str.isalpha, words))
 
 
 def is_blank(line: str) -> bool:
@@ -111,35 +128,26 @@ def text_columns(rows: Sequence[Sequence[str]], count: int) -> list[bool]:
 
 
 def find_names(
-    preamble: Sequence[str], delimiter: str, count: int
+    preamble: Sequence[str], delimiter: str, least: int, most: int
 ) -> tuple[int, list[Field]] | None:
-    """The last line before the data that names every column: its index, and the fields."""
+    """The last line before the data that names `least` to `most` columns: its index and fields."""
     units: list[str] = []
-    for index in reversed(range(len(preamble))):
-        line = preamble[index]
+    for index, line in reversed(list(enumerate(preamble))):
         text = line.lstrip().lstrip("/#") if is_comment(line) else line
         # Aarhus and Geosoft files may space their names even where the data have delimiters.
-        row = next((r for r in (cells(text, delimiter), cells(text, "")) if _fits(r, count)), None)
-        if row is None:
-            continue
-        row = (row + [""] * count)[:count]
+        rows = (cells(text, delimiter), cells(text, "") if is_comment(line) else [])
+        row = next((row for row in rows if len(row) >= least and not any(row[most:])), [])
+        while len(row) > least and not row[-1]:
+            row.pop()
         named = [cell for cell in row if cell]
-        if all(_UNIT.fullmatch(cell) for cell in named) or (index and _mostly_units(named)):
-            units = [cell.strip("[]()") for cell in row]
-        elif 2 * len(named) > count and any(c.isalpha() for c in text) and numeric_share(row) < 1:
-            names = [name or f"Column {i + 1}" for i, name in enumerate(row)]
+        if 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in named) > len(named):
+            units = [cell.strip("[]()-") for cell in row]
+        elif 2 * len(named) > len(row) and any(map(str.isalpha, text)) and numeric_share(row) < 1:
+            units += [""] * len(row)
             return index, [
-                Field(name, i, units=units[i] if units else "") for i, name in enumerate(names)
+                Field(name or f"Column {i + 1}", i, units=units[i]) for i, name in enumerate(row)
             ]
     return None
-
-
-def _fits(row: Sequence[str], count: int) -> bool:
-    return len(row) >= count and not any(row[count:]) and any(row)
-
-
-def _mostly_units(named: Sequence[str]) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in named) > len(named)
 
 
 def group_bands(fields: Sequence[Field]) -> list[Field]:
@@ -172,4 +180,4 @@ def aarhus_metadata(preamble: Sequence[str]) -> dict[str, str]:
         for line in preamble
         if line.lstrip().startswith("/")
     ]
-    return {key.upper(): value for key, value in zip(words, words[1:], strict=False)}
+    return {key.upper(): value for key, value in itertools.pairwise(words)}

@@ -45,7 +45,8 @@ def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bo
     for path in outputs:
         if path.resolve() in sources:
             raise InputError(
-                f"{path} is an input, and would be written over; choose another output name or folder"
+                f"{path} is an input, and would be written over; choose another output name or "
+                "folder"
             )
         if path.resolve() in seen:
             raise InputError(f"two outputs are both called {path}; give them different names")

@@ -95,7 +95,7 @@ class _Extent:
             exact = self.column.decimals is None and (self.digits > 7 or self._whole_digits() > 1)
             return _exponential(17 if exact else 7)
         # Other readers cannot hold a null in an integer.
-        decimals = max(self.decimals, self.has_null)
+        decimals = max(self.decimals, int(self.has_null))
         null = (
             "-"
             + "9" * max(self._whole_digits() + 1, 4)
@@ -256,7 +256,8 @@ def _i3(described: _Described) -> str:
         units = f"Units={_phrase(column.units)};" if column.units else ""
         lines.append(f"DATA\t{place}")
         lines.append(
-            f"CHAN\t{name}, {kind}, {style}, {form.width}, {form.decimals}, Label={column.name};{units}"
+            f"CHAN\t{name}, {kind}, {style}, {form.width}, {form.decimals}, "
+            f"Label={column.name};{units}"
         )
         start += form.width * column.bands
     return "\n".join(lines) + "\n"

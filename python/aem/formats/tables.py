@@ -77,7 +77,8 @@ def open_table(path: Path, options: TextOptions) -> Source:
 
         if options != TextOptions(null=options.null):
             raise InputError(
-                f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave them out"
+                f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave "
+                "them out"
             )
         return NetcdfTable(path, options.null)
     return TextTable(path, options)

@@ -15,7 +15,7 @@ from aem.physics.engine import instruction_set
 # Christiansen and Auken (2012), for natural logarithms of conductivity.
 DOI_THRESHOLD = 0.8
 _DOI_LAYERS = 24  # the model is split into at least so many
-_DOI_EXTRA_LAYERS = 16  # and so many more are cut from the halfspace,
+_DOI_EXTRA_LAYERS = 16  # so many more, or twice that for few layers, are cut from the halfspace,
 _DOI_REACH = 3000.0  # down to this many metres below its top
 
 
@@ -52,7 +52,7 @@ def depth_of_investigation(problem: Problem, model: Floats) -> Floats:
     conductivity, thickness, *others = problem.parameters.split(problem.settings_for(model))
     layers = problem.parameters.layers
     parts = math.ceil(_DOI_LAYERS / layers)
-    extra = min(_DOI_EXTRA_LAYERS, _core.MAX_LAYERS - layers)
+    extra = min(_DOI_EXTRA_LAYERS * (1 if parts == 1 else 2), _core.MAX_LAYERS - layers)
     first = np.clip(0.1 * thickness.sum(axis=1, keepdims=True), 5.0, _DOI_REACH / 20)
     below = first * (_DOI_REACH / first) ** np.linspace(0, 1, extra)
     thickness = np.hstack([np.repeat(thickness / parts, parts, axis=1), np.diff(below, prepend=0)])

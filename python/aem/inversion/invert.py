@@ -117,7 +117,7 @@ class SampleBySample:
         """Enough soundings to hide Python's share, and few enough to take about a second."""
         size = problem.parameters.size
         cost = max(
-            problem.parameters.layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100
+            1, problem.parameters.layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100
         )
         cost *= 20 if self.solver.search == "nested" else 1
         cost *= 8 if self.solver.factorisation == "svd" else 1

@@ -9,7 +9,7 @@ determined directions and leaves the others whole.
 
 import numpy as np
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Flags, Floats, Integers
 from aem.inversion.objective import LambdaRange, Move, Objective, Points
 
 _FALL = 2.0  # λ falls by at most this an iteration, and not at all after a failed step,
@@ -19,11 +19,14 @@ _CORRECTIONS = 2
 _ATTEMPTS = 6
 
 
-def linearised_search(objective: Objective, last: Move, target: Floats, hold: bool) -> Move:
+def linearised_search(
+    objective: Objective, last: Move, target: Floats, hold: Flags, steps: Integers
+) -> Move:
+    """`hold` says whose geometry is held, and `steps` how many iterations this one spans."""
     at, damping = last.to, last.damping.copy()
     choice = LambdaRange(
-        guess=last.trade_off / _FALL,
-        least=np.where(last.troubled, last.trade_off, last.trade_off / _FALL),
+        guess=last.trade_off / _FALL**steps,
+        least=np.where(last.troubled, last.trade_off, last.trade_off / _FALL**steps),
         short_step=np.where(last.troubled | (damping > 0), 0.0, _SHORT_STEP),
     )
     step, trade_off, promise = objective.step(at, target, choice, damping, hold)
@@ -42,7 +45,7 @@ def linearised_search(objective: Objective, last: Move, target: Floats, hold: bo
             break
         start = at.take(rows)
         fixed = LambdaRange.only(trade_off[rows])
-        step, _, promise = objective.step(start, target[rows], fixed, damping[rows], hold)
+        step, _, promise = objective.step(start, target[rows], fixed, damping[rows], hold[rows])
         to.put(rows, objective.advance(start, step))
     if len(rows):
         to.put(rows, at.take(rows))
@@ -50,7 +53,12 @@ def linearised_search(objective: Objective, last: Move, target: Floats, hold: bo
 
 
 def _correct(
-    objective: Objective, to: Points, enough: Floats, trade_off: Floats, damping: Floats, hold: bool
+    objective: Objective,
+    to: Points,
+    enough: Floats,
+    trade_off: Floats,
+    damping: Floats,
+    hold: Flags,
 ) -> None:
     """Take further Gauss-Newton steps, at the same λ, where the objective is not low `enough`."""
     rows: Integers = np.flatnonzero(np.isfinite(to.misfit))
@@ -59,7 +67,9 @@ def _correct(
         if not len(rows):
             return
         start, fixed = to.take(rows), trade_off[rows]
-        step = objective.step(start, start.misfit, LambdaRange.only(fixed), damping[rows], hold)[0]
+        step = objective.step(
+            start, start.misfit, LambdaRange.only(fixed), damping[rows], hold[rows]
+        )[0]
         corrected = objective.advance(start, step)
         better = corrected.objective(fixed) < start.objective(fixed)
         rows = rows[better]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Flags, Floats, Integers
 from aem.inversion.objective import LambdaRange, Move, Objective, Points
 
 _STRIDE = 3.0  # between trial values of λ, until the target is bracketed
@@ -11,15 +11,15 @@ _BISECTIONS = 4
 _HALVINGS = 6
 
 
-def nested_search(objective: Objective, last: Move, target: Floats, hold: bool) -> Move:
-    """Find the greatest λ that reaches the target misfit; failing that, the one that comes nearest."""
+def nested_search(objective: Objective, last: Move, target: Floats, hold: Flags) -> Move:
+    """Find the greatest λ that reaches the target misfit, or else the one that comes nearest."""
     at = last.to
     model, misfit, chosen = at.model.copy(), at.misfit.copy(), last.trade_off.copy()
     # The greatest λ known to reach the target, and the least one above it known not to.
     reaching, missing = np.zeros(len(at)), np.full(len(at), np.inf)
 
     def attempt(rows: Integers, trade_off: Floats) -> Floats:
-        trial, found = _best_along_step(objective, at.take(rows), trade_off, hold)
+        trial, found = _best_along_step(objective, at.take(rows), trade_off, hold[rows])
         reaches = found <= target[rows]
         keep = np.where(reaching[rows] > 0, reaches, found < misfit[rows])
         kept = rows[keep]
@@ -45,7 +45,7 @@ def nested_search(objective: Objective, last: Move, target: Floats, hold: bool) 
 
 
 def _best_along_step(
-    objective: Objective, at: Points, trade_off: Floats, hold: bool
+    objective: Objective, at: Points, trade_off: Floats, hold: Flags
 ) -> tuple[Floats, Floats]:
     """The model of least misfit along the step for this λ, and that misfit."""
     undamped = np.zeros(len(at))

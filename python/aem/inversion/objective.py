@@ -71,7 +71,7 @@ class Move:
 
 
 class LambdaRange(NamedTuple):
-    """Where to look for λ. It may fall below `least` while the step is under `short_step` decades."""
+    """Where to look for λ. It may fall below `least` while the step is under `short_step`."""
 
     guess: Floats
     least: Floats
@@ -116,7 +116,7 @@ class Objective:
         return self.evaluate(at.soundings, at.model + self.safe_length(step)[:, None] * step)
 
     def step(
-        self, at: Points, target: Floats, choice: LambdaRange, damping: Floats, hold_geometry: bool
+        self, at: Points, target: Floats, choice: LambdaRange, damping: Floats, hold_geometry: Flags
     ) -> tuple[Floats, Floats, Floats]:
         """Solve Eq. 35 for the λ at which the linearised misfit is nearest `target`.
 
@@ -134,9 +134,9 @@ class Objective:
             weight /= np.sqrt(2 * size)
             target = target**2 / (2 * at.misfit)
         lower, upper = self.problem.lower[rows] - at.model, self.problem.upper[rows] - at.model
-        if hold_geometry:
+        if hold_geometry.any():
             geometry = self.problem.parameters.groups["geometry"]
-            lower[:, geometry] = upper[:, geometry] = 0
+            lower[hold_geometry, geometry] = upper[hold_geometry, geometry] = 0
         return _core.regularised_steps(
             at.jacobians,
             at.jacobian_index,

@@ -141,7 +141,7 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     model = problem.data.forward_model()
     reasons = np.array(model.problems(conductivity, thickness, geometry), dtype=object)
 
-    def blame(wrong: NDArray[np.bool_], names: list[str], fault: str) -> None:
+    def blame(wrong: Any, names: list[str], fault: str) -> None:
         for row in np.flatnonzero(wrong.any(axis=1)):
             reasons[row] = reasons[row] or fault.format(names[int(np.argmax(wrong[row]))])
 

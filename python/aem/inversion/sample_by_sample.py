@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem.inversion.linearised_search import linearised_search
 from aem.inversion.nested_search import nested_search
-from aem.inversion.objective import Move, Objective
+from aem.inversion.objective import Move, Objective, Points
 from aem.survey.result import Status
 
 MISFIT_RATIO = 0.7  # Eq. 39
 _UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
 _GRACE_ITERATIONS = 10  # before which a small improvement does not stop a sounding
+_LONGEST_STRIDE = 3  # iterations spanned by one step,
+_STRIDE_REACH = 0.3  # which should change no layer by more than this many decades
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,6 @@ class Solution:
 def minimise(objective: Objective) -> Solution:
     """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it."""
     problem, solver = objective.problem, objective.solver
-    search = nested_search if solver.search == "nested" else linearised_search
     count = len(problem)
     start = objective.evaluate(
         np.arange(count), np.clip(problem.reference, problem.lower, problem.upper)
@@ -46,32 +47,57 @@ def minimise(objective: Objective) -> Solution:
     solution.status[start.misfit <= solver.target_misfit] = Status.FITTED
     solution.status[~np.isfinite(start.misfit)] = Status.FAILED
     going = solution.status == Status.ITERATION_LIMIT
-    # At first, λ makes a model one standard deviation from the reference cost as much as the misfit.
+    # At first, λ makes a model one standard deviation from the reference cost as much as the
+    # misfit.
     move = Move(start, start.misfit, np.zeros(count), np.zeros(count, dtype=bool)).take(going)
-    slow = np.zeros(count, dtype=np.int64)
+    slow, stride = np.zeros(count, dtype=np.int64), np.ones(count, dtype=np.int64)
+    hold = solver.hold_geometry if problem.parameters.elements else 0
 
-    for iteration in range(1, solver.max_iterations + 1):
-        if not len(move.to):
-            break
-        before = move.to.misfit
-        target = np.maximum(MISFIT_RATIO * before, _UNDERSHOOT * solver.target_misfit)
-        held = iteration <= solver.hold_geometry and bool(problem.parameters.elements)
-        move = search(objective, move, target, held)
-        now, rows = move.to, move.to.soundings
+    while len(move.to) and solver.max_iterations:
+        before, rows = move.to, move.to.soundings
+        held = solution.iterations[rows] < hold
+        # No stride passes the end of the hold or of the iterations.
+        end = np.where(held, min(hold, solver.max_iterations), solver.max_iterations)
+        steps = np.minimum(stride[rows], end - solution.iterations[rows])
+        target = np.maximum(MISFIT_RATIO**steps * before.misfit, _UNDERSHOOT * solver.target_misfit)
+        if solver.search == "nested":
+            move = nested_search(objective, move, target, held)
+        else:
+            move = linearised_search(objective, move, target, held, steps)
+            stride[rows] = _next_stride(objective, before, move, target, steps)
+        now = move.to
+        solution.iterations[rows] += steps
 
         # λ may rise, and the misfit with it, so the best fit need not be the last.
         better = now.misfit < solution.misfit[rows]
         kept = rows[better]
         solution.model[kept], solution.predicted[kept] = now.model[better], now.predicted[better]
         solution.misfit[kept], solution.trade_off[kept] = now.misfit[better], move.trade_off[better]
-        solution.iterations[rows] = iteration
 
-        improved = now.misfit < before * (1 - solver.min_improvement / 100)
+        improved = now.misfit < before.misfit * (1 - solver.min_improvement / 100)
         slow[rows] = np.where(improved | held, 0, slow[rows] + 1)
         fitted = now.misfit <= solver.target_misfit
-        stalled = (slow[rows] >= 2) & (iteration > _GRACE_ITERATIONS)
+        stalled = (slow[rows] >= 2) & (solution.iterations[rows] > _GRACE_ITERATIONS)
         solution.status[rows[stalled]] = Status.STALLED
         solution.status[rows[fitted]] = Status.FITTED
-        if not (going := ~(fitted | stalled)).all():
+        going = ~(fitted | stalled) & (solution.iterations[rows] < solver.max_iterations)
+        if not going.all():
             move = move.take(going)
     return solution
+
+
+def _next_stride(
+    objective: Objective, before: Points, move: Move, target: Floats, steps: Integers
+) -> Integers:
+    """How many iterations of the schedule the next step may span.
+
+    While the problem is nearly linear, several short steps end where one long one does, so the
+    forward models between them can be spared. The last iterations are always taken singly.
+    """
+    change = (move.to.model - before.model)[:, objective.problem.parameters.logarithms]
+    pace = np.abs(change).max(axis=1, initial=1e-9) / steps
+    on_schedule = (move.to.misfit < 1.2 * target) & ~move.troubled & (move.damping == 0)
+    with np.errstate(all="ignore"):
+        to_go = np.log(objective.solver.target_misfit / move.to.misfit) / np.log(MISFIT_RATIO)
+    allowed = np.fmin(np.minimum(_STRIDE_REACH / pace, steps + 1), to_go - 1)
+    return np.where(on_schedule, np.clip(allowed, 1, _LONGEST_STRIDE), 1).astype(np.int64)

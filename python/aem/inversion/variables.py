@@ -42,7 +42,7 @@ def survey_variables(survey: Survey) -> Variables:
 
 
 def status_variables(status: NDArray[Any], reasons: NDArray[Any]) -> Variables:
-    flags = {
+    flags: dict[str, Any] = {
         "flag_values": np.array(list(Status), dtype=np.int8),
         "flag_meanings": " ".join(one.name.lower() for one in Status),
     }

@@ -38,7 +38,8 @@ class Checkpoint:
             with (self.folder / "lock").open("ab") as file:
                 if not _try_lock(file.fileno()):
                     raise InputError(
-                        f"another run is writing to {self.folder.parent}; wait for it, or choose another output"
+                        f"another run is writing to {self.folder.parent}; wait for it, or "
+                        "choose another output"
                     )
                 yield
         finally:
@@ -57,7 +58,8 @@ class Checkpoint:
                 if manifest["fingerprint"].get(name) != digest
             ]
             raise InputError(
-                f"{self.folder} holds an unfinished run, but the {' and the '.join(changed) or 'input'} changed since; "
+                f"{self.folder} holds an unfinished run, but the "
+                f"{' and the '.join(changed) or 'input'} changed since; "
                 "undo the change to resume it, or use --overwrite to start again"
             )
         for old in (self._manifest, self._publishing, *self.folder.glob("*.block")):
@@ -73,11 +75,12 @@ class Checkpoint:
     def _read_manifest(self) -> dict[str, Any] | None:
         try:
             manifest: dict[str, Any] = json.loads(self._manifest.read_bytes())
-        except (FileNotFoundError, ValueError):
+        except (FileNotFoundError, NotADirectoryError, ValueError):
             return None
         if manifest["format_version"] > CHECKPOINT_VERSION:
             raise InputError(
-                f"{self.folder} was written by a later version of aem; upgrade aem, or delete that folder"
+                f"{self.folder} was written by a later version of aem; upgrade aem, or delete "
+                "that folder"
             )
         return manifest
 
@@ -112,7 +115,12 @@ class Checkpoint:
                 for key, one in attrs.items()
                 if isinstance(one, np.ndarray)
             }
-            entry = {"name": name, "dims": dims, "shape": data.shape, "dtype": data.dtype.str}
+            entry: dict[str, Any] = {
+                "name": name,
+                "dims": dims,
+                "shape": data.shape,
+                "dtype": data.dtype.str,
+            }
             entry |= {
                 "attrs": {key: one for key, one in attrs.items() if key not in numbers},
                 "array_attrs": numbers,

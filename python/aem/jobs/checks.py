@@ -44,7 +44,8 @@ def check_sample(prepared: Prepared) -> Problem:
             )
     if len(bad):
         findings.append(
-            f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is {bad[0]}"
+            f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is "
+            f"{bad[0]}"
         )
     for message in (*findings, *_signs_and_scales(prepared, block)):
         warn(message)
@@ -60,7 +61,8 @@ def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:
             repeated = np.count_nonzero(values == value) > 1 or values.shape[1] == 1
             if repeated and _NULL_LIKE.fullmatch(repr(value)):
                 yield (
-                    f"{table._schema.path}: {field.name} holds {value}, which looks like a null but is read as data; "
+                    f"{table._schema.path}: {field.name} holds {value}, which looks like a null "
+                    "but is read as data; "
                     f"declare it in the header, or set null = {value} under [input] in a TOML job"
                 )
                 return
@@ -72,8 +74,10 @@ def _negative_noise(prepared: Prepared, table: Table) -> Iterator[str]:
             for part, bound in parts.items():
                 if "noise" in part and bound.field and (bound(table) < 0).any():
                     yield (
-                        f"{prepared.places('system', index, component, part)}the field {bound.field.name} holds "
-                        "negative noise, so it is not a standard deviation; give one, or use the noise model"
+                        f"{prepared.places('system', index, component, part)}the field "
+                        f"{bound.field.name} holds "
+                        "negative noise, so it is not a standard deviation; give one, or use "
+                        "the noise model"
                     )
 
 
@@ -97,7 +101,8 @@ def _signs_and_scales(prepared: Prepared, block: Block) -> Iterator[str]:
             ratio = np.median(ratio[np.isfinite(ratio) & (ratio != 0)].tolist() or [1.0])
             factor = float(np.sign(ratio) * 10.0 ** np.round(np.log10(abs(ratio) or 1)))
             if factor != 1:
-                yield f"{prepared.places(*key, 'primary')}{_advice(f'the primary fields of {name}', factor, one.system.units)}"
+                advice = _advice(f"the primary fields of {name}", factor, one.system.units)
+                yield prepared.places(*key, "primary") + advice
 
 
 def _advice(name: str, factor: float, units: str) -> str:
@@ -108,13 +113,14 @@ def _advice(name: str, factor: float, units: str) -> str:
     if abs(factor) != 1:
         faults.append(f"scaled by {abs(factor):g}, a power of ten")
         mends.append(
-            f"the system's units are {units}, so correct its output scaling or write '* {1 / abs(factor):g}' after the field's name"
+            f"the system's units are {units}, so correct its output scaling or write '* "
+            f"{1 / abs(factor):g}' after the field's name"
         )
     return f"{name} look {' and '.join(faults)}; {'; '.join(mends)}"
 
 
 def check_every_record(prepared: Prepared) -> int:
-    """Warn of each kind of fault in the chosen records, with examples. Returns how many are sound."""
+    """Warn of each kind of fault in the records, with examples. Returns how many are sound."""
     counts: Counter[str] = Counter()
     examples: dict[str, list[str]] = {}
     sound = 0
@@ -143,17 +149,11 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
     job, parameters = prepared.job, problem.parameters
     lines = [("Data", f"{len(prepared.records):,} soundings of {job.input.file}")]
     for index, one in enumerate(prepared.recipe.systems):
-        form = (
-            ("total" if one.total_field else "secondary")
-            + " field"
-            + (", as the XZ amplitude" * one.amplitude)
-        )
-        components = ", ".join(one.components).upper()
+        data = f"{len(one.system.times)} windows of {', '.join(one.components).upper()}"
+        form = "total field" if one.total_field else "secondary field"
+        form += ", as the XZ amplitude" if one.amplitude else ""
         lines.append(
-            (
-                f"System {index + 1}",
-                f"{one.system.name}: {len(one.system.times)} windows of {components} in {one.system.units}; {form}",
-            )
+            (f"System {index + 1}", f"{one.system.name}: {data} in {one.system.units}; {form}")
         )
     depth = np.nanmedian(parameters.split(problem.settings)[1].sum(axis=1))
     solved = [name for name in ("conductivity", "thickness") if getattr(parameters, name)]
@@ -169,7 +169,8 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
         ("Solving for", ", ".join(solved)),
         (
             "Method",
-            f"sample by sample, to an {job.solver.norm.upper()} misfit of {job.solver.target_misfit:g}",
+            f"sample by sample, to an {job.solver.norm.upper()} misfit of "
+            f"{job.solver.target_misfit:g}",
         ),
         ("Instructions", instruction_set()),
     ]

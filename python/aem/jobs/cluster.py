@@ -37,7 +37,8 @@ def launched_world() -> "Intracomm | None":
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"several ranks were started, but MPI cannot be loaded ({error}); run 'pip install mpi4py', "
+            f"several ranks were started, but MPI cannot be loaded ({error}); run 'pip install "
+            "mpi4py', "
             "and load your cluster's MPI module or run 'pip install mpich'"
         ) from None
     if expected and MPI.COMM_WORLD.size == 1:
@@ -74,12 +75,10 @@ def share(
 
         refill()
         while running or slots:
-            done = (
-                wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
-                if running
-                else time.sleep(_POLL)
-            )
-            finished = [(running.pop(future), future.result()) for future in done or ()]
+            done = wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
+            if not running:
+                time.sleep(_POLL)
+            finished = [(running.pop(future), future.result()) for future in done]
             refill()
             while comm and slots and comm.iprobe():
                 rank, outcome = comm.recv()

@@ -12,13 +12,8 @@ from aem.jobs.con_reader import Reader, Translation
 from aem.jobs.spec import Key, Places
 from aem.physics.geometry import ELEMENTS
 
-_ELEMENTS = dict(
-    zip(
-        ELEMENTS,
-        "TX_Height TX_Roll TX_Pitch TX_Yaw TXRX_DX TXRX_DY TXRX_DZ RX_Roll RX_Pitch RX_Yaw".split(),
-        strict=True,
-    )
-)  # noqa: SIM905
+# As ga-aem spells them: TX_Height, TXRX_DX and so on.
+_ELEMENTS = {name: re.sub(r".*_(d.|.)", lambda start: start[0].upper(), name) for name in ELEMENTS}
 _DERIVATIVES = [
     "Minimise1stDerivatives",
     "Minimise2ndDerivatives",
@@ -63,7 +58,8 @@ def read_con(path: Path) -> tuple[dict[str, Any], Places]:
     if options and (radius := options.find("CorrelationRadius")):
         raise control.refuse(
             radius,
-            "this is a galeiallatonce job, which is not supported yet; only sample-by-sample jobs run",
+            "this is a galeiallatonce job, which is not supported yet; only sample-by-sample "
+            "jobs run",
         )
     if control.block.find("InputModelFile") or control.block.find("SystemFile"):
         _forward(control)
@@ -98,7 +94,10 @@ def _inversion_2024(control: Reader) -> None:
         system = Reader(block, control.job)
         needs_primary = _system(system, index)
         for name in "XYZ":
-            known = "Use Secondary Primary Noise EstimateNoiseFromModel MultiplicativeNoise AdditiveNoise ErrorAddition ScaleFactor"
+            known = (
+                "Use Secondary Primary Noise EstimateNoiseFromModel MultiplicativeNoise "
+                "AdditiveNoise ErrorAddition ScaleFactor"
+            )
             one = system.inner(f"{name}Component", known)
             if one and one.flag("Use", default=True):
                 key = ("system", index, name.lower())
@@ -164,7 +163,10 @@ def _inversion_2016(control: Reader) -> None:
     reference = columns.require_inner("ReferenceModel", names)
     std = columns.require_inner("StdDevReferenceModel", names)
     removed = columns.inner("TotalFieldReconstruction", names)
-    passed = "SurveyNumber DateNumber FlightNumber LineNumber FidNumber Easting Northing GroundElevation Altimeter"
+    passed = (
+        "SurveyNumber DateNumber FlightNumber LineNumber FidNumber Easting Northing "
+        "GroundElevation Altimeter"
+    )
     _ancillary(columns, [entry for name in passed.split() if (entry := columns.find(name))])
     for element, name in (
         *_ELEMENTS.items(),
@@ -263,7 +265,8 @@ def _input_and_solver(source: Reader, options: Reader) -> None:
         if (bunch := block.find("SoundingsPerBunch")) and block.whole(bunch) != 1:
             raise block.refuse(
                 bunch,
-                f"SoundingsPerBunch = {bunch.value} is not supported; use the all-at-once method, or set it to 1",
+                f"SoundingsPerBunch = {bunch.value} is not supported; use the all-at-once "
+                "method, or set it to 1",
             )
 
     options.mark(("solver",))
@@ -293,7 +296,8 @@ def _constraints(block: Reader) -> None:
         if name is None:
             if not row.key:
                 warn(
-                    f"{place}the constraint '{word}' has no effect; {suggestion(word, names.values())}"
+                    f"{place}the constraint '{word}' has no effect; "
+                    f"{suggestion(word, names.values())}"
                 )
             continue
         alpha = block.block.number(_core.Entry(name, rest[0] if rest else "", row.line))
@@ -360,5 +364,6 @@ def _output(block: Reader) -> None:
     for name in ("Verbose", "Dump"):
         if (entry := block.find(name)) and block.block.flag(entry):
             warn(
-                f"{block.block.place(entry.line)}{name} is not supported; the result holds each sounding's fit"
+                f"{block.block.place(entry.line)}{name} is not supported; the result holds each "
+                "sounding's fit"
             )

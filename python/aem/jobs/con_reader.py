@@ -1,4 +1,4 @@
-"""Copies the entries of a ga-aem control file into a job, and keeps track of what it passed over."""
+"""Copies the entries of a ga-aem control file into a job, and notes what it passed over."""
 
 import re
 from collections.abc import Callable
@@ -43,7 +43,8 @@ class Translation:
                 warn(message)
             for row in [] if reader.rows_read else reader.rows():
                 warn(
-                    f"{reader.block.place(row.line)}'{row.value[:60]}' has no effect; write 'Key = value', or start a comment with //"
+                    f"{reader.block.place(row.line)}'{row.value[:60]}' has no effect; write "
+                    "'Key = value', or start a comment with //"
                 )
 
 
@@ -68,7 +69,7 @@ class Reader:
     def inner(self, name: str, known: str = "") -> "Reader | None":
         self.known.append(name)
         block = self.block.find_block(name)
-        return block and Reader(block, self.job, known)
+        return Reader(block, self.job, known) if block else None
 
     def require_inner(self, name: str, known: str = "") -> "Reader":
         self.known.append(name)

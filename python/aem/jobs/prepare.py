@@ -82,6 +82,15 @@ class _Binder:
         }
         layers, thickness = self._layering()
         conductivity = self._conductivity()
+        solved = [conductivity, thickness, *(one for _, one in job.geometry if one)]
+        solved += [
+            c.scale_factor for s in job.system for c in s.components.values() if c.scale_factor
+        ]
+        if not any(one.solved for one in solved):
+            raise InputError(
+                f"{self.places('earth')}there is nothing to solve for; solve for the "
+                "conductivity, at least"
+            )
         positions = {
             name: self._value(getattr(job.input, name), ("input", name))
             for name in POSITIONS
@@ -94,7 +103,8 @@ class _Binder:
             and "elevation" not in positions
         ):
             warn(
-                f"{self.places('output')}the interface elevations will be null; name the ground's elevation in the input"
+                f"{self.places('output')}the interface elevations will be null; name the "
+                "ground's elevation in the input"
             )
         return Recipe(
             systems,
@@ -129,16 +139,20 @@ class _Binder:
             key[0] != "geometry" or not any(s.reconstruct_primary for s in self.job.system)
         ):
             raise InputError(
-                f"{self.places(*key)}reconstruct serves only the geometry of a system with reconstruct_primary; remove it"
+                f"{self.places(*key)}reconstruct serves only the geometry of a system with "
+                "reconstruct_primary; remove it"
             )
-        prior = {name: given[name] for name in ("std", "min", "max") if name in given}
+        prior: dict[str, Bound] = {
+            name: given[name] for name in ("std", "min", "max") if name in given
+        }
         if (
             spec.solve is None
             and not spec.solved
             and (prior or len(given.keys() & {"value", "reference"}) == 2)
         ):
             raise InputError(
-                f"{self.places(*key)}bounds and a reference serve only what is solved for; give its std"
+                f"{self.places(*key)}bounds and a reference serve only what is solved for; give "
+                "its std"
             )
         if spec.solved and "std" not in given:
             raise InputError(f"{self.places(*key)}what is solved for needs a std; give one")
@@ -186,11 +200,13 @@ class _Binder:
             windows = replace(windows, skip=channel.removed_gates)
             if channel.component not in spec.components:
                 warn(
-                    f"{self.places(*key)}this channel measures {channel.component.upper()}, which the job does not use; check the channel"
+                    f"{self.places(*key)}this channel measures {channel.component.upper()}, "
+                    "which the job does not use; check the channel"
                 )
         if spec.total_field and system.output != "B":
             warn(
-                f"{self.places(*key)}the total field suits only square-wave B data; this system measures dB/dt"
+                f"{self.places(*key)}the total field suits only square-wave B data; this system "
+                "measures dB/dt"
             )
 
         components, factors = {}, {}
@@ -205,7 +221,8 @@ class _Binder:
             for part, bound in components[name].items():
                 if "noise" in part and bound.field is None and (bound.constant < 0).any():
                     raise InputError(
-                        f"{self.places(*key, name, part)}the noise is negative; give standard deviations"
+                        f"{self.places(*key, name, part)}the noise is negative; give standard "
+                        "deviations"
                     )
             if component.scale_factor:
                 factors[name] = self._quantity(component.scale_factor, (*key, name, "scale_factor"))

@@ -15,7 +15,7 @@ from aem.inversion.layout import receiver_shift
 from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
-from aem.jobs.values import Bound
+from aem.jobs.values import Bound, unreadable_text
 from aem.physics.engine import forward_model
 from aem.physics.forward import ALL_COILS
 from aem.physics.geometry import COMPONENTS, Geometry, stack_elements
@@ -101,22 +101,22 @@ class Recipe:
         )
         reasons = input_problems(problem)
         for row in np.flatnonzero(reasons != ""):
-            where = (
-                f"record {table._records[row] + 1}"
-                if table._lines is None
-                else f"line {table._lines[row]}"
-            )
-            reasons[row] = f"{table._schema.path.name}, {where}: {reasons[row]}"
+            reasons[row] = f"{_where(table, int(row))}: {reasons[row]}"
         needed = {
             column for one in self.needed() for column in range(one.column, one.column + one.bands)
         }
         for fault in reversed(table._faults):
             if fault.column is None or fault.column in needed:
                 reasons[fault.row] = fault.message
+        for field in self.needed():
+            for at, word in unreadable_text(table, field):
+                reasons[at] = (
+                    f"{_where(table, at)}: {field.name} is '{word[:40]}', which is not a number"
+                )
         return Block(survey, problem, reasons)
 
     def _thickness(self, table: Table) -> Prior | ArrayLike:
-        """The thicknesses' last axis sets the number of layers, so one band must be spread first."""
+        """The thicknesses' last axis sets the number of layers, so one band is spread first."""
         thickness = self.thickness(table)
         values = np.asarray(thickness.reference if isinstance(thickness, Prior) else thickness)
         values = np.broadcast_to(values, (*values.shape[:-1], self.layers - 1))
@@ -170,6 +170,13 @@ class Recipe:
             role and role.is_plain and bound.is_plain and role.field == field and not field.is_text
         )
         return {field.name} if same else set()
+
+
+def _where(table: Table, row: int) -> str:
+    place = (
+        f"record {table._records[row] + 1}" if table._lines is None else f"line {table._lines[row]}"
+    )
+    return f"{table._schema.path.name}, {place}"
 
 
 def _noise(secondary: Floats, values: dict[str, Floats]) -> Floats:

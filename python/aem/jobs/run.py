@@ -69,7 +69,8 @@ def run(
     summary = run_job(request)
     if summary.failed:
         warn(
-            f"{summary.failed} soundings could not be inverted: {'; '.join(summary.failure_lines())}"
+            f"{summary.failed} soundings could not be inverted: "
+            f"{'; '.join(summary.failure_lines())}"
         )
     return open_result(summary.result)
 
@@ -145,7 +146,8 @@ def run_job(
         for index, block in cluster.share(prepared.recipe.invert, tables, request.threads, comm):
             if _stamps(prepared) != stamps and _fingerprint(prepared) != fingerprint:
                 raise InputError(
-                    f"{prepared.job.input.file} changed while it was being read; restore it to resume, or use --overwrite"
+                    f"{prepared.job.input.file} changed while it was being read; restore it to "
+                    "resume, or use --overwrite"
                 )
             stamps = _stamps(prepared)
             checkpoint.save(index, block)

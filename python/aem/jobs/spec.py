@@ -40,15 +40,17 @@ class Section(pydantic.BaseModel):
 class Quantity(Section):
     """Something that may be solved for. A bare value stands for {value = ...}."""
 
-    value: Value | None = Field(None, description="as measured or assumed")
-    solve: bool | None = Field(None, description="by default, true if std is given")
+    value: Value | None = Field(default=None, description="as measured or assumed")
+    solve: bool | None = Field(default=None, description="by default, true if std is given")
     reference: Value | None = Field(
-        None, description="where a solved value starts; by default, value"
+        default=None, description="where a solved value starts; by default, value"
     )
-    std: Value | None = Field(None, description="uncertainty of the reference")
+    std: Value | None = Field(default=None, description="uncertainty of the reference")
     min: Value | None = None
     max: Value | None = None
-    reconstruct: Value | None = Field(None, description="at which the primary field was removed")
+    reconstruct: Value | None = Field(
+        default=None, description="at which the primary field was removed"
+    )
 
     @property
     def solved(self) -> bool:
@@ -64,31 +66,33 @@ Solvable = Annotated[Quantity, BeforeValidator(_quantity)]
 
 class Input(Section):
     file: Path = Field(description="the survey's table")
-    header: Path | None = Field(None, description="a .dfn, .hdr or .csv header")
-    skip_lines: int = Field(0, ge=0)
-    null: float | None = Field(None, description="a value that means no data")
+    header: Path | None = Field(default=None, description="a .dfn, .hdr or .csv header")
+    skip_lines: int = Field(default=0, ge=0)
+    null: float | None = Field(default=None, description="a value that means no data")
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    first_record: int = Field(1, ge=1, le=2**62, description="from 1")
-    last_record: int | None = Field(None, ge=1, le=2**62)
-    subsample: int = Field(1, ge=1, le=2**62, description="take every nth record")
+    first_record: int = Field(default=1, ge=1, le=2**62, description="from 1")
+    last_record: int | None = Field(default=None, ge=1, le=2**62)
+    subsample: int = Field(default=1, ge=1, le=2**62, description="take every nth record")
     line: Value | None = None
     fiducial: Value | None = None
     x: Value | None = None
     y: Value | None = None
-    elevation: Value | None = Field(None, description="of the ground")
-    crs: str | None = Field(None, description="of x and y")
-    keep: list[str] = Field([], description="fields to pass through to the result")
+    elevation: Value | None = Field(default=None, description="of the ground")
+    crs: str | None = Field(default=None, description="of x and y")
+    keep: list[str] = Field(default=[], description="fields to pass through to the result")
 
 
 class Component(Section):
     data: Value = Field(description="the secondary field")
     primary: Value | None = None
-    noise: Value | None = Field(None, description="standard deviations")
-    additive_noise: Value | None = Field(None, description="in the data's units")
-    multiplicative_noise: Value | None = Field(None, description="percent of the secondary field")
-    extra_noise: Value | None = Field(None, description="added to every standard deviation")
-    scale_factor: Solvable | None = Field(None, description="multiplies the predicted data")
+    noise: Value | None = Field(default=None, description="standard deviations")
+    additive_noise: Value | None = Field(default=None, description="in the data's units")
+    multiplicative_noise: Value | None = Field(
+        default=None, description="percent of the secondary field"
+    )
+    extra_noise: Value | None = Field(default=None, description="added to every standard deviation")
+    scale_factor: Solvable | None = Field(default=None, description="multiplies the predicted data")
 
     @model_validator(mode="after")
     def _has_one_kind_of_noise(self) -> Self:
@@ -99,9 +103,9 @@ class Component(Section):
 
 
 class SystemFile(Section):
-    file: Path | None = Field(None, description="a .stm or .gex file")
-    channel: int | None = Field(None, description="of a .gex file")
-    builtin: str | None = Field(None, description="a ready-made system")
+    file: Path | None = Field(default=None, description="a .stm or .gex file")
+    channel: int | None = Field(default=None, description="of a .gex file")
+    builtin: str | None = Field(default=None, description="a ready-made system")
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -113,11 +117,13 @@ class SystemFile(Section):
 
 
 class SystemData(SystemFile):
-    total_field: bool = Field(False, description="fit primary plus secondary")
-    reconstruct_primary: bool = Field(False, description="compute the primary from the geometry")
-    amplitude: bool = Field(False, description="fit the amplitude of X and Z")
+    total_field: bool = Field(default=False, description="fit primary plus secondary")
+    reconstruct_primary: bool = Field(
+        default=False, description="compute the primary from the geometry"
+    )
+    amplitude: bool = Field(default=False, description="fit the amplitude of X and Z")
     first_band: int | None = Field(
-        None, ge=1, description="of the data, that holds the first window"
+        default=None, ge=1, description="of the data, that holds the first window"
     )
     x: Component | None = None
     y: Component | None = None
@@ -139,7 +145,8 @@ class SystemData(SystemFile):
             needed = self.total_field and not self.reconstruct_primary
             if needed and one.primary is None:
                 raise ValueError(
-                    f"the total field needs the primary field of {name.upper()}; give it, or reconstruct it"
+                    f"the total field needs the primary field of {name.upper()}; give it, or "
+                    "reconstruct it"
                 )
             if one.primary is not None and not needed:
                 raise ValueError(
@@ -162,21 +169,25 @@ class GeometrySection(Section):
 
 
 class EarthSection(Section):
-    layers: int | None = Field(None, description="counting the halfspace")
-    depth: float | None = Field(None, gt=0, description="m to the top of the halfspace")
-    first_thickness: float | None = Field(None, gt=0, description="m")
-    thickness: Solvable | None = Field(None, description="m; std in decades")
-    conductivity: Solvable = Field(Quantity(), description="S/m; std in decades")
+    layers: int | None = Field(default=None, description="counting the halfspace")
+    depth: float | None = Field(default=None, gt=0, description="m to the top of the halfspace")
+    first_thickness: float | None = Field(default=None, gt=0, description="m")
+    thickness: Solvable | None = Field(default=None, description="m; std in decades")
+    conductivity: Solvable = Field(default=Quantity(), description="S/m; std in decades")
 
 
 class Output(Section):
     folder: Path = Path("output")
-    result: str | None = Field(None, description="the NetCDF file's name")
-    table: str | None = Field(None, description="a text table to write beside the result")
-    headers: list[Literal["dfn", "hdr", "csv", "i3"]] = Field(["dfn"], description="for the table")
-    fields: list[Extra] = Field(list(ALL_EXTRAS), description="optional fields of the table")
-    log: str | None = Field(None, description="a file for the warnings and the summary")
-    covariance: bool = Field(False, description="keep each sounding's posterior covariance")
+    result: str | None = Field(default=None, description="the NetCDF file's name")
+    table: str | None = Field(default=None, description="a text table to write beside the result")
+    headers: list[Literal["dfn", "hdr", "csv", "i3"]] = Field(
+        default=["dfn"], description="for the table"
+    )
+    fields: list[Extra] = Field(
+        default=list(ALL_EXTRAS), description="optional fields of the table"
+    )
+    log: str | None = Field(default=None, description="a file for the warnings and the summary")
+    covariance: bool = Field(default=False, description="keep each sounding's posterior covariance")
 
 
 class InversionJob(Section):
@@ -243,9 +254,10 @@ def _explain(kind: type[Section], error: Any, places: Places) -> str:
     if fault == "missing":
         section = ".".join(part for part in key[:-1] if isinstance(part, str))
         if not section:
-            return f"{places()}there is no {'[[system]]' if key[0] == 'system' else f'[{key[0]}]'} section; add one"
+            heading = "[[system]]" if key[0] == "system" else f"[{key[0]}]"
+            return f"{places()}there is no {heading} section; add one"
         return f"{places(*key[:-1])}[{section}] has no {key[-1]}; add it"
-    message = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    message: str = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     return (
         places(*key) + message + ("" if fault == "value_error" else f", not {error['input']!r:.60}")
     )

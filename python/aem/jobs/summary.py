@@ -54,7 +54,8 @@ class Summary:
         if len(misfit):
             median, high = np.percentile(misfit, [50, 90])
             lines.append(
-                f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile {high:.2f}, worst {misfit.max():.2f}"
+                f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile "
+                f"{high:.2f}, worst {misfit.max():.2f}"
             )
         for status in (Status.FITTED, Status.STALLED, Status.ITERATION_LIMIT):
             if count := self.statuses[status]:

@@ -2,13 +2,14 @@
 
 import operator
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats._tokeniser import to_number
+from aem.formats._tokeniser import is_null, to_number
 from aem.formats.sniffing import group_bands
 from aem.formats.table import Field, Schema, Table, column_number
 
@@ -33,10 +34,9 @@ class Bound:
         if self.field is None:
             return self.constant
         values = table._values[:, self.field.columns]
-        if self.field.is_text:
-            # Line numbers are often declared as text, or written as L1010.
-            words = table._read(self.field).reshape(values.shape)
-            values = np.array([[_number_in(word) for word in row] for row in words])
+        for band, words in _text_bands(table, self.field):
+            values = values.copy()
+            values[:, band] = [_number_in(word) for word in words]
         with np.errstate(all="ignore"):
             values = _OPERATORS[self.operation](self.sign * values, self.constant)
         return np.asarray(values if self.constant.ndim else values[:, 0])
@@ -51,7 +51,21 @@ class Bound:
         )
 
 
+def _text_bands(table: Table, field: Field) -> list[tuple[int, Sequence[str]]]:
+    columns = enumerate(range(field.column, field.column + field.bands))
+    return [(band, table._texts[column]) for band, column in columns if column in table._texts]
+
+
+def unreadable_text(table: Table, field: Field) -> Iterator[tuple[int, str]]:
+    """The rows and cells of a field that is used as numbers, but holds other text."""
+    for _, words in _text_bands(table, field):
+        for row, word in enumerate(words):
+            if not is_null(word) and np.isnan(_number_in(word)):
+                yield row, word
+
+
 def _number_in(word: str) -> float:
+    """Line numbers are often declared as text, or written as L1010."""
     number = to_number(re.sub(r"^[A-Za-z]{1,4}\s*", "", word.strip()))
     return np.nan if number is None else number
 
@@ -140,7 +154,8 @@ def _bind_field(schema: Schema, text: str, bands: Bands | None) -> Bound:
     if spare < 0 or (bands.spare is not None and spare > bands.spare):
         owner = "system" if bands.of == "window" else "earth"
         raise InputError(
-            f"the field {field.name} has {field.bands} band{'s' * (field.bands > 1)} but the {owner} "
+            f"the field {field.name} has {field.bands} band{'s' * (field.bands > 1)} but the "
+            f"{owner} "
             f"needs {bands.count} {bands.of}s; the {bands.of} counts must agree, so check both"
         )
     return replace(bound, field=replace(field, column=field.column + skip, bands=bands.count))

@@ -16,7 +16,7 @@ def _tempest() -> System:
     ends = [3, 7, 11, 19, 31, 51, 83, 131, 203, 315, 491, 767, 1199, 1859, 2999]
     return System(
         25.0,
-        [[-0.02, 0], [-0.02 + half_sample, 1], [-half_sample, 1], [0, 0]],
+        np.array([[-0.02, 0], [-0.02 + half_sample, 1], [-half_sample, 1], [0, 0]]),
         half_sample * np.column_stack([starts, ends]),
         name="TEMPEST 25 Hz",
         output="B",
@@ -34,7 +34,7 @@ def _log_windows(start: float, end: float, count: int) -> Floats:
 def _helicopter(name: str, frequency: float, on: float, ramp: float, windows: Floats) -> System:
     return System(
         frequency,
-        [[-on, 0], [-0.8 * on, 0.9], [0, 1], [ramp, 0], [0.5 / frequency - on, 0]],
+        np.array([[-on, 0], [-0.8 * on, 0.9], [0, 1], [ramp, 0], [0.5 / frequency - on, 0]]),
         windows,
         name=name,
         loop_radius=10.0,
@@ -47,7 +47,7 @@ def _helicopter(name: str, frequency: float, on: float, ramp: float, windows: Fl
 def _central_loop() -> System:
     return System(
         25.0,
-        [[-7e-3, 0], [-4e-3, 1], [-1.2e-3, 1], [0, 0], [13e-3, 0]],
+        np.array([[-7e-3, 0], [-4e-3, 1], [-1.2e-3, 1], [0, 0], [13e-3, 0]]),
         _log_windows(3e-5, 1.1e-2, 32),
         name="central loop",
         loop_radius=13.0,

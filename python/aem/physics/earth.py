@@ -79,6 +79,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
     if not 0 < depth < np.inf:
         raise InputError(f"the depth is {depth}; it must be positive")
     powers = np.arange(layers - 1)
+    sizes: Floats
     if first is None or layers == 1:
         sizes = 15.0 ** (powers / max(layers - 2, 4))
     elif not 0 < first * (layers - 1) <= depth * (1 + 1e-9) or (layers == 2 and first != depth):
@@ -91,7 +92,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
         for _ in range(60):
             growth = (low + high) / 2
             low, high = (growth, high) if first * np.sum(growth**powers) < depth else (low, growth)
-        sizes = low**powers
+        sizes = np.power(low, powers)
     return np.asarray(sizes * depth / sizes.sum())
 
 

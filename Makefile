@@ -1,0 +1,54 @@
+# Needs only Python 3.11 or later, make and a C++ compiler. Everything else goes into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp python -not -name '*.pyc' -not -name __pycache__)
+CPP := $(shell find cpp benchmarks -name '*.cpp' -o -name '*.hpp')
+BUILD_OPTIONS := -C cmake.define.AEM_WARNINGS_AS_ERRORS=$(if $(CI),ON,OFF)
+
+.PHONY: install demo test lint format clean
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/aem demo demo --overwrite
+
+test: .venv/test-tools
+	$(BIN)/python -m pytest
+
+lint: .venv/lint-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+
+format: .venv/lint-tools
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CPP)
+
+clean:
+	rm -rf .venv build demo
+
+.venv/build-tools: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("aem needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade pip
+	$(call install-listed,['build-system']['requires'] + ['cmake'$(comma) 'ninja'])
+
+# The build folder is kept, so that only what changed is compiled again.
+.venv/installed: .venv/build-tools $(SOURCES)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pip install --no-build-isolation -C build-dir=build $(BUILD_OPTIONS) .
+	@touch $@
+
+.venv/test-tools: .venv/build-tools | .venv/installed
+	$(call install-listed,['project']['optional-dependencies']['test'])
+
+.venv/lint-tools: .venv/build-tools | .venv/test-tools
+	$(call install-listed,['project']['optional-dependencies']['lint'])
+
+# Installs one list of requirements from pyproject.toml.
+comma := ,
+define install-listed
+$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))$(1), sep='\n')" > $@.txt
+$(BIN)/python -m pip install --quiet -r $@.txt
+@touch $@
+endef

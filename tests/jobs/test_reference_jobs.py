@@ -1,0 +1,67 @@
+"""ga-aem's own jobs, unchanged and whole, against its results."""
+
+import numpy as np
+import pytest
+
+import aem
+from aem.jobs.load import load_job
+from helpers.projects import command
+
+TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem/galeisbstdem-"
+JOBS = {
+    "tempest-components": (f"{TEMPEST}xzcomponents-solve-offsets-and-rxpitch.con", 1277),
+    "tempest-amplitude": (f"{TEMPEST}xzamplitude-solve-offsets.con", 1277),
+    "geotem": ("ga-aem-2024/GeoTEM3-GSQ823-1996/galeisbstdem/galeisbstdem.con", 2568),
+    "menindee-skytem": ("menindee-skytem/invert.con", 720),
+    "synthetic-skytem": ("synthetic-skytem/invert.con", 101),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_real_job_fits_as_well_as_ga_aem_with_a_like_model(shared, tmp_path, name):
+    job, records = JOBS[name]
+    result = aem.run(shared / "data" / job, output=tmp_path)
+    assert result.sizes["sounding"] == records and np.isfinite(result.misfit).all()
+    theirs = aem.read_table(shared / "reference" / f"{name}.csv")
+    ours = result.isel(sounding=theirs["record"].astype(int))
+    assert np.mean(ours.misfit <= 1.05 * np.maximum(1, theirs["misfit"])) >= 0.95
+    assert np.median(np.abs(np.log10(ours.conductivity / theirs["conductivity"]))[:, :20]) <= 0.1
+
+
+def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared, tmp_path):
+    refused = {}
+    paths = [
+        path
+        for path in sorted((shared / "data").rglob("*.con"))
+        if not path.name.startswith("BHMAR")
+    ]
+    for path in paths:
+        try:
+            job = load_job(path)[0]
+        except aem.InputError as error:
+            refused[path.parent.name] = str(error)
+            continue
+        assert command("convert", path, tmp_path / "job.toml", "--overwrite").exit_code == 0
+        assert load_job(tmp_path / "job.toml")[0].model_dump() == job.model_dump()
+    assert len(paths) >= 27 and set(refused) == {"gaforwardmodeltdem_ip", "galeiallatonce"}
+    assert all("not supported" in why for why in refused.values())
+
+
+def test_every_forward_job_runs(shared, tmp_path):
+    jobs = list((shared / "data").rglob("gaforwardmodeltdem/*.con"))
+    assert len(jobs) == 8
+    assert all(
+        command("forward", job, "--output", tmp_path / str(i)).exit_code == 0
+        for i, job in enumerate(jobs)
+    )
+
+
+def test_the_synthetic_lines_noise_draws_are_named_as_negative_noise(shared, tmp_path):
+    text = (
+        (shared / "data/synthetic-skytem/invert.con").read_text().replace("../", f"{shared}/data/")
+    )
+    (tmp_path / "job.con").write_text(
+        text.replace("EstimateNoiseFromModel = yes", "Noise = LMZ_Noise", 1)
+    )
+    outcome = command("invert", tmp_path / "job.con")
+    assert outcome.exit_code == 2 and "LMZ_Noise holds negative noise" in outcome.output
