@@ -5,7 +5,7 @@ SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp python -not -name '*.p
 CPP := $(shell find cpp benchmarks -name '*.cpp' -o -name '*.hpp')
 BUILD_OPTIONS := -C cmake.define.AEM_WARNINGS_AS_ERRORS=$(if $(CI),ON,OFF)
 
-.PHONY: install demo test lint format clean
+.PHONY: install demo petsc test lint format clean
 
 install: .venv/installed
 
@@ -14,6 +14,9 @@ demo: .venv/installed
 
 test: .venv/test-tools
 	$(BIN)/python -m pytest
+
+petsc: .venv/test-tools
+	.ci/install-petsc $(BIN)/python
 
 lint: .venv/lint-tools
 	$(BIN)/ruff check .

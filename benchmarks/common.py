@@ -5,9 +5,9 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
@@ -57,6 +57,20 @@ def cpu_time(work: Callable[[], object], repeats: int = 7) -> float:
         work()
         times.append(time.process_time() - start)
     return sorted(times)[repeats // 2]
+
+
+def write_survey(folder: Path, columns: list[Any], runs: list[list[Any]], job: str) -> Path:
+    """Each run holds some soundings' values, by column. Returns the job's path."""
+    from aem.formats.staging import staged
+    from aem.formats.table_writer import write_table
+
+    def chunks(wanted: Sequence[int]) -> Iterator[list[Any]]:
+        return ([run[i] for i in wanted] for run in runs)
+
+    with staged() as staging:
+        write_table(staging, folder / "survey.dat", columns, chunks, ["dfn"])
+        staging.write_text(folder / "job.toml", job)
+    return folder / "job.toml"
 
 
 def heading(*names: str) -> None:

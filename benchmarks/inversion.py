@@ -3,6 +3,7 @@
 import argparse
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -33,8 +34,8 @@ def write_rows(job: Path, choose: np.ndarray) -> int:
         .read_text()
         .splitlines()
     )
-    if "\t" in rows[0]:  # ga-aem needs rows of one length
-        rows = ["".join(word.rjust(24) for word in line.split()) for line in rows]
+    if "\t" in rows[0]:  # ga-aem needs rows of one length, and one format in each field
+        rows = ["".join(f"{float(word):18.9e}" for word in line.split()) for line in rows]
     data.write_text("".join(rows[i % len(rows)] + "\n" for i in choose))
     return len(choose)
 
@@ -44,6 +45,8 @@ def ga_aem_seconds(program: Path, job: Path, records: np.ndarray) -> float:
     count = write_rows(job, records)
     used = measure([program, job.name], job.parent)
     inverting = sum(map(float, re.findall(r"Time=\s*([\d.]+)", used.output)))
+    if not inverting:
+        sys.exit(f"ga-aem inverted nothing:\n{used.output[-1000:]}")
     return used.cpu * min(inverting / used.wall, 1) / count
 
 

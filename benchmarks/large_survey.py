@@ -6,17 +6,15 @@ noise, layering and weights of Geoscience Australia's report.
 
 import argparse
 import tempfile
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from common import AEM, heading, measure, row
+from common import AEM, heading, measure, row, write_survey
 
 # isort: split
 import numpy as np
 
 import aem
-from aem.formats.staging import staged
-from aem.formats.table_writer import Column, write_table
+from aem.formats.table_writer import Column
 
 NOISE = {
     "x": (np.array([21, 19, 18, 17, 16, 15, 14, 13, 13, 16, 21, 14, 12, 9, 9]) / 1000, 1.4),
@@ -76,14 +74,7 @@ def make_survey(folder: Path, count: int) -> Path:
         *(Column(f"EM{c}", 15, decimals=6) for c in "xz"),
     ]
     runs = [soundings(first, min(20_000, count - first)) for first in range(0, count, 20_000)]
-
-    def chunks(wanted: Sequence[int]) -> Iterator[list[np.ndarray]]:
-        return ([run[i] for i in wanted] for run in runs)
-
-    with staged() as staging:
-        write_table(staging, folder / "survey.dat", columns, chunks, ["dfn"])
-        staging.write_text(folder / "job.toml", JOB)
-    return folder / "job.toml"
+    return write_survey(folder, columns, runs, JOB)
 
 
 if __name__ == "__main__":

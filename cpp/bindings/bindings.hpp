@@ -36,5 +36,6 @@ void bind_system(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_inversion(py::module_& module);
 void bind_block_file(py::module_& module);
+void bind_neighbours(py::module_& module);
 
 }  // namespace aem::bindings

@@ -21,4 +21,5 @@ PYBIND11_MODULE(_core, module) {
     bind_forward(module);
     bind_inversion(module);
     bind_block_file(module);
+    bind_neighbours(module);
 }

@@ -10,12 +10,13 @@ from aem._version import __version__
 
 if TYPE_CHECKING:
     from aem.errors import AemWarning, InputError
+    from aem.formats.logs import read_logs
     from aem.formats.result_file import open_result
     from aem.formats.systems import read_system
     from aem.formats.table import Table
     from aem.formats.tables import read_table
     from aem.inversion.invert import invert
-    from aem.inversion.options import Regularisation, Solver
+    from aem.inversion.options import AllAtOnce, Regularisation, Solver
     from aem.inversion.unknowns import Prior
     from aem.jobs.run import run
     from aem.physics.builtin import builtin_system
@@ -23,11 +24,14 @@ if TYPE_CHECKING:
     from aem.physics.forward import Response, forward
     from aem.physics.geometry import Geometry
     from aem.physics.system import LowPassFilter, System
+    from aem.survey.logs import BoreholeLog
     from aem.survey.noise import noise_model
     from aem.survey.survey import Observations, Survey
 
 __all__ = [
     "AemWarning",
+    "AllAtOnce",
+    "BoreholeLog",
     "Earth",
     "Geometry",
     "InputError",
@@ -47,6 +51,7 @@ __all__ = [
     "layer_thicknesses",
     "noise_model",
     "open_result",
+    "read_logs",
     "read_system",
     "read_table",
     "run",
@@ -55,12 +60,13 @@ __all__ = [
 # Modules load on first use, so that `aem --help` does not wait for NumPy.
 _MODULES = {
     "errors": ("AemWarning", "InputError"),
+    "formats.logs": ("read_logs",),
     "formats.result_file": ("open_result",),
     "formats.systems": ("read_system",),
     "formats.table": ("Table",),
     "formats.tables": ("read_table",),
     "inversion.invert": ("invert",),
-    "inversion.options": ("Regularisation", "Solver"),
+    "inversion.options": ("AllAtOnce", "Regularisation", "Solver"),
     "inversion.unknowns": ("Prior",),
     "jobs.run": ("run",),
     "physics.builtin": ("builtin_system",),
@@ -68,6 +74,7 @@ _MODULES = {
     "physics.forward": ("Response", "forward"),
     "physics.geometry": ("Geometry",),
     "physics.system": ("LowPassFilter", "System"),
+    "survey.logs": ("BoreholeLog",),
     "survey.noise": ("noise_model",),
     "survey.survey": ("Observations", "Survey"),
 }

@@ -126,3 +126,26 @@ def nearest_name(name: str, candidates: Sequence[str], /) -> str: ...
 def read_stm(
     file: Block, load: Callable[[Block, Entry], Block], warn: Callable[[str], None], /
 ) -> System: ...
+
+NEAREST: float
+
+class PointTree:
+    order: Integers
+    def __init__(self, x: Floats, y: Floats, /) -> None: ...
+    def links(
+        self, points: Integers, radius: float, power: float, grouping: float, /
+    ) -> tuple[Integers, Integers, Integers, Floats]: ...
+
+class Resampler:
+    def __init__(
+        self,
+        edges: Floats,
+        tops: Floats,
+        offsets: Integers,
+        source: Integers,
+        weight: Floats,
+        threads: int,
+        /,
+    ) -> None: ...
+    def apply(self, by_source: Floats, /) -> Floats: ...
+    def transpose(self, by_target: Floats, /) -> Floats: ...

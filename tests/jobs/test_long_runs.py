@@ -173,9 +173,9 @@ def test_a_failing_rank_ends_the_job(project, job, rank, fault):
     script = f"""
 import os
 from aem.cli import main
-from aem.inversion import invert
+from aem.inversion import sample_by_sample
 if os.environ["PMI_RANK"] == "{rank}":
-    invert.minimise = lambda objective: {fault}
+    sample_by_sample.minimise = lambda objective: {fault}
 main()
 """
     run = subprocess.run(

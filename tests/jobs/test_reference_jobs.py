@@ -1,11 +1,15 @@
 """ga-aem's own jobs, unchanged and whole, against its results."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 import aem
 from aem.jobs.load import load_job
 from helpers.projects import command
+from helpers.strata import roughness
+from helpers.synthetic import earths
 
 TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem/galeisbstdem-"
 JOBS = {
@@ -28,6 +32,7 @@ def test_a_real_job_fits_as_well_as_ga_aem_with_a_like_model(shared, tmp_path, n
     assert np.median(np.abs(np.log10(ours.conductivity / theirs["conductivity"]))[:, :20]) <= 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*galeiallatonce.con.*Output")
 def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared, tmp_path):
     refused = {}
     paths = [
@@ -43,7 +48,7 @@ def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared
             continue
         assert command("convert", path, tmp_path / "job.toml", "--overwrite").exit_code == 0
         assert load_job(tmp_path / "job.toml")[0].model_dump() == job.model_dump()
-    assert len(paths) >= 27 and set(refused) == {"gaforwardmodeltdem_ip", "galeiallatonce"}
+    assert len(paths) >= 27 and set(refused) == {"gaforwardmodeltdem_ip"}
     assert all("not supported" in why for why in refused.values())
 
 
@@ -65,3 +70,37 @@ def test_the_synthetic_lines_noise_draws_are_named_as_negative_noise(shared, tmp
     )
     outcome = command("invert", tmp_path / "job.con")
     assert outcome.exit_code == 2 and "LMZ_Noise holds negative noise" in outcome.output
+
+
+def test_the_synthetic_line_is_smoother_all_at_once(shared, tmp_path):
+    job = shared / "data/synthetic-skytem/invert.con"
+    singly, together = (aem.run(job, method=one, output=tmp_path / one) for one in ("sbs", "aao"))
+    assert together.overall_misfit <= 1.2 and roughness(together) <= roughness(singly) / 2
+
+
+def test_ga_aems_all_at_once_job_runs(shared, tmp_path):
+    """Its data are not to hand, so two lines are modelled into the columns that it names."""
+    folder = shutil.copytree(
+        shared / "data/ga-aem-2024/VTEM-Thomson-2014",
+        tmp_path / "vtem",
+        ignore=shutil.ignore_patterns("data"),
+    )
+    folder.chmod(0o755)
+    system = aem.read_system(next(folder.glob("stmfiles/*7.3ms*")))
+    rows = np.zeros((20, 221))
+    rows[:, 3], rows[:, 27], rows[:, 28], rows[:, 29] = (
+        np.repeat([7010, 7011], 10),
+        5e5 + 30 * np.arange(20),
+        7e6,
+        40,
+    )
+    rows[:, 176:] = -aem.forward(system, earths(1), aem.Geometry(40)).secondary[:, 2]
+    (folder / "data").mkdir()
+    np.savetxt(folder / "data/thomson-vtem.dat", rows)
+    with pytest.warns(aem.AemWarning, match="Output"):
+        result = aem.run(folder / "galeiallatonce/galeiallatonce.con", output=tmp_path)
+    assert result.line.values.tolist() == [7011] * 10 and (result.history_trade_off == 1).all()
+    assert result.overall_misfit <= 1
+    table = aem.read_table(tmp_path / "inversion.dat")
+    np.testing.assert_allclose(table["SamplePhiD"], result.misfit, rtol=1e-5)
+    np.testing.assert_allclose(table["PhiD"], result.overall_misfit.item(), rtol=1e-5)

@@ -1,5 +1,6 @@
 """The `aem` command. Each command imports what it needs when it runs, so that help is instant."""
 
+import re
 from pathlib import Path
 
 import click
@@ -12,6 +13,11 @@ _job = click.argument("job", type=_PATH)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace files that already exist.")
 _output = click.option(
     "--output", type=_PATH, metavar="DIR", help="Write here, not where the job says."
+)
+_method = click.option(
+    "--method",
+    type=click.Choice(["sbs", "aao"]),
+    help="In place of the job's: sample by sample, or all at once.",
 )
 _threads = click.option(
     "--threads",
@@ -43,12 +49,13 @@ def demo(folder: Path, overwrite: bool) -> None:
 
 @main.command()
 @_job
-def check(job: Path) -> None:
+@_method
+def check(job: Path, method: str | None) -> None:
     """Say what would run and what looks wrong, without running it."""
     with plain_messages():
         from aem.cli.check import check_job
 
-        check_job(job)
+        check_job(job, method)
 
 
 @main.command()
@@ -71,22 +78,49 @@ def forward(job: Path, threads: int | None, output: Path | None, overwrite: bool
         say(f"Modelled {count:,} soundings: {table}")
 
 
-@main.command()
+class _PassingOn(click.Command):
+    """Sets PETSc's options aside: words such as -ksp_monitor, and the values that follow them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own: list[str] = []
+        theirs: list[str] = []
+        is_theirs = False
+        for word in args:
+            is_value = (
+                is_theirs
+                and not re.match(r"-[-a-z]", word)
+                and not word.lower().endswith((".con", ".toml"))
+            )
+            is_theirs = bool(re.fullmatch(r"-[a-z][a-z0-9]*_\w+|-info", word))
+            (theirs if is_theirs or is_value else own).append(word)
+        rest = super().parse_args(ctx, own)
+        ctx.params["petsc_options"] = tuple(theirs)
+        return rest
+
+
+@main.command(cls=_PassingOn)
 @_job
-@click.option(
-    "--method", type=click.Choice(["sbs"]), help="In place of the job's. sbs: sample by sample."
-)
+@_method
 @_threads
 @_output
 @_overwrite
 def invert(
-    job: Path, method: str | None, threads: int | None, output: Path | None, overwrite: bool
+    job: Path,
+    method: str | None,
+    threads: int | None,
+    output: Path | None,
+    overwrite: bool,
+    petsc_options: tuple[str, ...],
 ) -> None:
-    """Invert a survey. Run it again to resume; start it with mpiexec on a cluster."""
+    """Invert a survey. Run it again to resume; start it with mpiexec on a cluster.
+
+    With --method aao, options such as -ksp_monitor go to PETSc.
+    """
     with plain_messages(resumable=True):
         from aem.cli.invert import invert_job
+        from aem.jobs.run import Request
 
-        invert_job(job, method, threads, output, overwrite)
+        invert_job(Request(job, method, threads or 1, output, overwrite, petsc_options), threads)
 
 
 @main.command()

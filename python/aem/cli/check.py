@@ -3,25 +3,37 @@
 from pathlib import Path
 
 from aem.cli.terminal import say
-from aem.errors import recorded_warnings
+from aem.errors import InputError, recorded_warnings
 from aem.jobs.checks import check_every_record, check_sample, describe
 from aem.jobs.forward_job import forward_responses
 from aem.jobs.load import load_job
 from aem.jobs.prepare import prepare_job
-from aem.jobs.run import Outputs
+from aem.jobs.run import Outputs, Request
 from aem.jobs.spec import ForwardJob
 
 
-def check_job(path: Path) -> None:
+def check_job(path: Path, method: str | None) -> None:
     with recorded_warnings() as messages:
         job, places = load_job(path)
         if isinstance(job, ForwardJob):
+            if method:
+                raise InputError(f"{path}: a forward job has no method; leave out --method")
             count = sum(map(len, forward_responses(job, places)))
             lines = [("Models", f"{count:,} in {job.forward.models}")]
             lines.append(("Output", str(path.parent / job.forward.output)))
         else:
-            prepared = prepare_job(job, places)
-            lines = describe(prepared, check_sample(prepared))
+            prepared = prepare_job(Request(path, method).applied_to(job), places)
+            lines = describe(prepared, sample := check_sample(prepared))
+            if prepared.job.method == "aao":
+                from aem.jobs.all_at_once import WholeSurvey
+
+                lines.append(
+                    (
+                        "Memory",
+                        f"about {WholeSurvey.read(prepared, sample, 1).memory / 1e9:.1f} GB on "
+                        "one rank",
+                    )
+                )
             sound = check_every_record(prepared)
             if sound < len(prepared.records):
                 lines.insert(

@@ -13,6 +13,7 @@ from aem.cli.terminal import say
 from aem.formats.result_file import open_result
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.table_writer import Column, write_table
+from aem.jobs.run import Request
 from aem.physics.builtin import builtin_system
 from aem.physics.earth import Earth, depth_to_top
 from aem.physics.forward import forward
@@ -88,6 +89,6 @@ def run_demo(folder: Path, overwrite: bool) -> None:
         staging.write_text(job, resources.files("aem.cli").joinpath("demo.toml").read_text())
         write_table(staging, data, columns, lambda wanted: [[values[i] for i in wanted]], ["dfn"])
     say(f"Made a survey and its job: {data}, {job}")
-    invert_job(job, None, None, None, overwrite)
+    invert_job(Request(job, None, overwrite=overwrite), None)
     _figure(line, folder / "output" / "inversion.output.nc").savefig(picture, dpi=130)
     say(f"Section: {picture}")

@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from pathlib import Path
+from dataclasses import replace
 
 from aem.cli.terminal import FAILURE, explain, progress_display, say
 from aem.jobs import cluster
@@ -10,16 +10,12 @@ from aem.jobs.run import Request, run_job
 from aem.physics.engine import thread_count
 
 
-def invert_job(
-    job: Path, method: str | None, threads: int | None, output: Path | None, overwrite: bool
-) -> None:
+def invert_job(request: Request, threads: int | None) -> None:
+    """`threads` is as the user gave it."""
     comm = cluster.launched_world()
-    request = Request(
-        job, method, (threads or 1) if comm else thread_count(threads), output, overwrite
-    )
     if comm is None:
         with progress_display() as progress:
-            summary = run_job(request, progress)
+            summary = run_job(replace(request, threads=thread_count(threads)), progress)
         say(summary)
         return
 
@@ -29,12 +25,12 @@ def invert_job(
             sys.exit(cluster.serve(comm, request.threads))
         with progress_display() as show:
 
-            def note(done: int, total: int) -> None:
+            def tell(done: int, total: int, note: str = "") -> None:
                 nonlocal working
                 working = done < total
-                show(done, total)
+                show(done, total, note)
 
-            summary = run_job(request, note, comm)
+            summary = run_job(request, tell, comm)
         say(summary)
         cluster.dismiss(comm, 0)
     except (Exception, KeyboardInterrupt) as error:

@@ -6,10 +6,13 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from aem.errors import AemWarning, InputError
+
+if TYPE_CHECKING:
+    from aem.jobs.run import Progress
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _LOG_INTERVAL = 30.0  # s between lines of progress, where there is no terminal
@@ -63,14 +66,17 @@ def plain_messages(resumable: bool = False) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_display() -> Iterator[Callable[[int, int], None]]:
+def progress_display() -> Iterator["Progress"]:
     """A bar on a terminal; otherwise an occasional line, as suits a cluster's log."""
     if not sys.stderr.isatty():
         last = time.monotonic()
 
-        def log(done: int, total: int) -> None:
+        def log(done: int, total: int, note: str = "") -> None:
             nonlocal last
-            if time.monotonic() - last > _LOG_INTERVAL:
+            if note:
+                last = time.monotonic()
+                say(note, error=True)
+            elif time.monotonic() - last > _LOG_INTERVAL:
                 last = time.monotonic()
                 say(f"{done:,} of {total:,} soundings ({done / total:.0%})", error=True)
 
@@ -89,7 +95,10 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
         refresh_per_second=4,
     )
 
-    def draw(done: int, total: int) -> None:
+    def draw(done: int, total: int, note: str = "") -> None:
+        if note:
+            say(note, error=True)
+            return
         if not bar.task_ids:
             bar.add_task("", total=total, completed=done)
             bar.start()

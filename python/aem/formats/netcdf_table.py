@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem.errors import InputError
-from aem.formats.table import Field, Schema, Table
+from aem.formats.table import Field, Records, Schema, Table
 
 
 def open_netcdf(path: Path) -> netCDF4.Dataset:
@@ -77,17 +77,22 @@ class NetcdfTable:
         return self._count
 
     def blocks(
-        self, records: range, size: int, skip: Container[int] = ()
+        self, records: Records, size: int, skip: Container[int] = ()
     ) -> Iterator[tuple[int, Table]]:
-        records = range(records.start, min(records.stop, self._count), records.step)
+        if isinstance(records, range):
+            records = range(records.start, min(records.stop, self._count), records.step)
         with open_netcdf(self.files[0]) as file:
             group = file if self._group == "/" else file[self._group]
             for index, first in enumerate(range(0, len(records), size)):
                 if index not in skip:
                     yield index, self._read(group, records[first : first + size])
 
-    def _read(self, group: Any, records: range) -> Table:
-        rows = slice(records.start, records.stop, records.step)
+    def _read(self, group: Any, records: Records) -> Table:
+        rows = (
+            slice(records.start, records.stop, records.step)
+            if isinstance(records, range)
+            else records
+        )
         values = np.full((len(records), self.schema.columns), np.nan)
         texts: dict[int, list[str]] = {}
         for field in self.schema.fields:

@@ -88,7 +88,7 @@ def _create(file: netCDF4.Dataset, name: str, one: Variable) -> None:
     created.setncatts(one.attrs)
     created.set_auto_maskandscale(False)
     if not one.by_sounding:
-        created[:] = one.data
+        created[...] = one.data
 
 
 def field_variables(table: Table, fields: Iterable[Field], taken: Iterable[str] = ()) -> Variables:

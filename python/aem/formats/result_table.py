@@ -32,6 +32,7 @@ _TERMS = {
     "scale_factor": "RefScale",
     "smoothness": "VCsmth",
     "similarity": "VCsim",
+    "lateral": "Lateral",
 }
 _ROWS_AT_ONCE = 2048
 
@@ -164,7 +165,13 @@ def _fit_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
         if f"alpha_{term}" in file.variables:
             yield _copy(file, f"Alpha_{label}", f"alpha_{term}", computed=True)
             yield _copy(file, f"Phi_{label}", f"model_norm_{term}", computed=True)
-    yield _copy(file, "PhiD", "misfit", computed=True)
+    if "overall_misfit" in file.variables:
+        overall = float(file.variables["overall_misfit"][...])
+        yield _copy(file, "SamplePhiD", "misfit", computed=True)
+        column = Column("PhiD", description="data misfit of the whole survey", computed=True)
+        yield column, lambda rows: np.full(len(rows["record"]), overall)
+    else:
+        yield _copy(file, "PhiD", "misfit", computed=True)
     yield _copy(file, "PhiM", "model_norm", computed=True)
     yield _copy(file, "Lambda", "trade_off", computed=True)
     yield _copy(file, "Iterations", "iterations")

@@ -15,6 +15,8 @@ from aem.errors import InputError, suggestion
 
 MAX_COLUMNS = 100_000
 
+Records = range | Integers  # from 0, rising
+
 
 @dataclass(frozen=True)
 class Field:
@@ -167,6 +169,6 @@ class Source(Protocol):
         """The number of records."""
 
     def blocks(
-        self, records: range, size: int, skip: Container[int] = ()
+        self, records: Records, size: int, skip: Container[int] = ()
     ) -> Iterator[tuple[int, Table]]:
         """Those records, `size` at a time, numbered from 0; but not the blocks in `skip`."""

@@ -10,7 +10,7 @@ import numpy as np
 from aem.errors import require_choice, warn
 from aem.formats._tokeniser import to_number
 from aem.formats.headers import find_header, read_header
-from aem.formats.table import Fault, Table
+from aem.formats.table import Fault, Records, Table
 from aem.formats.text import is_legacy
 from aem.formats.text_layout import TextLayout, find_layout
 from aem.formats.text_rows import Row, RowReader
@@ -75,18 +75,20 @@ class TextTable:
         return sum(1 for _ in self._layout.reader.rows())
 
     def blocks(
-        self, records: range, size: int, skip: Container[int] = ()
+        self, records: Records, size: int, skip: Container[int] = ()
     ) -> Iterator[tuple[int, Table]]:
-        rows = itertools.islice(
-            self._layout.reader.rows(), records.start, records.stop, records.step
-        )
+        rows: Iterator[Row] = self._layout.reader.rows()
+        if isinstance(records, range):
+            rows = itertools.islice(rows, records.start, records.stop, records.step)
+        else:
+            rows = itertools.compress(rows, np.bincount(records))
         for index in itertools.count():
             if not (block := list(itertools.islice(rows, size))):
                 return
             if index not in skip:
                 yield index, self._parse(block, records[index * size :][: len(block)])
 
-    def _parse(self, rows: list[Row], records: range) -> Table:
+    def _parse(self, rows: list[Row], records: Records) -> Table:
         values, texts, found = self._tokeniser([row.text for row in rows])
         columns = values.shape[1]
         values[values == self._nulls] = np.nan

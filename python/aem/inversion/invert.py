@@ -1,39 +1,24 @@
 """Inverts a survey held in memory, a block of soundings at a time."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem.errors import InputError, warn
-from aem.inversion.appraisal import appraise
-from aem.inversion.objective import Objective
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import AllAtOnce, Regularisation, Solver
+from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem, build_problem, input_problems
-from aem.inversion.regularisation import model_norm
-from aem.inversion.sample_by_sample import minimise
+from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
-from aem.inversion.variables import (
-    data_variables,
-    model_variables,
-    predicted_variables,
-    status_variables,
-    survey_variables,
-)
+from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
-from aem.survey.result import (
-    REASONS,
-    Status,
-    Variables,
-    join,
-    result_attributes,
-    to_dataset,
-    variable,
-)
+from aem.survey.logs import BoreholeLog
+from aem.survey.result import Status, join, result_attributes, to_dataset
 from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
@@ -49,14 +34,15 @@ def invert(
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
     regularisation: Regularisation | None = None,
     solver: Solver | None = None,
+    method: AllAtOnce | None = None,
+    logs: Sequence[BoreholeLog] = (),
     covariance: bool = False,
     threads: int | None = None,
 ) -> "xarray.Dataset":
-    """Invert each sounding for a layered earth (Brodie 2015).
+    """Invert each sounding for a layered earth.
 
-    A `Prior` is solved for; plain values are held fixed. A sounding's answer does not depend on
-    the other soundings or on the threads. One that cannot be inverted keeps its row, with NaN for
-    its model and the cause in `reason`.
+    A `Prior` is solved for; plain values are held fixed. A sounding that cannot be inverted keeps
+    its row, with NaN for its model and the cause in `reason`.
 
     Parameters
     ----------
@@ -68,6 +54,11 @@ def invert(
         The elements to solve for, by name. The others are the survey's.
     scale_factors
         Factors on the predicted data, by (index into the survey's observations, component).
+    method
+        By default sample by sample (Brodie 2015), in which a sounding's answer depends on no
+        other. `AllAtOnce` ties them together, and needs the survey's x, y and elevation.
+    logs
+        Boreholes for `AllAtOnce` to honour.
     covariance
         Also keep each sounding's full posterior covariance.
     threads
@@ -86,79 +77,52 @@ def invert(
     if not len(survey):
         raise InputError("the survey has no soundings")
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {})
-    method = SampleBySample(regularisation or Regularisation(), solver or Solver(), covariance)
-    problem = build_problem(survey, unknowns)
+    singly = SampleBySample(regularisation or Regularisation(), solver or Solver(), covariance)
+    problem, workers = build_problem(survey, unknowns), thread_count(threads)
     reasons = input_problems(problem)
 
     # Small surveys are cut finer, so that every thread has work.
-    workers = thread_count(threads)
-    size = min(method.block_size(problem), -(-len(survey) // workers))
+    size = min(singly.block_size(problem), -(-len(survey) // workers))
     blocks = [slice(first, first + size) for first in range(0, len(survey), size)]
+    solvers: Sequence[BlockSolver] = [singly] * len(blocks)
+    if method is not None:
+        solvers = _all_at_once(survey, problem, reasons, method, logs, singly, workers, size)
+    elif logs:
+        raise InputError("logs serve only method=aem.AllAtOnce(); give it, or leave them out")
     with ThreadPoolExecutor(workers) as pool:
         solved = list(
-            pool.map(lambda rows: method.solve(problem.take(rows), reasons[rows]), blocks)
+            pool.map(
+                lambda one, rows: one.solve(problem.take(rows), reasons[rows]), solvers, blocks
+            )
         )
+
     variables = survey_variables(survey) | join(solved) | data_variables(survey, problem)
     if len(bad := np.flatnonzero(variables["status"].data >= Status.BAD_INPUT)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
+    options = asdict(singly) | ({"all_at_once": asdict(method)} if method else {})
     return to_dataset(
-        variables, result_attributes("sbs", json.dumps(asdict(method), default=float))
+        variables, result_attributes("aao" if method else "sbs", json.dumps(options, default=float))
     )
 
 
-@dataclass(frozen=True)
-class SampleBySample:
-    regularisation: Regularisation
-    solver: Solver
-    covariance: bool = False
+def _all_at_once(
+    survey: Survey,
+    problem: Problem,
+    reasons: NDArray[Any],
+    method: AllAtOnce,
+    logs: Sequence[BoreholeLog],
+    singly: SampleBySample,
+    threads: int,
+    size: int,
+) -> Sequence[BlockSolver]:
+    from aem.inversion.all_at_once.fit import checked_plan, fit_survey
+    from aem.inversion.ranks import Ranks
 
-    def block_size(self, problem: Problem) -> int:
-        """Enough soundings to hide Python's share, and few enough to take about a second."""
-        size = problem.parameters.size
-        cost = max(
-            1, problem.parameters.layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100
-        )
-        cost *= 20 if self.solver.search == "nested" else 1
-        cost *= 8 if self.solver.factorisation == "svd" else 1
-        return int(np.clip(512 / cost, 1, 512))
-
-    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        """What the inversion finds for a block, leaving out the soundings that have a reason."""
-        good = np.flatnonzero(reasons == "")
-        part = problem.take(good)
-        norm = model_norm(part, self.regularisation)
-        objective = Objective(part, norm, self.solver)
-        solution = minimise(objective)
-
-        found = model_variables(
-            part, solution.model, appraise(part, solution.model), self.covariance
-        )
-        found |= predicted_variables(part, solution.model, solution.predicted)
-        terms = norm.terms(solution.model)
-        for name, values, meaning in (
-            ("misfit", solution.misfit, "data misfit, PhiD"),
-            ("model_norm", sum(terms.values()), "model norm, PhiM"),
-            ("trade_off", solution.trade_off, "lambda, the weight on the model norm"),
-            ("iterations", solution.iterations, "iterations"),
-            ("evaluations", objective.evaluations, "forward models computed in the search"),
-            *((f"model_norm_{n}", v, f"the {n} term of PhiM") for n, v in terms.items()),
-            *(
-                (f"alpha_{n}", v[norm.kind], f"weight on the {n} term")
-                for n, v in norm.weights.items()
-            ),
-        ):
-            found[name] = variable("sounding", np.asarray(values), meaning)
-
-        status = np.full(len(problem), Status.BAD_INPUT)
-        status[good] = solution.status
-        reasons = reasons.copy()
-        reasons[good] = [REASONS[one] for one in solution.status.tolist()]
-        solved = solution.status != Status.FAILED
-        for name, one in found.items():
-            if one.by_sounding and not (status < Status.BAD_INPUT).all():
-                filler = np.nan if one.data.dtype.kind == "f" else 0
-                whole = np.full((len(problem), *one.data.shape[1:]), filler, one.data.dtype)
-                whole[good[solved]] = one.data[solved]
-                found[name] = one._replace(data=whole)
-        return found | status_variables(status, reasons)
+    if not isinstance(method, AllAtOnce):
+        raise InputError(f"method cannot be {method!r}; give aem.AllAtOnce(), or None")
+    positions = [np.asarray(one) for one in (survey.x, survey.y, survey.elevation)]
+    plan = checked_plan(problem, reasons, positions, logs, method, singly, ranks=1)
+    fit = fit_survey(Ranks(), threads, plan)
+    assert fit is not None
+    return replace(fit, covariance=singly.covariance).blocks(reasons, size)

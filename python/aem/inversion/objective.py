@@ -13,6 +13,14 @@ from aem.inversion.regularisation import ModelNorm
 from aem.physics.engine import instruction_set
 
 _LONGEST_STEP = 1.5  # decades
+_HUBER = 2.0  # standard deviations, beyond which Huber's norm is linear
+
+
+def _penalty(norm: str, size: Floats) -> Floats:
+    """Of residuals over their noise, without sign."""
+    if norm == "huber":
+        return np.where(size <= _HUBER, size * size, _HUBER * (2 * size - _HUBER))
+    return size if norm == "l1" else size * size
 
 
 @dataclass(eq=False)
@@ -100,8 +108,9 @@ class Objective:
         )
         with np.errstate(all="ignore"):
             residual = (self._observed[soundings] - predicted) * self._inverse_noise[soundings]
-            size = np.abs(residual) if self.solver.norm == "l1" else residual * residual
-            misfit = size.sum(axis=1) / self._count[soundings]  # Eq. 14
+            misfit = (
+                _penalty(self.solver.norm, np.abs(residual)).sum(axis=1) / self._count[soundings]
+            )  # Eq. 14
         misfit[np.isnan(misfit)] = np.inf
         norm, gradient = self.norm(model, soundings)
         index = np.arange(len(soundings))
@@ -115,6 +124,19 @@ class Objective:
     def advance(self, at: Points, step: Floats) -> Points:
         return self.evaluate(at.soundings, at.model + self.safe_length(step)[:, None] * step)
 
+    def weighted_residual(self, at: Points) -> tuple[Floats, Floats]:
+        """Residuals, and weights with which their sum of squares has the gradient of Φd."""
+        rows = at.soundings
+        residual, inverse_noise = self._observed[rows] - at.predicted, self._inverse_noise[rows]
+        weight = inverse_noise / np.sqrt(self._count[rows])[:, None]
+        if self.solver.norm == "l1":
+            weight /= np.sqrt(
+                2 * np.maximum(np.abs(residual) * inverse_noise, 0.01 * at.misfit[:, None] + 1e-12)
+            )
+        elif self.solver.norm == "huber":
+            weight /= np.sqrt(np.maximum(np.abs(residual) * inverse_noise / _HUBER, 1))
+        return residual, weight
+
     def step(
         self, at: Points, target: Floats, choice: LambdaRange, damping: Floats, hold_geometry: Flags
     ) -> tuple[Floats, Floats, Floats]:
@@ -123,16 +145,11 @@ class Objective:
         Returns the step, λ, and the fall in the objective that the linearisation promises.
         """
         rows = at.soundings
-        residual = self._observed[rows] - at.predicted
-        weight = self._inverse_noise[rows] / np.sqrt(self._count[rows])[:, None]
-        if self.solver.norm == "l1":
-            # Reweighted least squares. It has the gradient of Φd here, and at the value Φd / 2 it
-            # falls as the square of Φd.
-            size = np.maximum(
-                np.abs(residual) * self._inverse_noise[rows], 0.01 * at.misfit[:, None]
-            )
-            weight /= np.sqrt(2 * size)
-            target = target**2 / (2 * at.misfit)
+        residual, weight = self.weighted_residual(at)
+        if self.solver.norm != "l2":
+            # Where the norm is linear, its quadratic stand-in is half as large and falls faster.
+            now = np.sum((weight * residual) ** 2, axis=1)
+            target = now * (target / at.misfit) ** (at.misfit / now)
         lower, upper = self.problem.lower[rows] - at.model, self.problem.upper[rows] - at.model
         if hold_geometry.any():
             geometry = self.problem.parameters.groups["geometry"]

@@ -1,12 +1,15 @@
 """The choices that steer an inversion. A job's [regularisation] and [solver] tables are these."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 from aem.errors import InputError, require_choice
 
-Norm = Literal["l2", "l1"]
+Form = Literal["weighted", "unweighted", "plain"]
+Backend = Literal["auto", "scipy", "petsc"]
+Norm = Literal["l2", "l1", "huber"]
 Search = Literal["linearised", "nested"]
 Factorisation = Literal["cholesky", "svd"]
 
@@ -34,10 +37,14 @@ class Regularisation:
     derivative
         1 for a flat model (Eq. 24), 2 for a smooth one (Eq. 28).
     flat_ends
-        With second derivatives, also penalise the slope at the top and at the bottom, as ga-aem
-        has done since 2024.
+        With weighted second derivatives, also penalise the slope at the top and at the bottom, as
+        ga-aem has done since 2024.
     similarity
         Weight on each layer's difference from the mean of the others.
+    form
+        "weighted" weighs each layer by its thickness, as the sample-by-sample paper does.
+        "unweighted" does not, as the all-at-once paper. "plain" also takes differences between
+        layers without dividing by their spacing, as galeiallatonce. By default, the method's paper.
     """
 
     conductivity: float = 1.0
@@ -48,6 +55,7 @@ class Regularisation:
     derivative: Literal[1, 2] = 2
     flat_ends: bool = True
     similarity: float = 0.0
+    form: Form | None = None
 
     def __post_init__(self) -> None:
         weights = (
@@ -59,6 +67,7 @@ class Regularisation:
             "similarity",
         )
         _require_not_negative(self, *weights)
+        require_choice("form", self.form, (None, *get_args(Form)))
         require_choice("derivative", self.derivative, (1, 2))
 
 
@@ -70,7 +79,8 @@ class Solver:
     ----------
     norm
         "l2" makes the misfit Φd the mean square of the residuals over their noise; "l1" makes it
-        their mean absolute value, which outliers pull less.
+        their mean absolute value, which outliers pull less; "huber" is the first up to two standard
+        deviations, and linear beyond.
     target_misfit
         Stop once Φd is this small.
     min_improvement
@@ -102,3 +112,61 @@ class Solver:
         )
         for name, choices in (("norm", Norm), ("search", Search), ("factorisation", Factorisation)):
             require_choice(name, getattr(self, name), get_args(choices))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllAtOnce:
+    """Invert all soundings together, tied to each other and to logs (Brodie and Ley-Cooper 2018).
+
+    Parameters
+    ----------
+    radius, power
+        Each layer is drawn to the average, over the same elevations, of the soundings within
+        `radius` metres, weighted by distance to minus this `power` (Eq. 7).
+    lateral
+        The weight α_h on that (Eq. 8). By default, 20 times a typical layer's weight in the
+        reference and vertical terms.
+    logs, log_radius, log_error
+        The weight α_b on borehole logs (Eq. 9); the distance in metres within which soundings
+        answer to one; and their error, in percent. By default, at an error of 10%, a segment of a
+        log weighs five times a row of the default lateral term, whatever the survey's size.
+    trade_off
+        A fixed λ. By default it is lowered until the data are fitted.
+    grouping
+        Distant neighbours act as one if their group is no wider than this times its distance.
+        0 is exact, and far slower.
+    tolerance
+        Of each linear solve, relative to its right-hand side.
+    backend, petsc_options
+        "auto" solves with PETSc on several ranks or when it is given options, such as
+        ["-ksp_monitor"], and otherwise with SciPy.
+    memory_limit
+        GB for each rank, above which the inversion is refused. By default, what is free.
+    """
+
+    radius: float = 1000.0
+    power: float = 2.0
+    lateral: float | None = None
+    logs: float | None = None
+    log_radius: float = 250.0
+    log_error: float = 10.0
+    trade_off: float | None = None
+    grouping: float = 0.9
+    tolerance: float = 0.15
+    backend: Backend = "auto"
+    petsc_options: Sequence[str] = ()
+    memory_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_not_negative(self, "radius", "lateral", "logs", "log_radius", "memory_limit")
+        for name, most in (("power", 20), ("grouping", 2)):
+            if not 0 <= getattr(self, name) <= most:
+                raise InputError(f"{name} is {getattr(self, name)}; give 0 to {most}")
+        for name, limit in (("log_error", 100), ("tolerance", 1), ("trade_off", math.inf)):
+            if (value := getattr(self, name)) is not None and not 0 < value < limit:
+                raise InputError(f"{name} is {value}; it must be above 0 and below {limit}")
+        require_choice("backend", self.backend, get_args(Backend))
+        words = self.petsc_options
+        object.__setattr__(
+            self, "petsc_options", tuple(words.split() if isinstance(words, str) else words)
+        )

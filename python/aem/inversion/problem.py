@@ -1,5 +1,6 @@
 """A survey and its unknowns as flat arrays, one row a sounding, checked and ready to solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -36,6 +37,14 @@ class Problem:
     def take(self, rows: slice | Integers) -> "Problem":
         arrays = (field.name for field in fields(self)[2:])
         return replace(self, **{name: getattr(self, name)[rows] for name in arrays})
+
+    @staticmethod
+    def join(parts: Sequence["Problem"]) -> "Problem":
+        arrays = (field.name for field in fields(Problem)[2:])
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(one, name) for one in parts]) for name in arrays
+        }
+        return replace(parts[0], **joined)
 
     @property
     def inverse_noise(self) -> Floats:
@@ -155,6 +164,10 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     blame(geometry[:, :1] <= 0, ["tx_height"], "{} is not positive")
     blame(~np.isfinite(scale), [_scale_name(c) for c in problem.data.coils], "{} is null")
     blame(np.isinf(problem.observed), data, "{} is infinite")
+    with np.errstate(all="ignore"):
+        blame(
+            np.abs(problem.observed) * problem.inverse_noise > 1e100, data, "{} is absurdly large"
+        )
     blame(present & (problem.noise < 0), data, "the noise of {} is negative")
     blame(present & (problem.noise == 0), data, "the noise of {} is zero")
     blame(~problem.inverse_noise.any(axis=1, keepdims=True), ["data"], "all the {} are null")

@@ -34,15 +34,17 @@ def _mean_square(rows: Floats) -> Floats:
     return np.asarray(rows / np.sqrt(max(rows.shape[-2], 1)))
 
 
-def roughness_rows(thickness: Floats, derivative: int, flat_ends: bool) -> Floats:
-    """Eq. 24 for first derivatives, Eq. 28 for second."""
+def roughness_rows(thickness: Floats, options: Regularisation) -> Floats:
+    """Eq. 24 for first derivatives, Eq. 28 for second; or their other forms."""
+    weighted = options.form in (None, "weighted")
     difference = np.diff(np.eye(thickness.shape[-1]), axis=0)
-    slope = difference / ((thickness[..., 1:] + thickness[..., :-1]) / 2)[..., None]
-    weight = np.sqrt(_share(thickness))[..., None]
-    if derivative == 1 or len(difference) == 0:
+    spacing = np.ones(thickness.shape) if options.form == "plain" else thickness
+    slope = difference / ((spacing[..., 1:] + spacing[..., :-1]) / 2)[..., None]
+    weight = np.sqrt(_share(thickness) if weighted else np.ones(thickness.shape))[..., None]
+    if options.derivative == 1 or len(difference) == 0:
         return _mean_square(weight[..., 1:, :] * slope)
     rows = weight[..., 1:-1, :] * np.diff(slope, axis=-2)
-    if flat_ends:
+    if weighted and options.flat_ends:
         top = difference[:1] * weight[..., :1, :] / thickness[..., :1, None]
         bottom = difference[-1:] * weight[..., -2:-1, :] / thickness[..., -1:, None]
         rows = np.concatenate([top, rows, bottom], axis=-2)
@@ -74,7 +76,7 @@ class ModelNorm:
     def __call__(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
         """Φm, and half its gradient."""
         change, slope = model - self.reference[soundings], self.slope[soundings]
-        gradient = _apply(self.hessians, self.kind[soundings], change) + slope
+        gradient = apply_each(self.hessians, self.kind[soundings], change) + slope
         return np.sum(change * (gradient + slope), axis=1) + self.level[soundings], gradient
 
     def terms(self, model: Floats) -> dict[str, Floats]:
@@ -82,12 +84,14 @@ class ModelNorm:
         squares = self.diagonal[self.kind] * (model - self.reference) ** 2
         found = {name: squares[:, group].sum(axis=1) for name, group in self.groups.items()}
         for name, rows in self.rows.items():
-            found[name] = np.sum(_apply(rows, self.kind, model[:, : rows.shape[-1]]) ** 2, axis=1)
+            found[name] = np.sum(
+                apply_each(rows, self.kind, model[:, : rows.shape[-1]]) ** 2, axis=1
+            )
         return {name: found[name] for name in self.weights}
 
 
-def _apply(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
-    # One product a sounding: a single matrix product would round differently from block to block.
+def apply_each(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
+    """One product a sounding: a single matrix product would round differently by block."""
     return np.asarray(
         np.matmul(matrices if len(matrices) == 1 else matrices[kind], vectors[..., None])[..., 0]
     )
@@ -112,10 +116,11 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     slope, level, rows = np.zeros(problem.reference.shape), np.zeros(len(problem)), {}
     if parameters.conductivity:
         layers = groups["conductivity"]
-        diagonal[:, layers] *= _share(thickness)
-        natural = 0.0 if parameters.thickness else _SMOOTHNESS
+        if options.form in (None, "weighted"):
+            diagonal[:, layers] *= _share(thickness)
+        natural = _SMOOTHNESS * (1 if options.form == "plain" else thickness.mean(axis=1) ** 2)
         smoothness = (
-            natural * thickness.mean(axis=1) ** 2
+            natural * (not parameters.thickness)
             if options.smoothness is None
             else options.smoothness
         )
@@ -123,7 +128,7 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
             (
                 "smoothness",
                 smoothness,
-                roughness_rows(thickness, options.derivative, options.flat_ends),
+                roughness_rows(thickness, options),
             ),
             ("similarity", options.similarity, similarity_rows(parameters.layers)),
         ):
@@ -131,7 +136,7 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
             rows[name] = np.sqrt(weights[name])[:, None, None] * unweighted
             square = rows[name].transpose(0, 2, 1) @ rows[name]
             hessians[:, layers, layers] += square
-            slope[:, layers] += _apply(square, kind, problem.reference[:, layers])
+            slope[:, layers] += apply_each(square, kind, problem.reference[:, layers])
         level = np.sum(slope * problem.reference, axis=1)
     hessians[:, range(parameters.size), range(parameters.size)] += diagonal
     return ModelNorm(

@@ -10,23 +10,35 @@ from aem._arrays import Floats, Integers
 from aem.inversion.linearised_search import linearised_search
 from aem.inversion.nested_search import nested_search
 from aem.inversion.objective import Move, Objective, Points
-from aem.survey.result import Status
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import model_norm
+from aem.inversion.schedule import MISFIT_RATIO, has_stalled, improved, misfit_goal
+from aem.survey.result import Status, Variables
 
-MISFIT_RATIO = 0.7  # Eq. 39
-_UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
-_GRACE_ITERATIONS = 10  # before which a small improvement does not stop a sounding
 _LONGEST_STRIDE = 3  # iterations spanned by one step,
 _STRIDE_REACH = 0.3  # which should change no layer by more than this many decades
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    model: Floats
-    predicted: Floats
-    misfit: Floats
-    trade_off: Floats
-    iterations: Integers
-    status: NDArray[Any]
+@dataclass(frozen=True)
+class SampleBySample:
+    regularisation: Regularisation
+    solver: Solver
+    covariance: bool = False
+
+    def block_size(self, problem: Problem) -> int:
+        """Enough soundings to hide Python's share, and few enough to take about a second."""
+        layers, size = problem.parameters.layers, problem.parameters.size
+        cost = max(1, layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100)
+        cost *= 20 if self.solver.search == "nested" else 1
+        cost *= 8 if self.solver.factorisation == "svd" else 1
+        return int(np.clip(512 / cost, 1, 512))
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        part = problem.take(np.flatnonzero(reasons == ""))
+        objective = Objective(part, model_norm(part, self.regularisation), self.solver)
+        return outcome_variables(objective, minimise(objective), reasons, self.covariance)
 
 
 def minimise(objective: Objective) -> Solution:
@@ -42,6 +54,7 @@ def minimise(objective: Objective) -> Solution:
         start.misfit.copy(),
         np.full(count, np.nan),
         np.zeros(count, dtype=np.int64),
+        objective.evaluations,
         np.full(count, Status.ITERATION_LIMIT),
     )
     solution.status[start.misfit <= solver.target_misfit] = Status.FITTED
@@ -59,7 +72,7 @@ def minimise(objective: Objective) -> Solution:
         # No stride passes the end of the hold or of the iterations.
         end = np.where(held, min(hold, solver.max_iterations), solver.max_iterations)
         steps = np.minimum(stride[rows], end - solution.iterations[rows])
-        target = np.maximum(MISFIT_RATIO**steps * before.misfit, _UNDERSHOOT * solver.target_misfit)
+        target = misfit_goal(solver, before.misfit, steps)
         if solver.search == "nested":
             move = nested_search(objective, move, target, held)
         else:
@@ -74,10 +87,9 @@ def minimise(objective: Objective) -> Solution:
         solution.model[kept], solution.predicted[kept] = now.model[better], now.predicted[better]
         solution.misfit[kept], solution.trade_off[kept] = now.misfit[better], move.trade_off[better]
 
-        improved = now.misfit < before.misfit * (1 - solver.min_improvement / 100)
-        slow[rows] = np.where(improved | held, 0, slow[rows] + 1)
+        slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
         fitted = now.misfit <= solver.target_misfit
-        stalled = (slow[rows] >= 2) & (solution.iterations[rows] > _GRACE_ITERATIONS)
+        stalled = has_stalled(slow[rows], solution.iterations[rows])
         solution.status[rows[stalled]] = Status.STALLED
         solution.status[rows[fitted]] = Status.FITTED
         going = ~(fitted | stalled) & (solution.iterations[rows] < solver.max_iterations)

@@ -1,8 +1,9 @@
 """Keeps each finished block on disk, so that a stopped run resumes where it was.
 
-A checkpoint is a folder with `manifest.json` and one file a block. A block's file is a CRC-32 of
-all that follows, the length of a JSON header (both as little-endian 32-bit integers), the header,
-and then the numeric arrays end to end.
+A checkpoint is a folder with `manifest.json` and one file a block. A method that iterates on the
+whole survey keeps its latest iteration in `state.block`. A block's file is a CRC-32 of all that
+follows, the length of a JSON header (both as little-endian 32-bit integers), the header, and then
+the numeric arrays end to end.
 """
 
 import contextlib
@@ -99,15 +100,24 @@ class Checkpoint:
     def discard(self) -> None:
         self._manifest.unlink()
 
-    def _path(self, index: int) -> Path:
-        return self.folder / f"{index:07d}.block"
+    def _path(self, index: int | None) -> Path:
+        return self.folder / ("state.block" if index is None else f"{index:07d}.block")
+
+    def save_state(self, state: Variables) -> None:
+        self.save(None, state)
+
+    def load_state(self) -> Variables | None:
+        try:
+            return self.load(None)
+        except OSError:
+            return None
 
     def finished(self) -> set[int]:
         """The blocks that are whole. One that a power cut damaged is done again."""
         stored = (int(path.stem) for path in self.folder.glob("*.block") if path.stem.isdigit())
         return {index for index in stored if _is_whole(self._path(index).read_bytes())}
 
-    def save(self, index: int, block: Variables) -> None:
+    def save(self, index: int | None, block: Variables) -> None:
         header, arrays = [], []
         for name, (dims, data, attrs) in block.items():
             numbers = {
@@ -136,7 +146,7 @@ class Checkpoint:
             checksum = zlib.crc32(part, checksum)
         _write_whole(self._path(index), [_INTEGER.pack(checksum), *parts])
 
-    def load(self, index: int) -> Variables:
+    def load(self, index: int | None) -> Variables:
         content = self._path(index).read_bytes()
         if not _is_whole(content):
             raise OSError(f"{self._path(index)} is damaged")

@@ -10,9 +10,11 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from aem.errors import InputError
+from aem.inversion.ranks import Ranks
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -96,6 +98,23 @@ def _start_ranks(comm: "Intracomm", work: object) -> int:
     return sum(comm.gather(0) or ())
 
 
+@dataclass(frozen=True)
+class _Together:
+    work: Callable[[Ranks, int], object]
+
+    def __call__(self, comm: "Intracomm", threads: int) -> None:
+        self.work(Ranks(comm), threads)
+
+
+def together(
+    work: Callable[..., Outcome], threads: int, comm: "Intracomm | None", *own: object
+) -> Outcome:
+    """On rank 0: have every rank call `work(ranks, threads)`. Only this one adds `own`."""
+    for rank in range(1, comm.size) if comm else ():
+        comm.send(_Together(work), dest=rank)  # type: ignore[union-attr]
+    return work(Ranks(comm), threads, *own)
+
+
 def dismiss(comm: "Intracomm", message: object) -> None:
     """On rank 0: give every other rank the last word, which `serve` returns. It is not callable."""
     for rank in range(1, comm.size):
@@ -105,6 +124,9 @@ def dismiss(comm: "Intracomm", message: object) -> None:
 def serve(comm: "Intracomm", threads: int) -> Any:
     """On the other ranks: do what rank 0 shares, until it dismisses this rank."""
     while callable(work := _receive(comm)):
+        if isinstance(work, _Together):
+            work(comm, threads)
+            continue
         comm.gather(threads)
         running: dict[Future[Any], int] = {}
         outcomes: list[Any] = [None] * threads

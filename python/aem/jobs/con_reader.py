@@ -68,11 +68,15 @@ class Reader:
 
     def inner(self, name: str, known: str = "") -> "Reader | None":
         self.known.append(name)
-        block = self.block.find_block(name)
-        return Reader(block, self.job, known) if block else None
+        return self.require_inner(name, known) if self.block.find_block(name) else None
 
     def require_inner(self, name: str, known: str = "") -> "Reader":
         self.known.append(name)
+        for again in [one for one in self.block.blocks if one.name.lower() == name.lower()][1:]:
+            warn(
+                f"{self.block.place(again.line)}only the first {name} block counts; merge this "
+                "one into it"
+            )
         return Reader(self.block.require_block(name), self.job, known)
 
     def rows(self) -> list[_core.Entry]:

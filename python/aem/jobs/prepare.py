@@ -1,5 +1,6 @@
 """Opens a job's files and binds it to its table, so that mistakes show before any work is done."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,17 +8,21 @@ import numpy as np
 
 from aem.errors import InputError, warn
 from aem.formats.gex import read_gex
+from aem.formats.logs import read_logs
 from aem.formats.systems import is_gex
-from aem.formats.table import Field, Schema, Source
+from aem.formats.table import Field, Records, Schema, Source
 from aem.formats.tables import open_table
 from aem.formats.text_table import TextOptions
-from aem.inversion.invert import SampleBySample
+from aem.inversion.options import AllAtOnce
+from aem.inversion.sample_by_sample import SampleBySample
 from aem.jobs.load import load_job, load_system, require_file
 from aem.jobs.recipe import BoundQuantity, BoundSystem, Recipe
+from aem.jobs.selection import choose_records
 from aem.jobs.spec import InversionJob, Key, Places, Quantity, SystemData
 from aem.jobs.values import Bands, Bound, bind, parse_field
 from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS
+from aem.survey.logs import BoreholeLog
 from aem.survey.survey import POSITIONS
 
 _DEFAULT_LAYERS = 30
@@ -32,14 +37,15 @@ class Prepared:
     places: Places
     source: Source
     recipe: Recipe
-    records: range  # those to invert, from 0
+    records: Records  # those to invert
+    logs: list[BoreholeLog]
 
 
-def prepare(path: Path) -> Prepared:
+def prepare(path: Path, changes: Callable[[InversionJob], InversionJob] | None = None) -> Prepared:
     job, places = load_job(path)
     if not isinstance(job, InversionJob):
         raise InputError(f"{path}: this is a forward job; run it with 'aem forward'")
-    return prepare_job(job, places)
+    return prepare_job(changes(job) if changes else job, places)
 
 
 def prepare_job(job: InversionJob, places: Places) -> Prepared:
@@ -50,14 +56,22 @@ def prepare_job(job: InversionJob, places: Places) -> Prepared:
     options = TextOptions(spec.header, spec.skip_lines, spec.null, spec.decimal, spec.encoding)
     source = open_table(spec.file, options)
     recipe = _Binder(job, places, source.schema).recipe()
-    count = source.count()
-    records = range(spec.first_record - 1, min(spec.last_record or count, count), spec.subsample)
-    if not records:
-        raise InputError(
-            f"{places('input', 'first_record')}no record is chosen, from {spec.first_record} to "
-            f"{spec.last_record or 'the end'}; {spec.file} has records 1 to {count}"
-        )
-    return Prepared(job, places, source, recipe, records)
+    records = choose_records(spec, places, source, recipe.positions)
+    return Prepared(job, places, source, recipe, records, _logs(job, places))
+
+
+def _logs(job: InversionJob, places: Places) -> list[BoreholeLog]:
+    if job.method != "aao":
+        if job.log or job.all_at_once != AllAtOnce():
+            warn(f"{places()}logs and the all-at-once options have no effect without --method aao")
+        return []
+    logs = []
+    for index, one in enumerate(job.log):
+        try:
+            logs += read_logs(one.file, **one.model_dump(exclude={"file"}))
+        except InputError as error:
+            raise InputError(f"{places('log', index, 'file')}{error}") from None
+    return logs
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from aem._arrays import Floats
 from aem.formats.result_file import field_variables
 from aem.formats.table import Field, Table
-from aem.inversion.invert import SampleBySample
 from aem.inversion.layout import receiver_shift
+from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem, build_problem, input_problems
+from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.jobs.values import Bound, unreadable_text
@@ -145,10 +146,11 @@ class Recipe:
         )
         return model.primary(np.atleast_2d(stack_elements(removed)))
 
-    def invert(self, table: Table) -> Variables:
+    def invert(self, task: tuple[Table, BlockSolver]) -> Variables:
+        table, solver = task
         block = self.read(table)
         found = survey_variables(block.survey)
-        found |= self.method.solve(block.problem, block.reasons)
+        found |= solver.solve(block.problem, block.reasons)
         found |= data_variables(block.survey, block.problem)
         for name, bound in self.positions.items():
             if bound.field and name in "xy":

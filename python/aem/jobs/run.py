@@ -1,39 +1,40 @@
 """Runs an inversion job: read, invert, checkpoint, write."""
 
-import hashlib
-import json
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, get_args
 
 from aem.errors import InputError, recorded_warnings, require_choice, warn
+from aem.formats.logs import log_files
 from aem.formats.netcdf_table import open_netcdf
 from aem.formats.result_file import open_result, write_netcdf
 from aem.formats.result_table import write_result_table
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.table_writer import table_paths
 from aem.formats.text import PathLike
+from aem.inversion.outcome import BlockSolver
 from aem.jobs import cluster
 from aem.jobs.checkpoint import Checkpoint
 from aem.jobs.checks import check_sample
+from aem.jobs.fingerprint import file_stamps, fingerprint_of
 from aem.jobs.prepare import Prepared, prepare
+from aem.jobs.spec import InversionJob, Method
 from aem.jobs.summary import Summary
 from aem.jobs.toml_job import to_toml
 from aem.physics.engine import thread_count
-from aem.physics.system import digest
 from aem.survey.result import result_attributes
 
 if TYPE_CHECKING:
     import xarray
     from mpi4py.MPI import Intracomm
 
-METHODS = ("sbs",)
 
-# Told how many soundings are finished, and how many there are.
-Progress = Callable[[int, int], None]
+class Progress(Protocol):
+    def __call__(self, done: int, total: int, note: str = "") -> None:
+        """Told how many soundings are finished, how many there are, and any news."""
 
 
 def run(
@@ -51,7 +52,7 @@ def run(
     Parameters
     ----------
     method
-        In place of the job's: "sbs" is sample by sample.
+        In place of the job's: "sbs" is sample by sample, and "aao" all at once.
     threads
         By default all processors. The result does not depend on it.
     output
@@ -79,9 +80,23 @@ def run(
 class Request:
     job: Path
     method: str | None
-    threads: int
-    output: Path | None
-    overwrite: bool
+    threads: int = 1
+    output: Path | None = None
+    overwrite: bool = False
+    petsc_options: tuple[str, ...] = ()
+
+    def applied_to(self, job: InversionJob) -> InversionJob:
+        method = self.method or job.method
+        require_choice("the method", method, get_args(Method))
+        if self.petsc_options and method != "aao":
+            raise InputError(
+                f"{self.petsc_options[0]} is not an option here; PETSc's options serve only "
+                "--method aao"
+            )
+        words = (*job.all_at_once.petsc_options, *self.petsc_options)
+        return job.model_copy(
+            update={"method": method, "all_at_once": replace(job.all_at_once, petsc_options=words)}
+        )
 
 
 @dataclass(frozen=True)
@@ -114,21 +129,19 @@ def run_job(
 ) -> Summary:
     """With `comm`, this is rank 0's part; the other ranks call `cluster.serve`."""
     started = time.perf_counter()
-    if request.method is not None:
-        require_choice("the method", request.method, METHODS)
+    tell: Progress = progress or (lambda done, total, note="": None)
     with recorded_warnings() as messages:
-        prepared = prepare(request.job)
+        prepared = prepare(request.job, request.applied_to)
         outputs = Outputs.of(prepared, request.output)
-        checkpoint, fingerprint = Checkpoint(outputs.result), _fingerprint(prepared)
-        inputs = [
-            request.job,
-            *prepared.source.files,
-            *(s.file for s in prepared.job.system if s.file),
-        ]
-        guard_outputs(
-            outputs.paths, inputs, request.overwrite or checkpoint.is_publishing(fingerprint)
-        )
-        sample = check_sample(prepared)
+        checkpoint, fingerprint = Checkpoint(outputs.result), fingerprint_of(prepared)
+        is_resuming = checkpoint.is_publishing(fingerprint)
+        guard_outputs(outputs.paths, _inputs(prepared), request.overwrite or is_resuming)
+        stamps = file_stamps(prepared)
+        sample, whole = check_sample(prepared), None
+        if prepared.job.method == "aao":
+            from aem.jobs.all_at_once import WholeSurvey
+
+            whole = WholeSurvey.read(prepared, sample, comm.size if comm else 1)
 
     with checkpoint.locked():
         size = checkpoint.start(
@@ -139,26 +152,27 @@ def run_job(
         summary = Summary(
             outputs.result, prepared.job.solver.target_misfit, outputs.table, resumed=done
         )
-        stamps = _stamps(prepared)
-        if progress:
-            progress(done, total)
+        solvers: Sequence[BlockSolver] = [prepared.recipe.method] * math.ceil(total / size)
+        if whole and done < total:
+            solvers = whole.fit(
+                checkpoint, size, request.threads, comm, lambda note: tell(done, total, note)
+            )
+        tell(done, total)
         tables = prepared.source.blocks(prepared.records, size, finished)
-        for index, block in cluster.share(prepared.recipe.invert, tables, request.threads, comm):
-            if _stamps(prepared) != stamps and _fingerprint(prepared) != fingerprint:
+        tasks = ((index, (table, solvers[index])) for index, table in tables)
+        for index, block in cluster.share(prepared.recipe.invert, tasks, request.threads, comm):
+            if file_stamps(prepared) != stamps and fingerprint_of(prepared) != fingerprint:
                 raise InputError(
                     f"{prepared.job.input.file} changed while it was being read; restore it to "
                     "resume, or use --overwrite"
                 )
-            stamps = _stamps(prepared)
+            stamps = file_stamps(prepared)
             checkpoint.save(index, block)
             done += len(block["record"].data)
-            if progress:
-                progress(done, total)
+            tell(done, total)
 
         with staged() as staging:
-            blocks = (
-                summary.add(checkpoint.load(index)) for index in range(math.ceil(total / size))
-            )
+            blocks = (summary.add(checkpoint.load(index)) for index in range(len(solvers)))
             write_netcdf(staging.path_for(outputs.result), total, blocks, _attributes(prepared))
             if outputs.table:
                 with open_netcdf(staging.path_for(outputs.result)) as file:
@@ -186,26 +200,8 @@ def _attributes(prepared: Prepared) -> dict[str, object]:
     )
 
 
-def _stamps(prepared: Prepared) -> list[tuple[int, int]]:
-    return [(path.stat().st_size, path.stat().st_mtime_ns) for path in prepared.source.files]
-
-
-def _fingerprint(prepared: Prepared) -> dict[str, str]:
-    """Digests of all that decides the answer. Paths are left out, so a project may be moved."""
-    ignored = {"input": {"file", "header", "crs"}, "system": {"__all__": {"file"}}, "output": True}
-    settings = prepared.job.model_dump(exclude=ignored, exclude_defaults=True)  # type: ignore[arg-type]
-    settings["covariance"] = prepared.job.output.covariance
-    # Only what differs from the defaults counts, so that a later version's new options do not.
-    for name in ("regularisation", "solver"):
-        options = getattr(prepared.job, name)
-        settings[name] = {
-            key: one for key, one in vars(options).items() if one != getattr(type(options)(), key)
-        }
-    found = {
-        "job": hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest(),
-        "system": " ".join(digest(one.system) for one in prepared.recipe.systems),
-    }
-    for name, path in zip(("data file", "header"), prepared.source.files, strict=False):
-        with path.open("rb") as file:
-            found[name] = hashlib.file_digest(file, "sha256").hexdigest()
-    return found
+def _inputs(prepared: Prepared) -> list[Path]:
+    job = prepared.job
+    named = [prepared.places.path, job.input.polygon, *(one.file for one in job.system)]
+    logs = [file for one in job.log if prepared.logs for file in log_files(one.file)]
+    return [*filter(None, named), *prepared.source.files, *logs]

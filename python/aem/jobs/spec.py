@@ -11,9 +11,10 @@ from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_v
 
 from aem.errors import InputError, suggestion
 from aem.formats.result_table import ALL_EXTRAS, Extra
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import AllAtOnce, Regularisation, Solver
 
 Key = tuple[str | int, ...]
+Method = Literal["sbs", "aao"]
 
 
 def _value(given: Any) -> Any:
@@ -74,6 +75,12 @@ class Input(Section):
     first_record: int = Field(default=1, ge=1, le=2**62, description="from 1")
     last_record: int | None = Field(default=None, ge=1, le=2**62)
     subsample: int = Field(default=1, ge=1, le=2**62, description="take every nth record")
+    lines: list[int | float | str] = Field(
+        default=[], description='take only these: numbers, or "first:last"'
+    )
+    polygon: Path | None = Field(
+        default=None, description="take only what lies inside its x y rows"
+    )
     line: Value | None = None
     fiducial: Value | None = None
     x: Value | None = None
@@ -176,6 +183,16 @@ class EarthSection(Section):
     conductivity: Solvable = Field(default=Quantity(), description="S/m; std in decades")
 
 
+class Log(Section):
+    file: Path = Field(description="LAS, a table, a ga-aem log, or a folder of these")
+    x: float | None = None
+    y: float | None = None
+    elevation: float | None = Field(default=None, description="of the collar")
+    curve: str | None = None
+    units: str | None = None
+    depth_units: str | None = None
+
+
 class Output(Section):
     folder: Path = Path("output")
     result: str | None = Field(default=None, description="the NetCDF file's name")
@@ -191,13 +208,15 @@ class Output(Section):
 
 
 class InversionJob(Section):
-    method: Literal["sbs"] = "sbs"
+    method: Method = "sbs"
     input: Input
     system: list[SystemData] = Field(min_length=1, max_length=64)
     geometry: GeometrySection
     earth: EarthSection = EarthSection()
     regularisation: Regularisation = Regularisation()
     solver: Solver = Solver()
+    all_at_once: AllAtOnce = AllAtOnce()
+    log: list[Log] = []
     output: Output = Output()
 
 

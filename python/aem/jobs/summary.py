@@ -1,6 +1,7 @@
 """How well a run fitted its data."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -22,6 +23,7 @@ class Summary:
     statuses: Counter[int] = field(default_factory=Counter)
     misfits: list[Floats] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # the first few
+    whole: list[str] = field(default_factory=list)  # what is said of the survey as a whole
 
     def add(self, block: Variables) -> Variables:
         status = block["status"].data
@@ -32,6 +34,8 @@ class Summary:
             .data[status >= Status.BAD_INPUT][: _EXAMPLES - len(self.failures)]
             .tolist()
         )
+        if "overall_misfit" in block:
+            self.whole = list(_whole_survey_lines(block))
         return block
 
     @property
@@ -63,5 +67,24 @@ class Summary:
         if self.failed:
             lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
             lines += [f"{'':22}{line}" for line in self.failure_lines()]
+        lines += self.whole
         lines.append(f"Result: {self.result}")
         return "\n".join(lines + ([f"Table:  {self.table}"] if self.table else []))
+
+
+def _whole_survey_lines(block: Variables) -> Iterator[str]:
+    history = block["history_misfit"].data
+    overall = float(block["overall_misfit"].data)
+    robust = (
+        "" if np.isclose(overall, history[-1]) else f" ({history[-1]:.2f} without wild soundings)"
+    )
+    yield f"Whole survey: PhiD {overall:.2f}{robust} after {len(history) - 1} iterations"
+    if "log_name" in block:
+        counts = block["log_segments"].data > 0
+        line = f"Logs: {np.count_nonzero(counts)} of {len(counts)} count"
+        if counts.any():
+            median = np.median(block["log_difference"].data[counts])
+            line += f"; median RMS difference {median:.2f} decades"
+        yield line + (
+            "" if counts.all() else f"; left out: {', '.join(block['log_name'].data[~counts])}"
+        )

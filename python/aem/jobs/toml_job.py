@@ -5,6 +5,7 @@ import json
 import os
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,19 @@ from aem.errors import InputError
 from aem.formats.text import locate, native_path, read_text
 from aem.jobs.spec import ForwardJob, InversionJob, Key, Places, Quantity, Section
 
-_INPUT_PATHS = ("file", "header", "models")
-_KEYWORDS = ("method", "norm", "search", "factorisation", "builtin", "headers", "fields")
+_INPUT_PATHS = ("file", "header", "models", "polygon")
+_REPEATED = ("system", "log")
+_KEYWORDS = (
+    "method",
+    "norm",
+    "search",
+    "factorisation",
+    "form",
+    "backend",
+    "builtin",
+    "headers",
+    "fields",
+)
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
@@ -34,10 +46,12 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
     except RecursionError:
         raise InputError(f"{path}: tables or lists are nested too deeply; flatten them") from None
 
-    if isinstance(document.get("system"), dict):
-        document["system"] = [document["system"]]
-    systems = document.get("system") if isinstance(document.get("system"), list) else []
-    for section in (document.get("input"), document.get("forward"), *(systems or ())):
+    sections = [document.get("input"), document.get("forward")]
+    for key in _REPEATED:
+        if isinstance(document.get(key), dict):
+            document[key] = [document[key]]
+        sections += document[key] if isinstance(document.get(key), list) else []
+    for section in sections:
         for key, name in section.items() if isinstance(section, dict) else ():
             if key in _INPUT_PATHS and isinstance(name, str):
                 is_output = key == "header" and "models" in section
@@ -66,13 +80,13 @@ def _key_lines(text: str) -> dict[Key, tuple[int, str]]:
     """tomllib keeps no positions, so headings and keys are found again here."""
     found: dict[Key, tuple[int, str]] = {}
     section: Key = ()
-    systems = 0
+    seen: Counter[str] = Counter()
     for number, line in enumerate(text.lower().split("\n"), 1):
         if heading := re.match(r"\s*(\[\[?)\s*([a-z][\w.]*)\s*\]", line):
-            systems += heading[1] == "[["
             first, *rest = heading[2].split(".")
+            seen[first] += heading[1] == "[["
             key = section = (
-                (first, max(systems - 1, 0), *rest) if first == "system" else (first, *rest)
+                (first, max(seen[first] - 1, 0), *rest) if first in _REPEATED else (first, *rest)
             )
         elif assignment := re.match(r"\s*([\w.]+)\s*=", line):
             key = (*section, *assignment[1].split("."))
@@ -96,9 +110,11 @@ def _section_lines(section: Any, name: str, folder: Path) -> list[str]:
         value, path = getattr(section, key), f"{name}.{key}".lstrip(".")
         if value is None or (value == field.default and name):
             continue
-        if key == "system":
+        if key == "all_at_once" and section.method != "aao" and value == field.default:
+            continue
+        if path in _REPEATED:
             for one in value:
-                inner += ["", "[[system]]", *_section_lines(one, path, folder)]
+                inner += ["", f"[[{key}]]", *_section_lines(one, path, folder)]
         elif dataclasses.is_dataclass(value) or (
             isinstance(value, Section) and not isinstance(value, Quantity)
         ):

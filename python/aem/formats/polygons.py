@@ -1,0 +1,48 @@
+"""Polygons as rows of x and y."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.formats._tokeniser import to_number
+from aem.formats.text import read_text
+
+
+def read_polygons(path: Path) -> list[Floats]:
+    """Each is (corner, 2). One ends where it returns to its first corner, or with the file."""
+    polygons: list[list[list[float]]] = [[]]
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        text = re.split(r"//|[#!]", line)[0].strip()
+        is_title = polygons == [[]] and not re.match(r"""["']?[-+]?[.,]?\d""", text)
+        if is_title or not text.strip(",; \t\x1a"):
+            continue
+        if (corner := _corner(text)) is None:
+            raise InputError(
+                f"{path}, line {number}: '{text[:60]}' is not a corner; give its x and y"
+            )
+        if len(polygons[-1]) > 2 and corner == polygons[-1][0]:
+            polygons.append([])
+        else:
+            polygons[-1].append(corner)
+    found = [np.array(one) for one in polygons if one]
+    if not found or min(map(len, found)) < 3:
+        raise InputError(
+            f"{path}: a polygon needs at least three corners; give x and y on each row"
+        )
+    return found
+
+
+def _corner(text: str) -> list[float] | None:
+    """A third number, such as an elevation, is passed over."""
+    for separators, decimal in ((r"[\s;]+", "."), (r"[\s;]+", ","), (r"[\s,]+", ".")):
+        numbers = [
+            to_number(word.strip("\"'"), decimal) for word in re.split(separators, text) if word
+        ]
+        corner = [one for one in numbers if one is not None and math.isfinite(one)]
+        if 2 <= len(corner) == len(numbers) <= 3:
+            return corner[:2]
+    return None

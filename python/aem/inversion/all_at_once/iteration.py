@@ -1,0 +1,259 @@
+"""The non-linear iteration: λ, the step length and when to stop."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aem._arrays import Floats, Integers
+from aem.inversion.all_at_once import krylov
+from aem.inversion.all_at_once.plan import Plan
+from aem.inversion.all_at_once.system import Chunks, LinearSystem, SurveyNorm, indices
+from aem.inversion.objective import Objective
+from aem.inversion.ranks import Ranks
+from aem.inversion.schedule import has_stalled, improved, misfit_goal
+from aem.survey.result import Status
+
+_SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
+_WILD, _MOST_WILD = 4.0, 0.05  # times the median misfit; and their greatest share of the survey
+
+
+class Record(NamedTuple):
+    """One iteration."""
+
+    misfit: float  # Φd, without wild soundings
+    trade_off: float
+    step_length: float
+    solver_iterations: float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next iteration depends on."""
+
+    model: Floats
+    damping: Floats  # (sounding, 1)
+    history: tuple[Record, ...]  # the first is the starting model's
+    evaluations: int = 1
+
+    def take(self, rows: slice | Integers) -> "State":
+        return replace(self, model=self.model[rows], damping=self.damping[rows])
+
+
+class _Direction(NamedTuple):
+    step: Floats
+    trade_off: float
+    solver_iterations: int
+    slope: Floats  # each sounding's linearised misfit falls by 2 u slope - u^2 curvature
+    curvature: Floats
+
+    def misfit(self, start: Floats, length: float) -> Floats:
+        return np.asarray(
+            np.maximum(start - length * (2 * self.slope - length * self.curvature), 0)
+        )
+
+
+class Iteration:
+    """One rank's share of the work. Every rank takes the same decisions from the same sums."""
+
+    def __init__(self, plan: Plan, ranks: Ranks, pool: ThreadPoolExecutor, threads: int) -> None:
+        self.plan, self.ranks, self.norm = plan, ranks, SurveyNorm(plan, ranks, threads)
+        self._objective = Objective(plan.problem, self.norm.own, plan.solver)
+        self._chunks = Chunks(len(plan.problem), pool, threads)
+        counts = np.count_nonzero(plan.problem.inverse_noise, axis=1).astype(float)
+        self._all_counts = ranks.joined(counts)
+        self._share = counts / self._all_counts.mean()
+
+    def misfits(self, model: Floats) -> Floats:
+        """Each sounding's Φd."""
+        parts = self._chunks.each(
+            lambda rows: self._objective.evaluate(indices(rows), model[rows], False).misfit
+        )
+        return np.concatenate(parts)
+
+    def overall(self, misfits: Floats, with_wild: bool = False) -> float:
+        """Φd of Eq. 2. A few wild soundings are left out, or λ would chase them."""
+        values, weights = self.ranks.joined(misfits), self._all_counts
+        as_paper = self.plan.solver.norm == "l2" and self.plan.options.trade_off is not None
+        if not (as_paper or with_wild) and np.isfinite(values).all():
+            typical = max(float(np.median(values)), self.plan.solver.target_misfit)
+            weights = weights * (
+                values <= max(_WILD * typical, np.quantile(values, 1 - _MOST_WILD, method="higher"))
+            )
+        return float(weights @ values / weights.sum())
+
+    def start(self) -> State:
+        problem = self.plan.problem
+        model = np.clip(problem.reference, problem.lower, problem.upper)
+        misfit = self.overall(self.misfits(model))
+        return State(
+            model,
+            np.zeros((len(model), 1)),
+            (Record(misfit, self.plan.options.trade_off or misfit, 0, 0),),
+        )
+
+    def status(self, state: State) -> Status | None:
+        """Why to stop, if it is time."""
+        solver, history = self.plan.solver, state.history
+        done = len(history) - 1
+        if not math.isfinite(history[-1].misfit):
+            return Status.FAILED
+        if history[-1].misfit <= solver.target_misfit:
+            return Status.FITTED
+        slow = sum(
+            not improved(solver, history[i - 1].misfit, history[i].misfit)
+            and not self._holds_geometry(i - 1)
+            for i in range(max(done - 1, 1), done + 1)
+        )
+        if has_stalled(slow, done):
+            return Status.STALLED
+        return Status.ITERATION_LIMIT if done >= solver.max_iterations else None
+
+    def _holds_geometry(self, done: int) -> bool:
+        return done < self.plan.solver.hold_geometry and bool(self.plan.problem.parameters.elements)
+
+    def linearise(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each sounding's misfit, its block of G' W_d G, and its part of G' W_d (d - g)."""
+        count, size = model.shape
+        misfits, normal, descent = (
+            np.empty(count),
+            np.empty((count, size, size)),
+            np.empty((count, size)),
+        )
+
+        def fill(rows: slice) -> None:
+            points = self._objective.evaluate(indices(rows), model[rows])
+            residual, weight = self._objective.weighted_residual(points)
+            weight *= np.sqrt(self._share[rows, None])
+            weighted = points.jacobians * weight[:, :, None]
+            np.matmul(weighted.transpose(0, 2, 1), weighted, out=normal[rows])
+            descent[rows] = np.matmul((weight * residual)[:, None, :], weighted)[:, 0]
+            misfits[rows] = points.misfit
+
+        self._chunks.each(fill)
+        return misfits, normal, descent
+
+    def advance(self, state: State) -> State:
+        """Lower the misfit to about 0.7 of what it is."""
+        misfits, normal, descent = self.linearise(state.model)
+        before = state.history[-1].misfit
+        target = float(misfit_goal(self.plan.solver, before))
+        direction = self._choose_direction(state, misfits, normal, descent, target)
+        del normal
+
+        length = self._linear_length(direction, misfits, target)
+        length, reached, trial_length, trial, count = self._search_length(
+            state.model, direction.step, length, before, target
+        )
+        # A sounding that did much worse than its linearisation is damped by the curvature
+        # it showed.
+        change = trial_length * direction.step[:, self.plan.problem.parameters.logarithms]
+        excess = np.minimum(trial, 100 * (misfits + 1)) - direction.misfit(misfits, trial_length)
+        curvature = excess / np.maximum(np.sum(change**2, axis=1), 1e-2)
+        surprised = excess > 0.15 * np.maximum(misfits, self.plan.solver.target_misfit)
+        damping = np.where(surprised, state.damping[:, 0] + curvature, state.damping[:, 0] / 3)
+        record = Record(reached, direction.trade_off, length, direction.solver_iterations)
+        model = state.model + length * direction.step
+        return State(
+            model, damping[:, None], (*state.history, record), state.evaluations + 1 + count
+        )
+
+    def _choose_direction(
+        self, state: State, misfits: Floats, normal: Floats, descent: Floats, target: float
+    ) -> _Direction:
+        problem, last = self.plan.problem, state.history[-1]
+        gradient, logarithms = self.norm.gradient(state.model), problem.parameters.logarithms
+        damping = np.zeros(state.model.shape)
+        damping[:, logarithms] = state.damping
+        lower, upper = problem.lower - state.model, problem.upper - state.model
+
+        def solve(trade_off: float) -> _Direction:
+            right_side = descent - trade_off * gradient
+            free = ~(((lower > -1e-9) & (right_side <= 0)) | ((upper < 1e-9) & (right_side >= 0)))
+            if self._holds_geometry(len(state.history) - 1):
+                free[:, problem.parameters.groups["geometry"]] = False
+            system = LinearSystem(self.norm, normal, trade_off, damping, free, self._chunks)
+            step, count = krylov.solve(system, right_side * free, self.plan.options)
+            step = np.clip(step * self._objective.safe_length(step)[:, None], lower, upper)
+            slope, curvature = (
+                np.sum(step * one, axis=1) / self._share
+                for one in (descent, self._chunks.times(normal, step))
+            )
+            return _Direction(step, trade_off, count, slope, curvature)
+
+        if self.plan.options.trade_off is not None:
+            return solve(self.plan.options.trade_off)
+        # λ follows the step length: a whole step that fell short of the target calls for less.
+        fall = np.interp(last.step_length, [0.0, 0.2, 0.5, 1.0], [1.0, 0.7, 1.0, 2.0])
+        direction, total = solve(last.trade_off / float(fall)), 0
+        for _ in range(8 if len(state.history) == 1 else 2):
+            longest = np.abs(direction.step[:, logarithms]).max(axis=1, initial=0)
+            is_short = np.quantile(self.ranks.joined(longest), 0.9) < _SHORT_STEP
+            if (
+                not is_short
+                or self.overall(direction.misfit(misfits, 1)) < (last.misfit + target) / 2
+            ):
+                break
+            total += direction.solver_iterations
+            direction = solve(direction.trade_off / 3)
+        return direction._replace(solver_iterations=direction.solver_iterations + total)
+
+    def _linear_length(self, direction: _Direction, misfits: Floats, target: float) -> float:
+        """The step length, up to 1, at which the linearised misfit meets the target."""
+        short, long = 0.0, 1.0
+        if self.overall(direction.misfit(misfits, long)) < target:
+            for _ in range(12):
+                middle = (short + long) / 2
+                short, long = (
+                    (short, middle)
+                    if self.overall(direction.misfit(misfits, middle)) < target
+                    else (middle, long)
+                )
+        return long
+
+    def _search_length(
+        self, model: Floats, step: Floats, length: float, before: float, target: float
+    ) -> tuple[float, float, float, Floats, int]:
+        """The paper's search for u on the true misfit.
+
+        Returns u and its misfit; the first trial's length and misfits; and the number of trials.
+        """
+        first_length, first = length, self.misfits(model + length * step)
+        trials = {length: self.overall(first)}
+        goal = self.plan.solver.target_misfit
+        enough = goal if target < goal else 1.05 * target
+        while len(trials) < 6 and not 0.93 * target <= (reached := trials[length]) <= enough:
+            if not reached < before:
+                length = min(trials) / 2
+            else:
+                length = min(
+                    length * math.log(target / before) / math.log(max(reached, 1e-300) / before),
+                    1.0,
+                )
+                if length in trials or (
+                    len(trials) > 1
+                    and reached > enough
+                    and (reached > min(trials.values()) or max(trials) > length)
+                ):
+                    break
+            trials[length] = self.overall(self.misfits(model + length * step))
+        best = min(
+            trials,
+            key=lambda u: abs(math.log(max(trials[u], 1e-300) / target)) + (trials[u] > enough),
+        )
+        best, reached = (best, trials[best]) if trials[best] < before else (0.0, before)
+        return best, reached, first_length, first, len(trials)
+
+
+def iterate(
+    iteration: Iteration, state: State | None, keep: Callable[[State], None]
+) -> tuple[State, Status]:
+    """From the reference model or a kept state, to the end. `keep` is given every new state."""
+    if state is None:
+        keep(state := iteration.start())
+    while (status := iteration.status(state)) is None:
+        keep(state := iteration.advance(state))
+    return state, status

@@ -1,0 +1,149 @@
+"""All that is settled, and may be refused, before an all-at-once inversion starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aem._arrays import Floats, Integers
+from aem.errors import InputError, warn
+from aem.inversion.all_at_once.log_rows import LogRows, log_deviation, log_rows
+from aem.inversion.all_at_once.sameness import find_links
+from aem.inversion.options import AllAtOnce, Regularisation, Solver
+from aem.inversion.placement import Placement, place
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import model_norm, weighting_thickness
+from aem.physics.earth import depth_to_top
+from aem.physics.engine import available_memory
+from aem.survey.logs import BoreholeLog
+
+_LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms
+_SEGMENT = 5.0  # the default weight of a log's segment of 10% error, over a lateral row's
+_SAMPLE = 200  # soundings from which a typical one is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One rank's part of the problem, and what all need to know of the whole."""
+
+    problem: Problem
+    placement: Placement
+    edges: Floats  # (sounding, compared parameter + 1), for the lateral term
+    logs: LogRows
+    log_names: list[str]
+    options: AllAtOnce  # with its weights filled in
+    regularisation: Regularisation
+    solver: Solver
+
+    def part(self, first: int, end: int) -> "Plan":
+        size = self.problem.parameters.size
+        logs = replace(self.logs, matrix=self.logs.matrix[:, first * size : end * size])
+        return replace(self, problem=self.problem.take(slice(first, end)), logs=logs)
+
+    @property
+    def log_weight(self) -> float:
+        """W_b of Eq. 9."""
+        segments = max(len(self.logs.observed), 1)
+        return (
+            (self.options.logs or 0)
+            * len(self.placement)
+            / segments
+            / log_deviation(self.options.log_error) ** 2
+        )
+
+
+def make_plan(
+    problem: Problem,
+    positions: Sequence[Floats],
+    logs: Sequence[BoreholeLog],
+    options: AllAtOnce,
+    regularisation: Regularisation,
+    solver: Solver,
+) -> Plan:
+    """`positions` are x, y and elevation."""
+    parameters = problem.parameters
+    if logs and (parameters.thickness or not parameters.conductivity):
+        raise InputError(
+            "logs constrain only conductivities in fixed layers; solve for conductivity alone, "
+            "or leave the logs out"
+        )
+    if solver.search != "linearised" or solver.factorisation != "cholesky":
+        warn("the solver's search and factorisation have no effect on an all-at-once inversion")
+    placement = place(*positions)
+    problem = problem.take(placement.order)
+    regularisation = replace(regularisation, form=regularisation.form or "unweighted")
+    thickness = parameters.split(problem.settings)[1]
+    if parameters.thickness or parameters.layers == 1 or not parameters.conductivity:
+        # Boundaries that move have no fixed elevation, so parameters are compared one for one.
+        edges = np.tile(-np.arange(max(parameters.logarithms.stop, 1) + 1.0), (len(problem), 1))
+    else:
+        edges = placement.elevation[:, None] - depth_to_top(weighting_thickness(thickness))
+
+    rows = log_rows(logs, placement, depth_to_top(thickness), parameters.size, options)
+    lateral = _LATERAL * _typical_weight(problem, regularisation)
+    # Eq. 9 averages over segments, so one α_b would make logs ever stiffer as the survey grows.
+    share = len(rows.observed) / (len(problem) * parameters.layers)
+    defaults: dict[str, Any] = {
+        "lateral": lateral,
+        "logs": _SEGMENT * lateral * share * log_deviation(10) ** 2,
+    }
+    options = replace(
+        options, **{name: one for name, one in defaults.items() if getattr(options, name) is None}
+    )
+    names = [log.name or f"log {i + 1}" for i, log in enumerate(logs)]
+    far = [
+        f"{name} ({gap:,.0f} m)"
+        for name, gap in zip(names, rows.distance, strict=True)
+        if gap > options.log_radius
+    ]
+    if far:
+        warn(
+            f"these logs are too far away to count, at over {options.log_radius:g} m from every "
+            f"sounding: {', '.join(far)}"
+        )
+    return Plan(problem, placement, edges, rows, names, options, regularisation, solver)
+
+
+def _sample(count: int) -> Integers:
+    return np.unique(np.linspace(0, count - 1, _SAMPLE).astype(np.int64))
+
+
+def _typical_weight(problem: Problem, regularisation: Regularisation) -> float:
+    compared = problem.parameters.logarithms
+    hessians = model_norm(problem.take(_sample(len(problem))), regularisation).hessians
+    stiffness = np.diagonal(hessians, axis1=1, axis2=2)[:, compared] * compared.stop
+    return float(np.median(stiffness)) if compared.stop else 0.0
+
+
+def links_per_sounding(plan: Plan) -> float:
+    offsets = find_links(plan.placement, _sample(len(plan.placement)), plan.options)[0]
+    return float(offsets[-1] / (len(offsets) - 1))
+
+
+def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> float:
+    """The most bytes that one rank will hold: rank 0's, which also keeps the whole survey."""
+    size, data, layers = sample.parameters.size, sample.observed.shape[1], sample.parameters.layers
+    varied = (
+        np.ptp(sample.parameters.split(sample.settings)[1], axis=0).any()
+        or np.ptp(sample.std, axis=0).any()
+    )
+    own = links * (4 * layers + 40) + 8 * ((7 if varied else 2) * size**2 + 40 * size + 3 * data)
+    survey = 8 * (3 * (2 * data + sample.settings.shape[1] + 4 * size) + layers)
+    return float(3e8 + count * (survey + own / ranks))
+
+
+def require_memory(
+    sample: Problem, count: int, links: float, options: AllAtOnce, ranks: int
+) -> None:
+    """For `count` soundings like the sample's, each with so many `links` to its neighbours."""
+    needed, limit = memory_needed(sample, count, links, ranks), options.memory_limit
+    available = available_memory() if limit is None else limit * 1e9
+    if needed > available:
+        raise InputError(
+            f"inverting {count:,} soundings at once needs about {needed / 1e9:.1f} GB of "
+            "memory, and "
+            f"{available / 1e9:.1f} GB is {'free' if limit is None else 'the limit'}; choose "
+            "fewer lines, subsample, "
+            "use fewer layers, or spread it over several machines with mpiexec"
+        )

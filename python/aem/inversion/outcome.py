@@ -1,0 +1,77 @@
+"""Turns the models that a method found for a block of soundings into a result's variables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats, Integers
+from aem.inversion.appraisal import appraise
+from aem.inversion.objective import Objective
+from aem.inversion.problem import Problem
+from aem.inversion.variables import model_variables, predicted_variables, status_variables
+from aem.survey.result import REASONS, Status, Variables, variable
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    model: Floats
+    predicted: Floats
+    misfit: Floats
+    trade_off: Floats
+    iterations: Integers
+    evaluations: Integers
+    status: NDArray[Any]
+
+
+class BlockSolver(Protocol):
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        """What is found for a block, leaving out the soundings that have a reason."""
+
+
+def outcome_variables(
+    objective: Objective,
+    solution: Solution,
+    reasons: NDArray[Any],
+    covariance: bool,
+    other_terms: Mapping[str, tuple[Floats, Floats]] | None = None,
+) -> Variables:
+    """`objective` and `solution` hold the soundings without a reason; the others get NaN.
+
+    `other_terms` of the model norm are each a weight and a value, for every sounding.
+    """
+    problem, norm = objective.problem, objective.norm
+    found = model_variables(problem, solution.model, appraise(problem, solution.model), covariance)
+    found |= predicted_variables(problem, solution.model, solution.predicted)
+    terms = {
+        name: (norm.weights[name][norm.kind], one)
+        for name, one in norm.terms(solution.model).items()
+    }
+    terms |= other_terms or {}
+    for name, values, meaning in (
+        ("misfit", solution.misfit, "data misfit, PhiD"),
+        ("model_norm", sum(value for _, value in terms.values()), "model norm, PhiM"),
+        ("trade_off", solution.trade_off, "lambda, the weight on the model norm"),
+        ("iterations", solution.iterations, "iterations"),
+        ("evaluations", solution.evaluations, "forward models computed in the search"),
+    ):
+        found[name] = variable("sounding", np.asarray(values), meaning)
+    for name, (weight, value) in terms.items():
+        found[f"model_norm_{name}"] = variable("sounding", value, f"the {name} term of PhiM")
+        found[f"alpha_{name}"] = variable("sounding", weight, f"weight on the {name} term")
+
+    good, solved = np.flatnonzero(reasons == ""), solution.status != Status.FAILED
+    status, reasons = np.full(len(reasons), Status.BAD_INPUT), reasons.copy()
+    status[good], reasons[good] = (
+        solution.status,
+        [REASONS[one] for one in solution.status.tolist()],
+    )
+    for name, one in found.items():
+        if one.by_sounding and not (status < Status.BAD_INPUT).all():
+            filler = np.nan if one.data.dtype.kind == "f" else 0
+            whole = np.full((len(status), *one.data.shape[1:]), filler, one.data.dtype)
+            whole[good[solved]] = one.data[solved]
+            found[name] = one._replace(data=whole)
+    return found | status_variables(status, reasons)

@@ -1,0 +1,28 @@
+"""The misfit schedule and the stopping rule that all layered methods share (Brodie 2015, 6.2-3)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem.inversion.options import Solver
+
+MISFIT_RATIO = 0.7  # Eq. 39
+_UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
+_GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
+
+
+def misfit_goal(solver: Solver, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:
+    """What the misfit should be after so many more iterations."""
+    return np.maximum(
+        np.power(MISFIT_RATIO, iterations) * misfit, _UNDERSHOOT * solver.target_misfit
+    )
+
+
+def improved(solver: Solver, before: ArrayLike, after: ArrayLike) -> Any:
+    return np.less(after, np.multiply(before, 1 - solver.min_improvement / 100))
+
+
+def has_stalled(slow: ArrayLike, iterations: ArrayLike) -> Any:
+    """`slow` counts the latest iterations in a row that did not improve."""
+    return np.greater_equal(slow, 2) & np.greater(iterations, _GRACE_ITERATIONS)

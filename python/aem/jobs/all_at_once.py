@@ -1,0 +1,101 @@
+"""The part of a job that inverts all soundings together, and keeps each iteration."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem.errors import InputError
+from aem.inversion.all_at_once.fit import checked_plan, fit_survey
+from aem.inversion.all_at_once.iteration import Record, State
+from aem.inversion.all_at_once.plan import Plan, links_per_sounding, memory_needed, require_memory
+from aem.inversion.outcome import BlockSolver
+from aem.inversion.problem import Problem
+from aem.jobs import cluster
+from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.prepare import Prepared
+from aem.survey.result import Variable, Variables
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class WholeSurvey:
+    plan: Plan
+    reasons: NDArray[Any]
+    covariance: bool
+
+    @classmethod
+    def read(cls, prepared: Prepared, sample: Problem, ranks: int) -> "WholeSurvey":
+        """Raises InputError if the inversion cannot be carried out."""
+        job, recipe = prepared.job, prepared.recipe
+        require_memory(sample, len(prepared.records), 0, job.all_at_once, ranks)
+        problems, reasons, positions = [], [], []
+        for _, table in prepared.source.blocks(prepared.records, _ROWS_AT_ONCE):
+            block = recipe.read(table)
+            problems.append(block.problem)
+            reasons.append(block.reasons)
+            positions.append(np.array([block.survey.x, block.survey.y, block.survey.elevation]))
+        why = np.concatenate(reasons)
+        try:
+            plan = checked_plan(
+                Problem.join(problems),
+                why,
+                list(np.hstack(positions)),
+                prepared.logs,
+                job.all_at_once,
+                recipe.method,
+                ranks,
+            )
+        except InputError as error:
+            raise InputError(f"{prepared.places()}{error}") from None
+        return cls(plan, why, job.output.covariance)
+
+    @property
+    def memory(self) -> float:
+        return memory_needed(
+            self.plan.problem, len(self.plan.problem), links_per_sounding(self.plan), 1
+        )
+
+    def fit(
+        self,
+        checkpoint: Checkpoint,
+        size: int,
+        threads: int,
+        comm: "Intracomm | None",
+        note: Callable[[str], None],
+    ) -> Sequence[BlockSolver]:
+        """Returns what describes each block of `size` soundings."""
+
+        def keep(state: State) -> None:
+            checkpoint.save_state(_to_variables(state))
+            last = state.history[-1]
+            note(
+                f"Iteration {len(state.history) - 1}: PhiD {last.misfit:.4g}, lambda "
+                f"{last.trade_off:.3g}, step {last.step_length:.2f}"
+            )
+
+        kept = checkpoint.load_state()
+        resumed = _to_state(kept) if kept else None
+        note(
+            f"Resuming after iteration {len(resumed.history) - 1}"
+            if resumed
+            else f"Inverting {len(self.plan.placement):,} soundings at once"
+        )
+        fit = cluster.together(fit_survey, threads, comm, self.plan, resumed, keep)
+        assert fit is not None
+        return replace(fit, covariance=self.covariance).blocks(self.reasons, size)
+
+
+def _to_variables(state: State) -> Variables:
+    return {name: Variable((), np.asarray(one), {}) for name, one in vars(state).items()}
+
+
+def _to_state(kept: Variables) -> State:
+    history = tuple(Record(*row) for row in kept["history"].data.tolist())
+    return State(kept["model"].data, kept["damping"].data, history, int(kept["evaluations"].data))

@@ -1,0 +1,60 @@
+"""Borehole conductivity logs."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats, frozen_floats
+from aem.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class BoreholeLog:
+    """Conductivity down one borehole. Readings that are null or not positive are dropped.
+
+    Parameters
+    ----------
+    x, y
+        In the survey's coordinates.
+    depth, conductivity
+        Metres below the collar, and S/m.
+    elevation
+        Of the collar. By default, the ground's at the nearest sounding.
+    """
+
+    x: float
+    y: float
+    depth: ArrayLike
+    conductivity: ArrayLike
+    _: KW_ONLY
+    elevation: float | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        depth = frozen_floats("depth", self.depth)
+        conductivity = frozen_floats("conductivity", self.conductivity)
+        if depth.ndim != 1 or depth.shape != conductivity.shape:
+            raise InputError(f"the log {self.name} needs one conductivity for each depth")
+        if not all(map(math.isfinite, (self.x, self.y, self.elevation or 0))):
+            raise InputError(f"the position of the log {self.name} is not finite; correct it")
+        good = np.flatnonzero((depth >= 0) & (conductivity > 0) & np.isfinite(depth + conductivity))
+        good = good[np.argsort(depth[good], kind="stable")]
+        object.__setattr__(self, "depth", depth[good])
+        object.__setattr__(self, "conductivity", conductivity[good])
+
+
+def segments(log: BoreholeLog, depth_top: Floats) -> tuple[Floats, Floats, Floats]:
+    """The top, bottom and mean log10 conductivity of the log within each layer that it reaches.
+
+    A reading stands for half the usual spacing on either side of it.
+    """
+    depth, values = np.asarray(log.depth), np.log10(log.conductivity)
+    layer = np.searchsorted(depth_top, depth, side="right") - 1
+    layers, first, counts = np.unique(layer, return_index=True, return_counts=True)
+    margin = max(np.median(np.diff(depth)) / 2, 1e-3) if len(depth) > 1 else np.inf
+    bottoms = np.r_[depth_top[1:], 2 * max(depth_top[-1], depth.max(initial=0)) + 1]
+    top = np.maximum(depth[first] - margin, depth_top[layers])
+    bottom = np.minimum(depth[first + counts - 1] + margin, bottoms[layers])
+    return top, bottom, np.bincount(layer, values)[layers] / counts
