@@ -78,6 +78,13 @@ def test_a_table_may_hold_several_logs(tmp_path, comma, point):
     assert b.conductivity.tolist() == [0.25]
 
 
+def test_bores_are_told_apart_by_position_or_by_a_name_in_any_case(tmp_path):
+    rows = "X,Y,Depth,Cond (S/m),Bore\n1,2,1,5,{}\n,,2,5,{}\n7,2,1,5,{}\n"
+    for names in (["A", "a", "B"], ["", "", ""], ["A", "", "B"]):
+        logs = read(tmp_path, "logs.csv", rows.format(*names))
+        assert [(one.x, len(one.depth)) for one in logs] == [(1, 2), (7, 1)]
+
+
 def test_real_logs(shared):
     (log,) = aem.read_logs(shared / "data/menindee-skytem")  # which also holds a control file
     assert (log.name, log.x, log.y, log.elevation) == ("BHMAR23-1", 620436.75, 6428003.89, 65.14)
@@ -110,7 +117,9 @@ def test_segments_lie_within_layers_and_keep_a_uniform_value(depths):
     np.testing.assert_allclose(values, -2)
 
 
-@pytest.mark.parametrize("row", ["{} {}", "{},{}", "{};{}", "{}\t{} 7  // a corner", '"{}", "{}"'])
+@pytest.mark.parametrize(
+    "row", ["{} {}", "{},{}", "{};{};checked", "{}\t{} 7  // a corner", '"{}", "{}"']
+)
 def test_polygons(tmp_path, row):
     corners = [(0, 0), (9.5, 0), (0, 9), (0, 0), (20, 20), (29, 20), (20, 29)]
     text = "\r\n".join(["x y", *(row.format(*one) for one in corners)])

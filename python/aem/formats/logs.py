@@ -2,7 +2,10 @@
 
 import io
 import logging
+import math
 import re
+import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -217,6 +220,22 @@ def _depths(path: Path, sheet: _Sheet, units: str | None) -> Floats:
     return _LENGTHS[unit] * _numbers(sheet.columns[name])
 
 
+def _bores(sheet: _Sheet, count: int, fallback: str) -> Iterator[tuple[str, list[int]]]:
+    """Each bore's name and rows. Rows without a name are told apart by their position."""
+    title = next((str(sheet.header[key]) for key in _NAMES if key in sheet.header), fallback)
+    names = next((sheet.columns[key] for key in _NAMES if key in sheet.columns), [""] * count)
+    places = [sheet.columns[key] for key in (*_PLACE["x"], *_PLACE["y"]) if key in sheet.columns]
+    bores: dict[str, tuple[str, list[int]]] = {}
+    key = ""
+    for row, written in enumerate(names):
+        name = re.sub(r"^nan$|\.0$", "", str(written))
+        place = " ".join(str(one[row]) for one in places).replace("nan", "").strip()
+        # A row with neither continues the bore above it.
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".") or place or key
+        bores.setdefault(key, (name or f"{title} {place}".strip(), []))[1].append(row)
+    yield from bores.values()
+
+
 def _read_file(
     path: Path,
     place: dict[str, float],
@@ -226,20 +245,21 @@ def _read_file(
 ) -> list[BoreholeLog]:
     sheet = _read_sheet(path)
     depth, conductivity = _depths(path, sheet, depth_units), _readings(path, sheet, curve, units)
-    title = next((str(sheet.header[key]) for key in _NAMES if key in sheet.header), path.stem)
-    names = next(
-        (sheet.columns[key] for key in _NAMES if key in sheet.columns), np.full(len(depth), title)
-    )
-    names = np.array([str(name).removesuffix(".0") for name in names])
     logs = []
-    for name in dict.fromkeys(names.tolist()):
-        rows, found = names == name, {}
+    for name, rows in _bores(sheet, len(depth), path.stem):
+        found = {}
         for part, keys in _PLACE.items():
-            given = [sheet.columns[key][rows][0] for key in keys if key in sheet.columns]
+            given = [
+                one for key in keys if key in sheet.columns for one in sheet.columns[key][rows]
+            ]
             given += [sheet.header[key] for key in keys if key in sheet.header]
             numbers = (to_number(str(one)) or to_number(str(one), ",") for one in given)
             found[part] = place.get(
-                part, next((number for number in numbers if number is not None), None)
+                part,
+                next(
+                    (number for number in numbers if number is not None and math.isfinite(number)),
+                    None,
+                ),
             )
         if found["x"] is None or found["y"] is None:
             raise InputError(f"{path}: the position of {name} is not given; set its x and y")

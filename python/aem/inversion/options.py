@@ -152,7 +152,7 @@ class AllAtOnce:
     log_error: float = 10.0
     trade_off: float | None = None
     grouping: float = 0.9
-    tolerance: float = 0.15
+    tolerance: float = 0.1
     backend: Backend = "auto"
     petsc_options: Sequence[str] = ()
     memory_limit: float | None = None

@@ -1,7 +1,9 @@
 """Preconditioned conjugate gradients, by SciPy or by PETSc, on the same operator."""
 
+import contextlib
 import importlib.util
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,20 +43,36 @@ def solve(system: LinearSystem, right_side: Floats, options: AllAtOnce) -> tuple
     return solution.reshape(right_side.shape), count
 
 
+class _Converged(Exception):
+    pass
+
+
 def _by_scipy(system: LinearSystem, right_side: Floats, tolerance: float) -> tuple[Floats, int]:
-    shape, calls = (len(right_side),) * 2, []
+    """It stops on the natural norm, √(r' M^-1 r), which no choice of units changes."""
+    sizes: list[float] = []
+    solution = np.zeros(len(right_side))
+
+    def precondition(residual: Floats) -> Floats:
+        out = system.precondition(residual)
+        sizes.append(float(residual @ out))
+        if sizes[-1] <= tolerance**2 * sizes[0]:
+            raise _Converged
+        return out
+
     operator, inverse = (
-        LinearOperator(shape, one, dtype=float) for one in (system.apply, system.precondition)
+        LinearOperator((len(solution),) * 2, one, dtype=float)
+        for one in (system.apply, precondition)
     )
-    solution, _ = cg(
-        operator,
-        right_side,
-        rtol=tolerance,
-        maxiter=_MOST_ITERATIONS,
-        M=inverse,
-        callback=lambda _: calls.append(1),
-    )
-    return solution, len(calls)
+    with contextlib.suppress(_Converged):
+        cg(
+            operator,
+            right_side,
+            rtol=1e-15,
+            maxiter=_MOST_ITERATIONS,
+            M=inverse,
+            callback=partial(np.copyto, solution),
+        )
+    return solution, max(len(sizes) - 1, 0)
 
 
 class _Shell:
@@ -99,7 +117,7 @@ def _by_petsc(
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(_Shell(system))
         if not database.hasName("ksp_type"):
-            solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # as SciPy judges it
+            solver.setNormType(PETSc.KSP.NormType.NATURAL)
         solver.setFromOptions()
         b.array[:] = right_side
         solver.solve(b, x)
