@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from helpers.projects import Project
 
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # compiling empymod takes far longer than running it
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -16,7 +17,7 @@ def shared():
     folder = Path(os.environ.get("AEM_SHARED") or Path(__file__).parents[2] / "shared")
     if not (folder / "reference").is_dir():
         pytest.skip(f"the reference data are not in {folder}; set AEM_SHARED")
-    return folder
+    return folder.resolve()
 
 
 @pytest.fixture

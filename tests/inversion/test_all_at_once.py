@@ -124,11 +124,11 @@ def test_geometry_is_solved_for_with_two_components():
 
 
 def test_thicknesses_and_bounds_are_honoured(small):
-    conductivity = aem.Prior([0.02, 0.1, 0.02, 0.05], max=0.24)
+    conductivity = aem.Prior([0.02, 0.1, 0.02, 0.05], max=0.22)
     result = aem.invert(
         small, conductivity=conductivity, thickness=aem.Prior([30, 30, 30]), method=aem.AllAtOnce()
     )
-    assert result.overall_misfit < 1.5 and result.conductivity.max() == pytest.approx(0.24)
+    assert result.overall_misfit < 1.5 and result.conductivity.max() == pytest.approx(0.22)
     assert np.corrcoef(result.thickness[:, 0], small.elevation)[0, 1] > 0.9
 
 

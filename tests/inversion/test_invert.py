@@ -63,7 +63,8 @@ def test_the_misfit_and_prediction_are_those_of_the_model(norm):
 
 
 @pytest.mark.parametrize("search", ["linearised", "nested"])
-def test_each_iteration_lowers_the_misfit_to_about_seven_tenths(search):
+def test_each_iteration_lowers_the_misfit_to_about_seven_tenths(search, monkeypatch):
+    monkeypatch.setattr("aem.inversion.sample_by_sample._LONGEST_STRIDE", 1)
     survey = helicopter_survey(3)
     misfits = [
         aem.invert(survey, **SMOOTH, solver=aem.Solver(max_iterations=n, search=search))
@@ -74,6 +75,15 @@ def test_each_iteration_lowers_the_misfit_to_about_seven_tenths(search):
     ).all()
     np.testing.assert_allclose(misfits[1].misfit / misfits[0].misfit, 0.7, atol=0.06)
     np.testing.assert_allclose(misfits[2].misfit / misfits[1].misfit, 0.7, atol=0.06)
+
+
+def test_steps_that_span_several_iterations_keep_to_the_schedule():
+    start, later = (
+        aem.invert(helicopter_survey(3), **SMOOTH, solver=aem.Solver(max_iterations=n))
+        for n in (0, 9)
+    )
+    assert (later.iterations == 9).all() and (later.evaluations < 9).all()
+    np.testing.assert_allclose((later.misfit / start.misfit) ** (1 / 9), 0.7, atol=0.03)
 
 
 def test_small_improvements_stop_a_sounding_only_after_the_tenth_iteration():
@@ -313,10 +323,10 @@ def test_bad_soundings_keep_their_rows_and_spoil_no_other():
         "window 4 of system 1 Z is infinite",
         "negative",
         "tx_height",
-        "not finite",
+        "absurdly large",
     ]
     assert all(word in reason for word, reason in zip(words, result.reason.values, strict=False))
-    assert result.status.values.tolist() == [0, 3, 3, 3, 3, 4, 0]
+    assert result.status.values.tolist() == [0, 3, 3, 3, 3, 3, 0]
     assert np.isnan(result.conductivity[1:6]).all() and np.isnan(result.misfit[1:6]).all()
     np.testing.assert_array_equal(
         result.conductivity[[0, 6]], aem.invert(survey, **SMOOTH).conductivity[[0, 6]]

@@ -71,7 +71,7 @@ def minimise(objective: Objective) -> Solution:
         held = solution.iterations[rows] < hold
         # No stride passes the end of the hold or of the iterations.
         end = np.where(held, min(hold, solver.max_iterations), solver.max_iterations)
-        steps = np.minimum(stride[rows], end - solution.iterations[rows])
+        steps = np.minimum(np.where(slow[rows], 1, stride[rows]), end - solution.iterations[rows])
         target = misfit_goal(solver, before.misfit, steps)
         if solver.search == "nested":
             move = nested_search(objective, move, target, held)
