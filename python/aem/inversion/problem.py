@@ -161,6 +161,8 @@ def input_problems(problem: Problem) -> NDArray[Any]:
         for window in range(problem.data.windows(run.coils[0]))
     ]
     present, names = ~np.isnan(problem.observed), problem.parameters.names
+    reasons[np.isnan(geometry).any(axis=1)] = ""
+    blame(np.isnan(geometry), list(ELEMENTS), "{} is null")
     blame(geometry[:, :1] <= 0, ["tx_height"], "{} is not positive")
     blame(~np.isfinite(scale), [_scale_name(c) for c in problem.data.coils], "{} is null")
     blame(np.isinf(problem.observed), data, "{} is infinite")
