@@ -120,7 +120,7 @@ if __name__ == "__main__":
     parser.add_argument("--ga-aem", type=Path, help="the path of galeisbstdem")
     parser.add_argument("--ga-aem-rows", type=int, default=6, help="spread over the survey")
     parser.add_argument("--rows", type=int, default=5120, help="0 leaves the comparison out")
-    parser.add_argument("--scaling-rows", type=int, default=20480, help="0 leaves scaling out")
+    parser.add_argument("--scaling-rows", type=int, default=10240, help="0 leaves scaling out")
     parser.add_argument("--jobs", nargs="+", default=list(JOBS), choices=JOBS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
