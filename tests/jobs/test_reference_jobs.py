@@ -78,6 +78,15 @@ def test_the_synthetic_line_is_smoother_all_at_once(shared, tmp_path):
     assert together.overall_misfit <= 1.2 and roughness(together) <= roughness(singly) / 2
 
 
+@pytest.mark.parametrize("name", ["tempest-components", "geotem"])
+def test_a_real_job_runs_all_at_once_and_spoils_no_sounding(shared, tmp_path, name):
+    job = tmp_path / "job.toml"
+    assert command("convert", shared / "data" / JOBS[name][0], job).exit_code == 0
+    job.write_text(job.read_text().replace("[input]", "[input]\nlast_record = 120"))
+    result = aem.run(job, method="aao")
+    assert result.overall_misfit < min(2 * result.misfit.median(), result.history_misfit[0] / 300)
+
+
 def test_ga_aems_all_at_once_job_runs(shared, tmp_path):
     """Its data are not to hand, so two lines are modelled into the columns that it names."""
     folder = shutil.copytree(

@@ -18,6 +18,8 @@ from aem.inversion.schedule import has_stalled, improved, misfit_goal
 from aem.survey.result import Status
 
 _SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
+_BOUND_ROUNDS = 4
+_SPOILT = 2.0  # times a sounding's own misfit, and the survey's
 _WILD, _MOST_WILD = 4.0, 0.05  # times the median misfit; and their greatest share of the survey
 
 
@@ -66,6 +68,8 @@ class Iteration:
         counts = np.count_nonzero(plan.problem.inverse_noise, axis=1).astype(float)
         self._all_counts = ranks.joined(counts)
         self._share = counts / self._all_counts.mean()
+        self._metric = plan.problem.std**-2.0  # a step's length is in decades, or else in stds
+        self._metric[:, plan.problem.parameters.logarithms] = 1
 
     def misfits(self, model: Floats) -> Floats:
         """Each sounding's Φd."""
@@ -144,30 +148,37 @@ class Iteration:
         direction = self._choose_direction(state, misfits, normal, descent, target)
         del normal
 
-        length = self._linear_length(direction, misfits, target)
-        length, reached, trial_length, trial, count = self._search_length(
-            state.model, direction.step, length, before, target
-        )
-        # A sounding that did much worse than its linearisation is damped by the curvature
-        # it showed.
-        change = trial_length * direction.step[:, self.plan.problem.parameters.logarithms]
-        excess = np.minimum(trial, 100 * (misfits + 1)) - direction.misfit(misfits, trial_length)
-        curvature = excess / np.maximum(np.sum(change**2, axis=1), 1e-2)
+        trials: dict[float, Floats] = {}
+        ceiling = _SPOILT * np.maximum(misfits, before)
+
+        def attempt(length: float) -> float:
+            """A sounding that the step spoils stays where it is, or it might pass for wild."""
+            trials[length] = found = self.misfits(state.model + length * direction.step)
+            return self.overall(np.where(found < ceiling, found, misfits))
+
+        first = self._linear_length(direction, misfits, target)
+        length, reached = self._search_length(attempt, first, before, target)
+        moved = length * (trials.get(length, misfits) < ceiling)
+
+        # A sounding that did much worse than its linearisation is damped by its curvature.
+        change = np.sum((first * direction.step) ** 2 * self._metric, axis=1)
+        excess = np.fmin(trials[first], 100 * (misfits + 1)) - direction.misfit(misfits, first)
         surprised = excess > 0.15 * np.maximum(misfits, self.plan.solver.target_misfit)
-        damping = np.where(surprised, state.damping[:, 0] + curvature, state.damping[:, 0] / 3)
+        damping = state.damping[:, 0]
+        damping = np.where(surprised, damping + excess / np.maximum(change, 1e-2), damping / 3)
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
-        model = state.model + length * direction.step
-        return State(
-            model, damping[:, None], (*state.history, record), state.evaluations + 1 + count
+        model, count = (
+            state.model + moved[:, None] * direction.step,
+            state.evaluations + 1 + len(trials),
         )
+        return State(model, damping[:, None], (*state.history, record), count)
 
     def _choose_direction(
         self, state: State, misfits: Floats, normal: Floats, descent: Floats, target: float
     ) -> _Direction:
         problem, last = self.plan.problem, state.history[-1]
         gradient, logarithms = self.norm.gradient(state.model), problem.parameters.logarithms
-        damping = np.zeros(state.model.shape)
-        damping[:, logarithms] = state.damping
+        damping = state.damping * self._metric
         lower, upper = problem.lower - state.model, problem.upper - state.model
 
         def solve(trade_off: float) -> _Direction:
@@ -175,9 +186,20 @@ class Iteration:
             free = ~(((lower > -1e-9) & (right_side <= 0)) | ((upper < 1e-9) & (right_side >= 0)))
             if self._holds_geometry(len(state.history) - 1):
                 free[:, problem.parameters.groups["geometry"]] = False
-            system = LinearSystem(self.norm, normal, trade_off, damping, free, self._chunks)
-            step, count = krylov.solve(system, right_side * free, self.plan.options)
-            step = np.clip(step * self._objective.safe_length(step)[:, None], lower, upper)
+            # What would cross a bound is pinned to it, and the rest are solved for again.
+            pinned, count = np.zeros(free.shape), 0
+            for _ in range(_BOUND_ROUNDS):
+                system = LinearSystem(self.norm, normal, trade_off, damping, free, self._chunks)
+                step, used = krylov.solve(system, right_side * free, self.plan.options)
+                step, count = step + pinned, count + used
+                wanted = step * self._objective.safe_length(step)[:, None]
+                step = np.clip(wanted, lower, upper)
+                crossed = free & (step != wanted)
+                if not self.ranks.total(int(crossed.any())):
+                    break
+                right_side = right_side - system.apply(step * crossed).reshape(free.shape)
+                pinned, free = pinned + step * crossed, free & ~crossed
+                del system
             slope, curvature = (
                 np.sum(step * one, axis=1) / self._share
                 for one in (descent, self._chunks.times(normal, step))
@@ -215,14 +237,10 @@ class Iteration:
         return long
 
     def _search_length(
-        self, model: Floats, step: Floats, length: float, before: float, target: float
-    ) -> tuple[float, float, float, Floats, int]:
-        """The paper's search for u on the true misfit.
-
-        Returns u and its misfit; the first trial's length and misfits; and the number of trials.
-        """
-        first_length, first = length, self.misfits(model + length * step)
-        trials = {length: self.overall(first)}
+        self, attempt: Callable[[float], float], length: float, before: float, target: float
+    ) -> tuple[float, float]:
+        """The paper's search for u on the true misfit. Returns u and its misfit."""
+        trials = {length: attempt(length)}
         goal = self.plan.solver.target_misfit
         enough = goal if target < goal else 1.05 * target
         while len(trials) < 6 and not 0.93 * target <= (reached := trials[length]) <= enough:
@@ -239,13 +257,12 @@ class Iteration:
                     and (reached > min(trials.values()) or max(trials) > length)
                 ):
                     break
-            trials[length] = self.overall(self.misfits(model + length * step))
+            trials[length] = attempt(length)
         best = min(
             trials,
             key=lambda u: abs(math.log(max(trials[u], 1e-300) / target)) + (trials[u] > enough),
         )
-        best, reached = (best, trials[best]) if trials[best] < before else (0.0, before)
-        return best, reached, first_length, first, len(trials)
+        return (best, trials[best]) if trials[best] < before else (0.0, before)
 
 
 def iterate(
