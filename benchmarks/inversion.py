@@ -104,15 +104,18 @@ def compare(
         )
 
 
-def scale(folder: Path, names: list[str], rows: int) -> None:
+def scale(folder: Path, names: list[str], rows: int, rounds: int) -> None:
+    """A shared machine's speed drifts, so the three ways take turns, and their times are summed."""
     heading(f"job, {rows:,} rows", "one thread, s", "two threads", "two ranks")
     for name in names:
         job = folder / JOBS[name]
         write_rows(job, np.arange(rows))
         command = [*AEM, "invert", job, "--overwrite", "--threads"]
-        one = measure([*command, 1]).wall
-        others = (measure([*command, 2]).wall, measure([MPIEXEC, "-n", 2, *command, 1]).wall)
-        row(name, f"{one:.1f}", *(f"{one / other:.2f} times" for other in others))
+        ways = ([*command, 2], [*command, 1], [MPIEXEC, "-n", 2, *command, 1])
+        threads, one, ranks = np.mean(
+            [[measure(way).wall for way in ways] for _ in range(rounds)], axis=0
+        )
+        row(name, f"{one:.1f}", f"{one / threads:.2f} times", f"{one / ranks:.2f} times")
 
 
 if __name__ == "__main__":
@@ -121,6 +124,7 @@ if __name__ == "__main__":
     parser.add_argument("--ga-aem-rows", type=int, default=6, help="spread over the survey")
     parser.add_argument("--rows", type=int, default=5120, help="0 leaves the comparison out")
     parser.add_argument("--scaling-rows", type=int, default=10240, help="0 leaves scaling out")
+    parser.add_argument("--rounds", type=int, default=3, help="of the scaling runs")
     parser.add_argument("--jobs", nargs="+", default=list(JOBS), choices=JOBS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
@@ -137,5 +141,5 @@ if __name__ == "__main__":
                 arguments.ga_aem_rows,
             )
         if arguments.scaling_rows:
-            scale(copy, arguments.jobs[:3], arguments.scaling_rows)
+            scale(copy, arguments.jobs[:3], arguments.scaling_rows, arguments.rounds)
     print(f"\naem --help: {np.median([measure([*AEM, '--help']).wall for _ in range(9)]):.2f} s")

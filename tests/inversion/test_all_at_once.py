@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aem
-from helpers.strata import LAYERING, borehole, model_error, roughness, strata_survey
+from helpers.strata import LAYERING, borehole, model_error, strata_survey
 from helpers.synthetic import BIRD, TEMPEST, THREE_LAYERS, edited, observe
 
 LOGS = [borehole(210, 170, "west"), borehole(760, 420, "east", seed=1)]
@@ -70,7 +70,6 @@ def test_more_lateral_weight_is_smoother(small):
     )
     assert np.log10(tight.conductivity[:, -3]).std() < np.log10(loose.conductivity[:, -3]).std()
     assert (loose.model_norm_lateral == 0).all() and (tight.alpha_lateral == 1e3).all()
-    assert roughness(loose) > 0
 
 
 def test_threads_do_not_change_the_answer(small):

@@ -7,6 +7,7 @@ from aem.errors import InputError, recorded_warnings
 from aem.jobs.checks import check_every_record, check_sample, describe
 from aem.jobs.forward_job import forward_responses
 from aem.jobs.load import load_job
+from aem.jobs.methods import ready_method
 from aem.jobs.prepare import prepare_job
 from aem.jobs.run import Outputs, Request
 from aem.jobs.spec import ForwardJob
@@ -23,17 +24,8 @@ def check_job(path: Path, method: str | None) -> None:
             lines.append(("Output", str(path.parent / job.forward.output)))
         else:
             prepared = prepare_job(Request(path, method).applied_to(job), places)
-            lines = describe(prepared, sample := check_sample(prepared))
-            if prepared.job.method == "aao":
-                from aem.jobs.all_at_once import WholeSurvey
-
-                lines.append(
-                    (
-                        "Memory",
-                        f"about {WholeSurvey.read(prepared, sample, 1).memory / 1e9:.1f} GB on "
-                        "one rank",
-                    )
-                )
+            sample = check_sample(prepared)
+            lines = describe(prepared, sample) + ready_method(prepared, sample, 1).describe()
             sound = check_every_record(prepared)
             if sound < len(prepared.records):
                 lines.insert(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from aem.errors import AemWarning, InputError
 
 if TYPE_CHECKING:
-    from aem.jobs.run import Progress
+    from aem.jobs.blocks import Progress
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 _LOG_INTERVAL = 30.0  # s between lines of progress, where there is no terminal

@@ -1,7 +1,8 @@
 """Results as NetCDF."""
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,21 +61,38 @@ def write_netcdf(
     path: Path, count: int, blocks: Iterable[Variables], attrs: Mapping[str, Any]
 ) -> None:
     """Write `count` soundings, holding only one block in memory."""
+    with _writing(path):
+        file = netCDF4.Dataset(path, "w")
     try:
-        with netCDF4.Dataset(path, "w") as file:
-            file.setncatts(dict(attrs))
-            file.createDimension("sounding", count)
-            start = 0
-            for block in blocks:
-                for name, one in block.items():
-                    if start == 0:
-                        _create(file, name, one)
-                    if one.by_sounding:
-                        end = start + len(one.data)
-                        file.variables[name][start:end] = one.data
-                start = end
+        file.setncatts(dict(attrs))
+        file.createDimension("sounding", count)
+        start = 0
+        for block in blocks:
+            with _writing(path):
+                start = _append(file, block, start)
+    finally:
+        with _writing(path):
+            file.close()
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
     except RuntimeError as error:
         raise OSError(f"{path} could not be written ({error}); the disk may be full") from None
+
+
+def _append(file: netCDF4.Dataset, block: Variables, start: int) -> int:
+    """Returns where the next block starts."""
+    end = start
+    for name, one in block.items():
+        if start == 0:
+            _create(file, name, one)
+        if one.by_sounding:
+            end = start + len(one.data)
+            file.variables[name][start:end] = one.data
+    return end
 
 
 def _create(file: netCDF4.Dataset, name: str, one: Variable) -> None:

@@ -110,9 +110,9 @@ def _steadiness(rows: Sequence[Sequence[str]]) -> int:
 
 def find_decimal(place: str, rows: Sequence[Sequence[str]], delimiter: str) -> str:
     words = [cell for row in rows for cell in row]
-    commas = [word for word in words if _COMMA_NUMBER.fullmatch(word)]
-    points = sum("." in word and to_number(word) is not None for word in words)
-    if len(commas) <= points:
+    commas = [word for word in words if "," in word and _COMMA_NUMBER.fullmatch(word)]
+    points = ("." in word and to_number(word) is not None for word in words)
+    if not commas or len(commas) <= sum(points):
         return "."
     if delimiter != ";" and all(_THOUSANDS.fullmatch(word) for word in commas):
         raise InputError(

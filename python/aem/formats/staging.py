@@ -14,9 +14,10 @@ class Staging:
     def __init__(self) -> None:
         self.pending: dict[Path, Path] = {}
 
-    def path_for(self, final: Path) -> Path:
+    def path_for(self, final: Path, folder: Path | None = None) -> Path:
+        """It lies beside the final file, or else in `folder`, which is on the same disk."""
         final.parent.mkdir(parents=True, exist_ok=True)
-        return self.pending.setdefault(final, final.with_name(f"{final.name}.partial"))
+        return self.pending.setdefault(final, (folder or final.parent) / f"{final.name}.partial")
 
     def write_text(self, final: Path, text: str) -> None:
         self.path_for(final).write_text(text, encoding="utf-8", newline="\n")

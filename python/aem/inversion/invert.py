@@ -81,8 +81,7 @@ def invert(
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
     reasons = input_problems(problem)
 
-    # Small surveys are cut finer, so that every thread has work.
-    size = min(singly.block_size(problem), -(-len(survey) // workers))
+    size = singly.block_size(problem, len(survey), workers)
     blocks = [slice(first, first + size) for first in range(0, len(survey), size)]
     solvers: Sequence[BlockSolver] = [singly] * len(blocks)
     if method is not None:

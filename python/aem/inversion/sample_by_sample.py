@@ -1,5 +1,6 @@
 """Sample-by-sample inversion (Brodie 2015): each sounding alone, a block of them in step."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,13 +28,18 @@ class SampleBySample:
     solver: Solver
     covariance: bool = False
 
-    def block_size(self, problem: Problem) -> int:
-        """Enough soundings to hide Python's share, and few enough to take about a second."""
+    def block_size(self, problem: Problem, count: int, workers: int) -> int:
+        """Enough soundings to hide Python's share, and few enough to take about a second.
+
+        The `count` soundings make a whole number of blocks for each worker. Finer blocks would let
+        the workers finish closer together, but cost more than that saves.
+        """
         layers, size = problem.parameters.layers, problem.parameters.size
         cost = max(1, layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100)
         cost *= 20 if self.solver.search == "nested" else 1
         cost *= 8 if self.solver.factorisation == "svd" else 1
-        return int(np.clip(512 / cost, 1, 512))
+        longest = int(np.clip(512 / cost, 1, 512))
+        return math.ceil(count / workers / math.ceil(count / workers / longest))
 
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         part = problem.take(np.flatnonzero(reasons == ""))

@@ -1,8 +1,8 @@
 """The part of a job that inverts all soundings together, and keeps each iteration."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +14,9 @@ from aem.inversion.all_at_once.plan import Plan, links_per_sounding, memory_need
 from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem
 from aem.jobs import cluster
-from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.blocks import BlockRun
 from aem.jobs.prepare import Prepared
 from aem.survey.result import Variable, Variables
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 _ROWS_AT_ONCE = 2048
 
@@ -56,21 +53,17 @@ class WholeSurvey:
             raise InputError(f"{prepared.places()}{error}") from None
         return cls(plan, why, job.output.covariance)
 
-    @property
-    def memory(self) -> float:
-        return memory_needed(
-            self.plan.problem, len(self.plan.problem), links_per_sounding(self.plan), 1
-        )
+    def describe(self) -> list[tuple[str, str]]:
+        plan = self.plan
+        memory = memory_needed(plan.problem, len(plan.problem), links_per_sounding(plan), 1)
+        within = f"within {plan.options.radius:g} m, with {len(plan.log_names)} logs"
+        return [
+            ("Method", f"all at once {within}"),
+            ("Memory", f"about {memory / 1e9:.1f} GB on one rank"),
+        ]
 
-    def fit(
-        self,
-        checkpoint: Checkpoint,
-        size: int,
-        threads: int,
-        comm: "Intracomm | None",
-        note: Callable[[str], None],
-    ) -> Sequence[BlockSolver]:
-        """Returns what describes each block of `size` soundings."""
+    def solvers(self, run: BlockRun) -> Sequence[BlockSolver]:
+        checkpoint, note = run.checkpoint, run.note
 
         def keep(state: State) -> None:
             checkpoint.save_state(_to_variables(state))
@@ -87,9 +80,9 @@ class WholeSurvey:
             if resumed
             else f"Inverting {len(self.plan.placement):,} soundings at once"
         )
-        fit = cluster.together(fit_survey, threads, comm, self.plan, resumed, keep)
+        fit = cluster.together(fit_survey, run.threads, run.comm, self.plan, resumed, keep)
         assert fit is not None
-        return replace(fit, covariance=self.covariance).blocks(self.reasons, size)
+        return replace(fit, covariance=self.covariance).blocks(self.reasons, run.size)
 
 
 def _to_variables(state: State) -> Variables:

@@ -1,7 +1,8 @@
 """Keeps each finished block on disk, so that a stopped run resumes where it was.
 
-A checkpoint is a folder with `manifest.json` and one file a block. A method that iterates on the
-whole survey keeps its latest iteration in `state.block`. A block's file is a CRC-32 of all that
+A checkpoint is a folder with `manifest.json` and one file a block, `0000012.block`. A method of
+several steps puts a stage's name before the number of an earlier step's block. One that iterates on
+the whole survey keeps its latest iteration in `state.block`. A block's file is a CRC-32 of all that
 follows, the length of a JSON header (both as little-endian 32-bit integers), the header, and then
 the numeric arrays end to end.
 """
@@ -100,8 +101,8 @@ class Checkpoint:
     def discard(self) -> None:
         self._manifest.unlink()
 
-    def _path(self, index: int | None) -> Path:
-        return self.folder / ("state.block" if index is None else f"{index:07d}.block")
+    def _path(self, index: int | None, stage: str) -> Path:
+        return self.folder / ("state.block" if index is None else f"{stage}{index:07d}.block")
 
     def save_state(self, state: Variables) -> None:
         self.save(None, state)
@@ -112,12 +113,12 @@ class Checkpoint:
         except OSError:
             return None
 
-    def finished(self) -> set[int]:
+    def finished(self, stage: str = "") -> set[int]:
         """The blocks that are whole. One that a power cut damaged is done again."""
-        stored = (int(path.stem) for path in self.folder.glob("*.block") if path.stem.isdigit())
-        return {index for index in stored if _is_whole(self._path(index).read_bytes())}
+        stored = self.folder.glob(f"{stage}{'[0-9]' * 7}.block")
+        return {int(path.stem[-7:]) for path in stored if _is_whole(path.read_bytes())}
 
-    def save(self, index: int | None, block: Variables) -> None:
+    def save(self, index: int | None, block: Variables, stage: str = "") -> None:
         header, arrays = [], []
         for name, (dims, data, attrs) in block.items():
             numbers = {
@@ -144,12 +145,12 @@ class Checkpoint:
         parts, checksum = [_INTEGER.pack(len(encoded)), encoded, *arrays], 0
         for part in parts:
             checksum = zlib.crc32(part, checksum)
-        _write_whole(self._path(index), [_INTEGER.pack(checksum), *parts])
+        _write_whole(self._path(index, stage), [_INTEGER.pack(checksum), *parts])
 
-    def load(self, index: int | None) -> Variables:
-        content = self._path(index).read_bytes()
+    def load(self, index: int | None, stage: str = "") -> Variables:
+        content = self._path(index, stage).read_bytes()
         if not _is_whole(content):
-            raise OSError(f"{self._path(index)} is damaged")
+            raise OSError(f"{self._path(index, stage)} is damaged")
         offset = 8 + _INTEGER.unpack_from(content, 4)[0]
         block = {}
         for entry in json.loads(content[8:offset]):

@@ -158,9 +158,6 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
     depth = np.nanmedian(parameters.split(problem.settings)[1].sum(axis=1))
     solved = [name for name in ("conductivity", "thickness") if getattr(parameters, name)]
     solved += parameters.names[parameters.logarithms.stop :]
-    method = "sample by sample"
-    if job.method == "aao":
-        method = f"all at once within {job.all_at_once.radius:g} m, with {len(prepared.logs)} logs"
     return [
         *lines,
         (
@@ -170,9 +167,6 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
             else "a halfspace",
         ),
         ("Solving for", ", ".join(solved)),
-        (
-            "Method",
-            f"{method}, to a misfit ({job.solver.norm.upper()}) of {job.solver.target_misfit:g}",
-        ),
+        ("Target", f"a misfit ({job.solver.norm.upper()}) of {job.solver.target_misfit:g}"),
         ("Instructions", instruction_set()),
     ]

@@ -8,7 +8,7 @@ ranks ever wait on each other.
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -65,7 +65,7 @@ def share(
     tasks: Iterator[tuple[int, Task]],
     threads: int,
     comm: "Intracomm | None",
-) -> Iterator[tuple[int, Outcome]]:
+) -> Generator[tuple[int, Outcome], None, None]:
     """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`."""
     slots = _start_ranks(comm, work) if comm else 0
     running: dict[Future[Outcome], int] = {}

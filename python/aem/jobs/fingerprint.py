@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+from pathlib import Path
 
 import numpy as np
 
+from aem.errors import InputError
 from aem.jobs.prepare import Prepared
 from aem.physics.system import digest
 
@@ -17,11 +19,28 @@ _IGNORED = {
 _ONLY_HOW = ("backend", "petsc_options", "memory_limit")
 
 
-def file_stamps(prepared: Prepared) -> list[tuple[int, int]]:
-    return [(path.stat().st_size, path.stat().st_mtime_ns) for path in prepared.source.files]
+class Fingerprint:
+    def __init__(self, prepared: Prepared) -> None:
+        self._prepared = prepared
+        self._stamps, self.digests = self._file_stamps(), _digests(prepared)
+
+    def _file_stamps(self) -> list[tuple[int, int]]:
+        return [
+            (one.st_size, one.st_mtime_ns) for one in map(Path.stat, self._prepared.source.files)
+        ]
+
+    def require_unchanged(self) -> None:
+        """The data are read again only if their size or date differs."""
+        stamps = self._file_stamps()
+        if stamps != self._stamps and _digests(self._prepared) != self.digests:
+            raise InputError(
+                f"{self._prepared.job.input.file} changed while it was being read; restore it to "
+                "resume, or use --overwrite"
+            )
+        self._stamps = stamps
 
 
-def fingerprint_of(prepared: Prepared) -> dict[str, str]:
+def _digests(prepared: Prepared) -> dict[str, str]:
     """Digests of all that decides the answer. Paths are left out, so a project may be moved."""
     settings = prepared.job.model_dump(exclude=_IGNORED, exclude_defaults=True)  # type: ignore[arg-type]
     settings["covariance"] = prepared.job.output.covariance

@@ -8,7 +8,7 @@ import numpy as np
 
 from aem.errors import InputError, warn
 from aem.formats.gex import read_gex
-from aem.formats.logs import read_logs
+from aem.formats.logs import log_files, read_logs
 from aem.formats.systems import is_gex
 from aem.formats.table import Field, Records, Schema, Source
 from aem.formats.tables import open_table
@@ -39,6 +39,14 @@ class Prepared:
     recipe: Recipe
     records: Records  # those to invert
     logs: list[BoreholeLog]
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that no output may replace."""
+        job = self.job
+        named = [self.places.path, job.input.polygon, *(one.file for one in job.system)]
+        logs = [file for one in job.log if self.logs for file in log_files(one.file)]
+        return [*filter(None, named), *self.source.files, *logs]
 
 
 def prepare(path: Path, changes: Callable[[InversionJob], InversionJob] | None = None) -> Prepared:

@@ -1,40 +1,34 @@
 """Runs an inversion job: read, invert, checkpoint, write."""
 
-import math
+import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, get_args
+from typing import TYPE_CHECKING, get_args
 
 from aem.errors import InputError, recorded_warnings, require_choice, warn
-from aem.formats.logs import log_files
 from aem.formats.netcdf_table import open_netcdf
 from aem.formats.result_file import open_result, write_netcdf
 from aem.formats.result_table import write_result_table
-from aem.formats.staging import guard_outputs, staged
+from aem.formats.staging import Staging, guard_outputs, staged
 from aem.formats.table_writer import table_paths
 from aem.formats.text import PathLike
-from aem.inversion.outcome import BlockSolver
-from aem.jobs import cluster
+from aem.jobs.blocks import BlockRun, Progress
 from aem.jobs.checkpoint import Checkpoint
 from aem.jobs.checks import check_sample
-from aem.jobs.fingerprint import file_stamps, fingerprint_of
+from aem.jobs.fingerprint import Fingerprint
+from aem.jobs.methods import ready_method
 from aem.jobs.prepare import Prepared, prepare
 from aem.jobs.spec import InversionJob, Method
 from aem.jobs.summary import Summary
 from aem.jobs.toml_job import to_toml
 from aem.physics.engine import thread_count
-from aem.survey.result import result_attributes
+from aem.survey.result import Variables, result_attributes
 
 if TYPE_CHECKING:
     import xarray
     from mpi4py.MPI import Intracomm
-
-
-class Progress(Protocol):
-    def __call__(self, done: int, total: int, note: str = "") -> None:
-        """Told how many soundings are finished, how many there are, and any news."""
 
 
 def run(
@@ -133,63 +127,43 @@ def run_job(
     with recorded_warnings() as messages:
         prepared = prepare(request.job, request.applied_to)
         outputs = Outputs.of(prepared, request.output)
-        checkpoint, fingerprint = Checkpoint(outputs.result), fingerprint_of(prepared)
-        is_resuming = checkpoint.is_publishing(fingerprint)
-        guard_outputs(outputs.paths, _inputs(prepared), request.overwrite or is_resuming)
-        stamps = file_stamps(prepared)
-        sample, whole = check_sample(prepared), None
-        if prepared.job.method == "aao":
-            from aem.jobs.all_at_once import WholeSurvey
-
-            whole = WholeSurvey.read(prepared, sample, comm.size if comm else 1)
-
-    with checkpoint.locked():
-        size = checkpoint.start(
-            fingerprint, prepared.recipe.method.block_size(sample), request.overwrite
+        checkpoint, fingerprint = Checkpoint(outputs.result), Fingerprint(prepared)
+        is_resuming = checkpoint.is_publishing(fingerprint.digests)
+        guard_outputs(outputs.paths, prepared.inputs, request.overwrite or is_resuming)
+        sample, ranks = check_sample(prepared), comm.size if comm else 1
+        method = ready_method(prepared, sample, ranks)
+        size = prepared.recipe.method.block_size(
+            sample, len(prepared.records), ranks * request.threads
         )
-        total, finished = len(prepared.records), checkpoint.finished()
-        done = sum(min(size, total - index * size) for index in finished)
-        summary = Summary(
-            outputs.result, prepared.job.solver.target_misfit, outputs.table, resumed=done
-        )
-        solvers: Sequence[BlockSolver] = [prepared.recipe.method] * math.ceil(total / size)
-        if whole and done < total:
-            solvers = whole.fit(
-                checkpoint, size, request.threads, comm, lambda note: tell(done, total, note)
+        with checkpoint.locked():
+            size = checkpoint.start(fingerprint.digests, size, request.overwrite)
+            run = BlockRun(prepared, checkpoint, fingerprint, size, request.threads, comm, tell)
+            summary = Summary(
+                outputs.result,
+                prepared.job.solver.target_misfit,
+                outputs.table,
+                resumed=run.soundings_in(checkpoint.finished()),
             )
-        tell(done, total)
-        tables = prepared.source.blocks(prepared.records, size, finished)
-        tasks = ((index, (table, solvers[index])) for index, table in tables)
-        for index, block in cluster.share(prepared.recipe.invert, tasks, request.threads, comm):
-            if file_stamps(prepared) != stamps and fingerprint_of(prepared) != fingerprint:
-                raise InputError(
-                    f"{prepared.job.input.file} changed while it was being read; restore it to "
-                    "resume, or use --overwrite"
-                )
-            stamps = file_stamps(prepared)
-            checkpoint.save(index, block)
-            done += len(block["record"].data)
-            tell(done, total)
-
-        with staged() as staging:
-            blocks = (summary.add(checkpoint.load(index)) for index in range(len(solvers)))
-            write_netcdf(staging.path_for(outputs.result), total, blocks, _attributes(prepared))
-            if outputs.table:
-                with open_netcdf(staging.path_for(outputs.result)) as file:
-                    write_result_table(
-                        staging, outputs.table, file, prepared.job.output.fields, outputs.headers
-                    )
-            summary.seconds = time.perf_counter() - started
-            if outputs.log:
-                lines = [
-                    f"Job: {request.job}",
-                    *(f"Warning: {one}" for one in messages),
-                    f"{summary}\n",
-                ]
-                staging.write_text(outputs.log, "\n".join(lines))
-            checkpoint.begin_publishing()
-        checkpoint.discard()
+            solvers = method.solvers(run) if summary.resumed < run.total else []
+            with staged() as staging, contextlib.closing(run.invert(solvers)) as blocks:
+                _write(staging, outputs, run, map(summary.add, blocks))
+                summary.seconds = time.perf_counter() - started
+                if outputs.log:
+                    lines = [f"Job: {request.job}", *(f"Warning: {one}" for one in messages)]
+                    staging.write_text(outputs.log, "\n".join([*lines, f"{summary}\n"]))
+                checkpoint.begin_publishing()
+            checkpoint.discard()
     return summary
+
+
+def _write(staging: Staging, outputs: Outputs, run: BlockRun, blocks: Iterator[Variables]) -> None:
+    """The result is written while later blocks are still being inverted."""
+    partial = staging.path_for(outputs.result, run.checkpoint.folder)
+    write_netcdf(partial, run.total, blocks, _attributes(run.prepared))
+    if outputs.table:
+        with open_netcdf(partial) as file:
+            fields = run.prepared.job.output.fields
+            write_result_table(staging, outputs.table, file, fields, outputs.headers)
 
 
 def _attributes(prepared: Prepared) -> dict[str, object]:
@@ -198,10 +172,3 @@ def _attributes(prepared: Prepared) -> dict[str, object]:
     return result_attributes(job.method, to_toml(job, prepared.places.path.parent)) | (
         {"crs": crs} if crs else {}
     )
-
-
-def _inputs(prepared: Prepared) -> list[Path]:
-    job = prepared.job
-    named = [prepared.places.path, job.input.polygon, *(one.file for one in job.system)]
-    logs = [file for one in job.log if prepared.logs for file in log_files(one.file)]
-    return [*filter(None, named), *prepared.source.files, *logs]

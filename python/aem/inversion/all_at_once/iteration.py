@@ -37,7 +37,7 @@ class State:
     """All that the next iteration depends on."""
 
     model: Floats
-    damping: Floats  # (sounding, 1)
+    damping: Floats  # (sounding,)
     history: tuple[Record, ...]  # the first is the starting model's
     evaluations: int = 1
 
@@ -95,7 +95,7 @@ class Iteration:
         misfit = self.overall(self.misfits(model))
         return State(
             model,
-            np.zeros((len(model), 1)),
+            np.zeros(len(model)),
             (Record(misfit, self.plan.options.trade_off or misfit, 0, 0),),
         )
 
@@ -164,42 +164,52 @@ class Iteration:
         change = np.sum((first * direction.step) ** 2 * self._metric, axis=1)
         excess = np.fmin(trials[first], 100 * (misfits + 1)) - direction.misfit(misfits, first)
         surprised = excess > 0.15 * np.maximum(misfits, self.plan.solver.target_misfit)
-        damping = state.damping[:, 0]
+        damping = state.damping
         damping = np.where(surprised, damping + excess / np.maximum(change, 1e-2), damping / 3)
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
         model, count = (
             state.model + moved[:, None] * direction.step,
             state.evaluations + 1 + len(trials),
         )
-        return State(model, damping[:, None], (*state.history, record), count)
+        return State(model, damping, (*state.history, record), count)
+
+    def _bounded_step(
+        self, state: State, normal: Floats, right_side: Floats, trade_off: float
+    ) -> tuple[Floats, int]:
+        """The step, and its solver iterations.
+
+        What would cross a bound is pinned to it, and the rest are solved for again.
+        """
+        problem, damping = self.plan.problem, state.damping[:, None] * self._metric
+        lower, upper = problem.lower - state.model, problem.upper - state.model
+        free = ~(((lower > -1e-9) & (right_side <= 0)) | ((upper < 1e-9) & (right_side >= 0)))
+        if self._holds_geometry(len(state.history) - 1):
+            free[:, problem.parameters.groups["geometry"]] = False
+        pinned, count = np.zeros(free.shape), 0
+        for rounds_left in reversed(range(_BOUND_ROUNDS)):
+            system = LinearSystem(self.norm, normal, trade_off, damping, free, self._chunks)
+            step, used = krylov.solve(system, right_side * free, self.plan.options)
+            step, count = step + pinned, count + used
+            wanted = step * self._objective.safe_length(step)[:, None]
+            step = np.clip(wanted, lower, upper)
+            crossed = free & (step != wanted)
+            if not rounds_left or not self.ranks.total(int(crossed.any())):
+                break
+            right_side = right_side - system.apply(step * crossed).reshape(free.shape)
+            pinned, free = pinned + step * crossed, free & ~crossed
+            del system
+        return step, count
 
     def _choose_direction(
         self, state: State, misfits: Floats, normal: Floats, descent: Floats, target: float
     ) -> _Direction:
-        problem, last = self.plan.problem, state.history[-1]
-        gradient, logarithms = self.norm.gradient(state.model), problem.parameters.logarithms
-        damping = state.damping * self._metric
-        lower, upper = problem.lower - state.model, problem.upper - state.model
+        last, logarithms = state.history[-1], self.plan.problem.parameters.logarithms
+        gradient = self.norm.gradient(state.model)
 
         def solve(trade_off: float) -> _Direction:
-            right_side = descent - trade_off * gradient
-            free = ~(((lower > -1e-9) & (right_side <= 0)) | ((upper < 1e-9) & (right_side >= 0)))
-            if self._holds_geometry(len(state.history) - 1):
-                free[:, problem.parameters.groups["geometry"]] = False
-            # What would cross a bound is pinned to it, and the rest are solved for again.
-            pinned, count = np.zeros(free.shape), 0
-            for _ in range(_BOUND_ROUNDS):
-                system = LinearSystem(self.norm, normal, trade_off, damping, free, self._chunks)
-                step, used = krylov.solve(system, right_side * free, self.plan.options)
-                step, count = step + pinned, count + used
-                wanted = step * self._objective.safe_length(step)[:, None]
-                step = np.clip(wanted, lower, upper)
-                crossed = free & (step != wanted)
-                if not self.ranks.total(int(crossed.any())):
-                    break
-                right_side = right_side - system.apply(step * crossed).reshape(free.shape)
-                pinned, free = pinned + step * crossed, free & ~crossed
-                del system
+            step, count = self._bounded_step(
+                state, normal, descent - trade_off * gradient, trade_off
+            )
             slope, curvature = (
                 np.sum(step * one, axis=1) / self._share
                 for one in (descent, self._chunks.times(normal, step))
