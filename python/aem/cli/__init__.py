@@ -1,6 +1,9 @@
 """The `aem` command. Each command imports what it needs when it runs, so that help is instant."""
 
+import contextlib
+import gc
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -78,6 +81,17 @@ def forward(job: Path, threads: int | None, output: Path | None, overwrite: bool
         say(f"Modelled {count:,} soundings: {table}")
 
 
+@contextlib.contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Modules last as long as the process, so looking among them for garbage only costs time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 class _PassingOn(click.Command):
     """Sets PETSc's options aside: words such as -ksp_monitor, and the values that follow them."""
 
@@ -117,8 +131,9 @@ def invert(
     With --method aao, options such as -ksp_monitor go to PETSc.
     """
     with plain_messages(resumable=True):
-        from aem.cli.invert import invert_job
-        from aem.jobs.run import Request
+        with _lasting_objects():
+            from aem.cli.invert import invert_job
+            from aem.jobs.run import Request
 
         invert_job(Request(job, method, threads or 1, output, overwrite, petsc_options), threads)
 

@@ -3,14 +3,27 @@
 
 from cpython.conversion cimport PyOS_double_to_string
 from cpython.mem cimport PyMem_Free
-from libc.math cimport fabs, floor, frexp, isfinite
-from libc.stdint cimport uint64_t
+from libc.math cimport fabs, isfinite
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, strlen
 
 cdef enum:
     MOST_POWER = 60
 
 cdef double[2 * MOST_POWER + 1] POWERS = [float(f"1e{n}") for n in range(-MOST_POWER, MOST_POWER + 1)]
+
+cdef bytes PAIR_TEXT = "".join(f"{n:02d}" for n in range(100)).encode()
+cdef const char* PAIRS = PAIR_TEXT
+
+
+cdef inline char* put_seven_digits(char* end, uint32_t number) noexcept nogil:
+    """As `put_digits` with six decimals, which most of a result's table needs."""
+    memcpy(end - 2, PAIRS + 2 * (number % 100), 2)
+    memcpy(end - 4, PAIRS + 2 * (number // 100 % 100), 2)
+    memcpy(end - 6, PAIRS + 2 * (number // 10000 % 100), 2)
+    (end - 7)[0] = c'.'
+    (end - 8)[0] = c'0' + number // 1000000
+    return end - 8
 
 
 cdef inline char* put_digits(char* end, uint64_t number, int decimals) noexcept nogil:
@@ -31,16 +44,17 @@ cdef inline char* put_quickly(char* end, double value, bint exponential, int dec
     """NULL if rounding in double precision might give a wrong last digit."""
     cdef double size = fabs(value), scaled
     cdef int exponent = 0
+    cdef int64_t bits
     if exponential and size:
-        frexp(size, &exponent)
-        exponent = <int>floor((exponent - 1) * 0.30102999566398120)
+        memcpy(&bits, &size, 8)
+        exponent = (((bits >> 52) - 1023) * 78913) >> 18  # times log10(2), rounded down
         if not -40 < exponent < 40:
             return NULL
         exponent += size >= POWERS[MOST_POWER + exponent + 1]
     scaled = size * POWERS[MOST_POWER + decimals - exponent]
     if scaled > 1e12:
         return NULL
-    cdef uint64_t number = <uint64_t>(scaled + 0.5)
+    cdef int64_t number = <int64_t>(scaled + 0.5)
     if fabs(scaled - number) > 0.499:
         return NULL
     if exponential:
@@ -52,7 +66,7 @@ cdef inline char* put_quickly(char* end, double value, bint exponential, int dec
         end[1] = c'-' if exponent < 0 else c'+'
         end[2] = c'0' + abs(exponent) // 10
         end[3] = c'0' + abs(exponent) % 10
-    end = put_digits(end, number, decimals)
+    end = put_seven_digits(end, number) if exponential and decimals == 6 else put_digits(end, number, decimals)
     if value < 0 and number:
         end -= 1
         end[0] = c'-'
@@ -64,8 +78,8 @@ def print_numbers(
 ):
     """Fill out[row], which holds spaces, with values[row]; what is not finite becomes `null`."""
     cdef char[64] buffer
-    cdef char* end = &buffer[0] + 64
     cdef char* start
+    cdef char* end
     cdef Py_ssize_t row, column, size
     cdef bytes slow
     if out.shape[0] != values.shape[0] or out.shape[1] != values.shape[1] * width or out.strides[1] != 1:
@@ -74,6 +88,12 @@ def print_numbers(
         raise ValueError("decimals must be from 0 to 17")
     for row in range(values.shape[0]):
         for column in range(values.shape[1]):
+            # Where any number is sure to fit, it is printed in place.
+            if exponential and width >= decimals + 7 and isfinite(values[row, column]):
+                end = <char*>&out[row, 0] + (column + 1) * width
+                if put_quickly(end, values[row, column], True, decimals):
+                    continue
+            end = &buffer[0] + 64
             if not isfinite(values[row, column]):
                 start, size = null, len(null)
             else:
