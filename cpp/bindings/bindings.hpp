@@ -13,14 +13,17 @@ namespace aem::bindings {
 
 namespace py = pybind11;
 
-using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+template <class T>
+using ArrayOf = py::array_t<T, py::array::c_style | py::array::forcecast>;
+using Array = ArrayOf<double>;
 using Shape = std::vector<py::ssize_t>;
 
 constexpr py::ssize_t kAny = -1;
 
 // Every array is checked here before the core sees its pointer.
-inline const double* checked(const Array& array, const char* name,
-                             std::initializer_list<py::ssize_t> shape) {
+template <class T>
+const T* checked(const ArrayOf<T>& array, const char* name,
+                 std::initializer_list<py::ssize_t> shape) {
     bool right = array.ndim() == static_cast<py::ssize_t>(shape.size());
     std::string wanted;
     py::ssize_t axis = 0;
@@ -37,5 +40,6 @@ void bind_forward(py::module_& module);
 void bind_inversion(py::module_& module);
 void bind_block_file(py::module_& module);
 void bind_neighbours(py::module_& module);
+void bind_correlation(py::module_& module);
 
 }  // namespace aem::bindings

@@ -22,4 +22,5 @@ PYBIND11_MODULE(_core, module) {
     bind_inversion(module);
     bind_block_file(module);
     bind_neighbours(module);
+    bind_correlation(module);
 }

@@ -7,9 +7,6 @@ namespace aem::bindings {
 namespace {
 
 template <class T>
-using ArrayOf = py::array_t<T, py::array::c_style | py::array::forcecast>;
-
-template <class T>
 std::vector<T> to_vector(const ArrayOf<T>& array) {
     return {array.data(), array.data() + array.size()};
 }

@@ -11,12 +11,14 @@ from aem._version import __version__
 if TYPE_CHECKING:
     from aem.errors import AemWarning, InputError
     from aem.formats.logs import read_logs
+    from aem.formats.models import read_models
     from aem.formats.result_file import open_result
     from aem.formats.systems import read_system
     from aem.formats.table import Table
     from aem.formats.tables import read_table
     from aem.inversion.invert import invert
-    from aem.inversion.options import AllAtOnce, Regularisation, Solver
+    from aem.inversion.lateral_correlation.in_memory import correlate
+    from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
     from aem.inversion.unknowns import Prior
     from aem.jobs.run import run
     from aem.physics.builtin import builtin_system
@@ -35,6 +37,7 @@ __all__ = [
     "Earth",
     "Geometry",
     "InputError",
+    "LateralCorrelation",
     "LowPassFilter",
     "Observations",
     "Prior",
@@ -46,12 +49,14 @@ __all__ = [
     "Table",
     "__version__",
     "builtin_system",
+    "correlate",
     "forward",
     "invert",
     "layer_thicknesses",
     "noise_model",
     "open_result",
     "read_logs",
+    "read_models",
     "read_system",
     "read_table",
     "run",
@@ -61,12 +66,14 @@ __all__ = [
 _MODULES = {
     "errors": ("AemWarning", "InputError"),
     "formats.logs": ("read_logs",),
+    "formats.models": ("read_models",),
+    "inversion.lateral_correlation.in_memory": ("correlate",),
     "formats.result_file": ("open_result",),
     "formats.systems": ("read_system",),
     "formats.table": ("Table",),
     "formats.tables": ("read_table",),
     "inversion.invert": ("invert",),
-    "inversion.options": ("AllAtOnce", "Regularisation", "Solver"),
+    "inversion.options": ("AllAtOnce", "LateralCorrelation", "Regularisation", "Solver"),
     "inversion.unknowns": ("Prior",),
     "jobs.run": ("run",),
     "physics.builtin": ("builtin_system",),

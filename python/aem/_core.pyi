@@ -1,5 +1,8 @@
 from collections.abc import Callable, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from aem._arrays import Floats, Integers
 
 MAX_LAYERS: int
@@ -149,3 +152,17 @@ class Resampler:
     ) -> None: ...
     def apply(self, by_source: Floats, /) -> Floats: ...
     def transpose(self, by_target: Floats, /) -> Floats: ...
+
+def correlate(
+    sources: Sequence[tuple[Floats, Floats, Floats, Floats, Floats, NDArray[np.float32], bool]],
+    centres: Sequence[int],
+    edges: Floats,
+    amplitudes: Sequence[float],
+    lengths: Sequence[float],
+    growth: float,
+    max_distance: float,
+    distance_unit: float,
+    most_in_cell: int,
+    instructions: str,
+    /,
+) -> tuple[Floats, Floats]: ...

@@ -19,8 +19,8 @@ _output = click.option(
 )
 _method = click.option(
     "--method",
-    type=click.Choice(["sbs", "aao"]),
-    help="In place of the job's: sample by sample, or all at once.",
+    type=click.Choice(["sbs", "aao", "lpc"]),
+    help="In place of the job's: sample by sample, all at once, or lateral correlation.",
 )
 _threads = click.option(
     "--threads",

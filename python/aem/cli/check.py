@@ -25,7 +25,8 @@ def check_job(path: Path, method: str | None) -> None:
         else:
             prepared = prepare_job(Request(path, method).applied_to(job), places)
             sample = check_sample(prepared)
-            lines = describe(prepared, sample) + ready_method(prepared, sample, 1).describe()
+            lines = describe(prepared, sample.problem)
+            lines += ready_method(prepared, sample, 1).describe()
             sound = check_every_record(prepared)
             if sound < len(prepared.records):
                 lines.insert(

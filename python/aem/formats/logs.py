@@ -18,23 +18,9 @@ from aem.errors import InputError, suggestion, warn
 from aem.formats._tokeniser import to_number
 from aem.formats.tables import read_table
 from aem.formats.text import PathLike, read_text
+from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
 from aem.survey.logs import BoreholeLog
 
-# The factor to S/m, and the power that a reading is first raised to.
-_UNITS = {
-    "S/m": (1.0, 1),
-    "mS/m": (1e-3, 1),
-    "mS/cm": (0.1, 1),
-    "uS/cm": (1e-4, 1),
-    "ohm-m": (1.0, -1),
-}
-_UNIT_SPELLINGS = {
-    r"(s|mho|siemens)(/|per)?m": "S/m",
-    r"m(s|mho|illisiemens)(/|per)?m|mmho": "mS/m",
-    r"(ms|mmho)(/|per)?cm|ds/m": "mS/cm",
-    r"[uµμ](s|mho)(/|per)?cm": "uS/cm",
-    r"(ohm|ω)/?m(et(re|er)s?)?": "ohm-m",
-}
 _LENGTHS = {"m": 1.0, "ft": 0.3048}
 _LENGTH_SPELLINGS = {r"m|met(re|er)s?": "m", r"f|ft|feet|foot": "ft"}
 _CURVES = (r"(app\w*)?(cond|sigma|ec(?![a-z])|cil[dm]|indu)", r"res|rho(?!b)|il[dm]|rt$")
@@ -127,7 +113,7 @@ def _read_las(path: Path) -> _Sheet:
     for item in (*file.params, *file.well):
         if str(item.value).strip():
             in_feet = (
-                _spelt(item.unit, _LENGTH_SPELLINGS) == "ft"
+                spelt(item.unit, _LENGTH_SPELLINGS) == "ft"
                 and item.mnemonic.lower() in _PLACE["elevation"]
             )
             number = to_number(str(item.value))
@@ -168,11 +154,6 @@ def _read_sheet(path: Path) -> _Sheet:
     return _Sheet(columns, units, header)
 
 
-def _spelt(text: str, spellings: dict[str, str]) -> str | None:
-    plain = re.sub(r"[\s._*·-]", "", text.lower())
-    return next((unit for pattern, unit in spellings.items() if re.fullmatch(pattern, plain)), None)
-
-
 def _numbers(values: NDArray[Any]) -> Floats:
     if values.dtype.kind in "OUS":
         return np.array([to_number(str(word).strip()) for word in values], dtype=float)
@@ -181,7 +162,7 @@ def _numbers(values: NDArray[Any]) -> Floats:
 
 def _readings(path: Path, sheet: _Sheet, curve: str | None, units: str | None) -> Floats:
     if curve is None:
-        by_units = [name for name in sheet.columns if _spelt(sheet.units[name], _UNIT_SPELLINGS)]
+        by_units = [name for name in sheet.columns if spelt(sheet.units[name])]
         by_name = (
             [name for name in sheet.columns if re.match(pattern, name)] for pattern in _CURVES
         )
@@ -200,14 +181,12 @@ def _readings(path: Path, sheet: _Sheet, curve: str | None, units: str | None) -
     if curve.lower() not in sheet.columns:
         raise InputError(f"{path}: there is no curve '{curve}'; {suggestion(curve, sheet.columns)}")
     written = units or sheet.units[curve.lower()]
-    if (unit := _spelt(written, _UNIT_SPELLINGS)) is None:
+    if (unit := spelt(written)) is None:
         raise InputError(
             f"{path}: the units of {curve} are {written or 'not given'}; set units to one of "
-            f"{', '.join(_UNITS)}"
+            f"{', '.join(CONDUCTIVITY_UNITS)}"
         )
-    factor, power = _UNITS[unit]
-    with np.errstate(all="ignore"):
-        return np.asarray(factor * _numbers(sheet.columns[curve.lower()]) ** power)
+    return in_siemens(_numbers(sheet.columns[curve.lower()]), unit)
 
 
 def _depths(path: Path, sheet: _Sheet, units: str | None) -> Floats:
@@ -215,7 +194,7 @@ def _depths(path: Path, sheet: _Sheet, units: str | None) -> Floats:
     if name is None:
         raise InputError(f"{path}: there is no column of depths; name one 'Depth (m)'")
     written = units or sheet.units[name] or "m"
-    if (unit := _spelt(written, _LENGTH_SPELLINGS)) is None:
+    if (unit := spelt(written, _LENGTH_SPELLINGS)) is None:
         raise InputError(f"{path}: depths are in '{written}'; set depth_units to m or ft")
     return _LENGTHS[unit] * _numbers(sheet.columns[name])
 

@@ -1,28 +1,37 @@
 """Inverts a survey held in memory, a block of soundings at a time."""
 
+import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem.errors import InputError, warn
-from aem.inversion.options import AllAtOnce, Regularisation, Solver
+from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
 from aem.inversion.outcome import BlockSolver
+from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
 from aem.survey.logs import BoreholeLog
-from aem.survey.result import Status, join, result_attributes, to_dataset
+from aem.survey.result import Status, Variables, join, result_attributes, to_dataset
 from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
     import xarray
+
+# Each one's name in a job, and that of its table of options.
+_METHODS = {
+    type(None): ("sbs", ""),
+    AllAtOnce: ("aao", "all_at_once"),
+    LateralCorrelation: ("lpc", "lateral_correlation"),
+}
 
 
 def invert(
@@ -34,8 +43,10 @@ def invert(
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
     regularisation: Regularisation | None = None,
     solver: Solver | None = None,
-    method: AllAtOnce | None = None,
+    method: AllAtOnce | LateralCorrelation | None = None,
     logs: Sequence[BoreholeLog] = (),
+    models: Sequence["xarray.Dataset"] = (),
+    previous: "xarray.Dataset | None" = None,
     covariance: bool = False,
     threads: int | None = None,
 ) -> "xarray.Dataset":
@@ -56,9 +67,13 @@ def invert(
         Factors on the predicted data, by (index into the survey's observations, component).
     method
         By default sample by sample (Brodie 2015), in which a sounding's answer depends on no
-        other. `AllAtOnce` ties them together, and needs the survey's x, y and elevation.
+        other. `AllAtOnce` and `LateralCorrelation` tie them together, and need the survey's x, y
+        and elevation.
     logs
-        Boreholes for `AllAtOnce` to honour.
+        Boreholes for those two to honour.
+    models, previous
+        For `LateralCorrelation`: other models to correlate with; and the result of its first or
+        second step, from which to go on.
     covariance
         Also keep each sounding's full posterior covariance.
     threads
@@ -82,46 +97,79 @@ def invert(
     reasons = input_problems(problem)
 
     size = singly.block_size(problem, len(survey), workers)
-    blocks = [slice(first, first + size) for first in range(0, len(survey), size)]
-    solvers: Sequence[BlockSolver] = [singly] * len(blocks)
-    if method is not None:
-        solvers = _all_at_once(survey, problem, reasons, method, logs, singly, workers, size)
-    elif logs:
-        raise InputError("logs serve only method=aem.AllAtOnce(); give it, or leave them out")
-    with ThreadPoolExecutor(workers) as pool:
-        solved = list(
-            pool.map(
-                lambda one, rows: one.solve(problem.take(rows), reasons[rows]), solvers, blocks
-            )
+    work = _Work(survey, problem, reasons, singly, size, workers)
+    name, table = _METHODS.get(type(method), ("", ""))
+    if not name:
+        raise InputError(
+            f"method cannot be {method!r}; give aem.AllAtOnce(), aem.LateralCorrelation() or None"
         )
+    if logs and method is None:
+        raise InputError("logs serve only AllAtOnce and LateralCorrelation; give one as the method")
+    if (models or previous is not None) and name != "lpc":
+        raise InputError("models and previous serve only method=aem.LateralCorrelation()")
+    if isinstance(method, AllAtOnce):
+        solvers = work.all_at_once(method, logs)
+    elif isinstance(method, LateralCorrelation):
+        solvers = work.lateral_correlation(method, logs, models, previous)
+    else:
+        solvers = itertools.repeat(singly)
 
-    variables = survey_variables(survey) | join(solved) | data_variables(survey, problem)
+    variables = work.solve(solvers) | data_variables(survey, problem)
     if len(bad := np.flatnonzero(variables["status"].data >= Status.BAD_INPUT)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
-    options = asdict(singly) | ({"all_at_once": asdict(method)} if method else {})
-    return to_dataset(
-        variables, result_attributes("aao" if method else "sbs", json.dumps(options, default=float))
-    )
+    options = asdict(singly) | ({table: asdict(method)} if method else {})
+    return to_dataset(variables, result_attributes(name, json.dumps(options, default=float)))
 
 
-def _all_at_once(
-    survey: Survey,
-    problem: Problem,
-    reasons: NDArray[Any],
-    method: AllAtOnce,
-    logs: Sequence[BoreholeLog],
-    singly: SampleBySample,
-    threads: int,
-    size: int,
-) -> Sequence[BlockSolver]:
-    from aem.inversion.all_at_once.fit import checked_plan, fit_survey
-    from aem.inversion.ranks import Ranks
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """Each method does what needs the whole survey, and returns what finishes each block."""
 
-    if not isinstance(method, AllAtOnce):
-        raise InputError(f"method cannot be {method!r}; give aem.AllAtOnce(), or None")
-    positions = [np.asarray(one) for one in (survey.x, survey.y, survey.elevation)]
-    plan = checked_plan(problem, reasons, positions, logs, method, singly, ranks=1)
-    fit = fit_survey(Ranks(), threads, plan)
-    assert fit is not None
-    return replace(fit, covariance=singly.covariance).blocks(reasons, size)
+    survey: Survey
+    problem: Problem
+    reasons: NDArray[Any]
+    singly: SampleBySample
+    size: int  # of a block
+    threads: int
+
+    def solve(self, solvers: Iterable[BlockSolver]) -> Variables:
+        def block(first: int, solver: BlockSolver) -> Variables:
+            rows = slice(first, first + self.size)
+            return solver.solve(self.problem.take(rows), self.reasons[rows])
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            solved = list(pool.map(block, range(0, len(self.survey), self.size), solvers))
+        return survey_variables(self.survey) | join(solved)
+
+    def all_at_once(self, method: AllAtOnce, logs: Sequence[BoreholeLog]) -> Iterable[BlockSolver]:
+        from aem.inversion.all_at_once.fit import checked_plan, fit_survey
+        from aem.inversion.ranks import Ranks
+
+        survey, singly = self.survey, self.singly
+        positions = [np.asarray(one) for one in (survey.x, survey.y, survey.elevation)]
+        plan = checked_plan(self.problem, self.reasons, positions, logs, method, singly, ranks=1)
+        fit = fit_survey(Ranks(), self.threads, plan)
+        assert fit is not None
+        return replace(fit, covariance=singly.covariance).blocks(self.reasons, self.size)
+
+    def lateral_correlation(
+        self,
+        method: LateralCorrelation,
+        logs: Sequence[BoreholeLog],
+        models: Sequence["xarray.Dataset"],
+        previous: "xarray.Dataset | None",
+    ) -> Iterable[BlockSolver]:
+        from aem.inversion.lateral_correlation import in_memory, steps
+
+        steps.require_correlatable(self.problem.parameters, method, bool(logs or models))
+        require_positions(np.asarray(self.survey.x), np.asarray(self.survey.y))
+        if previous is not None:
+            found = steps.previous_step(previous, self.problem, self.survey.record, method)
+        elif method.last_step == 1:
+            return itertools.repeat(replace(self.singly, covariance=True))
+        else:
+            found = self.solve(itertools.repeat(steps.FirstStep(self.singly, method)))
+        if not steps.is_correlated(found):
+            found |= in_memory.second_step(found, logs, models, method, self.threads)
+        return steps.LastStep.blocks(found, self.singly, method, self.size)

@@ -92,8 +92,12 @@ class LambdaRange(NamedTuple):
 
 
 class Objective:
-    def __init__(self, problem: Problem, norm: ModelNorm, solver: Solver) -> None:
+    def __init__(
+        self, problem: Problem, norm: ModelNorm, solver: Solver, target: Floats | None = None
+    ) -> None:
+        """`target` is each sounding's misfit to stop at, in place of the solver's."""
         self.problem, self.norm, self.solver = problem, norm, solver
+        self.target = np.full(len(problem), solver.target_misfit) if target is None else target
         self.evaluations = np.zeros(len(problem), dtype=np.int64)
         self._predictor = problem.data.predictor(problem.parameters)
         self._inverse_noise = problem.inverse_noise

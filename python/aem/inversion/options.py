@@ -8,6 +8,9 @@ from typing import Literal, get_args
 from aem.errors import InputError, require_choice
 
 Form = Literal["weighted", "unweighted", "plain"]
+Vertical = Literal["derivative", "von-karman"]
+Direction = Literal["horizontal", "layers"]
+Extent = Literal["plane", "line"]
 Backend = Literal["auto", "scipy", "petsc"]
 Norm = Literal["l2", "l1", "huber"]
 Search = Literal["linearised", "nested"]
@@ -34,6 +37,10 @@ class Regularisation:
     smoothness
         Weight on the vertical roughness of log conductivity. By default it is 30 times the square
         of the mean layer thickness, which suits any layering; or 0 if thicknesses are solved for.
+    vertical
+        "derivative" measures roughness by the next two options. "von-karman" measures it by the
+        broadband covariance of Christensen (2016), averaged over the layers; `smoothness` is then
+        1 / σ_v², with σ_v in decades, and 10 by default.
     derivative
         1 for a flat model (Eq. 24), 2 for a smooth one (Eq. 28).
     flat_ends
@@ -52,6 +59,7 @@ class Regularisation:
     geometry: float = 1.0
     scale_factor: float = 1.0
     smoothness: float | None = None
+    vertical: Vertical = "derivative"
     derivative: Literal[1, 2] = 2
     flat_ends: bool = True
     similarity: float = 0.0
@@ -69,6 +77,11 @@ class Regularisation:
         _require_not_negative(self, *weights)
         require_choice("form", self.form, (None, *get_args(Form)))
         require_choice("derivative", self.derivative, (1, 2))
+        require_choice("vertical", self.vertical, get_args(Vertical))
+        if self.vertical == "von-karman" and (self.derivative != 2 or not self.flat_ends):
+            raise InputError(
+                'derivative and flat_ends serve only vertical = "derivative"; leave them out'
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,3 +183,56 @@ class AllAtOnce:
         object.__setattr__(
             self, "petsc_options", tuple(words.split() if isinstance(words, str) else words)
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LateralCorrelation:
+    """Invert singly, correlate the models, and invert again from those (Christensen 2016).
+
+    Parameters
+    ----------
+    lateral_std
+        σ_h, in decades (base 10). Smaller is smoother.
+    vertical_std
+        σ_v, in decades, of the vertical covariance in the single models' variances (Eq. 3) and in
+        the last inversion.
+    direction
+        "horizontal" compares the same elevations, and "layers" the same depths. By default the
+        first; but thicknesses that are solved for are correlated layer by layer.
+    extent
+        "plane", or only the sounding's own "line". Logs and other models count either way.
+    max_distance
+        Metres beyond which models are left out. It may be infinite.
+    growth, distance_unit
+        The tessellation's radii start at half the unit, and grow by this factor. By default the
+        unit is the mean distance to a sounding's two nearest neighbours.
+    log_error
+        Of borehole logs, in percent.
+    last_step
+        Stop after the single inversions (1), the correlation (2) or the last inversion (3).
+    """
+
+    lateral_std: float = 0.1
+    vertical_std: float = 0.5
+    direction: Direction | None = None
+    extent: Extent = "plane"
+    max_distance: float = 2000.0
+    growth: float = 1.5
+    distance_unit: float | None = None
+    log_error: float = 10.0
+    last_step: Literal[1, 2, 3] = 3
+
+    def __post_init__(self) -> None:
+        for name, least, most in (
+            ("lateral_std", 1e-4, 10),
+            ("vertical_std", 1e-3, 100),
+            ("max_distance", 1, math.inf),
+            ("growth", 1.1, 4),
+            ("distance_unit", 0.01, 1e5),
+            ("log_error", 0.1, 99),
+        ):
+            if (value := getattr(self, name)) is not None and not least <= value <= most:
+                raise InputError(f"{name} is {value}; give {least:g} to {most:g}")
+        require_choice("direction", self.direction, (None, *get_args(Direction)))
+        require_choice("extent", self.extent, get_args(Extent))
+        require_choice("last_step", self.last_step, (1, 2, 3))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aem import _core
-from aem._arrays import Floats, Integers
+from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
 
 
@@ -27,11 +27,17 @@ class Placement:
         return _core.PointTree(self.x, self.y)
 
 
-def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
-    located = np.isfinite(x) & np.isfinite(y)
+def require_positions(x: Floats, y: Floats) -> Flags:
+    """Returns which soundings have one."""
+    located: Flags = np.isfinite(x) & np.isfinite(y)
     if not located.any():
         raise InputError("this method needs each sounding's position; give the survey's x and y")
     _refuse_degrees(x[located], y[located])
+    return located
+
+
+def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
+    located = require_positions(x, y)
     if has_elevation := bool(np.isfinite(elevation[located]).any()):
         located &= np.isfinite(elevation)
     else:

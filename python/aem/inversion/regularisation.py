@@ -11,9 +11,11 @@ import numpy as np
 from aem._arrays import Floats, Integers
 from aem.inversion.options import Regularisation
 from aem.inversion.problem import Problem
+from aem.inversion.von_karman import whitening_rows
 
 # The default weight on roughness, over the square of the mean layer thickness.
 _SMOOTHNESS = 30.0
+_BROADBAND_SMOOTHNESS = 10.0  # 1 / σ_v², which needs no such factor
 
 
 def weighting_thickness(thickness: Floats) -> Floats:
@@ -36,6 +38,8 @@ def _mean_square(rows: Floats) -> Floats:
 
 def roughness_rows(thickness: Floats, options: Regularisation) -> Floats:
     """Eq. 24 for first derivatives, Eq. 28 for second; or their other forms."""
+    if options.vertical == "von-karman":
+        return _mean_square(whitening_rows(thickness))
     weighted = options.form in (None, "weighted")
     difference = np.diff(np.eye(thickness.shape[-1]), axis=0)
     spacing = np.ones(thickness.shape) if options.form == "plain" else thickness
@@ -119,6 +123,8 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
         if options.form in (None, "weighted"):
             diagonal[:, layers] *= _share(thickness)
         natural = _SMOOTHNESS * (1 if options.form == "plain" else thickness.mean(axis=1) ** 2)
+        if options.vertical == "von-karman":
+            natural = _BROADBAND_SMOOTHNESS
         smoothness = (
             natural * (not parameters.thickness)
             if options.smoothness is None

@@ -63,7 +63,7 @@ def minimise(objective: Objective) -> Solution:
         objective.evaluations,
         np.full(count, Status.ITERATION_LIMIT),
     )
-    solution.status[start.misfit <= solver.target_misfit] = Status.FITTED
+    solution.status[start.misfit <= objective.target] = Status.FITTED
     solution.status[~np.isfinite(start.misfit)] = Status.FAILED
     going = solution.status == Status.ITERATION_LIMIT
     # At first, λ makes a model one standard deviation from the reference cost as much as the
@@ -78,7 +78,7 @@ def minimise(objective: Objective) -> Solution:
         # No stride passes the end of the hold or of the iterations.
         end = np.where(held, min(hold, solver.max_iterations), solver.max_iterations)
         steps = np.minimum(np.where(slow[rows], 1, stride[rows]), end - solution.iterations[rows])
-        target = misfit_goal(solver, before.misfit, steps)
+        target = misfit_goal(objective.target[rows], before.misfit, steps)
         if solver.search == "nested":
             move = nested_search(objective, move, target, held)
         else:
@@ -94,7 +94,7 @@ def minimise(objective: Objective) -> Solution:
         solution.misfit[kept], solution.trade_off[kept] = now.misfit[better], move.trade_off[better]
 
         slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
-        fitted = now.misfit <= solver.target_misfit
+        fitted = now.misfit <= objective.target[rows]
         stalled = has_stalled(slow[rows], solution.iterations[rows])
         solution.status[rows[stalled]] = Status.STALLED
         solution.status[rows[fitted]] = Status.FITTED
@@ -116,6 +116,6 @@ def _next_stride(
     pace = np.abs(change).max(axis=1, initial=1e-9) / steps
     on_schedule = (move.to.misfit < 1.2 * target) & ~move.troubled & (move.damping == 0)
     with np.errstate(all="ignore"):
-        to_go = np.log(objective.solver.target_misfit / move.to.misfit) / np.log(MISFIT_RATIO)
+        to_go = np.log(objective.target[before.soundings] / move.to.misfit) / np.log(MISFIT_RATIO)
     allowed = np.fmin(np.minimum(_STRIDE_REACH / pace, steps + 1), to_go - 1)
     return np.where(on_schedule, np.clip(allowed, 1, _LONGEST_STRIDE), 1).astype(np.int64)

@@ -12,11 +12,9 @@ _UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to 
 _GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
 
 
-def misfit_goal(solver: Solver, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:
+def misfit_goal(target: ArrayLike, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:
     """What the misfit should be after so many more iterations."""
-    return np.maximum(
-        np.power(MISFIT_RATIO, iterations) * misfit, _UNDERSHOOT * solver.target_misfit
-    )
+    return np.maximum(np.power(MISFIT_RATIO, iterations) * misfit, np.multiply(_UNDERSHOOT, target))
 
 
 def improved(solver: Solver, before: ArrayLike, after: ArrayLike) -> Any:

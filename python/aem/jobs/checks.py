@@ -21,8 +21,8 @@ _EXAMPLES = 5
 _NULL_LIKE = re.compile(r"-9{3,}(\.(9+|0))?|-?1e\+3\d")
 
 
-def check_sample(prepared: Prepared) -> Problem:
-    """Warn of what looks wrong in records spread over the survey, and return those as a problem.
+def check_sample(prepared: Prepared) -> Block:
+    """Warn of what looks wrong in records spread over the survey, and return those.
 
     Raises InputError if no record at all can be inverted.
     """
@@ -49,7 +49,7 @@ def check_sample(prepared: Prepared) -> Problem:
         )
     for message in (*findings, *_signs_and_scales(prepared, block)):
         warn(message)
-    return block.problem
+    return block
 
 
 def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:

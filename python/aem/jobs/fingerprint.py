@@ -8,12 +8,14 @@ import numpy as np
 
 from aem.errors import InputError
 from aem.jobs.prepare import Prepared
+from aem.jobs.spec import METHOD_TABLES
 from aem.physics.system import digest
 
 _IGNORED = {
-    "input": {"file", "header", "crs", "polygon"},
+    "input": {"file", "header", "crs", "polygon", "previous"},
     "system": {"__all__": {"file"}},
     "log": True,
+    "model": {"__all__": {"file", "header"}},
     "output": True,
 }
 _ONLY_HOW = ("backend", "petsc_options", "memory_limit")
@@ -45,11 +47,12 @@ def _digests(prepared: Prepared) -> dict[str, str]:
     settings = prepared.job.model_dump(exclude=_IGNORED, exclude_defaults=True)  # type: ignore[arg-type]
     settings["covariance"] = prepared.job.output.covariance
     # Only what differs from the defaults counts, so that a later version's new options do not.
-    for name in ("regularisation", "solver", "all_at_once"):
+    for name in ("regularisation", "solver", *METHOD_TABLES.values()):
         options = getattr(prepared.job, name)
         usual = vars(type(options)())
-        settings[name] = {
-            key: one
+        settings.pop(name, None)
+        settings |= {
+            f"{name}.{key}": one
             for key, one in vars(options).items()
             if one != usual[key] and key not in _ONLY_HOW
         }
@@ -63,7 +66,11 @@ def _digests(prepared: Prepared) -> dict[str, str]:
         "logs": _digest(logs),
         "polygon": _digest(prepared.records if prepared.job.input.polygon else None),
     }
-    for name, path in zip(("data file", "header"), prepared.source.files, strict=False):
+    files = dict(zip(("data file", "header"), prepared.source.files, strict=False))
+    files |= {f"models of {Path(name).name}": Path(name) for name in prepared.models}
+    if prepared.job.input.previous:
+        files["previous result"] = prepared.job.input.previous
+    for name, path in files.items():
         with path.open("rb") as file:
             found[name] = hashlib.file_digest(file, "sha256").hexdigest()
     return found

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from aem.inversion.outcome import BlockSolver
-from aem.inversion.problem import Problem
 from aem.jobs.blocks import BlockRun
 from aem.jobs.prepare import Prepared
+from aem.jobs.recipe import Block
 
 
 class ReadyMethod(Protocol):
@@ -25,10 +25,14 @@ class _Singly:
         return [run.prepared.recipe.method] * run.count
 
 
-def ready_method(prepared: Prepared, sample: Problem, ranks: int) -> ReadyMethod:
+def ready_method(prepared: Prepared, sample: Block, ranks: int) -> ReadyMethod:
     """Raises InputError if the method cannot be carried out."""
     if prepared.job.method == "aao":
         from aem.jobs.all_at_once import WholeSurvey
 
-        return WholeSurvey.read(prepared, sample, ranks)
+        return WholeSurvey.read(prepared, sample.problem, ranks)
+    if prepared.job.method == "lpc":
+        from aem.jobs.lateral_correlation import ThreeSteps
+
+        return ThreeSteps.read(prepared, sample)
     return _Singly()

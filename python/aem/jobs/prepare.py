@@ -3,27 +3,31 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from aem.errors import InputError, warn
 from aem.formats.gex import read_gex
 from aem.formats.logs import log_files, read_logs
+from aem.formats.models import read_models
 from aem.formats.systems import is_gex
 from aem.formats.table import Field, Records, Schema, Source
 from aem.formats.tables import open_table
 from aem.formats.text_table import TextOptions
-from aem.inversion.options import AllAtOnce
 from aem.inversion.sample_by_sample import SampleBySample
 from aem.jobs.load import load_job, load_system, require_file
 from aem.jobs.recipe import BoundQuantity, BoundSystem, Recipe
 from aem.jobs.selection import choose_records
-from aem.jobs.spec import InversionJob, Key, Places, Quantity, SystemData
+from aem.jobs.spec import METHOD_TABLES, InversionJob, Key, Places, Quantity, SystemData
 from aem.jobs.values import Bands, Bound, bind, parse_field
 from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS
 from aem.survey.logs import BoreholeLog
 from aem.survey.survey import POSITIONS
+
+if TYPE_CHECKING:
+    import xarray
 
 _DEFAULT_LAYERS = 30
 _DEFAULT_DEPTH = 300.0  # m
@@ -39,12 +43,14 @@ class Prepared:
     recipe: Recipe
     records: Records  # those to invert
     logs: list[BoreholeLog]
+    models: dict[str, "xarray.Dataset"]  # by file
 
     @property
     def inputs(self) -> list[Path]:
         """The files that no output may replace."""
         job = self.job
-        named = [self.places.path, job.input.polygon, *(one.file for one in job.system)]
+        named = [self.places.path, job.input.polygon, job.input.previous]
+        named += [one.file for one in job.system] + [one.file for one in job.model]
         logs = [file for one in job.log if self.logs for file in log_files(one.file)]
         return [*filter(None, named), *self.source.files, *logs]
 
@@ -58,20 +64,43 @@ def prepare(path: Path, changes: Callable[[InversionJob], InversionJob] | None =
 
 def prepare_job(job: InversionJob, places: Places) -> Prepared:
     spec = job.input
-    for key in ("file", "header"):
+    for key in ("file", "header", "previous"):
         if getattr(spec, key):
             require_file(getattr(spec, key), places("input", key))
     options = TextOptions(spec.header, spec.skip_lines, spec.null, spec.decimal, spec.encoding)
     source = open_table(spec.file, options)
     recipe = _Binder(job, places, source.schema).recipe()
     records = choose_records(spec, places, source, recipe.positions)
-    return Prepared(job, places, source, recipe, records, _logs(job, places))
+    _warn_of_idle_tables(job, places)
+    return Prepared(job, places, source, recipe, records, _logs(job, places), _models(job, places))
+
+
+def _warn_of_idle_tables(job: InversionJob, places: Places) -> None:
+    for key, given, methods in (
+        *(
+            ((table,), getattr(job, table) != InversionJob.model_fields[table].default, [method])
+            for method, table in METHOD_TABLES.items()
+        ),
+        (("log",), job.log, ["aao", "lpc"]),
+        (("model",), job.model, ["lpc"]),
+        (("input", "previous"), job.input.previous, ["lpc"]),
+    ):
+        if given and job.method not in methods:
+            warn(f"{places(*key)}this has no effect without --method {' or '.join(methods)}")
+
+
+def _models(job: InversionJob, places: Places) -> dict[str, "xarray.Dataset"]:
+    models = {}
+    for index, one in enumerate(job.model if job.method == "lpc" else ()):
+        try:
+            models[str(one.file)] = read_models(one.file, **one.model_dump(exclude={"file"}))
+        except InputError as error:
+            raise InputError(f"{places('model', index, 'file')}{error}") from None
+    return models
 
 
 def _logs(job: InversionJob, places: Places) -> list[BoreholeLog]:
-    if job.method != "aao":
-        if job.log or job.all_at_once != AllAtOnce():
-            warn(f"{places()}logs and the all-at-once options have no effect without --method aao")
+    if job.method not in ("aao", "lpc"):
         return []
     logs = []
     for index, one in enumerate(job.log):

@@ -46,7 +46,8 @@ def run(
     Parameters
     ----------
     method
-        In place of the job's: "sbs" is sample by sample, and "aao" all at once.
+        In place of the job's: "sbs" is sample by sample, "aao" all at once, and "lpc" lateral
+        correlation.
     threads
         By default all processors. The result does not depend on it.
     output
@@ -133,7 +134,7 @@ def run_job(
         sample, ranks = check_sample(prepared), comm.size if comm else 1
         method = ready_method(prepared, sample, ranks)
         size = prepared.recipe.method.block_size(
-            sample, len(prepared.records), ranks * request.threads
+            sample.problem, len(prepared.records), ranks * request.threads
         )
         with checkpoint.locked():
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)

@@ -11,10 +11,12 @@ from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_v
 
 from aem.errors import InputError, suggestion
 from aem.formats.result_table import ALL_EXTRAS, Extra
-from aem.inversion.options import AllAtOnce, Regularisation, Solver
+from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
 
 Key = tuple[str | int, ...]
-Method = Literal["sbs", "aao"]
+Method = Literal["sbs", "aao", "lpc"]
+
+METHOD_TABLES = {"aao": "all_at_once", "lpc": "lateral_correlation"}
 
 
 def _value(given: Any) -> Any:
@@ -88,6 +90,7 @@ class Input(Section):
     elevation: Value | None = Field(default=None, description="of the ground")
     crs: str | None = Field(default=None, description="of x and y")
     keep: list[str] = Field(default=[], description="fields to pass through to the result")
+    previous: Path | None = Field(default=None, description="the result of an earlier step of lpc")
 
 
 class Component(Section):
@@ -193,6 +196,16 @@ class Log(Section):
     depth_units: str | None = None
 
 
+class OtherModels(Section):
+    file: Path = Field(description="a result, or a table of layered models")
+    fields: dict[str, str] | None = None
+    header: Path | None = None
+    null: float | None = None
+    units: str | None = None
+    uncertainty_units: str | None = None
+    std: float | None = Field(default=None, description="decades, in place of an uncertainty field")
+
+
 class Output(Section):
     folder: Path = Path("output")
     result: str | None = Field(default=None, description="the NetCDF file's name")
@@ -216,7 +229,9 @@ class InversionJob(Section):
     regularisation: Regularisation = Regularisation()
     solver: Solver = Solver()
     all_at_once: AllAtOnce = AllAtOnce()
+    lateral_correlation: LateralCorrelation = LateralCorrelation()
     log: list[Log] = []
+    model: list[OtherModels] = []
     output: Output = Output()
 
 

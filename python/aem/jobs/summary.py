@@ -22,6 +22,7 @@ class Summary:
     seconds: float = 0.0
     statuses: Counter[int] = field(default_factory=Counter)
     misfits: list[Floats] = field(default_factory=list)
+    earlier: list[Floats] = field(default_factory=list)  # of the steps before the last
     failures: list[str] = field(default_factory=list)  # the first few
     whole: list[str] = field(default_factory=list)  # what is said of the survey as a whole
 
@@ -34,6 +35,10 @@ class Summary:
             .data[status >= Status.BAD_INPUT][: _EXAMPLES - len(self.failures)]
             .tolist()
         )
+        if "single_misfit" in block:
+            self.earlier.append(
+                np.array([block[f"{k}_misfit"].data for k in ("single", "correlated")])
+            )
         if "overall_misfit" in block:
             self.whole = list(_whole_survey_lines(block))
         return block
@@ -60,6 +65,11 @@ class Summary:
             lines.append(
                 f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile "
                 f"{high:.2f}, worst {misfit.max():.2f}"
+            )
+        if len(misfit) and self.earlier:
+            single, correlated = np.nanmedian(np.hstack(self.earlier), axis=1)
+            lines.append(
+                f"Median PhiD of the single models {single:.2f}, and correlated {correlated:.2f}"
             )
         for status in (Status.FITTED, Status.STALLED, Status.ITERATION_LIMIT):
             if count := self.statuses[status]:

@@ -11,10 +11,10 @@ from typing import Any
 
 from aem.errors import InputError
 from aem.formats.text import locate, native_path, read_text
-from aem.jobs.spec import ForwardJob, InversionJob, Key, Places, Quantity, Section
+from aem.jobs.spec import METHOD_TABLES, ForwardJob, InversionJob, Key, Places, Quantity, Section
 
-_INPUT_PATHS = ("file", "header", "models", "polygon")
-_REPEATED = ("system", "log")
+_INPUT_PATHS = ("file", "header", "models", "polygon", "previous")
+_REPEATED = ("system", "log", "model")
 _KEYWORDS = (
     "method",
     "norm",
@@ -22,6 +22,10 @@ _KEYWORDS = (
     "factorisation",
     "form",
     "backend",
+    "vertical",
+    "direction",
+    "extent",
+    "uncertainty_units",
     "builtin",
     "headers",
     "fields",
@@ -110,7 +114,8 @@ def _section_lines(section: Any, name: str, folder: Path) -> list[str]:
         value, path = getattr(section, key), f"{name}.{key}".lstrip(".")
         if value is None or (value == field.default and name):
             continue
-        if key == "all_at_once" and section.method != "aao" and value == field.default:
+        is_idle = key in METHOD_TABLES.values() and key != METHOD_TABLES.get(section.method)
+        if is_idle and value == field.default:
             continue
         if path in _REPEATED:
             for one in value:
@@ -139,7 +144,9 @@ def _spell(value: Any) -> str:
         given = {key: one for key, one in value if one is not None}
         if list(given) == ["value"]:
             return _spell(value.value)
-        return "{ " + ", ".join(f"{key} = {_spell(one)}" for key, one in given.items()) + " }"
+        value = given
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_spell(one)}" for key, one in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_spell, value)) + "]"
     if isinstance(value, float):

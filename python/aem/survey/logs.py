@@ -45,6 +45,11 @@ class BoreholeLog:
         object.__setattr__(self, "conductivity", conductivity[good])
 
 
+def log_deviation(percent: float) -> float:
+    """A percentage error in decades."""
+    return 0.5 * math.log10((100 + percent) / (100 - percent))
+
+
 def segments(log: BoreholeLog, depth_top: Floats) -> tuple[Floats, Floats, Floats]:
     """The top, bottom and mean log10 conductivity of the log within each layer that it reaches.
 

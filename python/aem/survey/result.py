@@ -64,6 +64,13 @@ def join(blocks: Sequence[Variables]) -> Variables:
     }
 
 
+def take(variables: Variables, rows: slice) -> Variables:
+    return {
+        name: one._replace(data=one.data[rows]) if one.by_sounding else one
+        for name, one in variables.items()
+    }
+
+
 def result_attributes(method: str, job: str) -> dict[str, Any]:
     return {
         "aem_version": __version__,
@@ -77,3 +84,11 @@ def to_dataset(variables: Variables, attrs: Mapping[str, Any]) -> "xarray.Datase
     import xarray
 
     return xarray.Dataset({name: tuple(one) for name, one in variables.items()}, attrs=dict(attrs))
+
+
+def from_dataset(dataset: "xarray.Dataset") -> Variables:
+    ordered = dataset.transpose("sounding", ..., missing_dims="ignore")
+    return {
+        str(name): Variable(tuple(map(str, one.dims)), one.to_numpy(), dict(one.attrs))
+        for name, one in ordered.variables.items()
+    }

@@ -144,7 +144,7 @@ class Iteration:
         """Lower the misfit to about 0.7 of what it is."""
         misfits, normal, descent = self.linearise(state.model)
         before = state.history[-1].misfit
-        target = float(misfit_goal(self.plan.solver, before))
+        target = float(misfit_goal(self.plan.solver.target_misfit, before))
         direction = self._choose_direction(state, misfits, normal, descent, target)
         del normal
 

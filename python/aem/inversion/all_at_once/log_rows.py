@@ -1,6 +1,5 @@
 """The operator B of Eq. 9: the soundings' average at each segment of a borehole log."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,11 +25,6 @@ class LogRows:
     coverage: Floats
     owner: Integers  # each segment's log
     distance: Floats  # from each log to its nearest sounding
-
-
-def log_deviation(percent: float) -> float:
-    """A percentage error in decades."""
-    return 0.5 * math.log10((100 + percent) / (100 - percent))
 
 
 def log_rows(

@@ -8,7 +8,7 @@ import numpy as np
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
-from aem.inversion.all_at_once.log_rows import LogRows, log_deviation, log_rows
+from aem.inversion.all_at_once.log_rows import LogRows, log_rows
 from aem.inversion.all_at_once.sameness import find_links
 from aem.inversion.options import AllAtOnce, Regularisation, Solver
 from aem.inversion.placement import Placement, place
@@ -16,7 +16,7 @@ from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
 from aem.physics.earth import depth_to_top
 from aem.physics.engine import available_memory
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, log_deviation
 
 _LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms
 _SEGMENT = 5.0  # the default weight of a log's segment of 10% error, over a lateral row's

@@ -1,0 +1,92 @@
+"""The part of a job that inverts singly and correlates, keeping every block of both steps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aem.errors import InputError
+from aem.formats.result_file import open_result
+from aem.inversion.lateral_correlation import steps
+from aem.inversion.lateral_correlation.models import Models
+from aem.inversion.lateral_correlation.tiles import Tile, correlate_tile
+from aem.inversion.outcome import BlockSolver
+from aem.inversion.placement import require_positions
+from aem.jobs.blocks import BlockRun
+from aem.jobs.prepare import Prepared
+from aem.jobs.recipe import Block
+from aem.survey.result import Variables, join
+
+
+@dataclass(frozen=True, eq=False)
+class ThreeSteps:
+    prepared: Prepared
+    others: dict[str, Models]
+    previous: Variables | None
+
+    @classmethod
+    def read(cls, prepared: Prepared, sample: Block) -> "ThreeSteps":
+        """Raises InputError, before the first step, for what would stop a later one."""
+        job, options, previous = prepared.job, prepared.job.lateral_correlation, None
+        try:
+            steps.require_correlatable(
+                sample.problem.parameters, options, bool(job.log or job.model)
+            )
+            ((_, table),) = prepared.source.blocks(prepared.records[:200], 200)
+            first = prepared.recipe.read(table).survey  # in a row, to show their spacing
+            require_positions(np.r_[first.x, sample.survey.x], np.r_[first.y, sample.survey.y])
+            if options.extent == "line" and np.isnan(sample.survey.line).all():
+                raise InputError(
+                    'extent = "line" needs the line numbers; give them, or use "plane"'
+                )
+            others = steps.other_models(prepared.models, options)
+            if job.input.previous:
+                with open_result(job.input.previous) as result:
+                    previous = steps.previous_step(
+                        result, sample.problem, prepared.records, options
+                    )
+        except InputError as error:
+            raise InputError(f"{prepared.places()}{error}") from None
+        return cls(prepared, others, previous)
+
+    def describe(self) -> list[tuple[str, str]]:
+        job, options = self.prepared.job, self.prepared.job.lateral_correlation
+        is_along = options.direction == "layers" or self.prepared.recipe.thickness.prior
+        first = 1 if self.previous is None else 2 + steps.is_correlated(self.previous)
+        return [
+            ("Method", f"lateral correlation, steps {first} to {options.last_step}"),
+            (
+                "Correlation",
+                f"{'along layers' if is_along else 'horizontal'}, over the {options.extent} within "
+                f"{options.max_distance:g} m, with {len(self.prepared.logs)} logs and "
+                f"{len(job.model)} other sets of models",
+            ),
+        ]
+
+    def solvers(self, run: BlockRun) -> Sequence[BlockSolver]:
+        singly, options = self.prepared.recipe.method, self.prepared.job.lateral_correlation
+        if options.last_step == 1:
+            return [replace(singly, covariance=True)] * run.count
+        found = self.previous
+        if found is None:
+            run.note("Step 1 of 3: inverting each sounding alone")
+            blocks = run.invert([steps.FirstStep(singly, options)] * run.count, "single-")
+            found = join([steps.needed(block) for block in blocks])
+        if not steps.is_correlated(found):
+            run.note("Step 2 of 3: correlating")
+            found = found | self._correlate(found, run)
+        if options.last_step == 3:
+            run.note("Step 3 of 3: inverting again")
+        return list(steps.LastStep.blocks(found, singly, options, run.size))
+
+    def _correlate(self, single: Variables, run: BlockRun) -> Variables:
+        prepared = self.prepared
+        tiling = steps.tiling_of(
+            single, self.others, prepared.logs, prepared.job.lateral_correlation
+        )
+
+        def tasks(finished: set[int]) -> Iterator[tuple[int, Tile]]:
+            return ((i, tiling.tile(i)) for i in range(len(tiling.tiles)) if i not in finished)
+
+        outcomes = run.share(correlate_tile, tasks, list(map(len, tiling.tiles)), "correlated-")
+        return steps.correlated_variables(single, *tiling.gather(outcomes))
