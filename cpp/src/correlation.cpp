@@ -243,16 +243,14 @@ private:
                                              : Place{kInfinity, kInfinity};
             if (sum.weight > 0) {
                 active_.push_back(i);
-                moved_.push_back(now.x != places_[i].x || now.y != places_[i].y);
+                if (now.x != places_[i].x || now.y != places_[i].y) moved_.push_back(i);
             }
             places_[i] = now;
         }
-        for (std::size_t a = 0; a < active_.size(); ++a)
-            for (std::size_t b = a; b < active_.size(); ++b) {
-                if (!moved_[a] && !moved_[b]) continue;
-                const Place &one = places_[active_[a]], &other = places_[active_[b]];
-                const double x = one.x - other.x, y = one.y - other.y;
-                between_[active_[a] * cells + active_[b]] = covariance_(x * x + y * y);
+        for (const std::size_t a : moved_)
+            for (const std::size_t b : active_) {
+                const double x = places_[a].x - places_[b].x, y = places_[a].y - places_[b].y;
+                between_[std::min(a, b) * cells + std::max(a, b)] = covariance_(x * x + y * y);
             }
     }
 
@@ -307,8 +305,7 @@ private:
     std::vector<std::int64_t> slot_;                  // where each one's sums start, or -1
     std::vector<Sums> sums_;                          // [occupied cell][layer]
     std::vector<Place> places_;
-    std::vector<std::size_t> active_;
-    std::vector<char> moved_;
+    std::vector<std::size_t> active_, moved_;
     std::vector<double> share_, between_;
     Buffer matrix_;
 };

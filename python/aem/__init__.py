@@ -1,6 +1,7 @@
 """Time-domain airborne electromagnetic modelling and inversion.
 
-The names in `__all__` are the public interface. Everything else is private.
+The public interface is the names in `__all__`, here and in `aem.products`.
+ Everything else is private.
 """
 
 import importlib
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
     from aem.formats.tables import read_table
     from aem.inversion.invert import invert
     from aem.inversion.lateral_correlation.in_memory import correlate
-    from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
+    from aem.inversion.options import (
+        AllAtOnce,
+        LateralCorrelation,
+        Regularisation,
+        Solver,
+        ThreePass,
+    )
     from aem.inversion.unknowns import Prior
     from aem.jobs.run import run
     from aem.physics.builtin import builtin_system
@@ -27,7 +34,7 @@ if TYPE_CHECKING:
     from aem.physics.geometry import Geometry
     from aem.physics.system import LowPassFilter, System
     from aem.survey.logs import BoreholeLog
-    from aem.survey.noise import noise_model
+    from aem.survey.noise import estimate_noise, noise_model
     from aem.survey.survey import Observations, Survey
 
 __all__ = [
@@ -47,9 +54,11 @@ __all__ = [
     "Survey",
     "System",
     "Table",
+    "ThreePass",
     "__version__",
     "builtin_system",
     "correlate",
+    "estimate_noise",
     "forward",
     "invert",
     "layer_thicknesses",
@@ -73,7 +82,13 @@ _MODULES = {
     "formats.table": ("Table",),
     "formats.tables": ("read_table",),
     "inversion.invert": ("invert",),
-    "inversion.options": ("AllAtOnce", "LateralCorrelation", "Regularisation", "Solver"),
+    "inversion.options": (
+        "AllAtOnce",
+        "LateralCorrelation",
+        "Regularisation",
+        "Solver",
+        "ThreePass",
+    ),
     "inversion.unknowns": ("Prior",),
     "jobs.run": ("run",),
     "physics.builtin": ("builtin_system",),
@@ -82,13 +97,16 @@ _MODULES = {
     "physics.geometry": ("Geometry",),
     "physics.system": ("LowPassFilter", "System"),
     "survey.logs": ("BoreholeLog",),
-    "survey.noise": ("noise_model",),
+    "survey.noise": ("estimate_noise", "noise_model"),
     "survey.survey": ("Observations", "Survey"),
 }
+_SUBMODULES = ("products",)
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"aem.{name}")
         for module, names in _MODULES.items():
             if name in names:
                 globals()[name] = getattr(importlib.import_module(f"aem.{module}"), name)

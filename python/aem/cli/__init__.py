@@ -3,8 +3,9 @@
 import contextlib
 import gc
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,8 +20,8 @@ _output = click.option(
 )
 _method = click.option(
     "--method",
-    type=click.Choice(["sbs", "aao", "lpc"]),
-    help="In place of the job's: sample by sample, all at once, or lateral correlation.",
+    type=click.Choice(["sbs", "aao", "lpc", "three-pass"]),
+    help="Sample by sample, all at once, lateral correlation or three passes; not the job's.",
 )
 _threads = click.option(
     "--threads",
@@ -43,7 +44,7 @@ def main() -> None:
 @click.argument("folder", type=_PATH, default="aem-demo", metavar="[DIR]")
 @_overwrite
 def demo(folder: Path, overwrite: bool) -> None:
-    """Make a small survey, invert it and draw the section."""
+    """Make a small survey, invert it and write the report."""
     with plain_messages():
         from aem.cli.demo import run_demo
 
@@ -136,6 +137,83 @@ def invert(
             from aem.jobs.run import Request
 
         invert_job(Request(job, method, threads or 1, output, overwrite, petsc_options), threads)
+
+
+class _Numbers(click.ParamType):  # type: ignore[type-arg]
+    name = "A,B,..."
+
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[float]:
+        try:
+            return [float(word) for word in value.split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not numbers with commas between them", param, ctx)
+
+
+def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        _overwrite,
+        click.option(
+            "--logs", type=_PATH, multiple=True, help="A borehole log, or a folder of them."
+        ),
+        click.option("--units", help="Of a table's conductivity, if it does not say: mS/m, ohm-m."),
+        click.option("--header", type=_PATH, metavar="FILE", help="A table's header."),
+        click.option(
+            "--field",
+            "fields",
+            multiple=True,
+            metavar="PART=NAME",
+            help="A table's field, such as x=MGA_E.",
+        ),
+        click.argument("result", type=_PATH),
+    ):
+        command = option(command)
+    return command
+
+
+def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(name, type=float, metavar="M", help=meaning)
+
+
+@main.command()
+@click.option("--output", type=_PATH, metavar="DIR", required=True, help="Write here.")
+@click.option("--only", metavar="KINDS", help="Some of slices,grids,basement,sections,logs,vtk.")
+@_metres("--cell-size", "By default a fifth of the line spacing.")
+@_metres("--blank", "Blank cells this far from data; by default one line spacing.")
+@click.option("--crs", help="Such as EPSG:28354; by default the job's or the header's.")
+@click.option("--depths", type=_Numbers(), help="Edges of the depth slices; by default 0 to 200 m.")
+@click.option("--elevations", type=_Numbers(), help="Edges of elevation slices.")
+@click.option("--mask-doi", is_flag=True, help="Blank slices below the depth of investigation.")
+@click.option("--microlevel", is_flag=True, help="Remove stripes along the lines first.")
+@_metres("--filter-length", "Of a stripe, at least; by default 6 line spacings.")
+@_metres("--filter-width", "Of a stripe, at most; by default 2 line spacings.")
+@click.option(
+    "--filter-tolerance", type=float, help="The greatest correction; by default 1 decade."
+)
+@click.option("--filter-direction", type=float, help="Of the lines, in degrees from north.")
+@click.option("--threshold", type=float, help="Basement is below this; by default 0.1 S/m.")
+@click.option("--picks", type=_PATH, metavar="FILE", help="Bores' x, y, depth: find the threshold.")
+@_metres("--median", "The basement's median filter; by default 625.")
+@_metres("--mean", "Its mean filter; by default 1225.")
+@_reads_models
+def products(only: str | None, **options: Any) -> None:
+    """Make slices, grids, basement and sections from a result or a ga-aem table."""
+    with plain_messages():
+        from aem.cli.products import make_products
+
+        make_products(only=None if only is None else only.replace(",", " ").split(), **options)
+
+
+@main.command()
+@click.option("--output", type=_PATH, metavar="FILE", help="By default beside the result.")
+@_reads_models
+def report(**options: Any) -> None:
+    """Write one HTML page about a result or a ga-aem table."""
+    with plain_messages():
+        from aem.cli.products import make_report
+
+        make_report(**options)
 
 
 @main.command()

@@ -1,6 +1,6 @@
 """`aem demo`: a synthetic line over a buried valley, inverted and drawn beside the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.cli.invert import invert_job
+from aem.cli.products import make_report
 from aem.cli.terminal import say
 from aem.formats.result_file import open_result
 from aem.formats.staging import guard_outputs, staged
@@ -18,7 +19,9 @@ from aem.physics.builtin import builtin_system
 from aem.physics.earth import Earth, depth_to_top
 from aem.physics.forward import forward
 from aem.physics.geometry import Geometry
-from aem.products.sections import draw_section
+from aem.products import style
+from aem.products.layered import Layered
+from aem.products.sections import Section, draw_section
 from aem.survey.noise import noise_model
 
 _MOMENTS = {"LMZ": ("helicopter-low", 0.3), "HMZ": ("helicopter-high", 0.003)}  # as in demo.toml
@@ -63,20 +66,20 @@ def _survey(line: _Line) -> list[tuple[Column, Floats]]:
 
 
 def _figure(line: _Line, result_path: Path) -> Figure:
-    result = open_result(result_path)
+    inverted = Layered.of(open_result(result_path))
+    tops = depth_to_top(line.earth.thickness)
+    values, unknown = np.broadcast_to(line.earth.conductivity, tops.shape), inverted.doi * np.nan
+    true = replace(inverted, conductivity=values, depth_top=tops, doi=unknown)
     figure = Figure(figsize=(10, 6.5), layout="constrained")
-    truth, found, fit = figure.subplots(3, sharex=True, height_ratios=[3, 3, 1])
-    kilometres = line.distance / 1000
-    true_tops = depth_to_top(line.earth.thickness)
-    true_values = np.broadcast_to(line.earth.conductivity, true_tops.shape)
-    draw_section(truth, kilometres, line.elevation, true_tops, true_values, _COLOURS, _DEPTH)
-    tops, values = result.depth_top.to_numpy(), result.conductivity.to_numpy()
-    mesh = draw_section(found, kilometres, line.elevation, tops, values, _COLOURS, _DEPTH)
-    truth.set_title("True earth", loc="left")
-    found.set_title("Inverted, sample by sample", loc="left")
-    figure.colorbar(mesh, ax=[truth, found], label="Conductivity (S/m)")
-    fit.plot(kilometres, result.misfit, color="black", linewidth=0.8)
-    fit.set(xlabel="Distance (km)", ylabel="Misfit Φd", ylim=(0, 2))
+    *panels, fit = figure.subplots(3, sharex=True, height_ratios=[3, 3, 1])
+    titles = ("True earth", "Inverted, sample by sample")
+    for axes, layered, title in zip(panels, (true, inverted), titles, strict=True):
+        section = Section.of(layered, layered.mapped)
+        image = draw_section(axes, section, _COLOURS, _DEPTH, median=1)
+        style.title(axes, title)
+    style.colour_bar(figure, image, style.CONDUCTIVITY, ax=panels)
+    fit.plot(line.distance / 1000, inverted.misfit, color="black", linewidth=0.8)
+    fit.set(xlabel="Distance (km)", ylabel=style.MISFIT, ylim=(0, 2))
     return figure
 
 
@@ -90,5 +93,7 @@ def run_demo(folder: Path, overwrite: bool) -> None:
         write_table(staging, data, columns, lambda wanted: [[values[i] for i in wanted]], ["dfn"])
     say(f"Made a survey and its job: {data}, {job}")
     invert_job(Request(job, None, overwrite=overwrite), None)
-    _figure(line, folder / "output" / "inversion.output.nc").savefig(picture, dpi=130)
+    result = folder / "output" / "inversion.output.nc"
+    _figure(line, result).savefig(picture, dpi=130)
     say(f"Section: {picture}")
+    make_report(result, overwrite=overwrite)

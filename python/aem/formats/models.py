@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from aem.errors import InputError, require_choice, warn
 from aem.formats.netcdf_table import open_netcdf
 from aem.formats.result_file import is_result, open_result
 from aem.formats.sniffing import group_bands
-from aem.formats.table import Field, Table
+from aem.formats.table import Field, Table, column_number
 from aem.formats.tables import is_netcdf, read_table
 from aem.formats.text import PathLike
 from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
@@ -99,6 +99,35 @@ def read_models(
     return models
 
 
+def read_picks(path: Path) -> Floats:
+    """Bores' x, y and depth to basement, from a table that names them or has only those columns."""
+    table = read_table(path)
+    fields = table._schema.fields
+    patterns = {part: _ONE_BAND[part] for part in "xy"} | {
+        "depth": (r"\w*(basement|bedrock)\w*", r"depthm?")
+    }
+    found = {part: _named(fields, one) for part, one in patterns.items()}
+    if len(fields) == 3 and all(column_number(one.name) for one in fields):
+        found = dict(zip(found, fields, strict=True))
+    columns = []
+    for part, one in found.items():
+        if one is None or one.is_text or one.bands > 1:
+            raise InputError(f"{path}: no column of numbers gives the {part}; name one '{part}'")
+        columns.append(table._read(one))
+    picks = np.column_stack(columns)
+    if (wrong := ~np.isfinite(picks).all(axis=1) | (picks[:, 2] < 0)).any():
+        raise InputError(
+            f"{path}, record {wrong.argmax() + 1}: a value is null or the depth negative; mend "
+            "or remove it"
+        )
+    return picks
+
+
+def _named(fields: Iterable[Field], patterns: Iterable[str]) -> Field | None:
+    names = [(re.sub(r"\(.*\)|[\W_]", "", one.name.lower()), one) for one in fields]
+    return next((one for p in patterns for name, one in names if re.fullmatch(p, name)), None)
+
+
 def _is_result(path: Path) -> bool:
     if not is_netcdf(path):
         return False
@@ -132,16 +161,12 @@ class _Parts:
 
     def _find_first(self, fields: tuple[Field, ...], parts: tuple[str, ...]) -> None:
         for part in parts:
-            for pattern in (_ONE_BAND | _BY_LAYER)[part]:
-                for one in fields:
-                    name = re.sub(r"[\W_]", "", re.sub(r"\(.*\)", "", one.name).lower())
-                    is_array = one.bands > 1
-                    fits = (
-                        not is_array if part in _ONE_BAND else is_array or part != "elevation_top"
-                    )
-                    if fits and re.fullmatch(pattern, name):
-                        self._found.setdefault(part, one)
-                        return
+            # "Elev" may be the ground's, or each layer's.
+            least, most = 1 + (part == "elevation_top"), 1 if part in _ONE_BAND else math.inf
+            fitting = (one for one in fields if least <= one.bands <= most)
+            if found := _named(fitting, (_ONE_BAND | _BY_LAYER)[part]):
+                self._found.setdefault(part, found)
+                return
 
     def _values(self, part: str) -> Floats:
         values = self._table._read(self._found[part])

@@ -1,8 +1,7 @@
 """Inverts a survey held in memory, a block of soundings at a time."""
 
-import itertools
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem.errors import InputError, warn
-from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
+from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver, ThreePass
 from aem.inversion.outcome import BlockSolver
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem, build_problem, input_problems
@@ -20,7 +19,7 @@ from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
 from aem.survey.logs import BoreholeLog
-from aem.survey.result import Status, Variables, join, result_attributes, to_dataset
+from aem.survey.result import Status, Variables, block_slices, join, result_attributes, to_dataset
 from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
@@ -31,6 +30,7 @@ _METHODS = {
     type(None): ("sbs", ""),
     AllAtOnce: ("aao", "all_at_once"),
     LateralCorrelation: ("lpc", "lateral_correlation"),
+    ThreePass: ("three-pass", "three_pass"),
 }
 
 
@@ -43,7 +43,7 @@ def invert(
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
     regularisation: Regularisation | None = None,
     solver: Solver | None = None,
-    method: AllAtOnce | LateralCorrelation | None = None,
+    method: AllAtOnce | LateralCorrelation | ThreePass | None = None,
     logs: Sequence[BoreholeLog] = (),
     models: Sequence["xarray.Dataset"] = (),
     previous: "xarray.Dataset | None" = None,
@@ -68,9 +68,9 @@ def invert(
     method
         By default sample by sample (Brodie 2015), in which a sounding's answer depends on no
         other. `AllAtOnce` and `LateralCorrelation` tie them together, and need the survey's x, y
-        and elevation.
+        and elevation. `ThreePass` gives each a reference made from the whole survey.
     logs
-        Boreholes for those two to honour.
+        Boreholes for `AllAtOnce` or `LateralCorrelation` to honour.
     models, previous
         For `LateralCorrelation`: other models to correlate with; and the result of its first or
         second step, from which to go on.
@@ -101,9 +101,10 @@ def invert(
     name, table = _METHODS.get(type(method), ("", ""))
     if not name:
         raise InputError(
-            f"method cannot be {method!r}; give aem.AllAtOnce(), aem.LateralCorrelation() or None"
+            f"method cannot be {method!r}; give an AllAtOnce, a LateralCorrelation, a ThreePass "
+            "or None"
         )
-    if logs and method is None:
+    if logs and name not in ("aao", "lpc"):
         raise InputError("logs serve only AllAtOnce and LateralCorrelation; give one as the method")
     if (models or previous is not None) and name != "lpc":
         raise InputError("models and previous serve only method=aem.LateralCorrelation()")
@@ -111,10 +112,12 @@ def invert(
         solvers = work.all_at_once(method, logs)
     elif isinstance(method, LateralCorrelation):
         solvers = work.lateral_correlation(method, logs, models, previous)
+    elif isinstance(method, ThreePass):
+        solvers = work.three_pass(method)
     else:
-        solvers = itertools.repeat(singly)
+        solvers = [singly] * len(work.blocks)
 
-    variables = work.solve(solvers) | data_variables(survey, problem)
+    variables = work.gather(solvers) | data_variables(survey, problem)
     if len(bad := np.flatnonzero(variables["status"].data >= Status.BAD_INPUT)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
@@ -133,16 +136,34 @@ class _Work:
     size: int  # of a block
     threads: int
 
-    def solve(self, solvers: Iterable[BlockSolver]) -> Variables:
-        def block(first: int, solver: BlockSolver) -> Variables:
-            rows = slice(first, first + self.size)
+    @property
+    def blocks(self) -> list[slice]:
+        return block_slices(len(self.survey), self.size)
+
+    def note(self, news: str) -> None:
+        pass
+
+    def gather(
+        self,
+        solvers: Sequence[BlockSolver],
+        stage: str = "",
+        keep: Callable[[Variables], Variables] = dict,
+    ) -> Variables:
+        def block(rows: slice, solver: BlockSolver) -> Variables:
             return solver.solve(self.problem.take(rows), self.reasons[rows])
 
         with ThreadPoolExecutor(self.threads) as pool:
-            solved = list(pool.map(block, range(0, len(self.survey), self.size), solvers))
-        return survey_variables(self.survey) | join(solved)
+            solved = list(pool.map(block, self.blocks, solvers))
+        return keep(survey_variables(self.survey) | join(solved))
 
-    def all_at_once(self, method: AllAtOnce, logs: Sequence[BoreholeLog]) -> Iterable[BlockSolver]:
+    def three_pass(self, method: ThreePass) -> Sequence[BlockSolver]:
+        from aem.inversion.three_pass import last_pass, require_fixed_layers
+
+        require_fixed_layers(self.problem.parameters)
+        require_positions(np.asarray(self.survey.x), np.asarray(self.survey.y))
+        return last_pass(self, self.singly, method)
+
+    def all_at_once(self, method: AllAtOnce, logs: Sequence[BoreholeLog]) -> Sequence[BlockSolver]:
         from aem.inversion.all_at_once.fit import checked_plan, fit_survey
         from aem.inversion.ranks import Ranks
 
@@ -159,17 +180,16 @@ class _Work:
         logs: Sequence[BoreholeLog],
         models: Sequence["xarray.Dataset"],
         previous: "xarray.Dataset | None",
-    ) -> Iterable[BlockSolver]:
+    ) -> Sequence[BlockSolver]:
         from aem.inversion.lateral_correlation import in_memory, steps
 
         steps.require_correlatable(self.problem.parameters, method, bool(logs or models))
         require_positions(np.asarray(self.survey.x), np.asarray(self.survey.y))
+        found = None
         if previous is not None:
             found = steps.previous_step(previous, self.problem, self.survey.record, method)
-        elif method.last_step == 1:
-            return itertools.repeat(replace(self.singly, covariance=True))
-        else:
-            found = self.solve(itertools.repeat(steps.FirstStep(self.singly, method)))
-        if not steps.is_correlated(found):
-            found |= in_memory.second_step(found, logs, models, method, self.threads)
-        return steps.LastStep.blocks(found, self.singly, method, self.size)
+
+        def correlate(single: Variables) -> Variables:
+            return in_memory.second_step(single, logs, models, method, self.threads)
+
+        return steps.last_step(self, self.singly, method, found, correlate)

@@ -236,3 +236,37 @@ class LateralCorrelation:
         require_choice("direction", self.direction, (None, *get_args(Direction)))
         require_choice("extent", self.extent, get_args(Extent))
         require_choice("last_step", self.last_step, (1, 2, 3))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThreePass:
+    """Invert three times, each from a reference made by the last (Billabong Creek report, 5.4-5).
+
+    The first pass finds a halfspace, from the top layer's reference. The second starts from that,
+    smoothed; the third from the second's regolith, tapered into basement (Table 6). Geometry that
+    is solved for starts from its mean along the line in the pass before.
+
+    Parameters
+    ----------
+    smoothing
+        The side, in metres, of the square over which each pass's grids are averaged.
+    threshold
+        S/m; the regolith ends where the second pass's conductivity falls below this.
+    basement_conductivity, taper
+        The last reference falls to this, in S/m, over so many metres below the regolith.
+    std, basement_std
+        Of the reference, in decades, in place of the job's. It goes from the first to the second
+        over a further `taper`.
+    """
+
+    smoothing: float = 600.0
+    threshold: float = 0.03
+    basement_conductivity: float = 0.01
+    taper: float = 25.0
+    std: float = 3.0
+    basement_std: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 < value < math.inf:
+                raise InputError(f"{name} is {value}; it must be positive")

@@ -1,6 +1,6 @@
 """Turns the models that a method found for a block of soundings into a result's variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -29,6 +29,20 @@ class Solution:
 class BlockSolver(Protocol):
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         """What is found for a block, leaving out the soundings that have a reason."""
+
+
+class Passes(Protocol):
+    """Goes through a survey block by block, for a method that does so more than once."""
+
+    @property
+    def blocks(self) -> list[slice]: ...
+
+    def note(self, news: str) -> None: ...
+
+    def gather(
+        self, solvers: Sequence[BlockSolver], stage: str, keep: Callable[[Variables], Variables]
+    ) -> Variables:
+        """What `keep` chooses of each block's variables and positions, for the whole survey."""
 
 
 def outcome_variables(

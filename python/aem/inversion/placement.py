@@ -31,7 +31,7 @@ def require_positions(x: Floats, y: Floats) -> Flags:
     """Returns which soundings have one."""
     located: Flags = np.isfinite(x) & np.isfinite(y)
     if not located.any():
-        raise InputError("this method needs each sounding's position; give the survey's x and y")
+        raise InputError("this needs each sounding's position; give the survey's x and y")
     _refuse_degrees(x[located], y[located])
     return located
 

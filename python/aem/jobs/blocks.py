@@ -1,8 +1,8 @@
 """Works through a job's soundings a block at a time, keeping each finished block."""
 
-import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from aem.formats.table import Table
@@ -11,7 +11,7 @@ from aem.jobs import cluster
 from aem.jobs.checkpoint import Checkpoint
 from aem.jobs.fingerprint import Fingerprint
 from aem.jobs.prepare import Prepared
-from aem.survey.result import Variables
+from aem.survey.result import Variables, block_slices, join
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -40,16 +40,20 @@ class BlockRun:
     def total(self) -> int:
         return len(self.prepared.records)
 
-    @property
-    def count(self) -> int:
-        """Of blocks."""
-        return math.ceil(self.total / self.size)
+    @cached_property
+    def blocks(self) -> list[slice]:
+        return block_slices(self.total, self.size)
 
     def soundings_in(self, blocks: set[int]) -> int:
-        return sum(min(self.size, self.total - index * self.size) for index in blocks)
+        return sum(self.blocks[index].stop - self.blocks[index].start for index in blocks)
 
     def note(self, news: str) -> None:
         self.tell(0, self.total, news)
+
+    def gather(
+        self, solvers: Sequence[BlockSolver], stage: str, keep: Callable[[Variables], Variables]
+    ) -> Variables:
+        return join([keep(block) for block in self.invert(solvers, stage)])
 
     def invert(
         self, solvers: Sequence[BlockSolver], stage: str = ""
@@ -63,7 +67,7 @@ class BlockRun:
                 yield index, (table, solvers[index])
             self.fingerprint.require_unchanged()
 
-        sizes = [self.soundings_in({index}) for index in range(self.count)]
+        sizes = [rows.stop - rows.start for rows in self.blocks]
         return self.share(self.prepared.recipe.invert, tasks, sizes, stage)
 
     def share(

@@ -8,6 +8,7 @@ import numpy as np
 
 from aem.errors import InputError, warn
 from aem.formats.table import Table
+from aem.inversion.placement import require_positions
 from aem.inversion.plausibility import likely_factor
 from aem.inversion.problem import Problem
 from aem.jobs.prepare import Prepared
@@ -50,6 +51,13 @@ def check_sample(prepared: Prepared) -> Block:
     for message in (*findings, *_signs_and_scales(prepared, block)):
         warn(message)
     return block
+
+
+def require_placed(prepared: Prepared, sample: Block) -> None:
+    """Raises InputError if the soundings have no positions, or have them in degrees."""
+    ((_, table),) = prepared.source.blocks(prepared.records[:_SAMPLE], _SAMPLE)
+    first = prepared.recipe.read(table).survey  # in a row, to show their spacing
+    require_positions(np.r_[first.x, sample.survey.x], np.r_[first.y, sample.survey.y])
 
 
 def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:

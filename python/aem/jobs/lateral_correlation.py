@@ -1,7 +1,7 @@
 """The part of a job that inverts singly and correlates, keeping every block of both steps."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from aem.inversion.lateral_correlation import steps
 from aem.inversion.lateral_correlation.models import Models
 from aem.inversion.lateral_correlation.tiles import Tile, correlate_tile
 from aem.inversion.outcome import BlockSolver
-from aem.inversion.placement import require_positions
 from aem.jobs.blocks import BlockRun
+from aem.jobs.checks import require_placed
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
-from aem.survey.result import Variables, join
+from aem.survey.result import Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +32,7 @@ class ThreeSteps:
             steps.require_correlatable(
                 sample.problem.parameters, options, bool(job.log or job.model)
             )
-            ((_, table),) = prepared.source.blocks(prepared.records[:200], 200)
-            first = prepared.recipe.read(table).survey  # in a row, to show their spacing
-            require_positions(np.r_[first.x, sample.survey.x], np.r_[first.y, sample.survey.y])
+            require_placed(prepared, sample)
             if options.extent == "line" and np.isnan(sample.survey.line).all():
                 raise InputError(
                     'extent = "line" needs the line numbers; give them, or use "plane"'
@@ -65,19 +63,9 @@ class ThreeSteps:
 
     def solvers(self, run: BlockRun) -> Sequence[BlockSolver]:
         singly, options = self.prepared.recipe.method, self.prepared.job.lateral_correlation
-        if options.last_step == 1:
-            return [replace(singly, covariance=True)] * run.count
-        found = self.previous
-        if found is None:
-            run.note("Step 1 of 3: inverting each sounding alone")
-            blocks = run.invert([steps.FirstStep(singly, options)] * run.count, "single-")
-            found = join([steps.needed(block) for block in blocks])
-        if not steps.is_correlated(found):
-            run.note("Step 2 of 3: correlating")
-            found = found | self._correlate(found, run)
-        if options.last_step == 3:
-            run.note("Step 3 of 3: inverting again")
-        return list(steps.LastStep.blocks(found, singly, options, run.size))
+        return steps.last_step(
+            run, singly, options, self.previous, lambda single: self._correlate(single, run)
+        )
 
     def _correlate(self, single: Variables, run: BlockRun) -> Variables:
         prepared = self.prepared

@@ -46,8 +46,8 @@ def run(
     Parameters
     ----------
     method
-        In place of the job's: "sbs" is sample by sample, "aao" all at once, and "lpc" lateral
-        correlation.
+        In place of the job's: "sbs" is sample by sample, "aao" all at once, "lpc" lateral
+        correlation, and "three-pass" sample by sample from references that it makes.
     threads
         By default all processors. The result does not depend on it.
     output

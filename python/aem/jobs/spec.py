@@ -11,12 +11,12 @@ from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_v
 
 from aem.errors import InputError, suggestion
 from aem.formats.result_table import ALL_EXTRAS, Extra
-from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver
+from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver, ThreePass
 
 Key = tuple[str | int, ...]
-Method = Literal["sbs", "aao", "lpc"]
+Method = Literal["sbs", "aao", "lpc", "three-pass"]
 
-METHOD_TABLES = {"aao": "all_at_once", "lpc": "lateral_correlation"}
+METHOD_TABLES = {"aao": "all_at_once", "lpc": "lateral_correlation", "three-pass": "three_pass"}
 
 
 def _value(given: Any) -> Any:
@@ -230,6 +230,7 @@ class InversionJob(Section):
     solver: Solver = Solver()
     all_at_once: AllAtOnce = AllAtOnce()
     lateral_correlation: LateralCorrelation = LateralCorrelation()
+    three_pass: ThreePass = ThreePass()
     log: list[Log] = []
     model: list[OtherModels] = []
     output: Output = Output()

@@ -1,37 +1,228 @@
-"""Conductivity sections."""
+"""Conductivity sections (Billabong Creek report, section 6.4)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray
+from matplotlib import patheffects
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from scipy import ndimage
 
-from aem._arrays import Floats
+from aem._arrays import Floats, Integers
+from aem.errors import InputError
+from aem.products import style
+from aem.products.layered import Layered, line_name
+from aem.spatial.lines import FlightLines, best_fit
+from aem.survey.logs import BoreholeLog
+
+LOG_DISTANCE = 250.0  # m from the line
+_COLUMNS, _ROWS = 1400, 360  # of the image
+_HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """One line's soundings, in order along its line of best fit."""
+
+    layered: Layered
+    rows: Integers
+    distance: Floats
+    start: Floats  # the point at distance 0
+    along: Floats
+
+    @classmethod
+    def of(cls, layered: Layered, rows: Integers) -> "Section":
+        x, y = layered.lines.x[rows], layered.lines.y[rows]
+        centre, along = best_fit(x, y)
+        distance = (np.column_stack([x, y]) - centre) @ along
+        order = np.argsort(distance, kind="stable")
+        first = distance.min()
+        return cls(layered, rows[order], distance[order] - first, centre + first * along, along)
+
+    @property
+    def reach(self) -> float:
+        """How far to either side a sounding is drawn."""
+        steps = np.diff(self.distance)
+        return 2.5 * float(np.median(steps[steps > 0])) if steps.any() else 1.0
+
+    def depth(self) -> float:
+        """Into the halfspace, but not far below the depth of investigation."""
+        tops, doi = self.layered.depth_top[self.rows, -1], self.layered.doi[self.rows]
+        modelled = 1.15 * np.median(tops[tops > 0]) if (tops > 0).any() else np.inf
+        seen = 1.2 * np.percentile(doi[doi > 0], 90) if (doi > 0).any() else np.inf
+        deepest = min(max(modelled, 30.0), max(seen, 30.0))
+        return float(deepest) if np.isfinite(deepest) else 100.0
+
+    def broken(self, values: Floats) -> tuple[Floats, Floats]:
+        """Kilometres and values to plot, with a break at each gap."""
+        gaps = np.flatnonzero(np.diff(self.distance) > 2 * self.reach) + 1
+        return np.insert(self.distance / 1e3, gaps, np.nan), np.insert(values, gaps, np.nan)
+
+
+def _median_filtered(conductivity: Floats, points: int) -> Floats:
+    whole, smooth = np.isfinite(conductivity).all(axis=1), conductivity.copy()
+    if whole.sum() >= points > 1:
+        smooth[whole] = ndimage.median_filter(conductivity[whole], (points, 1), mode="nearest")
+    return smooth
 
 
 def draw_section(
-    axes: Axes,
-    distance: Floats,
-    elevation: Floats,
-    depth_top: Floats,
-    conductivity: Floats,
-    limits: tuple[float, float],
-    depth: float,
-) -> QuadMesh:
-    """Draw each sounding as a column of layers, down to `depth` metres below the ground.
-
-    `distance` and `elevation` are (sounding,); `depth_top` and `conductivity` are
-    (sounding, layer). `limits` are the ends of the colour scale, in S/m.
-    """
-    middles = (distance[1:] + distance[:-1]) / 2
-    sides = np.column_stack([np.r_[distance[0], middles], np.r_[middles, distance[-1]]]).ravel()
-    depths = np.minimum(np.column_stack([depth_top, np.full(len(distance), depth)]), depth)
-    levels = np.repeat(elevation[:, None] - depths, 2, axis=0)
-    # Between the columns lie cells of no width, so that each keeps its own layering.
-    values = np.repeat(conductivity, 2, axis=0)[:-1]
-    across = np.broadcast_to(sides[:, None], levels.shape)
-    mesh = axes.pcolormesh(
-        across, levels, values, norm=LogNorm(*limits), cmap="viridis", rasterized=True
+    axes: Axes, section: Section, limits: tuple[float, float], depth: float, median: int
+) -> AxesImage:
+    """Each column of pixels shows its nearest sounding, paler below the depth of investigation."""
+    layered, distance = section.layered, section.distance
+    ground = layered.ground[section.rows]
+    low, high = ground.min() - depth, ground.max()
+    left, right = -section.reach / 5, distance[-1] + section.reach / 5
+    across = left + (right - left) * (np.arange(_COLUMNS) + 0.5) / _COLUMNS
+    levels = low + (high - low) * (np.arange(_ROWS) + 0.5) / _ROWS
+    nearest = np.searchsorted((distance[1:] + distance[:-1]) / 2, across)
+    below = ground[nearest] - levels[:, None]
+    layer = np.zeros(below.shape, dtype=np.int16)
+    for tops in layered.depth_top[section.rows[nearest], 1:].T:
+        layer += below >= tops
+    values = _median_filtered(layered.conductivity[section.rows], median)[nearest, layer]
+    values[(below < 0) | (below > depth) | (np.abs(distance[nearest] - across) > section.reach)] = (
+        np.nan
     )
-    axes.plot(distance, elevation, color="black", linewidth=0.8)
-    axes.set_ylabel("Elevation (m)")
-    return mesh
+    doi = _median_filtered(layered.doi[section.rows, None], median)[:, 0]
+    image = axes.imshow(
+        values,
+        style.COLOURS,
+        LogNorm(*limits),
+        alpha=np.where(below > doi[nearest], 0.45, 1.0),
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=(left / 1e3, right / 1e3, low, high),
+    )
+    axes.plot(*section.broken(ground), color="black", linewidth=0.8)
+    if (doi < depth).any():
+        shown = section.broken(np.where(doi < depth, ground - doi, np.nan))
+        axes.plot(*shown, color="0.25", linewidth=0.7, label="Depth of investigation")
+    axes.set(xlim=(left / 1e3, right / 1e3), ylim=(low, high + 0.08 * (high - low)))
+    axes.set_ylabel("Elevation (m)" if layered.has_elevation else "Height above ground (m)")
+    return image
+
+
+def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
+    (left, right), high, labelled = axes.get_xlim(), axes.get_ylim()[1], -np.inf
+    half, across = (right - left) / 250, np.array([-section.along[1], section.along[0]])
+    for log in sorted(logs, key=lambda one: float(np.dot([one.x, one.y], section.along))):
+        offset = np.array([log.x, log.y]) - section.start
+        at, depth = float(offset @ section.along) / 1e3, np.asarray(log.depth)
+        if abs(offset @ across) > LOG_DISTANCE or not left <= at <= right or len(depth) < 2:
+            continue
+        collar = float(np.interp(1e3 * at, section.distance, section.layered.ground[section.rows]))
+        if section.layered.has_elevation and log.elevation is not None:
+            collar = log.elevation
+        edges = collar - np.r_[depth[0], (depth[1:] + depth[:-1]) / 2, depth[-1]]
+        sides = at + half * np.array([-1, 1])
+        readings = np.reshape(log.conductivity, (-1, 1))
+        axes.pcolormesh(sides, edges, readings, cmap=style.COLOURS, norm=norm, zorder=3)
+        outline = sides[[0, 1, 1, 0, 0]], edges[[0, 0, -1, -1, 0]]
+        axes.plot(*outline, color="black", linewidth=0.6, zorder=4)
+        name = log.name[:20]
+        room = (right - left) * len(name) / 300  # half its width
+        if at - room > labelled:
+            place = min(max(at, left + room), right - room)
+            axes.text(place, high, name, ha="center", va="top", size="small", parse_math=False)
+            labelled = place + room
+
+
+def with_positions(layered: Layered) -> Layered:
+    """Models without positions are drawn 1 m apart, in their order."""
+    if len(layered.lines.located):
+        return layered
+    order = np.arange(len(layered.doi), dtype=float)
+    return replace(layered, lines=FlightLines(order, 0 * order, layered.lines.number))
+
+
+def section_figure(
+    layered: Layered,
+    line: float,
+    basement: Floats | None = None,
+    logs: Sequence[BoreholeLog] = (),
+    limits: tuple[float, float] | None = None,
+    depth: float | None = None,
+    median: int = 5,
+) -> Figure:
+    placed = with_positions(layered)
+    section = Section.of(placed, placed.lines.rows[line])
+    # A fixed layout is several times as fast as a fitted one, and a survey has many lines.
+    figure = Figure(figsize=(12, 5))
+    axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
+    fit = figure.add_axes((0.07, 0.78, 0.83, 0.15), sharex=axes)
+    limits = limits or layered.limits
+    image = draw_section(axes, section, limits, depth or section.depth(), median)
+    style.colour_bar(
+        figure, image, style.CONDUCTIVITY, cax=figure.add_axes((0.915, 0.17, 0.013, 0.58))
+    )
+    if basement is not None and (basement[section.rows] > 0).any():
+        level = section.broken((placed.ground - basement)[section.rows])
+        axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label="Basement")
+    _draw_logs(axes, section, logs if placed is layered else (), LogNorm(*limits))
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
+
+    misfit = layered.misfit[section.rows]
+    known = misfit[misfit > 0]
+    span = min(known.min(initial=1), 1) / 1.5, max(known.max(initial=1), 2) * 1.5
+    fit.plot(*section.broken(np.where(misfit > 0, misfit, np.nan)), color="black", linewidth=0.6)
+    fit.axhline(1, color="0.6", linewidth=0.6, zorder=0)
+    fit.set(yscale="log", ylim=span, ylabel=style.MISFIT)
+    style.plain_log_ticks(fit.yaxis, span[0] / 30, span[1] * 30 if span[1] > 10 else span[1])
+    fit.tick_params(labelbottom=False)
+    style.title(fit, f"Line {line_name(line)}")
+    if placed is layered:
+        (x, y), bearing = section.start, np.degrees(np.arctan2(*section.along)) % 360
+        axes.set_xlabel(f"Distance (km) from {x:.0f} E, {y:.0f} N, towards {bearing:03.0f}°")
+    else:
+        axes.set_xlabel("Soundings (thousands)")
+    return figure
+
+
+def plot_section(
+    models: xarray.Dataset,
+    line: float | None = None,
+    *,
+    logs: Sequence[BoreholeLog] = (),
+    limits: tuple[float, float] | None = None,
+    depth: float | None = None,
+    median: int = 5,
+) -> Figure:
+    """One line along its line of best fit, with its misfit and depth of investigation.
+
+    Basement is drawn if `basement` has added it to the models.
+
+    Parameters
+    ----------
+    line
+        Its number; by default the first.
+    logs
+        Those within 250 m of the line are drawn in the same colours.
+    limits, depth
+        The ends of the colour scale in S/m, and the metres to show below the ground.
+    median
+        The soundings in the median filter along the line; 1 for none.
+    """
+    layered = Layered.of(models)
+    numbers = list(with_positions(layered).lines.rows)
+    if line is not None and line not in numbers:
+        raise InputError(
+            f"there is no line {line}; the lines are {', '.join(map(line_name, numbers[:30]))}"
+        )
+    if (
+        median < 1
+        or (depth is not None and not depth > 0)
+        or (limits and not 0 < limits[0] < limits[1])
+    ):
+        raise InputError("median, depth and limits must be positive, and the limits must rise")
+    basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
+    return section_figure(
+        layered, numbers[0] if line is None else line, basement, logs, limits, depth, median
+    )

@@ -1,5 +1,7 @@
 """The noise of airborne data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -30,3 +32,72 @@ def noise_model(secondary: ArrayLike, additive: ArrayLike, percent: ArrayLike) -
     if (floor < 0).any() or (share < 0).any():
         raise InputError("the additive and multiplicative noise must not be negative")
     return np.hypot(floor, share / 100 * frozen_floats("secondary", secondary))
+
+
+def estimate_noise(
+    high_altitude: ArrayLike, repeats: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]]
+) -> tuple[Floats, float]:
+    """The arguments of `noise_model`, for one component (Green and Lane 2003).
+
+    Returns the additive noise of each window, and the multiplicative noise in percent. The first is
+    the scatter at high altitude. The second is the most likely one, given the first and the
+    differences between the repeats. Nulls are passed over.
+
+    Parameters
+    ----------
+    high_altitude
+        (sample, window), flown too high to see the ground.
+    repeats
+        Two or more flights of one line, each its x, y and data (sounding, window), in any
+        direction. They should be corrected for height and geometry, or those count as noise.
+    """
+    from scipy.optimize import minimize_scalar
+
+    high = frozen_floats("high_altitude", high_altitude)
+    if high.ndim != 2 or (np.isfinite(high).sum(axis=0) < 2).any():
+        raise InputError("high_altitude must be (sample, window), with two or more of each window")
+    additive = np.nanstd(high, axis=0, ddof=1)
+    matched = _matched(repeats, high.shape[1])
+    whole = np.isfinite(matched).all(axis=0) & (matched != 0).any(axis=0)
+    if not whole.any():
+        raise InputError("the repeats have no data at the same places; give flights of one line")
+    scatter, signal = matched.var(axis=0, ddof=1)[whole], matched.mean(axis=0)[whole]
+    floor = np.broadcast_to(additive, whole.shape)[whole]
+
+    def unlikeliness(log_percent: float) -> float:
+        variance = noise_model(signal, floor, 10**log_percent) ** 2 + 1e-300
+        return float(np.mean(np.log(variance) + scatter / variance))
+
+    return additive, float(10 ** minimize_scalar(unlikeliness, bounds=(-3, 2.5)).x)
+
+
+def _matched(repeats: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]], windows: int) -> Floats:
+    """(flight, sounding, window): each flight's nearest sounding to the first's; NaN past its end.
+
+    Interpolating between soundings would average some of their noise away.
+    """
+    from aem.spatial.lines import best_fit
+
+    flights = [[frozen_floats("a repeat line", part) for part in one] for one in repeats]
+    if len(flights) < 2 or any(
+        len(one) != 3
+        or one[0].size < 2
+        or not one[0].shape == one[1].shape == one[2].shape[:1]
+        or one[2].shape[1:] != (windows,)
+        or not np.isfinite(one[0] + one[1]).all()
+        for one in flights
+    ):
+        raise InputError(
+            f"give two or more repeats, each its x, y and data (sounding, {windows}), with no "
+            "null position"
+        )
+    along = best_fit(*flights[0][:2])[1]
+    wanted, found = np.column_stack(flights[0][:2]) @ along, []
+    for x, y, data in flights:
+        distance = np.column_stack([x, y]) @ along
+        order = np.argsort(distance)
+        rising = distance[order]
+        nearest = order[np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)]
+        is_near = np.abs(distance[nearest] - wanted) <= np.median(np.diff(rising))
+        found.append(np.where(is_near[:, None], data[nearest], np.nan))
+    return np.array(found)

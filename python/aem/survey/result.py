@@ -64,6 +64,10 @@ def join(blocks: Sequence[Variables]) -> Variables:
     }
 
 
+def block_slices(count: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 def take(variables: Variables, rows: slice) -> Variables:
     return {
         name: one._replace(data=one.data[rows]) if one.by_sounding else one

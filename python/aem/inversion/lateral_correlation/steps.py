@@ -1,7 +1,7 @@
 """The inversions before and after the correlation, and what passes between them."""
 
 import fnmatch
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,12 +22,12 @@ from aem.inversion.lateral_correlation.tiles import Tiling
 from aem.inversion.layout import ParameterLayout
 from aem.inversion.objective import Objective
 from aem.inversion.options import LateralCorrelation, Regularisation
-from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.outcome import BlockSolver, Passes, Solution, outcome_variables
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
 from aem.inversion.sample_by_sample import SampleBySample, minimise
 from aem.survey.logs import BoreholeLog
-from aem.survey.result import Status, Variables, from_dataset, join, take, variable
+from aem.survey.result import Status, Variables, block_slices, from_dataset, join, take, variable
 
 if TYPE_CHECKING:
     import xarray
@@ -77,7 +77,7 @@ def as_single(models: "xarray.Dataset", name: str, options: LateralCorrelation) 
         raise InputError(f"{name} has no soundings")
     used = [*needed(from_dataset(models.isel(sounding=slice(1)))), "covariance"]
     models = models[[one for one in used if one in models]]
-    blocks = (slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE))
+    blocks = block_slices(count, _ROWS_AT_ONCE)
     return join([_condensed(from_dataset(models.isel(sounding=one)), options) for one in blocks])
 
 
@@ -185,14 +185,6 @@ class LastStep:
     singly: SampleBySample
     options: LateralCorrelation
 
-    @classmethod
-    def blocks(
-        cls, earlier: Variables, singly: SampleBySample, options: LateralCorrelation, size: int
-    ) -> Iterator["LastStep"]:
-        earlier = {name: one for name, one in earlier.items() if name != "packed_uncertainty"}
-        for first in range(0, len(earlier["single_misfit"].data), size):
-            yield cls(take(earlier, slice(first, first + size)), singly, options)
-
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         good = np.flatnonzero(reasons == "")
         part, solver = self._with_prior(problem).take(good), self.singly.solver
@@ -265,3 +257,26 @@ class LastStep:
             vertical="von-karman",
             form="unweighted",
         )
+
+
+def last_step(
+    passes: Passes,
+    singly: SampleBySample,
+    options: LateralCorrelation,
+    previous: Variables | None,
+    correlate: Callable[[Variables], Variables],
+) -> Sequence[BlockSolver]:
+    """Takes the steps before the last, and returns what takes that for each block."""
+    if options.last_step == 1:
+        return [replace(singly, covariance=True)] * len(passes.blocks)
+    found = previous
+    if found is None:
+        passes.note("Step 1 of 3: inverting each sounding alone")
+        found = passes.gather([FirstStep(singly, options)] * len(passes.blocks), "single-", needed)
+    if not is_correlated(found):
+        passes.note("Step 2 of 3: correlating")
+        found = found | correlate(found)
+    if options.last_step == 3:
+        passes.note("Step 3 of 3: inverting again")
+    found = {name: one for name, one in found.items() if name != "packed_uncertainty"}
+    return [LastStep(take(found, rows), singly, options) for rows in passes.blocks]

@@ -1,0 +1,79 @@
+"""`aem products` and `aem report`."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray
+
+from aem.cli.terminal import say
+from aem.errors import InputError
+from aem.formats.logs import read_logs
+from aem.formats.models import read_models, read_picks
+from aem.products import Microlevelling, write_products, write_report
+from aem.survey.logs import BoreholeLog
+
+
+@contextlib.contextmanager
+def _models(path: Path, fields: Sequence[str], **reading: Any) -> Iterator[xarray.Dataset]:
+    """Errors inside it name the file."""
+    if wrong := [one for one in fields if "=" not in one]:
+        raise InputError(f"--field {wrong[0]}: write the part and its field, as in x=Easting")
+    named = {part.strip().lower(): name for part, _, name in (one.partition("=") for one in fields)}
+    with read_models(path, named, **reading) as models:
+        try:
+            yield models
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+def _logs(paths: Sequence[Path]) -> list[BoreholeLog]:
+    return [log for path in paths for log in read_logs(path)]
+
+
+def make_products(
+    result: Path,
+    output: Path,
+    fields: Sequence[str],
+    header: Path | None,
+    units: str | None,
+    logs: Sequence[Path],
+    picks: Path | None,
+    microlevel: bool,
+    **options: Any,
+) -> None:
+    """Options that were not given are None."""
+    given = {name: one for name, one in options.items() if one is not None}
+    filters = {
+        name.removeprefix("filter_"): given.pop(name)
+        for name in list(given)
+        if name.startswith("filter_")
+    }
+    if filters and not microlevel:
+        raise InputError(f"--filter-{next(iter(filters))} serves only --microlevel; add that")
+    given |= {"logs": _logs(logs), "picks": read_picks(picks) if picks else None}
+    with _models(result, fields, header=header, units=units) as models:
+        levelling = Microlevelling(**filters) if microlevel else None
+        written = write_products(models, output, microlevel=levelling, **given)
+    for folder, count in Counter(path.parent for path in written).items():
+        say(f"{count:>6,} files in {folder}")
+
+
+def make_report(
+    result: Path,
+    output: Path | None = None,
+    fields: Sequence[str] = (),
+    header: Path | None = None,
+    units: str | None = None,
+    logs: Sequence[Path] = (),
+    overwrite: bool = False,
+) -> None:
+    page, boreholes = output or result.with_suffix(".html"), _logs(logs)
+    page = page / result.with_suffix(".html").name if page.is_dir() else page
+    if page.resolve() == result.resolve():
+        raise InputError(f"{page} is the input, and would be written over; choose another output")
+    with _models(result, fields, header=header, units=units) as models:
+        write_report(models, page, title=result.name, logs=boreholes, overwrite=overwrite)
+    say(f"Report: {page}")

@@ -1,0 +1,162 @@
+"""Three inversions, each making the next one's reference (Billabong Creek report, 5.4-5)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.inversion.layout import ParameterLayout
+from aem.inversion.options import ThreePass
+from aem.inversion.outcome import BlockSolver, Passes
+from aem.inversion.placement import require_positions
+from aem.inversion.problem import Problem
+from aem.inversion.sample_by_sample import SampleBySample
+from aem.physics.earth import depth_to_top
+from aem.spatial import profiles
+from aem.spatial.gridding import minimum_curvature, moving_average
+from aem.spatial.lines import FlightLines
+from aem.survey.result import Variables, take, variable
+
+_KEPT = ("x", "y", "line", "elevation", "conductivity", "depth_top", "doi", "misfit")
+
+
+def require_fixed_layers(parameters: ParameterLayout) -> None:
+    if parameters.thickness or not parameters.conductivity or parameters.layers < 3:
+        raise InputError(
+            "the three passes solve for the conductivities of three or more fixed layers; fix the "
+            "thicknesses, or choose another method"
+        )
+
+
+def tapered_reference(
+    depth_top: Floats, depth: Floats, conductivity: Floats, options: ThreePass
+) -> tuple[Floats, Floats]:
+    """Table 6: each layer's reference and std, in decades, from the regolith's."""
+    basement, below = np.log10(options.basement_conductivity), depth_top - depth[:, None]
+    regolith = np.maximum(np.log10(conductivity), basement)[:, None]
+    return (
+        regolith + (basement - regolith) * np.clip(below / options.taper, 0, 1),
+        np.interp(below / options.taper, [1, 2], [options.std, options.basement_std]),
+    )
+
+
+def _halfspace(problem: Problem) -> Problem:
+    layers = problem.parameters.layers
+    arrays: dict[str, Any] = {
+        name: np.delete(getattr(problem, name), slice(1, layers), axis=1)
+        for name in ("reference", "std", "lower", "upper")
+    }
+    settings = np.delete(problem.settings, slice(1, 2 * layers - 1), axis=1)
+    parameters = replace(problem.parameters, layers=1)
+    return replace(problem, parameters=parameters, settings=settings, **arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    singly: SampleBySample
+    options: ThreePass
+    number: int
+    earlier: Variables  # what the passes before have made of this block
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        if self.number == 1:
+            problem = _halfspace(problem)
+        parameters, layers = problem.parameters, problem.parameters.logarithms
+        reference, std = problem.reference.copy(), problem.std.copy()
+        std[:, layers] = self.options.std
+        known = {name: one.data for name, one in self.earlier.items()}
+        if self.number == 2:
+            reference[:, layers] = np.log10(known["halfspace_conductivity"])[:, None]
+        elif self.number == 3:
+            tops = depth_to_top(parameters.split(problem.settings)[1])
+            reference[:, layers], std[:, layers] = tapered_reference(
+                tops, known["regolith_depth"], known["regolith_conductivity"], self.options
+            )
+        for column, name in enumerate(parameters.names):
+            reference[:, column] = known.get(f"reference_{name}", reference[:, column])
+        # A sounding without a position keeps the job's own reference.
+        usable = np.isfinite(reference + std)
+        problem = replace(
+            problem,
+            reference=np.where(usable, reference, problem.reference),
+            std=np.where(usable, std, problem.std),
+        )
+        found = replace(self.singly, covariance=self.singly.covariance and self.number == 3).solve(
+            problem, reasons
+        )
+        return found | self.earlier if self.number == 3 else _needed(found)
+
+
+def _needed(found: Variables) -> Variables:
+    return {k: v for k, v in found.items() if k in _KEPT or k.startswith("inverted_")}
+
+
+def last_pass(passes: Passes, singly: SampleBySample, options: ThreePass) -> Sequence[BlockSolver]:
+    """Makes the first two passes, and returns what makes each block's third."""
+
+    def solvers(number: int, earlier: Variables) -> list[_Pass]:
+        what = ("a halfspace", "layers, from the smoothed halfspace", "layers, from the regolith")
+        passes.note(f"Pass {number} of 3: {what[number - 1]}")
+        return [_Pass(singly, options, number, take(earlier, rows)) for rows in passes.blocks]
+
+    first = passes.gather(solvers(1, {}), "halfspace-", _needed)
+    lines = FlightLines(*(first[name].data for name in ("x", "y", "line")))
+    require_positions(lines.x, lines.y)
+    (halfspace,) = 10 ** _smoothed(lines, np.log10(first["conductivity"].data), options).T
+    made = _line_means(lines, first) | {
+        "halfspace_conductivity": variable("sounding", halfspace, "pass 1, smoothed", "S/m"),
+        "halfspace_misfit": variable("sounding", first["misfit"].data, "PhiD of pass 1"),
+    }
+    second = passes.gather(solvers(2, made), "layers-", _needed)
+    depth, conductivity = _smoothed(lines, _regolith(lines, second, options), options).T
+    made |= _line_means(lines, second) | {
+        "regolith_depth": variable("sounding", np.maximum(depth, 0), "pass 2, smoothed", "m"),
+        "regolith_conductivity": variable("sounding", 10**conductivity, "its mean", "S/m"),
+        "preliminary_misfit": variable("sounding", second["misfit"].data, "PhiD of pass 2"),
+    }
+    return solvers(3, made)
+
+
+def _line_means(lines: FlightLines, found: Variables) -> Variables:
+    means = {}
+    for name, one in found.items():
+        if f"{name}_uncertainty" in found:
+            mean = np.full(len(one.data), np.nan)
+            for rows in lines.rows.values():
+                if len(solved := one.data[rows][np.isfinite(one.data[rows])]):
+                    mean[rows] = solved.mean()
+            means[name.replace("inverted_", "reference_")] = variable(
+                "sounding", mean, "the line's mean in the pass before", one.attrs.get("units", "")
+            )
+    return means
+
+
+def _regolith(lines: FlightLines, found: Variables, options: ThreePass) -> Floats:
+    """Its depth and log mean conductivity. Where no basement is seen, it reaches as far as is."""
+    conductivity, tops, doi = (found[name].data for name in ("conductivity", "depth_top", "doi"))
+    depth = profiles.threshold_depth(conductivity, tops, doi, options.threshold)
+    depth = np.where(np.isnan(depth), np.minimum(doi, tops[:, -1]), depth)
+    ground = found["elevation"].data
+    ground = ground if np.isfinite(ground).any() else np.zeros(len(ground))
+    depth = profiles.basement_depth(
+        lines, ground, depth, profiles.MEDIAN_LENGTH, profiles.MEAN_LENGTH
+    )
+    return np.column_stack([depth, np.log10(profiles.interval_mean(conductivity, tops, 0, depth))])
+
+
+def _smoothed(lines: FlightLines, values: Floats, options: ThreePass) -> Floats:
+    """Gridded, averaged over a square, and read back at the soundings."""
+    smooth, rows = np.full(values.shape, np.nan), lines.located
+    good = rows[np.isfinite(values[rows]).all(axis=1)]
+    if len(good):
+        cell = max(lines.cell_size, options.smoothing / 15)
+        lattice, surfaces, near = minimum_curvature(
+            lines.x[good], lines.y[good], values[good], cell, lines.blank_distance(cell)
+        )
+        surfaces = moving_average(surfaces, near, 2 * round(options.smoothing / cell / 2 - 0.5) + 1)
+        smooth[good] = lattice.sample(surfaces, lines.x[good], lines.y[good])
+    return smooth

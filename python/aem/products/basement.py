@@ -1,0 +1,130 @@
+"""Depth to basement by a conductivity threshold (Billabong Creek report, section 6.5)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats, frozen_floats
+from aem.errors import InputError, warn
+from aem.products.layered import Layered
+from aem.products.style import one_to_one, r_squared
+from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH, basement_depth, threshold_depth
+
+THRESHOLD = 0.1  # S/m
+_TRIALS = np.geomspace(1e-3, 1, 31).tolist()
+
+
+def depths(layered: Layered, threshold: float, median: float, mean: float) -> Floats:
+    if not 0 < threshold < math.inf:
+        raise InputError(f"the basement's threshold is {threshold}; give a positive one, in S/m")
+    if not (0 <= median < 1e6 and 0 <= mean < 1e6):
+        raise InputError(
+            f"the basement's filters are {median} and {mean} long; give 0 or more metres"
+        )
+    depth = threshold_depth(layered.conductivity, layered.depth_top, layered.doi, threshold)
+    return basement_depth(layered.lines, layered.ground, depth, median, mean)
+
+
+def basement(
+    models: xarray.Dataset,
+    threshold: float = THRESHOLD,
+    *,
+    median: float = MEDIAN_LENGTH,
+    mean: float = MEAN_LENGTH,
+) -> xarray.Dataset:
+    """The models, with `basement_depth` and `basement_elevation` added for each sounding.
+
+    Basement starts where the conductivity falls below `threshold` (S/m) for the last time above
+    the depth of investigation. It is NaN where that never happens. Its elevation is smoothed along
+    the lines by a median filter and then a mean, of these lengths in metres.
+    """
+    layered = Layered.of(models)
+    depth = depths(layered, threshold, median, mean)
+    return models.assign(
+        {
+            f"basement_{name}": ("sounding", one, {"long_name": f"basement {name}", "units": "m"})
+            for name, one in (("depth", depth), ("elevation", layered.elevation - depth))
+        }
+    )
+
+
+def calibrate_basement(
+    models: xarray.Dataset,
+    picks: ArrayLike,
+    thresholds: Sequence[float] = _TRIALS,
+    *,
+    median: float = MEDIAN_LENGTH,
+    mean: float = MEAN_LENGTH,
+    max_distance: float = 250.0,
+) -> xarray.Dataset:
+    """Find the threshold that best gives the basement that bores have met.
+
+    `picks` has a row of x, y and depth for each bore. Those within `max_distance` metres of a
+    sounding count. Returns `best_threshold`, whose depths differ least from theirs; `rms` for each
+    `threshold`; and for the best, each bore's `picked` and `found` depth, and their `r_squared`.
+    """
+    return calibrated(Layered.of(models), picks, thresholds, median, mean, max_distance)
+
+
+def calibrated(
+    layered: Layered,
+    picks: ArrayLike,
+    thresholds: Sequence[float] = _TRIALS,
+    median: float = MEDIAN_LENGTH,
+    mean: float = MEAN_LENGTH,
+    max_distance: float = 250.0,
+) -> xarray.Dataset:
+    bores = frozen_floats("picks", picks)
+    if (
+        bores.ndim != 2
+        or bores.shape[1] != 3
+        or not np.isfinite(bores).all()
+        or (bores[:, 2] < 0).any()
+    ):
+        raise InputError(
+            "picks must be rows of x, y and a depth that is not negative, with no nulls"
+        )
+    distance, rows = layered.nearest(bores[:, 0], bores[:, 1])
+    near = distance <= max_distance
+    if not near.any():
+        raise InputError(
+            f"no pick is within {max_distance:g} m of a sounding; check their coordinates"
+        )
+    if not near.all():
+        warn(
+            f"{np.sum(~near)} of {len(near)} picks are over {max_distance:g} m from a sounding, "
+            "and do not count"
+        )
+    picked, rows = bores[near, 2], rows[near]
+    found = np.array([depths(layered, one, median, mean)[rows] for one in thresholds])
+    # Where no basement is found, it is at least as deep as can be seen.
+    unseen = np.fmin(layered.doi[rows], layered.depth_top[rows, -1])
+    rms = np.sqrt(np.mean((np.where(np.isnan(found), unseen, found) - picked) ** 2, axis=1))
+    tied = np.flatnonzero(rms <= rms.min() + 1e-9)
+    best = tied[len(tied) // 2]
+    return xarray.Dataset(
+        {
+            "best_threshold": ((), thresholds[best], {"units": "S/m"}),
+            "r_squared": r_squared(picked, found[best]),
+            "rms": ("threshold", rms, {"units": "m"}),
+            "picked": ("bore", picked, {"units": "m"}),
+            "found": ("bore", found[best], {"units": "m"}),
+        },
+        {"threshold": list(thresholds)},
+    )
+
+
+def plot_calibration(calibration: xarray.Dataset) -> Figure:
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    trials, axes = figure.subplots(1, 2)
+    trials.semilogx(calibration.threshold, calibration.rms, "k.-")
+    trials.axvline(best := calibration.best_threshold.item(), linestyle="--")
+    trials.set(xlabel="Threshold (S/m)", ylabel="RMS difference from the bores (m)")
+    axes.plot(calibration.picked, calibration.found, "o")
+    one_to_one(axes, f"Threshold {best:.3g} S/m; R² = {calibration.r_squared.item():.2f}")
+    axes.set(xlabel="Basement depth in the bore (m)", ylabel="Basement depth from the models (m)")
+    return figure

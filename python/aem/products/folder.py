@@ -1,0 +1,251 @@
+"""All the products of a survey, as a folder of files."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats
+from aem.errors import InputError, require_choice, warn
+from aem.formats.staging import Staging, staged
+from aem.formats.table_writer import Column, write_table
+from aem.formats.text import PathLike
+from aem.formats.vtk import collection_text
+from aem.products import log_comparison, maps
+from aem.products.basement import THRESHOLD, calibrated, plot_calibration
+from aem.products.basement import depths as basement_depths
+from aem.products.curtains import write_curtain
+from aem.products.layered import Layered, line_name
+from aem.products.map_plots import plot_map
+from aem.products.sections import section_figure, with_positions
+from aem.spatial.levelling import Microlevelling
+from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
+from aem.survey.logs import BoreholeLog
+
+KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
+_DPI = 130
+
+
+def write_products(
+    models: xarray.Dataset,
+    folder: PathLike,
+    *,
+    only: Collection[str] = KINDS,
+    cell_size: float | None = None,
+    blank: float | None = None,
+    crs: str | None = None,
+    microlevel: Microlevelling | None = None,
+    depths: Sequence[float] = maps.DEPTHS,
+    elevations: Sequence[float] = (),
+    mask_doi: bool = False,
+    threshold: float | None = None,
+    picks: ArrayLike | None = None,
+    median: float = MEDIAN_LENGTH,
+    mean: float = MEAN_LENGTH,
+    logs: Sequence[BoreholeLog] = (),
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write slices, grids, basement, sections, log comparisons and VTK files; return their paths.
+
+    Nothing takes its name until all are whole. The options are those of `grid`, `microlevel`,
+    `depth_slices`, `elevation_slices`, `basement` and `calibrate_basement`, and:
+
+    Parameters
+    ----------
+    only
+        Of "slices", "grids", "basement", "sections", "logs" and "vtk", each a folder.
+    crs
+        Such as "EPSG:28354", in place of the models' own.
+    threshold, picks
+        The basement's threshold; or the bores against which to calibrate it. By default 0.1 S/m.
+    overwrite
+        Write into folders that already hold files. Those of other names are left.
+    """
+    folder, layered = Path(folder), Layered.of(models, crs)
+    for kind in only:
+        require_choice("a product", kind, KINDS)
+    for given, name, kinds in (
+        (
+            len(elevations) or mask_doi or tuple(depths) != maps.DEPTHS,
+            "the slices' options",
+            {"slices"},
+        ),
+        (threshold or picks is not None, "the threshold and picks", {"basement", "sections"}),
+        (logs, "logs", {"logs", "sections"}),
+        (cell_size or blank or crs, "the grids' options", {"slices", "grids", "basement"}),
+    ):
+        if given and not kinds & set(only):
+            raise InputError(f"{name} serve only {' and '.join(sorted(kinds))}; ask for that too")
+    if threshold is not None and picks is not None:
+        raise InputError("give either the basement's threshold, or picks to calibrate it")
+    only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
+    _guard(folder, [*only, *["points"] * bool(microlevel)], overwrite)
+    if microlevel:
+        layered = maps.levelled(layered, microlevel)
+    calibration = None if picks is None else calibrated(layered, picks, median=median, mean=mean)
+    if calibration is not None:
+        threshold = calibration.best_threshold.item()
+    basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, median, mean)
+
+    with staged() as staging:
+        out = _Writer(staging, folder, layered)
+        if "logs" in only:
+            out.logs(logs)
+        if {"slices", "grids", "basement"} & set(only):
+            _ = layered.mapped  # refuses what cannot be mapped
+            gridder = maps.Gridder.of(layered.lines, cell_size, blank, layered.known_crs())
+        if "slices" in only:
+            if len(elevations):
+                out.slices(maps.slices(layered, gridder, elevations, True, mask_doi))
+            out.slices(maps.slices(layered, gridder, depths, False, mask_doi))
+        if "grids" in only:
+            out.grids(gridder)
+        if "basement" in only:
+            out.basement(gridder, basement, threshold or THRESHOLD)
+            if calibration is not None:
+                out.figure("basement/calibration.png", plot_calibration(calibration))
+        if microlevel:
+            out.points(
+                "points/microlevelled.dat",
+                conductivity=(layered.conductivity, "S/m"),
+                depth_top=(layered.depth_top, "m"),
+            )
+        if "sections" in only:
+            for line in with_positions(layered).lines.rows:
+                figure = section_figure(layered, line, basement, logs)
+                out.figure(f"sections/line_{line_name(line)}.png", figure)
+        if "vtk" in only:
+            out.curtains()
+        return list(staging.pending)
+
+
+def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
+    for place in (*(folder / kind for kind in kinds), folder, *folder.parents):
+        if place.is_file():
+            raise InputError(
+                f"{place} is a file, so it cannot hold products; choose another folder"
+            )
+    for kind in kinds:
+        if not overwrite and any((folder / kind).glob("*")):
+            raise InputError(
+                f"{folder / kind} holds files already; use --overwrite, or write elsewhere"
+            )
+
+
+@dataclass(frozen=True)
+class _Writer:
+    staging: Staging
+    folder: Path
+    layered: Layered
+
+    def path(self, name: str) -> Path:
+        return self.staging.path_for(self.folder / name)
+
+    def figure(self, name: str, figure: Figure) -> None:
+        figure.savefig(self.path(name), format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+        figure.clear()  # or its images would wait for the garbage collector
+
+    def grid(self, name: str, grid: xarray.DataArray, picture: bool = True) -> None:
+        from aem.formats.geotiff import write_geotiff
+
+        write_geotiff(self.path(f"{name}.tif"), grid)
+        if picture:
+            limits = self.layered.limits if grid.attrs["units"] == "S/m" else None
+            self.figure(f"{name}.png", plot_map(grid, limits=limits))
+
+    def points(self, name: str, **values: tuple[Floats, str]) -> None:
+        lines = self.layered.lines
+        places = {
+            "line": lines.number,
+            "x": lines.x,
+            "y": lines.y,
+            "elevation": self.layered.elevation,
+        }
+        columns = [Column(key, units="m" * (key != "line")) for key in places]
+        columns += [
+            Column(key, one[0].size, units, computed=True) for key, (one, units) in values.items()
+        ]
+        arrays = [*places.values(), *(one for one, _ in values.values())]
+        starts = range(0, len(lines.x), 8192)
+        write_table(
+            self.staging,
+            self.folder / name,
+            columns,
+            lambda wanted: ([arrays[i][first : first + 8192] for i in wanted] for first in starts),
+            ["dfn"],
+        )
+
+    def slices(self, grids: xarray.DataArray) -> None:
+        kind = grids.attrs["long_name"].split()[-1]
+        for grid in grids:
+            self.grid(f"slices/{kind}_{grid.top.item():03g}_to_{grid.bottom.item():03g}m", grid)
+
+    def grids(self, gridder: maps.Gridder) -> None:
+        layered = self.layered
+        for number, grid in enumerate(gridder(layered.conductivity, log=True), 1):
+            grid.attrs |= {"long_name": f"conductivity of layer {number}", "units": "S/m"}
+            self.grid(f"grids/layer_{number:02d}", grid, picture=False)
+        for name, values, log, meaning, units in (
+            ("elevation", layered.elevation, False, "ground elevation", "m"),
+            ("doi", layered.doi, True, "depth of investigation", "m"),
+            ("misfit", layered.misfit, True, "misfit Φd", ""),
+        ):
+            if (values[layered.lines.located] > (0 if log else -np.inf)).any():
+                self.grid(f"grids/{name}", gridder.one(values, log, meaning, units))
+
+    def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
+        layered, rows = self.layered, self.layered.mapped
+        self.points(
+            "basement/basement.dat",
+            basement_depth=(depth, "m"),
+            basement_elevation=(layered.elevation - depth, "m"),
+        )
+        if np.mean(depth[rows] > 0) < 0.2:
+            warn(
+                f"at most soundings the conductivity does not fall through {threshold:g} S/m, so "
+                "the basement means little; choose another --threshold, or give --picks"
+            )
+        if not np.isfinite(depth[rows]).any():
+            return
+        grids = gridder(np.column_stack([depth, layered.ground - depth]), log=False)
+        for name, grid in (("depth", grids[0].clip(min=0)), ("elevation", grids[1]))[
+            : 1 + layered.has_elevation
+        ]:
+            grid.attrs = grids.attrs | {
+                "long_name": f"basement {name} at {threshold:.3g} S/m",
+                "units": "m",
+            }
+            self.grid(f"basement/{name}", grid)
+
+    def logs(self, logs: Sequence[BoreholeLog]) -> None:
+        found = log_comparison.compared(self.layered, logs)
+        self.figure("logs/scatter.png", log_comparison.plot_log_comparison(found))
+        table = found.drop_vars(["r_squared", "rms"])
+        arrays = [one.to_numpy() for one in table.data_vars.values()]
+        columns = [
+            Column(f"{name} ({one.units})" if one.units else str(name))
+            for name, one in table.items()
+        ]
+        write_table(
+            self.staging, self.folder / "logs/intervals.csv", columns, lambda _: [arrays], []
+        )
+        distances, rows = self.layered.nearest(*np.array([(one.x, one.y) for one in logs], float).T)
+        for number, (log, distance, row) in enumerate(zip(logs, distances, rows, strict=True), 1):
+            if row in found.sounding and distance in found.distance and np.size(log.depth):
+                name = re.sub(r"[^A-Za-z0-9-]+", "_", log.name)[:40]
+                figure = log_comparison.log_figure(self.layered, log, row, distance)
+                self.figure(f"logs/{number:02d}_{name}.png", figure)
+
+    def curtains(self) -> None:
+        _ = self.layered.mapped
+        files = {
+            f"line_{line_name(line)}.vts": rows for line, rows in self.layered.lines.rows.items()
+        }
+        for name, rows in files.items():
+            write_curtain(self.path(f"vtk/{name}"), self.layered, rows)
+        self.staging.write_text(self.folder / "vtk/survey.vtm", collection_text(files))

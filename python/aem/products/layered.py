@@ -1,0 +1,121 @@
+"""The part of a result that products are made from, checked once and held as plain arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray
+from scipy.spatial import KDTree
+
+from aem._arrays import Floats, Integers
+from aem.errors import InputError, warn
+from aem.formats.crs import field_crs, parse_crs
+from aem.inversion.placement import require_positions
+from aem.physics.earth import depth_to_top
+from aem.spatial.lines import FlightLines
+
+
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """What the models lack is NaN."""
+
+    lines: FlightLines
+    elevation: Floats
+    conductivity: Floats
+    depth_top: Floats
+    doi: Floats
+    misfit: Floats
+    crs: str
+
+    @classmethod
+    def of(cls, models: xarray.Dataset, crs: str | None = None) -> "Layered":
+        if not all(
+            name in getattr(models, "variables", ()) for name in ("conductivity", "thickness")
+        ):
+            raise InputError("these are not layered models; give a result, or use aem.read_models")
+        models = models if "sounding" in models.dims else models.expand_dims("sounding")
+
+        def column(name: str) -> Floats:
+            known = name in models.variables
+            return np.array(
+                models[name] if known else np.full(models.sizes["sounding"], np.nan), float
+            )
+
+        conductivity, tops = column("conductivity"), depth_to_top(column("thickness")[:, :-1])
+        with np.errstate(all="ignore"):
+            conductivity[~np.isfinite(np.log(conductivity) + tops)] = np.nan
+        lines = FlightLines(column("x"), column("y"), column("line"))
+        if crs:
+            parse_crs(crs)
+        crs = crs or models.attrs.get("crs") or (field_crs(models.x.attrs) if "x" in models else "")
+        return cls(
+            lines, column("elevation"), conductivity, tops, column("doi"), column("misfit"), crs
+        )
+
+    @cached_property
+    def mapped(self) -> Integers:
+        """The soundings that have a position and a model. Raises InputError if there are none."""
+        located = require_positions(self.lines.x, self.lines.y)
+        rows = np.flatnonzero(located & np.isfinite(self.conductivity).all(axis=1))
+        if not len(rows):
+            raise InputError(
+                "no sounding has both a position and a whole model, so none can be mapped"
+            )
+        return rows
+
+    @cached_property
+    def has_elevation(self) -> bool:
+        return bool(np.isfinite(self.elevation).any())
+
+    @cached_property
+    def ground(self) -> Floats:
+        """The elevation with its gaps filled from the soundings before and after; or 0."""
+        return filled(self.elevation)
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The colour scale of all figures: most of what is above the depth of investigation."""
+        rows = slice(None, None, len(self.doi) // 20_000 + 1)
+        seen = self.conductivity[rows][~(self.depth_top[rows] > self.doi[rows, None])]
+        return colour_limits(seen)
+
+    def nearest(self, x: Floats, y: Floats) -> tuple[Floats, Integers]:
+        """The distance to each point's nearest model, and its row."""
+        rows = self.mapped
+        tree = KDTree(
+            np.column_stack([self.lines.x[rows], self.lines.y[rows]]), balanced_tree=False
+        )
+        distance, index = tree.query(np.column_stack([x, y]))
+        return distance, rows[index]
+
+    def known_crs(self) -> str:
+        """Empty, with a warning, if the files name none that can be used."""
+        try:
+            if not self.crs:
+                raise InputError("no CRS is stated")
+            parse_crs(self.crs)
+        except InputError as error:
+            warn(f"the grids have no CRS, as {error}. Give one with --crs, or crs in the job")
+            return ""
+        return self.crs
+
+
+def filled(values: Floats) -> Floats:
+    known = np.flatnonzero(np.isfinite(values))
+    return (
+        np.interp(np.arange(len(values)), known, values[known])
+        if len(known)
+        else np.zeros(len(values))
+    )
+
+
+def colour_limits(conductivity: Floats) -> tuple[float, float]:
+    """At least half a decade wide."""
+    values = np.log10(conductivity[conductivity > 0])
+    low, high = np.percentile(values, [1, 99.5]) if len(values) else (-3, 0)
+    spare = max(0.5 - (high - low), 0) / 2
+    return float(10 ** (low - spare)), float(10 ** (high + spare))
+
+
+def line_name(number: float) -> str:
+    return f"{number:.12g}"

@@ -1,0 +1,117 @@
+"""Models against borehole logs (Billabong Creek report, section 6.1)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+from aem.errors import InputError, warn
+from aem.products import style
+from aem.products.data_plots import draw_model
+from aem.products.layered import Layered
+from aem.spatial.profiles import interval_mean
+from aem.survey.logs import BoreholeLog
+
+
+def compare_logs(
+    models: xarray.Dataset,
+    logs: Sequence[BoreholeLog],
+    *,
+    interval: float = 5.0,
+    max_distance: float = 250.0,
+) -> xarray.Dataset:
+    """Each log's mean conductivity over intervals of depth, beside its nearest model's.
+
+    Returns, along `interval`: the `log`'s name, the `sounding` and its `distance`, the interval's
+    `top`, and the `logged` and `modelled` conductivities. Of their logarithms, `r_squared` is the
+    squared correlation and `rms` the difference, in decades. The model is averaged only over the
+    depths that the log covers.
+    """
+    return compared(Layered.of(models), logs, interval, max_distance)
+
+
+def compared(
+    layered: Layered,
+    logs: Sequence[BoreholeLog],
+    interval: float = 5.0,
+    max_distance: float = 250.0,
+) -> xarray.Dataset:
+    if not 0 < interval < math.inf or not logs:
+        raise InputError("give at least one log, and a positive interval")
+    distances, nearest = layered.nearest(*np.array([(log.x, log.y) for log in logs], float).T)
+    rows, left_out = [], []
+    for index, (log, distance, row) in enumerate(zip(logs, distances, nearest, strict=True)):
+        name, depth = log.name or f"log {index + 1}", np.asarray(log.depth)
+        if distance > max_distance or not len(depth):
+            left_out.append(f"{name} ({distance:,.0f} m)")
+            continue
+        margin = np.median(np.diff(depth)) / 2 if len(depth) > 1 else 0
+        steps, first, counts = np.unique(depth // interval, return_index=True, return_counts=True)
+        top = np.maximum(depth[first] - margin, steps * interval)
+        bottom = np.minimum(depth[first + counts - 1] + margin, (steps + 1) * interval)
+        own = np.full(len(steps), row)
+        modelled = interval_mean(layered.conductivity[own], layered.depth_top[own], top, bottom)
+        logged = np.add.reduceat(np.asarray(log.conductivity), first) / counts
+        rows += [
+            (name, row, distance, *one)
+            for one in zip(steps * interval, logged, modelled, strict=True)
+        ]
+    if not rows:
+        raise InputError(
+            f"no log is within {max_distance:g} m of a sounding: {', '.join(left_out)}"
+        )
+    if left_out:
+        warn(
+            f"these logs are empty, or over {max_distance:g} m from a sounding: "
+            f"{', '.join(left_out)}"
+        )
+    units = {
+        "log": "",
+        "sounding": "",
+        "distance": "m",
+        "top": "m",
+        "logged": "S/m",
+        "modelled": "S/m",
+    }
+    found = xarray.Dataset(
+        {
+            name: ("interval", np.array(values), {"units": unit})
+            for (name, unit), values in zip(units.items(), zip(*rows, strict=True), strict=True)
+        }
+    )
+    logged, modelled = (np.log10(found[name].to_numpy()) for name in ("logged", "modelled"))
+    return found.assign(
+        r_squared=style.r_squared(logged, modelled), rms=np.sqrt(np.mean((logged - modelled) ** 2))
+    )
+
+
+def plot_log_comparison(comparison: xarray.Dataset) -> Figure:
+    """The scatter plot of what `compare_logs` returns, with the 1:1 line and R²."""
+    figure = Figure(figsize=(6.6, 5.4), layout="constrained")
+    axes = figure.subplots()
+    points = axes.scatter(
+        comparison.logged, comparison.modelled, 18, comparison.top, cmap="cividis_r"
+    )
+    axes.set(xscale="log", yscale="log")
+    axes.set(xlabel="Logged conductivity (S/m)", ylabel="Modelled conductivity (S/m)")
+    figures = f"R² = {comparison.r_squared.item():.2f}; RMS {comparison.rms.item():.2f} decades"
+    style.one_to_one(axes, f"{comparison.sizes['interval']} intervals; {figures}")
+    for axis in (axes.xaxis, axes.yaxis):
+        style.plain_log_ticks(axis, *axes.get_xlim())
+    figure.colorbar(points, label="Depth (m)").ax.invert_yaxis()
+    return figure
+
+
+def log_figure(layered: Layered, log: BoreholeLog, row: int, distance: float) -> Figure:
+    """One log beside its nearest model."""
+    figure = Figure(figsize=(4.5, 6), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(log.conductivity, log.depth, color="black", linewidth=0.7, label="Log")
+    draw_model(axes, layered.conductivity[row], layered.depth_top[row], 1.2 * np.max(log.depth) + 1)
+    low, high = axes.get_xlim()
+    style.plain_log_ticks(axes.xaxis, low / 10, high)
+    style.title(axes, f"{log.name[:24] or 'Log'}, {distance:.0f} m away")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure

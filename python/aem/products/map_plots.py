@@ -1,0 +1,92 @@
+"""Grids and soundings in plan."""
+
+import numpy as np
+import xarray
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.products import style
+from aem.products.layered import Layered, colour_limits
+
+_MOST_POINTS = 60_000
+_MOST_PIXELS = 1200
+
+
+def _plan(x: Floats, y: Floats, crs: str) -> tuple[Figure, Axes]:
+    """A figure shaped like the survey; but a single line gets some room on either side."""
+    width, height = max(float(np.ptp(x)), 1), max(float(np.ptp(y)), 1)
+    shape = float(np.clip(height / width, 0.4, 1.3))
+    across = max(width, height / shape) * 0.52
+    inches = min(6.5, 6 / shape)
+    figure = Figure(figsize=(inches + 2, inches * shape + 1), layout="compressed")
+    axes = figure.subplots()
+    middle = [(one.min() + one.max()) / 2e3 for one in (x, y)]
+    axes.set(
+        xlim=middle[0] + np.array([-1e-3, 1e-3]) * across,
+        ylim=middle[1] + np.array([-1e-3, 1e-3]) * across * shape,
+        xlabel=f"Easting (km{', ' + crs if crs.startswith('EPSG:') and crs[5:].isdigit() else ''})",
+        ylabel="Northing (km)",
+        aspect="equal",
+    )
+    axes.ticklabel_format(useOffset=False, style="plain")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def slice_name(grid: xarray.DataArray) -> str:
+    kind = grid.attrs["long_name"].split()[-1]
+    return f"{kind.capitalize()} {grid.top.item():g} to {grid.bottom.item():g} m"
+
+
+def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = None) -> Figure:
+    """One (y, x) grid or slice. Conductivity has a logarithmic scale, whose ends are `limits`."""
+    if set(grid.dims) != {"x", "y"}:
+        raise InputError(f"this has the dimensions {grid.dims}; give one grid, such as slices[0]")
+    stride = max(grid.shape) // _MOST_PIXELS + 1
+    shown = grid.sortby("y").transpose("y", "x")[::stride, ::stride]
+    values, x, y = shown.to_numpy(), shown.x.to_numpy(), shown.y.to_numpy()
+    name, units = str(grid.attrs.get("long_name", "")), grid.attrs.get("units", "")
+    figure, axes = _plan(x, y, grid.attrs.get("crs", ""))
+    if units == "S/m":
+        norm: Normalize = LogNorm(*(limits or colour_limits(values)))
+        label = style.CONDUCTIVITY
+    else:
+        known = values[np.isfinite(values)]
+        norm = Normalize(*(limits or (np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1))))
+        label = name[:1].upper() + name[1:] + (f" ({units})" if units else "")
+    half = stride * grid.attrs.get("cell_size", 0) / 2
+    extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
+    image = axes.imshow(values, style.COLOURS, norm, origin="lower", extent=tuple(extent))
+    style.colour_bar(figure, image, label, ax=axes)
+    style.title(axes, slice_name(grid) if "top" in grid.coords else name[:1].upper() + name[1:])
+    return figure
+
+
+def misfit_map(layered: Layered) -> Figure:
+    """The flight path, coloured by misfit, with the worst on top and the failures marked."""
+    lines, misfit = layered.lines, layered.misfit
+    figure, axes = _plan(lines.x[lines.located], lines.y[lines.located], layered.crs)
+    failed = lines.located[np.isnan(layered.conductivity[lines.located]).any(axis=1)]
+    rows = layered.mapped[:: len(layered.mapped) // _MOST_POINTS + 1]
+    rows = rows[np.argsort(misfit[rows])]
+    x, y, size = lines.x[rows] / 1e3, lines.y[rows] / 1e3, float(np.clip(3e4 / len(rows), 1, 14))
+    if np.isfinite(misfit[rows]).any():
+        norm = LogNorm(0.7, max(float(np.nanpercentile(misfit[rows], 99)), 5))
+        points = axes.scatter(
+            x, y, size, np.maximum(misfit[rows], 0.1), cmap="plasma", norm=norm, linewidths=0
+        )
+        style.colour_bar(figure, points, style.MISFIT, ax=axes)
+    else:
+        axes.scatter(x, y, size, "black", linewidths=0)
+    if len(failed := failed[:: len(failed) // 5000 + 1]):
+        axes.plot(
+            lines.x[failed] / 1e3, lines.y[failed] / 1e3, "kx", markersize=4, label="Not inverted"
+        )
+        figure.legend(loc="outside lower center", frameon=False)
+    style.title(axes, "Flight path")
+    return figure

@@ -1,0 +1,203 @@
+"""Grids, microlevelling and slices (Billabong Creek report, sections 6.2 and 6.3)."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import xarray
+from numpy.typing import ArrayLike
+
+from aem._arrays import Floats, frozen_floats, spread
+from aem.errors import InputError
+from aem.formats.crs import field_crs
+from aem.formats.staging import staged
+from aem.formats.text import PathLike
+from aem.inversion.placement import require_positions
+from aem.products.layered import Layered, filled
+from aem.spatial.gridding import minimum_curvature
+from aem.spatial.levelling import Microlevelling, stripes
+from aem.spatial.lines import FlightLines
+from aem.spatial.profiles import interval_mean
+
+DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
+
+
+@dataclass(frozen=True)
+class Gridder:
+    lines: FlightLines
+    cell_size: float
+    blank: float
+    crs: str
+
+    @classmethod
+    def of(
+        cls, lines: FlightLines, cell_size: float | None, blank: float | None, crs: str
+    ) -> "Gridder":
+        require_positions(lines.x, lines.y)
+        for name, value in (("cell size", cell_size), ("blanking distance", blank)):
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"the {name} is {value}; it must be positive")
+        cell_size = cell_size or lines.cell_size
+        if blank is not None and blank < 0.71 * cell_size:
+            raise InputError(
+                f"blanking at {blank:g} m would empty cells of {cell_size:g} m that hold data; "
+                "give a greater distance"
+            )
+        return cls(lines, cell_size, blank or lines.blank_distance(cell_size), crs)
+
+    def __call__(self, values: Floats, log: bool) -> xarray.DataArray:
+        """(band, y, x) from (sounding, band). A sounding counts only if it has every band."""
+        with np.errstate(all="ignore"):
+            values = np.log10(values) if log else values
+        rows = self.lines.located[np.isfinite(values[self.lines.located]).all(axis=1)]
+        if not len(rows):
+            raise InputError("there is nothing to grid: no sounding has a position and a value")
+        lattice, surfaces, near = minimum_curvature(
+            self.lines.x[rows], self.lines.y[rows], values[rows], self.cell_size, self.blank
+        )
+        surfaces[:, ~near] = np.nan
+        if log:
+            np.power(10, np.clip(surfaces, -30, 30, out=surfaces), out=surfaces)
+        coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}
+        attrs = {"cell_size": self.cell_size} | ({"crs": self.crs} if self.crs else {})
+        return xarray.DataArray(surfaces, coordinates, ("band", "y", "x"), attrs=attrs)
+
+    def one(self, values: Floats, log: bool, meaning: str, units: str) -> xarray.DataArray:
+        return self(values[:, None], log)[0].assign_attrs(long_name=meaning, units=units)
+
+
+def grid(
+    models: xarray.Dataset,
+    values: str | ArrayLike = "conductivity",
+    *,
+    log: bool | None = None,
+    cell_size: float | None = None,
+    blank: float | None = None,
+) -> xarray.DataArray:
+    """Grid by minimum curvature. Returns (y, x), or (layer, y, x), with NaN far from the data.
+
+    Parameters
+    ----------
+    models
+        Any dataset with `x` and `y`, and if possible `line`, along `sounding`.
+    values
+        A variable's name, or an array (sounding,) or (sounding, layer).
+    log
+        Grid the logarithms, and turn them back. By default, if the units are S/m.
+    cell_size, blank
+        Metres. By default a fifth of the line spacing; and cells further than one line spacing
+        from a sounding are blank.
+    """
+    for name in ("x", "y", *([values] if isinstance(values, str) else [])):
+        if name not in models.variables:
+            raise InputError(f"the models have no {name}; they have {', '.join(map(str, models))}")
+    given = models[values] if isinstance(values, str) else values
+    attrs, array = getattr(given, "attrs", {}), frozen_floats("values", given)
+    x, y = (frozen_floats(name, models[name]) for name in "xy")
+    if array.ndim not in (1, 2) or len(array) != len(x):
+        raise InputError(
+            f"values has the shape {array.shape}; give one row for each of {len(x)} soundings"
+        )
+    lines = FlightLines(x, y, spread("line", models.get("line", np.nan), x.shape, "sounding"))
+    gridder = Gridder.of(
+        lines, cell_size, blank, models.attrs.get("crs") or field_crs(models.x.attrs)
+    )
+    found = gridder(array.reshape(len(x), -1), attrs.get("units") == "S/m" if log is None else log)
+    found.attrs |= {key: attrs[key] for key in ("long_name", "units") if key in attrs}
+    return found[0] if array.ndim == 1 else found.rename(band="layer")
+
+
+def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
+    """Write one (y, x) grid of this module's as GeoTIFF, with its units, CRS and no-data value."""
+    from aem.formats.geotiff import write_geotiff
+
+    if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
+        raise InputError("give one grid or slice, such as slices[0], with its attributes")
+    with staged() as staging:
+        write_geotiff(staging.path_for(Path(path)), grid)
+
+
+def levelled(layered: Layered, options: Microlevelling) -> Layered:
+    require_positions(layered.lines.x, layered.lines.y)
+    correction = stripes(layered.lines, np.log10(layered.conductivity), options)
+    return replace(layered, conductivity=layered.conductivity / 10**correction)
+
+
+def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) -> xarray.Dataset:
+    """The models, with stripes along the flight lines taken out of each layer's conductivity.
+
+    The corrections are found on a grid (Minty 1991) and applied back to the soundings. Tie lines
+    are left as they are.
+    """
+    conductivity = levelled(Layered.of(models), options or Microlevelling()).conductivity
+    return models.assign(conductivity=models.conductivity.copy(data=conductivity))
+
+
+def slices(
+    layered: Layered, gridder: Gridder, edges: Sequence[float], by_elevation: bool, mask_doi: bool
+) -> xarray.DataArray:
+    """Every sounding counts in every slice, so that one solve serves all. Masks come after."""
+    kind, levels = "elevation" if by_elevation else "depth", sorted(edges, reverse=by_elevation)
+    if len(set(levels)) < max(len(levels), 2) or not np.isfinite(levels).all():
+        raise InputError(f"give two or more different {kind}s, between which to slice")
+    if not by_elevation and levels[0] < 0:
+        raise InputError(f"the depth {levels[0]:g} is above the ground; depths are positive")
+    if by_elevation and not layered.has_elevation:
+        raise InputError("elevation slices need the ground's elevation; name its field")
+    if mask_doi and not np.isfinite(layered.doi).any():
+        raise InputError("these models have no depth of investigation to mask by; name its field")
+    depth_of: Callable[[float], ArrayLike] = (
+        (lambda z: layered.ground - z) if by_elevation else float
+    )
+    pairs = list(itertools.pairwise(levels))
+    means = [
+        interval_mean(layered.conductivity, layered.depth_top, *map(depth_of, p)) for p in pairs
+    ]
+    found = gridder(np.column_stack(means), log=True).rename(band="slice")
+    top, bottom = np.array(pairs, dtype=float).T
+    found = found.assign_coords(top=("slice", top), bottom=("slice", bottom))
+    found.attrs |= {"long_name": f"conductivity by {kind}", "units": "S/m"}
+    if not (by_elevation or mask_doi):
+        return found
+    # With a slice among them, the same soundings count, and the cells are the same.
+    surfaces = np.column_stack([layered.ground, filled(layered.doi), means[0]])
+    ground, doi, _ = gridder(surfaces, log=False).to_numpy()
+    for image, middle in zip(found.to_numpy(), (top + bottom) / 2, strict=True):
+        depth = ground - middle if by_elevation else middle
+        image[(depth < 0) | (mask_doi & (depth > doi))] = np.nan
+    return found
+
+
+def depth_slices(
+    models: xarray.Dataset,
+    depths: Sequence[float] = DEPTHS,
+    *,
+    mask_doi: bool = False,
+    cell_size: float | None = None,
+    blank: float | None = None,
+) -> xarray.DataArray:
+    """Grids of the mean conductivity between each depth and the next: (slice, y, x), in S/m.
+
+    The coordinates `top` and `bottom` give each slice's limits. With `mask_doi`, a cell is NaN
+    where the slice's middle is below the depth of investigation. See `grid` for the rest.
+    """
+    layered = Layered.of(models)
+    gridder = Gridder.of(layered.lines, cell_size, blank, layered.crs)
+    return slices(layered, gridder, depths, False, mask_doi)
+
+
+def elevation_slices(
+    models: xarray.Dataset,
+    elevations: Sequence[float],
+    *,
+    mask_doi: bool = False,
+    cell_size: float | None = None,
+    blank: float | None = None,
+) -> xarray.DataArray:
+    """As `depth_slices`, from the highest down. Cells are NaN where the middle is in air."""
+    layered = Layered.of(models)
+    gridder = Gridder.of(layered.lines, cell_size, blank, layered.crs)
+    return slices(layered, gridder, elevations, True, mask_doi)

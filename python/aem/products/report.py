@@ -1,0 +1,229 @@
+"""One page that says what was run and how it went."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.formats.staging import guard_outputs, staged
+from aem.formats.text import PathLike, first_bytes
+from aem.products import log_comparison, maps, style
+from aem.products.data_plots import plot_fit
+from aem.products.layered import Layered, line_name
+from aem.products.map_plots import misfit_map, plot_map, slice_name
+from aem.products.page import MARK, Page
+from aem.products.sections import section_figure, with_positions
+from aem.survey.logs import BoreholeLog
+from aem.survey.result import REASONS, Status
+
+_METHODS = {
+    "sbs": "sample by sample",
+    "aao": "all at once",
+    "lpc": "lateral correlation",
+    "three-pass": "sample by sample, in three passes",
+}
+_POOR = 2.0  # Φd
+_SPREAD_SECTIONS, _WORST_SECTIONS = 9, 3
+_MOST_FAILURES = 200
+_MOST_CELLS = 500  # along a slice's longer side
+
+
+def write_report(
+    models: xarray.Dataset,
+    path: PathLike,
+    *,
+    title: str = "Inversion report",
+    logs: Sequence[BoreholeLog] = (),
+    overwrite: bool = False,
+) -> None:
+    """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
+
+    An earlier report is replaced; any other file only with `overwrite`. `logs` are drawn on the
+    sections, and compared with the models.
+    """
+    path, layered, page = Path(path), Layered.of(models), Page(title)
+    is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
+    guard_outputs([path], [], overwrite or is_report)
+    try:
+        _ = layered.mapped
+        unmapped = ""
+    except InputError as error:
+        unmapped = f"There are no maps, as {error}."
+    _what_was_run(page, models, layered)
+    page.heading("Fit")
+    if not unmapped:
+        page.figure(misfit_map(layered), "The flight path, coloured by misfit", half=True)
+    medians = _fit(page, models, layered)
+    _failures(page, models, layered)
+    if logs:
+        page.heading("Boreholes")
+        figure = log_comparison.plot_log_comparison(log_comparison.compared(layered, logs))
+        page.figure(figure, "Modelled against logged conductivity", half=True)
+    _sections(page, layered, medians, logs)
+    page.heading("Depth slices")
+    if unmapped:
+        page.text(unmapped)
+    else:
+        _slices(page, layered)
+    with staged() as staging:
+        staging.write_text(path, str(page))
+
+
+def _what_was_run(page: Page, models: xarray.Dataset, layered: Layered) -> None:
+    attrs, (count, layers) = models.attrs, layered.conductivity.shape
+    inverted = np.isfinite(layered.conductivity).all(axis=1)
+    spacing = layered.lines.spacing if len(layered.lines.located) else None
+    solved = [
+        str(name)[:-12].removeprefix("inverted_")
+        for name in models
+        if str(name).endswith("_uncertainty")
+    ]
+    facts = {
+        "Method": _METHODS.get(method := attrs.get("method", ""), method),
+        "Made by": f"aem {attrs['aem_version']}" if "aem_version" in attrs else "",
+        "Soundings": f"{count:,}, of which {inverted.sum():,} have a model",
+        "Lines": f"{len(with_positions(layered).lines.rows):,}"
+        + (f", about {spacing:,.0f} m apart" if spacing else ""),
+        "Layers": f"{layers}, the last below {_median(layered.depth_top[:, -1]):.0f} m",
+        "Solved for": ", ".join(solved),
+        "Depth of investigation": f"{_median(layered.doi):.0f} m (median)"
+        if np.isfinite(layered.doi).any()
+        else "",
+        "Coordinates": layered.crs,
+    }
+    page.heading("What was run")
+    page.table([], [pair for pair in facts.items() if pair[1]])
+    if "job" in attrs:
+        page.folded("The job", str(attrs["job"]))
+
+
+def _median(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
+def _histogram(misfit: Floats) -> Figure:
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes, span = figure.subplots(), (max(min(misfit.min(), 0.5), 0.01), max(misfit.max(), 5))
+    axes.hist(np.maximum(misfit, span[0]), np.geomspace(*span, 50).tolist())
+    axes.set(xscale="log", xlabel=style.MISFIT, ylabel="Soundings")
+    style.plain_log_ticks(axes.xaxis, *span)
+    return figure
+
+
+def _fit(page: Page, models: xarray.Dataset, layered: Layered) -> dict[float, float]:
+    """Returns each line's median misfit."""
+    known = np.flatnonzero(np.isfinite(layered.misfit))
+    if not len(known):
+        page.text("These models carry no misfit.")
+        return {}
+    misfit, lines = layered.misfit[known], with_positions(layered).lines.rows
+    page.figure(_histogram(misfit), "Histogram of the misfit", half=True)
+    page.text(
+        f"A misfit Φd of 1 means that a model fits its data to their stated noise. The median is "
+        f"{np.median(misfit):.2f}, the 90th centile {np.percentile(misfit, 90):.2f} and the worst "
+        f"{misfit.max():.3g}; {np.mean(misfit > _POOR):.1%} of the soundings are above {_POOR:g}."
+    )
+    if "status" in models:
+        counts = np.bincount(models.status.to_numpy(), minlength=len(Status))
+        endings = REASONS | {Status.BAD_INPUT: "bad input"}
+        page.table(
+            ["Ending", "Soundings"],
+            [(endings[one], f"{counts[one]:,}") for one in Status if counts[one]],
+        )
+    medians = {line: _median(layered.misfit[rows]) for line, rows in lines.items()}
+    page.text("The lines, worst first:")
+    page.table(
+        ["Line", "Soundings", "Median Φd", f"Above {_POOR:g}", "No model"],
+        [
+            (
+                line_name(line),
+                f"{len(lines[line]):,}",
+                f"{medians[line]:.2f}",
+                f"{np.mean(layered.misfit[lines[line]] > _POOR):.0%}",
+                np.isnan(layered.conductivity[lines[line]]).any(axis=1).sum(),
+            )
+            for line in _worst_first(medians)
+        ],
+    )
+    if "datum_time" in models and "observed" in models:
+        order = known[np.argsort(misfit)]
+        for name, row in (
+            ("The median sounding", order[len(order) // 2]),
+            ("The worst", order[-1]),
+        ):
+            page.text(
+                f"{name}, on line {line_name(layered.lines.number[row])}:".replace(
+                    ", on line nan", ""
+                )
+            )
+            page.figure(plot_fit(models, int(row)), f"{name}: data, response and model")
+    return medians
+
+
+def _worst_first(medians: dict[float, float]) -> list[float]:
+    return sorted(medians, key=lambda line: -np.nan_to_num(medians[line], nan=np.inf))
+
+
+def _failures(page: Page, models: xarray.Dataset, layered: Layered) -> None:
+    page.heading("Failed soundings")
+    rows = np.flatnonzero(np.isnan(layered.conductivity).any(axis=1))
+    if not len(rows):
+        page.text("None: every sounding has a model.")
+        return
+    shown, lines = rows[:_MOST_FAILURES], layered.lines
+    page.text(
+        f"{len(rows):,} soundings have no model."
+        + f" These are the first {len(shown)}." * (len(shown) < len(rows))
+    )
+    records = models.record[shown].to_numpy() if "record" in models else shown
+    reasons = (
+        models.reason[shown].to_numpy() if "reason" in models else ["null in the file"] * len(shown)
+    )
+    page.table(
+        ["Record", "Line", "x", "y", "Why"],
+        [
+            (
+                record + 1,
+                line_name(lines.number[row]),
+                f"{lines.x[row]:.0f}",
+                f"{lines.y[row]:.0f}",
+                why,
+            )
+            for row, record, why in zip(shown, records, reasons, strict=True)
+        ],
+    )
+
+
+def _sections(
+    page: Page, layered: Layered, medians: dict[float, float], logs: Sequence[BoreholeLog]
+) -> None:
+    page.heading("Sections")
+    lines = list(with_positions(layered).lines.rows)
+    if len(lines) > _SPREAD_SECTIONS + _WORST_SECTIONS:
+        spread = np.linspace(0, len(lines) - 1, _SPREAD_SECTIONS).astype(int)
+        chosen = sorted({*(lines[i] for i in spread), *_worst_first(medians)[:_WORST_SECTIONS]})
+        page.text(
+            f"{len(chosen)} of the {len(lines):,} lines: an even spread, and those that fit worst. "
+            "'aem products' draws them all."
+        )
+        lines = chosen
+    for line in lines:
+        page.figure(section_figure(layered, line, logs=logs), f"Section of line {line_name(line)}")
+
+
+def _slices(page: Page, layered: Layered) -> None:
+    lines, has_doi = layered.lines, bool(np.isfinite(layered.doi).any())
+    extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
+    gridder = maps.Gridder.of(lines, max(lines.cell_size, extent / _MOST_CELLS), None, layered.crs)
+    page.text(
+        f"Mean conductivity, gridded in cells of {gridder.cell_size:.3g} m"
+        + (", and blank below the depth of investigation." if has_doi else ".")
+    )
+    for grid in maps.slices(layered, gridder, maps.DEPTHS, False, has_doi):
+        if np.isfinite(grid).any():
+            page.figure(plot_map(grid, limits=layered.limits), slice_name(grid), half=True)

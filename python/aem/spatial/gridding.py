@@ -1,0 +1,197 @@
+"""Minimum-curvature gridding (Briggs 1974), with a little tension (Smith and Wessel 1990).
+
+The surface is solved for directly, in overlapping tiles, for many quantities at once.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, ndimage, sparse
+from scipy.spatial import KDTree
+
+from aem._arrays import Flags, Floats
+from aem.errors import InputError
+
+Surfaces = NDArray[np.float32]  # (quantity, row, column); rows run north
+
+_CORE, _MARGIN = 80, 20  # cells of a tile that are kept, and that lie round them
+_DATA_WEIGHT = 300.0
+_TENSION = 0.02  # keeps the surface from running away beside a single line
+_WIDEST_GAP = 8  # cells; wider gaps are bridged on a coarser grid first
+_MOST_VALUES = 5e8
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Cells whose edges lie at multiples of their size."""
+
+    west: float  # the first cell's centre
+    south: float
+    cell_size: float
+    rows: int
+    columns: int
+
+    @classmethod
+    def around(cls, x: Floats, y: Floats, cell_size: float, margin: float) -> "Lattice":
+        first = [math.floor((one.min() - margin) / cell_size) - 1 for one in (x, y)]
+        last = [math.floor((one.max() + margin) / cell_size) + 1 for one in (x, y)]
+        west, south = ((one + 0.5) * cell_size for one in first)
+        return cls(west, south, cell_size, last[1] - first[1] + 1, last[0] - first[0] + 1)
+
+    @property
+    def x(self) -> Floats:
+        return self.west + self.cell_size * np.arange(self.columns, dtype=float)
+
+    @property
+    def y(self) -> Floats:
+        return self.south + self.cell_size * np.arange(self.rows, dtype=float)
+
+    def index(self, x: Floats, y: Floats) -> Floats:
+        """Fractional (row, column), as (2, point)."""
+        return np.array([y - self.south, x - self.west]) / self.cell_size
+
+    def sample(self, surfaces: NDArray[np.floating], x: Floats, y: Floats) -> Floats:
+        """Bilinear, as (point, quantity)."""
+        rows = _bilinear(self.index(x, y), self.rows, self.columns)
+        return np.column_stack([rows @ one.ravel() for one in surfaces])
+
+    def near(self, x: Floats, y: Floats, distance: float) -> Flags:
+        """The cells whose centres are within `distance` of a point."""
+        centres = np.stack(np.meshgrid(self.x, self.y), axis=-1)
+        found = KDTree(np.column_stack([x, y])).query(centres, distance_upper_bound=distance)[0]
+        return np.asarray(np.isfinite(found))
+
+
+def _bilinear(index: Floats, rows: int, columns: int) -> sparse.csr_array:
+    corner = np.clip(index.astype(np.int64), 0, [[rows - 2], [columns - 2]])
+    up, right = index - corner
+    nodes = (corner[0] * columns + corner[1])[:, None] + [0, 1, columns, columns + 1]
+    weights = np.column_stack(
+        [(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right]
+    )
+    starts = np.arange(0, weights.size + 1, 4)
+    return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(up), rows * columns))
+
+
+def plane(x: Floats, y: Floats, values: Floats, least_width: float) -> Floats:
+    """(3, quantity): the least-squares plane's value at the origin, and its slopes.
+
+    It is level in a direction in which the points spread less than `least_width`.
+    """
+    centre = np.array([x.mean(), y.mean()])
+    offsets = np.column_stack([x, y]) - centre
+    spread, axes = np.linalg.eigh(offsets.T @ offsets / len(x))
+    wide = spread > least_width**2
+    slopes = (axes[:, wide] / spread[wide]) @ axes[:, wide].T @ (offsets.T @ values) / len(x)
+    return np.vstack([values.mean(axis=0) - centre @ slopes, slopes])
+
+
+def minimum_curvature(
+    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float
+) -> tuple[Lattice, Surfaces, Flags]:
+    """Grid finite `values`, (point, quantity). Returns also which cells are within `reach`.
+
+    The surfaces are finite everywhere, but mean nothing far from the data.
+    """
+    lattice = Lattice.around(x, y, cell_size, reach)
+    if lattice.rows * lattice.columns * (values.shape[1] + 8) > _MOST_VALUES:
+        raise InputError(
+            f"cells of {cell_size:g} m make {values.shape[1]} grids of {lattice.columns:,} by "
+            f"{lattice.rows:,}, which is too large; choose larger cells, or look for a stray "
+            f"position (x is {x.min():,.0f} to {x.max():,.0f}, y {y.min():,.0f} to {y.max():,.0f})"
+        )
+    x0, y0, values = _cell_means(lattice, x, y, values)
+    surfaces = _trend(lattice, x0, y0, values, reach)
+    residual, index = values - lattice.sample(surfaces, x0, y0), lattice.index(x0, y0)
+    near = lattice.near(x, y, reach)
+    for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
+        if near[rows[0], columns[0]].any():
+            _add_tile(surfaces, rows, columns, index, residual)
+    return lattice, surfaces, near
+
+
+def _cell_means(
+    lattice: Lattice, x: Floats, y: Floats, values: Floats
+) -> tuple[Floats, Floats, Floats]:
+    row, column = np.rint(lattice.index(x, y)).astype(np.int64)
+    _, cell, counts = np.unique(
+        row * lattice.columns + column, return_inverse=True, return_counts=True
+    )
+    mean = sparse.csr_array((1 / counts[cell], (cell, np.arange(len(x)))))
+    return mean @ x, mean @ y, mean @ values
+
+
+def _trend(lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float) -> Surfaces:
+    surfaces = np.empty((values.shape[1], lattice.rows, lattice.columns), np.float32)
+    if reach > _WIDEST_GAP * lattice.cell_size:
+        coarse, rough, _ = minimum_curvature(x, y, values, 3 * lattice.cell_size, reach)
+        index = coarse.index(*np.meshgrid(lattice.x, lattice.y))
+        for surface, one in zip(surfaces, rough, strict=True):
+            ndimage.map_coordinates(one, index, surface, mode="nearest")
+        return surfaces
+    fitted = plane(x, y, values, lattice.cell_size).T
+    for surface, (level, east, north) in zip(surfaces, fitted, strict=True):
+        surface[:] = level + east * lattice.x + north * lattice.y[:, None]
+    return surfaces
+
+
+def _spans(size: int) -> list[tuple[slice, slice]]:
+    """Each tile's kept cells, and all its cells."""
+    count = max(math.ceil((size - 2 * _MARGIN) / _CORE), 1)
+    cuts = [0, *(_MARGIN + (size - 2 * _MARGIN) * i // count for i in range(1, count)), size]
+    return [
+        (slice(first, end), slice(max(first - _MARGIN, 0), min(end + _MARGIN, size)))
+        for first, end in itertools.pairwise(cuts)
+    ]
+
+
+@functools.lru_cache(maxsize=9)
+def _stiffness(rows: int, columns: int) -> sparse.csr_array:
+    """Of u_xx² + 2 u_xy² + u_yy², and the tension's u_x² + u_y²."""
+
+    def square(size: int, order: int) -> sparse.csr_array:
+        difference = np.diff(np.eye(size), order, axis=0)
+        return sparse.csr_array(difference.T @ difference)
+
+    terms = ((0, 2, 1), (1, 1, 2), (2, 0, 1), (0, 1, _TENSION), (1, 0, _TENSION))
+    return sparse.csr_array(
+        sum(
+            weight * sparse.kron(square(rows, up), square(columns, along), "csr")
+            for up, along, weight in terms
+        )
+    )
+
+
+def _add_tile(
+    surfaces: Surfaces,
+    rows: tuple[slice, slice],
+    columns: tuple[slice, slice],
+    index: Floats,
+    residual: Floats,
+) -> None:
+    first = np.array([[rows[1].start], [columns[1].start]])
+    height, width = (one[1].stop - one[1].start for one in (rows, columns))
+    inside = ((index >= first) & (index - first <= [[height - 1], [width - 1]])).all(axis=0)
+    if not inside.any():
+        return
+    data = _bilinear(index[:, inside] - first, height, width)
+    lower = sparse.tril(_stiffness(height, width) + _DATA_WEIGHT * data.T @ data, format="coo")
+    bands = np.zeros((2 * width + 1, height * width), order="F")
+    bands[lower.row - lower.col, lower.col] = lower.data
+    pull = _DATA_WEIGHT * (data.T @ residual[inside])
+    tile = linalg.solveh_banded(bands, pull, overwrite_ab=True, lower=True, check_finite=False)
+    kept = (
+        slice(one[0].start - one[1].start, one[0].stop - one[1].start) for one in (rows, columns)
+    )
+    surfaces[:, rows[0], columns[0]] += tile.T.reshape(-1, height, width)[:, *kept]
+
+
+def moving_average(surfaces: Surfaces, near: Flags, cells: int) -> Surfaces:
+    """Over a square of so many cells, counting only those that are near data."""
+    share = np.maximum(ndimage.uniform_filter(near.astype(float), cells, mode="constant"), 1e-9)
+    sums = [ndimage.uniform_filter(one * near, cells, float, "constant") for one in surfaces]
+    return np.asarray(sums / share, dtype=np.float32)

@@ -1,0 +1,112 @@
+"""How a survey was flown: its lines, their direction and their spacing."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from aem._arrays import Flags, Floats, Integers
+
+_BREAK = 20.0  # usual steps; without line numbers, a longer one starts a new line
+_PARALLEL = 30.0  # degrees
+_SAMPLED_LINES, _SAMPLED_POINTS = 15, 100_000
+_ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
+
+
+def best_fit(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The centre of some points, and the unit vector of their line, pointing east or north."""
+    points = np.column_stack([x, y])
+    centre = points.mean(axis=0)
+    along = np.linalg.eigh((points - centre).T @ (points - centre))[1][:, 1]
+    return centre, along * np.sign(along[np.argmax(np.abs(along))])
+
+
+def azimuth(along: Floats) -> float:
+    """Degrees clockwise from north, from 0 to 180."""
+    return math.degrees(math.atan2(along[0], along[1])) % 180
+
+
+@dataclass(frozen=True, eq=False)
+class FlightLines:
+    """Soundings in the order flown. Those without a position belong to no line."""
+
+    x: Floats
+    y: Floats
+    number: Floats
+
+    @cached_property
+    def located(self) -> Integers:
+        return np.flatnonzero(np.isfinite(self.x + self.y))
+
+    @cached_property
+    def _steps(self) -> Floats:
+        return np.asarray(np.hypot(np.diff(self.x[self.located]), np.diff(self.y[self.located])))
+
+    @cached_property
+    def step(self) -> float:
+        """The usual metres between soundings."""
+        moved = self._steps[self._steps > 0]
+        return float(np.median(moved)) if len(moved) else 1.0
+
+    @cached_property
+    def rows(self) -> dict[float, Integers]:
+        """By line number. Soundings without one are cut at their gaps, and numbered on from 1."""
+        numbers = self.number[self.located].astype(float)
+        if (unknown := ~np.isfinite(numbers)).any():
+            pieces = np.r_[0, np.cumsum(self._steps > _BREAK * self.step)]
+            numbers[unknown] = np.max(numbers[~unknown], initial=0) + 1 + pieces[unknown]
+        order = np.argsort(numbers, kind="stable")
+        names, starts = np.unique(numbers[order], return_index=True)
+        return dict(zip(names.tolist(), np.split(self.located[order], starts[1:]), strict=False))
+
+    @cached_property
+    def _azimuths(self) -> Floats:
+        return np.array([azimuth(best_fit(self.x[r], self.y[r])[1]) for r in self.rows.values()])
+
+    def _parallel(self, direction: float) -> Flags:
+        return np.abs((self._azimuths - direction + 90) % 180 - 90) < _PARALLEL
+
+    @cached_property
+    def direction(self) -> float:
+        """The azimuth of the traverses. Tie lines are left out of it."""
+        counts = np.array([len(rows) - 1 for rows in self.rows.values()])
+        arrows = counts * np.exp(2j * np.radians(self._azimuths))
+        rough = np.angle(arrows.sum(), deg=True) / 2
+        return float(np.angle(arrows[self._parallel(rough)].sum(), deg=True) / 2 % 180)
+
+    def traverses(self, direction: float) -> list[Integers]:
+        chosen = zip(self.rows.values(), self._parallel(direction), strict=True)
+        return [rows for rows, is_parallel in chosen if is_parallel]
+
+    @cached_property
+    def spacing(self) -> float | None:
+        """The usual metres between traverses; None if none lies beside another."""
+        lines = self.traverses(self.direction)
+        if len(lines) < 2:
+            return None
+        stride = len(self.located) // _SAMPLED_POINTS + 1
+        points = [np.column_stack([self.x[r[::stride]], self.y[r[::stride]]]) for r in lines]
+        angle, gaps = math.radians(self.direction), []
+        for index in np.unique(np.linspace(0, len(lines) - 1, _SAMPLED_LINES).astype(int)):
+            others = np.vstack(points[:index] + points[index + 1 :])
+            own = points[index][:: len(points[index]) // 50 + 1]
+            offset = others[KDTree(others, balanced_tree=False).query(own)[1]] - own
+            gaps.append(np.median(np.abs(offset @ [math.cos(angle), -math.sin(angle)])))
+        spacing = float(np.median(gaps))
+        return spacing if spacing > self.step / 2 else None
+
+    @cached_property
+    def cell_size(self) -> float:
+        """A round number near a fifth of the line spacing, and at most 1/50 of the survey."""
+        extent = max(np.ptp(self.x[self.located]), np.ptp(self.y[self.located]), self.step)
+        size = min(self.spacing / 5, extent / 50) if self.spacing else 2 * self.step
+        size = max(size, extent / 4000)
+        decade = 10.0 ** math.floor(math.log10(size))
+        return float(decade * _ROUND[np.argmin(np.abs(np.log(_ROUND * decade / size)))])
+
+    def blank_distance(self, cell_size: float) -> float:
+        """Enough to fill between the lines, and between soundings."""
+        across = self.spacing or 3 * cell_size
+        return max(across, 1.5 * self.step, 1.5 * cell_size)
