@@ -13,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/aem demo demo --overwrite
 
 test: .venv/test-tools
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 petsc: .venv/test-tools
 	.ci/install-petsc $(BIN)/python

@@ -14,17 +14,18 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text("utf-8")
 ]
-PUBLIC = [name for name in aem.__all__ if name != "__version__"]
+PUBLIC = [(aem, name, "python.md") for name in aem.__all__ if name != "__version__"]
+PUBLIC += [(aem.products, name, "products.md") for name in aem.products.__all__]
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_name_is_documented_and_its_examples_hold(name):
-    public = getattr(aem, name)
+@pytest.mark.parametrize(("module", "name", "page"), PUBLIC)
+def test_a_public_name_is_documented_and_its_examples_hold(module, name, page):
+    public = getattr(module, name)
     runner = doctest.DocTestRunner()
     for test in doctest.DocTestFinder(recurse=False).find(public, name):
         runner.run(test)
     assert public.__doc__ and runner.failures == 0
-    assert f"`aem.{name}" in (ROOT / "docs/python.md").read_text("utf-8")
+    assert re.search(rf"`(aem\.)?{name}\b", (ROOT / "docs" / page).read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

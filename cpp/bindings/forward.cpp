@@ -78,6 +78,7 @@ void bind_forward(py::module_& module) {
             return std::make_shared<ForwardModel>(systems, coils, kernels(instruction_set));
         }))
         .def_property_readonly("omega", &ForwardModel::omega)
+        .def("window_matrix", &ForwardModel::window_matrix)
         .def("run", &run)
         .def("primary", &primary)
         .def("problems", &problems);

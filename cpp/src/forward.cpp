@@ -155,6 +155,11 @@ int ForwardModel::first_row(int coil) const {
 
 const std::vector<double>& ForwardModel::omega() const { return plan_->near.omega; }
 
+std::vector<double> ForwardModel::window_matrix(int coil) const {
+    const Buffer& matrix = plan_->near.matrices.at(coil);
+    return {matrix.begin(), matrix.end()};
+}
+
 std::string ForwardModel::problem(const Sounding& sounding) const {
     return sounding_problem(plan_->probes, sounding);
 }

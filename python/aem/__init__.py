@@ -100,7 +100,7 @@ _MODULES = {
     "survey.noise": ("estimate_noise", "noise_model"),
     "survey.survey": ("Observations", "Survey"),
 }
-_SUBMODULES = ("products",)
+_SUBMODULES = ("products", "volume")
 
 if not TYPE_CHECKING:
 

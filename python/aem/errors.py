@@ -49,3 +49,10 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if value not in options:
         raise InputError(f"{what} cannot be {value!r}; {suggestion(str(value), map(str, options))}")
+
+
+def missing_extra(extra: str, package: str) -> InputError:
+    return InputError(
+        f"this needs {package}, which is not installed; run 'pip install \".[{extra}]\"' in aem's "
+        f"folder, or 'pip install {package}'"
+    )

@@ -40,3 +40,17 @@ def test_a_survey_has_one_number_of_soundings():
         aem.Survey([four, two], aem.Geometry(100))
     with pytest.raises(aem.InputError, match="tx_height"):
         aem.Survey([four], aem.Geometry([100, 110]))
+
+
+def test_the_noise_model_is_recovered_from_high_altitude_and_repeat_lines():
+    random, additive = np.random.default_rng(0), np.geomspace(0.03, 0.005, 12)
+    repeats = []
+    for x in (np.arange(0, 4000, 12.0), np.arange(3900, 200, -13.0), np.arange(-300, 3700, 12.5)):
+        clean = np.outer(2 + np.sin(x / 900), np.geomspace(5, 0.003, 12))
+        repeats.append((x, 0.5 * x, random.normal(clean, aem.noise_model(clean, additive, 2.5))))
+    repeats[1][2][5] = np.nan
+    found, percent = aem.estimate_noise(random.normal(0.1, additive, (2000, 12)), repeats)
+    np.testing.assert_allclose(found, additive, rtol=0.06)
+    assert percent == pytest.approx(2.5, rel=0.05)
+    with pytest.raises(aem.InputError, match="two or more repeats"):
+        aem.estimate_noise(np.ones((5, 12)), repeats[:1])

@@ -71,6 +71,10 @@ public:
     int first_row(int coil) const;             // coil may be coils(), for the end
     const std::vector<double>& omega() const;  // rad/s, at which the earth is modelled
 
+    // [window][part]: takes the real and imaginary parts in turn of a coil's secondary field at
+    // those frequencies, in tesla for 1 A m^2, to its windows. It holds for any conductor.
+    std::vector<double> window_matrix(int coil) const;
+
     // Why this sounding cannot be modelled; empty if it can.
     std::string problem(const Sounding& sounding) const;
 

@@ -75,7 +75,7 @@ def write_products(
             "the slices' options",
             {"slices"},
         ),
-        (threshold or picks is not None, "the threshold and picks", {"basement", "sections"}),
+        (threshold is not None or picks is not None, "the threshold and picks", {"basement", "sections"}),
         (logs, "logs", {"logs", "sections"}),
         (cell_size or blank or crs, "the grids' options", {"slices", "grids", "basement"}),
     ):

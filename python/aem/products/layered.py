@@ -91,11 +91,10 @@ class Layered:
     def known_crs(self) -> str:
         """Empty, with a warning, if the files name none that can be used."""
         try:
-            if not self.crs:
-                raise InputError("no CRS is stated")
             parse_crs(self.crs)
         except InputError as error:
-            warn(f"the grids have no CRS, as {error}. Give one with --crs, or crs in the job")
+            why = f": {error}" if self.crs else "; give one with --crs, or with crs in the job"
+            warn(f"the grids have no CRS{why}")
             return ""
         return self.crs
 

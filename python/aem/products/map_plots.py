@@ -16,14 +16,17 @@ _MOST_POINTS = 60_000
 _MOST_PIXELS = 1200
 
 
-def _plan(x: Floats, y: Floats, crs: str) -> tuple[Figure, Axes]:
-    """A figure shaped like the survey; but a single line gets some room on either side."""
+def _plan(x: Floats, y: Floats, crs: str) -> tuple[Figure, Axes, Axes]:
+    """A figure shaped like the survey, its axes and those of its colour bar."""
     width, height = max(float(np.ptp(x)), 1), max(float(np.ptp(y)), 1)
     shape = float(np.clip(height / width, 0.4, 1.3))
     across = max(width, height / shape) * 0.52
     inches = min(6.5, 6 / shape)
-    figure = Figure(figsize=(inches + 2, inches * shape + 1), layout="compressed")
-    axes = figure.subplots()
+    # A fixed layout is several times as fast as a fitted one.
+    figure = Figure(figsize=(inches + 2.2, inches * shape + 1.1))
+    scale = np.tile(figure.get_size_inches(), 2)
+    axes = figure.add_axes(tuple([0.95, 0.65, inches, inches * shape] / scale))
+    bar = figure.add_axes(tuple([inches + 1.1, 0.65, 0.18, inches * shape] / scale))
     middle = [(one.min() + one.max()) / 2e3 for one in (x, y)]
     axes.set(
         xlim=middle[0] + np.array([-1e-3, 1e-3]) * across,
@@ -35,7 +38,7 @@ def _plan(x: Floats, y: Floats, crs: str) -> tuple[Figure, Axes]:
     axes.ticklabel_format(useOffset=False, style="plain")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    return figure, axes
+    return figure, axes, bar
 
 
 def slice_name(grid: xarray.DataArray) -> str:
@@ -51,7 +54,7 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
     shown = grid.sortby("y").transpose("y", "x")[::stride, ::stride]
     values, x, y = shown.to_numpy(), shown.x.to_numpy(), shown.y.to_numpy()
     name, units = str(grid.attrs.get("long_name", "")), grid.attrs.get("units", "")
-    figure, axes = _plan(x, y, grid.attrs.get("crs", ""))
+    figure, axes, bar = _plan(x, y, grid.attrs.get("crs", ""))
     if units == "S/m":
         norm: Normalize = LogNorm(*(limits or colour_limits(values)))
         label = style.CONDUCTIVITY
@@ -61,8 +64,8 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
         label = name[:1].upper() + name[1:] + (f" ({units})" if units else "")
     half = stride * grid.attrs.get("cell_size", 0) / 2
     extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
-    image = axes.imshow(values, style.COLOURS, norm, origin="lower", extent=tuple(extent))
-    style.colour_bar(figure, image, label, ax=axes)
+    image = axes.imshow(values, style.COLOURS, norm, origin="lower", extent=tuple(extent), interpolation="nearest")
+    style.colour_bar(figure, image, label, cax=bar)
     style.title(axes, slice_name(grid) if "top" in grid.coords else name[:1].upper() + name[1:])
     return figure
 
@@ -70,7 +73,7 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
 def misfit_map(layered: Layered) -> Figure:
     """The flight path, coloured by misfit, with the worst on top and the failures marked."""
     lines, misfit = layered.lines, layered.misfit
-    figure, axes = _plan(lines.x[lines.located], lines.y[lines.located], layered.crs)
+    figure, axes, bar = _plan(lines.x[lines.located], lines.y[lines.located], layered.crs)
     failed = lines.located[np.isnan(layered.conductivity[lines.located]).any(axis=1)]
     rows = layered.mapped[:: len(layered.mapped) // _MOST_POINTS + 1]
     rows = rows[np.argsort(misfit[rows])]
@@ -80,13 +83,14 @@ def misfit_map(layered: Layered) -> Figure:
         points = axes.scatter(
             x, y, size, np.maximum(misfit[rows], 0.1), cmap="plasma", norm=norm, linewidths=0
         )
-        style.colour_bar(figure, points, style.MISFIT, ax=axes)
+        style.colour_bar(figure, points, style.MISFIT, cax=bar)
     else:
         axes.scatter(x, y, size, "black", linewidths=0)
+        bar.remove()
     if len(failed := failed[:: len(failed) // 5000 + 1]):
         axes.plot(
             lines.x[failed] / 1e3, lines.y[failed] / 1e3, "kx", markersize=4, label="Not inverted"
         )
-        figure.legend(loc="outside lower center", frameon=False)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     style.title(axes, "Flight path")
     return figure

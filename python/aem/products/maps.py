@@ -56,7 +56,7 @@ class Gridder:
         if not len(rows):
             raise InputError("there is nothing to grid: no sounding has a position and a value")
         lattice, surfaces, near = minimum_curvature(
-            self.lines.x[rows], self.lines.y[rows], values[rows], self.cell_size, self.blank
+            self.lines.x[rows], self.lines.y[rows], values[rows], self.cell_size, self.blank, self.lines.tension
         )
         surfaces[:, ~near] = np.nan
         if log:

@@ -104,14 +104,14 @@ def draw_section(
     if (doi < depth).any():
         shown = section.broken(np.where(doi < depth, ground - doi, np.nan))
         axes.plot(*shown, color="0.25", linewidth=0.7, label="Depth of investigation")
-    axes.set(xlim=(left / 1e3, right / 1e3), ylim=(low, high + 0.08 * (high - low)))
+    axes.set(xlim=(left / 1e3, right / 1e3), ylim=(low, high + 0.1 * (high - low)))
     axes.set_ylabel("Elevation (m)" if layered.has_elevation else "Height above ground (m)")
     return image
 
 
 def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
     (left, right), high, labelled = axes.get_xlim(), axes.get_ylim()[1], -np.inf
-    half, across = (right - left) / 250, np.array([-section.along[1], section.along[0]])
+    half, across = (right - left) / 170, np.array([-section.along[1], section.along[0]])
     for log in sorted(logs, key=lambda one: float(np.dot([one.x, one.y], section.along))):
         offset = np.array([log.x, log.y]) - section.start
         at, depth = float(offset @ section.along) / 1e3, np.asarray(log.depth)
@@ -130,7 +130,7 @@ def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: 
         room = (right - left) * len(name) / 300  # half its width
         if at - room > labelled:
             place = min(max(at, left + room), right - room)
-            axes.text(place, high, name, ha="center", va="top", size="small", parse_math=False)
+            axes.annotate(name, (place, high), (0, -3), textcoords="offset points", ha="center", va="top", size="small", parse_math=False)
             labelled = place + room
 
 

@@ -20,7 +20,7 @@ Surfaces = NDArray[np.float32]  # (quantity, row, column); rows run north
 
 _CORE, _MARGIN = 80, 20  # cells of a tile that are kept, and that lie round them
 _DATA_WEIGHT = 300.0
-_TENSION = 0.02  # keeps the surface from running away beside a single line
+_DECAY = 5e-4  # far from data it returns to the trend, so that tiles agree there
 _WIDEST_GAP = 8  # cells; wider gaps are bridged on a coarser grid first
 _MOST_VALUES = 5e8
 
@@ -91,7 +91,7 @@ def plane(x: Floats, y: Floats, values: Floats, least_width: float) -> Floats:
 
 
 def minimum_curvature(
-    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float
+    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float, tension: float
 ) -> tuple[Lattice, Surfaces, Flags]:
     """Grid finite `values`, (point, quantity). Returns also which cells are within `reach`.
 
@@ -105,12 +105,12 @@ def minimum_curvature(
             f"position (x is {x.min():,.0f} to {x.max():,.0f}, y {y.min():,.0f} to {y.max():,.0f})"
         )
     x0, y0, values = _cell_means(lattice, x, y, values)
-    surfaces = _trend(lattice, x0, y0, values, reach)
+    surfaces = _trend(lattice, x0, y0, values, reach, tension)
     residual, index = values - lattice.sample(surfaces, x0, y0), lattice.index(x0, y0)
     near = lattice.near(x, y, reach)
     for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
         if near[rows[0], columns[0]].any():
-            _add_tile(surfaces, rows, columns, index, residual)
+            _add_tile(surfaces, rows, columns, index, residual, tension)
     return lattice, surfaces, near
 
 
@@ -125,17 +125,19 @@ def _cell_means(
     return mean @ x, mean @ y, mean @ values
 
 
-def _trend(lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float) -> Surfaces:
+def _trend(
+    lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float, tension: float
+) -> Surfaces:
     surfaces = np.empty((values.shape[1], lattice.rows, lattice.columns), np.float32)
+    fitted = plane(x, y, values, lattice.cell_size)
+    for surface, (level, east, north) in zip(surfaces, fitted.T, strict=True):
+        surface[:] = level + east * lattice.x + north * lattice.y[:, None]
     if reach > _WIDEST_GAP * lattice.cell_size:
-        coarse, rough, _ = minimum_curvature(x, y, values, 3 * lattice.cell_size, reach)
+        rest = values - lattice.sample(surfaces, x, y)
+        coarse, rough, _ = minimum_curvature(x, y, rest, 3 * lattice.cell_size, reach, tension)
         index = coarse.index(*np.meshgrid(lattice.x, lattice.y))
         for surface, one in zip(surfaces, rough, strict=True):
-            ndimage.map_coordinates(one, index, surface, mode="nearest")
-        return surfaces
-    fitted = plane(x, y, values, lattice.cell_size).T
-    for surface, (level, east, north) in zip(surfaces, fitted, strict=True):
-        surface[:] = level + east * lattice.x + north * lattice.y[:, None]
+            surface += ndimage.map_coordinates(one, index, mode="nearest")
     return surfaces
 
 
@@ -150,14 +152,14 @@ def _spans(size: int) -> list[tuple[slice, slice]]:
 
 
 @functools.lru_cache(maxsize=9)
-def _stiffness(rows: int, columns: int) -> sparse.csr_array:
-    """Of u_xx² + 2 u_xy² + u_yy², and the tension's u_x² + u_y²."""
+def _stiffness(rows: int, columns: int, tension: float) -> sparse.csr_array:
+    """Of u_xx² + 2 u_xy² + u_yy², the tension's u_x² + u_y², and u²."""
 
     def square(size: int, order: int) -> sparse.csr_array:
         difference = np.diff(np.eye(size), order, axis=0)
         return sparse.csr_array(difference.T @ difference)
 
-    terms = ((0, 2, 1), (1, 1, 2), (2, 0, 1), (0, 1, _TENSION), (1, 0, _TENSION))
+    terms = ((0, 2, 1), (1, 1, 2), (2, 0, 1), (0, 1, tension), (1, 0, tension), (0, 0, _DECAY))
     return sparse.csr_array(
         sum(
             weight * sparse.kron(square(rows, up), square(columns, along), "csr")
@@ -172,6 +174,7 @@ def _add_tile(
     columns: tuple[slice, slice],
     index: Floats,
     residual: Floats,
+    tension: float,
 ) -> None:
     first = np.array([[rows[1].start], [columns[1].start]])
     height, width = (one[1].stop - one[1].start for one in (rows, columns))
@@ -179,7 +182,7 @@ def _add_tile(
     if not inside.any():
         return
     data = _bilinear(index[:, inside] - first, height, width)
-    lower = sparse.tril(_stiffness(height, width) + _DATA_WEIGHT * data.T @ data, format="coo")
+    lower = sparse.tril(_stiffness(height, width, tension) + _DATA_WEIGHT * data.T @ data, format="coo")
     bands = np.zeros((2 * width + 1, height * width), order="F")
     bands[lower.row - lower.col, lower.col] = lower.data
     pull = _DATA_WEIGHT * (data.T @ residual[inside])

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from aem._arrays import Flags, Floats, Integers
 
 _BREAK = 20.0  # usual steps; without line numbers, a longer one starts a new line
+_FAR = 2000.0  # m; lines further apart than this and a quarter of their length are unrelated
 _PARALLEL = 30.0  # degrees
 _SAMPLED_LINES, _SAMPLED_POINTS = 15, 100_000
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
@@ -82,7 +83,7 @@ class FlightLines:
 
     @cached_property
     def spacing(self) -> float | None:
-        """The usual metres between traverses; None if none lies beside another."""
+        """The usual metres between traverses; None if they do not lie side by side."""
         lines = self.traverses(self.direction)
         if len(lines) < 2:
             return None
@@ -95,18 +96,24 @@ class FlightLines:
             offset = others[KDTree(others, balanced_tree=False).query(own)[1]] - own
             gaps.append(np.median(np.abs(offset @ [math.cos(angle), -math.sin(angle)])))
         spacing = float(np.median(gaps))
-        return spacing if spacing > self.step / 2 else None
+        length = self.step * np.median([len(rows) for rows in lines])
+        return spacing if self.step / 2 < spacing <= max(_FAR, length / 4) else None
 
     @cached_property
     def cell_size(self) -> float:
         """A round number near a fifth of the line spacing, and at most 1/50 of the survey."""
         extent = max(np.ptp(self.x[self.located]), np.ptp(self.y[self.located]), self.step)
-        size = min(self.spacing / 5, extent / 50) if self.spacing else 2 * self.step
+        size = min(self.spacing / 5, extent / 50) if self.spacing else max(2 * self.step, extent / 500)
         size = max(size, extent / 4000)
         decade = 10.0 ** math.floor(math.log10(size))
         return float(decade * _ROUND[np.argmin(np.abs(np.log(_ROUND * decade / size)))])
 
+    @property
+    def tension(self) -> float:
+        """For gridding. Beside a lone line, nothing else keeps the surface from running away."""
+        return 0.02 if self.spacing else 2.0
+
     def blank_distance(self, cell_size: float) -> float:
         """Enough to fill between the lines, and between soundings."""
-        across = self.spacing or 3 * cell_size
+        across = self.spacing or 4 * cell_size
         return max(across, 1.5 * self.step, 1.5 * cell_size)

@@ -48,7 +48,9 @@ def smooth_along_lines(lines: FlightLines, values: Floats, median: float, mean: 
     for rows in lines.rows.values():
         if len(rows := rows[np.isfinite(values[rows])]):
             medians = ndimage.median_filter(values[rows], min(sizes[0], len(rows)), mode="mirror")
-            smooth[rows] = ndimage.uniform_filter1d(medians, sizes[1], mode="nearest")
+            # Each end is continued at its own slope, or the mean would flatten it.
+            padded = np.pad(medians, half := sizes[1] // 2, "reflect", reflect_type="odd")
+            smooth[rows] = ndimage.uniform_filter1d(padded, sizes[1])[half : half + len(rows)]
     return smooth
 
 

@@ -1,0 +1,64 @@
+"""The Billabong Creek workflow on a synthetic TEMPEST survey whose nominal geometry is wrong.
+
+Run this to print R² against the true logs, and to write products and a report in three_pass/.
+"""
+
+import numpy as np
+
+import aem
+
+SYSTEM = aem.builtin_system("tempest")
+NOMINAL = {"txrx_dx": -122.0, "txrx_dz": -42.0, "rx_pitch": 0.0}
+STD = {"txrx_dx": 2.0, "txrx_dz": 2.0, "rx_pitch": 4.0}
+LAYERING = {"conductivity": aem.Prior(0.01, std=3), "thickness": 2 * 1.1 ** np.arange(24)}
+
+
+def earth(x: np.ndarray, y: np.ndarray) -> aem.Earth:
+    """Soil and salty clay, thickest along a buried valley, over basement."""
+    valley = np.exp(-(((y - 400 - 200 * np.sin(x / 600)) / 350) ** 2))
+    layers = np.column_stack([0.03 + 0 * x, 0.12 + 0.2 * valley, 0.004 + 0 * x])
+    return aem.Earth(layers, np.column_stack([7 + 3 * np.sin(x / 400), 12 + 45 * valley]))
+
+
+def fly(lines: int = 6, along: int = 80) -> tuple[aem.Survey, list[aem.BoreholeLog]]:
+    random = np.random.default_rng(0)
+    line, step = np.divmod(np.arange(lines * along), along)
+    x, y, height = 25.0 * step, 200.0 * line, 115 + 5 * np.sin(step / 9)
+    # The bird flies differently on each line, and swings.
+    actual = {
+        name: NOMINAL[name] + random.normal(offset, 0.5, lines)[line] + 0.4 * np.sin(step / 2)
+        for name, offset in (("txrx_dx", 3), ("txrx_dz", -3), ("rx_pitch", 3))
+    }
+    response = aem.forward(SYSTEM, earth(x, y), aem.Geometry(height, **actual))
+    secondary, noise, primary = {}, {}, {}
+    for name, axis in (("x", 0), ("z", 2)):
+        noise[name] = aem.noise_model(response.secondary[:, axis], 0.01, 1.4)
+        secondary[name] = random.normal(response.secondary[:, axis], 0.8 * noise[name])
+        primary[name] = response.primary[:, axis]
+    data = aem.Observations(SYSTEM, secondary, noise, primary)
+    survey = aem.Survey(
+        [data], aem.Geometry(height, **NOMINAL), line=line + 1, x=x + 5e5, y=y + 6e6, elevation=150
+    )
+    depth, logs = np.arange(0.25, 90, 0.5), []
+    for row in random.choice(len(x), 12, replace=False):
+        true = earth(x[[row]], y[[row]])
+        readings = true.conductivity[0, np.searchsorted(true.thickness[0].cumsum(), depth)]
+        logs.append(aem.BoreholeLog(survey.x[row], survey.y[row], depth, readings, name=f"B{row}"))
+    return survey, logs
+
+
+def invert(survey: aem.Survey) -> dict:
+    geometry = {name: aem.Prior(NOMINAL[name], STD[name]) for name in NOMINAL}
+    return {
+        "one pass, fixed geometry": aem.invert(survey, **LAYERING),
+        "three passes": aem.invert(survey, **LAYERING, geometry=geometry, method=aem.ThreePass()),
+    }
+
+
+if __name__ == "__main__":
+    flown, bores = fly()
+    for name, result in invert(flown).items():
+        r_squared = aem.products.compare_logs(result, bores).r_squared.item()
+        print(f"{name}: R² {r_squared:.2f}, median misfit {result.misfit.median().item():.2f}")
+    aem.products.write_products(result, "three_pass", logs=bores, crs="EPSG:28355", overwrite=True)
+    aem.products.write_report(result, "three_pass/report.html", logs=bores)

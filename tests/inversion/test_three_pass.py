@@ -1,0 +1,56 @@
+"""The Billabong Creek workflow."""
+
+import numpy as np
+import pytest
+import xarray
+
+import aem
+from aem.inversion.three_pass import tapered_reference
+from aem.jobs.checkpoint import Checkpoint
+from helpers.examples import example
+from helpers.projects import command
+
+
+def test_the_last_reference_is_table_6():
+    tops = np.array([[0, 40, 52.5, 65, 77.5, 90, 300]] * 2)
+    reference, std = tapered_reference(tops, np.array([40, 40]), np.array([1, 1e-3]), aem.ThreePass())
+    np.testing.assert_allclose(10**reference, [[1, 1, 0.1, 0.01, 0.01, 0.01, 0.01], [0.01] * 7])
+    np.testing.assert_allclose(std[0], [3, 3, 3, 3, 2, 1, 1])
+
+
+def test_three_passes_beat_one_with_the_wrong_geometry():
+    script = example("three_pass")
+    survey, logs = script.fly(4, 30)
+    one, three = script.invert(survey).values()
+    scores = [aem.products.compare_logs(result, logs).r_squared for result in (one, three)]
+    assert scores[1] > scores[0] + 0.3 and three.misfit.median() <= 1
+    assert three.reference_txrx_dz.mean() == pytest.approx(-45, abs=1)
+    assert len(np.unique(three.reference_rx_pitch)) == 4
+    true_depth = script.earth(survey.x - 5e5, survey.y - 6e6).thickness.sum(axis=1)
+    assert np.corrcoef(three.regolith_depth, true_depth)[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("stage", ["halfspace-", "layers-"])
+def test_a_job_resumes_between_passes(project, monkeypatch, stage):
+    arguments, save, saved = ("invert", project.con(), "--method", "three-pass"), Checkpoint.save, []
+    whole = project.run(project.con(), method="three-pass", output=project.folder / "whole")
+
+    def save_and_stop(self, index, block, name=""):
+        save(self, index, block, name)
+        saved.append(name)
+        if name == stage:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    assert [command(*arguments, "--threads", 1).exit_code for _ in range(2)] == [130, 0]
+    assert saved == ["halfspace-", "layers-", ""] and whole.misfit.max() <= 1
+    xarray.testing.assert_identical(aem.open_result(project.result), whole)
+
+
+def test_what_cannot_work_is_refused_before_the_first_pass(project):
+    for change, message in (
+        (("depth = 140", "thickness = { value = 20, std = 1 }"), "fixed layers"),
+        (('x = "Easting"', ""), "needs each sounding's position"),
+    ):
+        outcome = command("check", project.toml(change), "--method", "three-pass")
+        assert outcome.exit_code == 2 and message in outcome.output
