@@ -43,6 +43,7 @@ clean:
 	@touch $@
 
 .venv/test-tools: .venv/build-tools | .venv/installed
+	$(call install-listed,['project']['optional-dependencies']['3d'])
 	$(call install-listed,['project']['optional-dependencies']['test'])
 
 .venv/lint-tools: .venv/build-tools | .venv/test-tools

@@ -42,8 +42,16 @@ if __name__ == "__main__":
     heading("command", "seconds", "peak GB", "MB written")
     with tempfile.TemporaryDirectory() as temporary:
         write_result(result := Path(temporary) / "result.nc", arguments.soundings, arguments.lines)
-        options = ["--cell-size", 40, "--microlevel", "--mask-doi", "--elevations=150,125,100,75,50"]
+        options = [
+            "--cell-size",
+            40,
+            "--microlevel",
+            "--mask-doi",
+            "--elevations=150,125,100,75,50",
+        ]
         for name, output, more in (("products", "maps", options), ("report", "page.html", [])):
-            used = measure([*AEM, name, result, "--output", target := result.parent / output, *more])
+            used = measure(
+                [*AEM, name, result, "--output", target := result.parent / output, *more]
+            )
             size = sum(one.stat().st_size for one in (target, *target.rglob("*.*"))) / 1e6
             row(name, f"{used.wall:.0f}", f"{used.memory / 1e3:.1f}", f"{size:,.1f}")

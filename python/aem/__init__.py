@@ -1,6 +1,6 @@
 """Time-domain airborne electromagnetic modelling and inversion.
 
-The public interface is the names in `__all__`, here and in `aem.products`.
+The public interface is the names in `__all__`, here and in `aem.products` and `aem.volume`.
  Everything else is private.
 """
 

@@ -13,7 +13,9 @@ from helpers.projects import command
 
 def test_the_last_reference_is_table_6():
     tops = np.array([[0, 40, 52.5, 65, 77.5, 90, 300]] * 2)
-    reference, std = tapered_reference(tops, np.array([40, 40]), np.array([1, 1e-3]), aem.ThreePass())
+    reference, std = tapered_reference(
+        tops, np.array([40, 40]), np.array([1, 1e-3]), aem.ThreePass()
+    )
     np.testing.assert_allclose(10**reference, [[1, 1, 0.1, 0.01, 0.01, 0.01, 0.01], [0.01] * 7])
     np.testing.assert_allclose(std[0], [3, 3, 3, 3, 2, 1, 1])
 
@@ -32,7 +34,11 @@ def test_three_passes_beat_one_with_the_wrong_geometry():
 
 @pytest.mark.parametrize("stage", ["halfspace-", "layers-"])
 def test_a_job_resumes_between_passes(project, monkeypatch, stage):
-    arguments, save, saved = ("invert", project.con(), "--method", "three-pass"), Checkpoint.save, []
+    arguments, save, saved = (
+        ("invert", project.con(), "--method", "three-pass"),
+        Checkpoint.save,
+        [],
+    )
     whole = project.run(project.con(), method="three-pass", output=project.folder / "whole")
 
     def save_and_stop(self, index, block, name=""):

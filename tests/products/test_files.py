@@ -127,8 +127,12 @@ def test_the_report_is_whole_in_itself_and_keeps_users_text_as_text(project):
     assert command("report", path).exit_code == 0
     page = Parsed(path.with_suffix(".html"))
     assert page.text.count(HOSTILE) == 2 and "a&<b>.nc" in page.text
-    assert "1 soundings have no model" in page.text and "tx_height is not positive" in page.text
-    links = [attrs.get("src") or attrs.get("href") for tag, attrs in page.tags if tag in ("img", "a", "script", "link")]
+    assert "1 soundings have no model" in page.text and "tx_height is -1 m" in page.text
+    links = [
+        attrs.get("src") or attrs.get("href")
+        for tag, attrs in page.tags
+        if tag in ("img", "a", "script", "link")
+    ]
     assert all(one.startswith(("data:image/png", "#")) for one in links) and len(links) > 10
     outcome = command("report", path, "--output", project.data)
     assert outcome.exit_code == 2 and "--overwrite" in outcome.output
@@ -142,17 +146,20 @@ def test_a_thousand_lines_without_positions_or_misfit_make_a_small_report(tmp_pa
 
 def test_a_section_shows_the_ground_basement_and_logs_where_they_are():
     models = layered(flown(2, 100, 45), [0.3, 0.003], [20.0, 20])
-    near, far = (aem.BoreholeLog(500700, y, [1, 30], [0.3, 0.3], name=HOSTILE) for y in (6400720, 6402000))
+    near, far = (
+        aem.BoreholeLog(500700, y, [1, 30], [0.3, 0.3], name=HOSTILE) for y in (6400720, 6402000)
+    )
     figure = products.plot_section(products.basement(models), 1000, logs=[near, far], depth=50)
     axes = figure.axes[0]
     (image,), (log,) = axes.images, axes.collections
     left, right, low, high = image.get_extent()
     assert (right - left, low, high) == pytest.approx((2, 50, 119.8), abs=0.03)
     column = image.get_array()[:, image.get_array().shape[1] // 2]
-    levels = np.linspace(low, high, len(column))[column.filled(0) == 0.3]
+    levels = np.linspace(low, high, len(column))[
+        (column == log.to_rgba(0.3, bytes=True)).all(axis=1)
+    ]
     assert (levels.min(), levels.max()) == pytest.approx((90, 110), abs=0.5)
     assert log.get_coordinates()[..., 0].mean() == pytest.approx(1.004, abs=0.01)
-    assert (log.norm.vmin, log.norm.vmax) == (image.norm.vmin, image.norm.vmax)
     (base,) = (one for one in axes.lines if one.get_label() == "Basement")
     assert base.get_ydata()[50] == pytest.approx(90, abs=0.1)
     figure.draw_without_rendering()

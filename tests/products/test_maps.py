@@ -95,7 +95,7 @@ def test_the_5_to_10_m_slice_follows_the_reports_formula():
     expected = ((6.62 - 5) * sigma[2] + 2.66 * sigma[3] + (10 - 9.28) * sigma[4]) / (10 - 5)
     assert len(slices) == 11 and (slices.top[1], slices.bottom[1]) == (5, 10)
     np.testing.assert_allclose([slices[1].min(), slices[1].max()], expected, rtol=1e-6)
-    deepest = (TABLE_3[23] * sigma[23] + (TOPS[23] - 150) * sigma[22] + (200 - TOPS[24]) * sigma[24])
+    deepest = TABLE_3[23] * sigma[23] + (TOPS[23] - 150) * sigma[22] + (200 - TOPS[24]) * sigma[24]
     assert slices[-1].max() == pytest.approx(deepest / 50, rel=1e-3)
 
 
@@ -131,7 +131,10 @@ def test_basement_is_found_to_within_a_layer_and_calibrated():
 def test_logs_are_compared_over_5_m_intervals():
     models, depth = layered(flown(2, 20), [0.1, 0.02, 0.3], [7.0, 10, 10]), np.arange(2.05, 22, 0.1)
     readings = 2 * np.select([depth < 7, depth < 17], [0.1, 0.02], 0.3)
-    logs = [aem.BoreholeLog(500100 + x, 6400030, depth, readings, name=n) for n, x in (("a", 0), ("b", 900))]
+    logs = [
+        aem.BoreholeLog(500100 + x, 6400030, depth, readings, name=n)
+        for n, x in (("a", 0), ("b", 900))
+    ]
     with pytest.warns(aem.AemWarning, match=r"b \(62\d m\)"):
         found = products.compare_logs(models, logs)
     assert found.top.values.tolist() == [0, 5, 10, 15, 20]

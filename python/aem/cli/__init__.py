@@ -20,8 +20,8 @@ _output = click.option(
 )
 _method = click.option(
     "--method",
-    type=click.Choice(["sbs", "aao", "lpc", "three-pass"]),
-    help="Sample by sample, all at once, lateral correlation or three passes; not the job's.",
+    type=click.Choice(["sbs", "aao", "lpc", "three-pass", "3d"]),
+    help="In place of the job's. sbs: sample by sample; aao: all at once; lpc: correlated.",
 )
 _threads = click.option(
     "--threads",

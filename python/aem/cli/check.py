@@ -8,8 +8,9 @@ from aem.jobs.checks import check_every_record, check_sample, describe
 from aem.jobs.forward_job import forward_responses
 from aem.jobs.load import load_job
 from aem.jobs.methods import ready_method
+from aem.jobs.outputs import Outputs
 from aem.jobs.prepare import prepare_job
-from aem.jobs.run import Outputs, Request
+from aem.jobs.run import Request
 from aem.jobs.spec import ForwardJob
 
 

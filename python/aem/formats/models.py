@@ -20,6 +20,7 @@ from aem.formats.text import PathLike
 from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
 from aem.physics.earth import depth_to_top
 from aem.survey.result import Variables, to_dataset, variable
+from aem.survey.volumes import is_volume, under_soundings
 
 if TYPE_CHECKING:
     import xarray
@@ -58,6 +59,7 @@ def read_models(
 
     Returns the variables of a result that the table has: `x`, `y`, `elevation`, `line`,
     `conductivity`, `thickness`, `depth_top`, `conductivity_uncertainty`, `misfit` and `doi`.
+    A 3D result gives the cells below each sounding.
 
     Parameters
     ----------
@@ -83,6 +85,7 @@ def read_models(
         if fields or header or units or uncertainty_units or null is not None:
             raise InputError(f"{path}: a result describes itself; leave out its fields and units")
         models = open_result(path)
+        models = under_soundings(models) if is_volume(models) else models
         if std is not None:
             models = models.drop_vars("covariance", errors="ignore")
     else:

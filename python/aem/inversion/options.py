@@ -1,5 +1,6 @@
 """The choices that steer an inversion. A job's [regularisation] and [solver] tables are these."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -270,3 +271,67 @@ class ThreePass:
         for name, value in vars(self).items():
             if not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}; it must be positive")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refinement:
+    """3D inversion with adaptive mesh and sounding refinement (Yang and Oldenburg).
+
+    Parameters
+    ----------
+    cell_sizes
+        Metres across, from the first mesh to the last. By default the last is about the flying
+        height, and each before it twice as large.
+    tiles
+        How many to cut the last mesh into, east and north. By default, enough to keep each within
+        24 cells.
+    depth
+        Metres down to which cells are no thicker than the last size; by default 6 times that.
+    soundings, added_soundings
+        In each update at first; and added whenever an update gains too little.
+    tile_soundings
+        From within a tile. Half as many again come from round it.
+    test_soundings
+        From which the misfit is estimated. Where there are enough, no update uses them.
+    least_gain
+        The percentage by which an update should lower that misfit.
+    cooling
+        β falls by this factor after each whole update, unless the next would do well without.
+    reference, vertical
+        Weights on the change from the reference model and on its vertical roughness, beside a
+        weight of 1 on its horizontal roughness. All are from cell to cell.
+    seed
+        Of the random soundings.
+    memory_limit
+        GB for each rank, above which the inversion is refused. By default, what is free.
+    """
+
+    cell_sizes: Sequence[float] = ()
+    tiles: tuple[int, int] | None = None
+    depth: float | None = None
+    soundings: int = 40
+    added_soundings: int = 10
+    tile_soundings: int = 40
+    test_soundings: int = 40
+    least_gain: float = 10.0
+    cooling: float = 5.0
+    reference: float = 0.02
+    vertical: float = 1.0
+    seed: int = 0
+    memory_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        sizes = tuple(map(float, self.cell_sizes))
+        object.__setattr__(self, "cell_sizes", sizes)
+        if not all(0 < b < a for a, b in itertools.pairwise((math.inf, *sizes))):
+            raise InputError(f"cell_sizes is {list(sizes)}; they must be positive, and fall")
+        if self.tiles is not None and (len(self.tiles) != 2 or min(self.tiles) < 1):
+            raise InputError(f"tiles is {self.tiles}; give two counts, as in [2, 2]")
+        _require_not_negative(
+            self, "added_soundings", "least_gain", "vertical", "seed", "memory_limit"
+        )
+        for name in ("depth", "soundings", "tile_soundings", "test_soundings", "reference"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} is {value}; it must be positive")
+        if not 1 <= self.cooling < math.inf:
+            raise InputError(f"cooling is {self.cooling}; it must be 1 or more")

@@ -155,7 +155,12 @@ def _smoothed(lines: FlightLines, values: Floats, options: ThreePass) -> Floats:
     if len(good):
         cell = max(lines.cell_size, options.smoothing / 15)
         lattice, surfaces, near = minimum_curvature(
-            lines.x[good], lines.y[good], values[good], cell, lines.blank_distance(cell), lines.tension
+            lines.x[good],
+            lines.y[good],
+            values[good],
+            cell,
+            lines.blank_distance(cell),
+            lines.tension,
         )
         surfaces = moving_average(surfaces, near, 2 * round(options.smoothing / cell / 2 - 0.5) + 1)
         smooth[good] = lattice.sample(surfaces, lines.x[good], lines.y[good])

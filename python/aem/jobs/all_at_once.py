@@ -15,6 +15,7 @@ from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem
 from aem.jobs import cluster
 from aem.jobs.blocks import BlockRun
+from aem.jobs.layered import LayeredMethod
 from aem.jobs.prepare import Prepared
 from aem.survey.result import Variable, Variables
 
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class WholeSurvey:
+class WholeSurvey(LayeredMethod):
     plan: Plan
     reasons: NDArray[Any]
     covariance: bool

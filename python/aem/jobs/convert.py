@@ -51,6 +51,8 @@ def convert(source: Path, target: Path, options: TextOptions, overwrite: bool) -
                 if is_result(file):
                     if suffix == ".nc":
                         raise InputError(f"{source} is already NetCDF; convert it to .dat or .csv")
+                    if "layer" not in file.dimensions:
+                        raise InputError(f"{source} is a 3D result; ask for a table in its job")
                     write_result_table(staging, target, file, ALL_EXTRAS, ["dfn"])
                     return paths
         _copy_table(staging, table, target)

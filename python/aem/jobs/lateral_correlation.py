@@ -13,13 +13,14 @@ from aem.inversion.lateral_correlation.tiles import Tile, correlate_tile
 from aem.inversion.outcome import BlockSolver
 from aem.jobs.blocks import BlockRun
 from aem.jobs.checks import require_placed
+from aem.jobs.layered import LayeredMethod
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
 from aem.survey.result import Variables
 
 
 @dataclass(frozen=True, eq=False)
-class ThreeSteps:
+class ThreeSteps(LayeredMethod):
     prepared: Prepared
     others: dict[str, Models]
     previous: Variables | None

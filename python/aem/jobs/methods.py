@@ -1,25 +1,29 @@
-"""What a job's method must do before its blocks are described one by one."""
+"""Readies a job's method, which then writes the result."""
 
 from collections.abc import Sequence
 from typing import Protocol
 
 from aem.errors import InputError
+from aem.formats.staging import Staging
 from aem.inversion.outcome import BlockSolver
 from aem.jobs.blocks import BlockRun
 from aem.jobs.checks import require_placed
+from aem.jobs.layered import LayeredMethod
+from aem.jobs.outputs import Outputs
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
+from aem.jobs.summary import Summary
 
 
 class ReadyMethod(Protocol):
     def describe(self) -> list[tuple[str, str]]:
         """Labelled lines for `aem check`."""
 
-    def solvers(self, run: BlockRun) -> Sequence[BlockSolver]:
-        """Do whatever needs the whole survey, and return what finishes each block."""
+    def write(self, run: BlockRun, outputs: Outputs, staging: Staging) -> Summary:
+        """Invert, and stage every output but the log."""
 
 
-class _Singly:
+class _Singly(LayeredMethod):
     def describe(self) -> list[tuple[str, str]]:
         return [("Method", "sample by sample")]
 
@@ -27,7 +31,7 @@ class _Singly:
         return [run.prepared.recipe.method] * len(run.blocks)
 
 
-class _ThreePasses:
+class _ThreePasses(LayeredMethod):
     def __init__(self, prepared: Prepared, sample: Block) -> None:
         from aem.inversion import three_pass
 
@@ -52,6 +56,10 @@ def ready_method(prepared: Prepared, sample: Block, ranks: int) -> ReadyMethod:
         from aem.jobs.all_at_once import WholeSurvey
 
         return WholeSurvey.read(prepared, sample.problem, ranks)
+    if prepared.job.method == "3d":
+        from aem.jobs.volume import Volume
+
+        return Volume.read(prepared)
     if prepared.job.method == "lpc":
         from aem.jobs.lateral_correlation import ThreeSteps
 

@@ -83,7 +83,7 @@ def _warn_of_idle_tables(job: InversionJob, places: Places) -> None:
         ),
         (("log",), job.log, ["aao", "lpc"]),
         (("model",), job.model, ["lpc"]),
-        (("input", "previous"), job.input.previous, ["lpc"]),
+        (("input", "previous"), job.input.previous, ["lpc", "3d"]),
     ):
         if given and job.method not in methods:
             warn(f"{places(*key)}this has no effect without --method {' or '.join(methods)}")

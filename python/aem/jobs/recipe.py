@@ -149,9 +149,12 @@ class Recipe:
     def invert(self, task: tuple[Table, BlockSolver]) -> Variables:
         table, solver = task
         block = self.read(table)
-        found = survey_variables(block.survey)
-        found |= solver.solve(block.problem, block.reasons)
-        found |= data_variables(block.survey, block.problem)
+        solved = solver.solve(block.problem, block.reasons)
+        return self.described(table, block, solved | data_variables(block.survey, block.problem))
+
+    def described(self, table: Table, block: Block, variables: Variables) -> Variables:
+        """With the positions before them, and the fields that pass through after."""
+        found = survey_variables(block.survey) | variables
         for name, bound in self.positions.items():
             if bound.field and name in "xy":
                 found[name].attrs.update(bound.field.attributes)

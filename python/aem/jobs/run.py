@@ -1,30 +1,24 @@
 """Runs an inversion job: read, invert, checkpoint, write."""
 
-import contextlib
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from aem.errors import InputError, recorded_warnings, require_choice, warn
-from aem.formats.netcdf_table import open_netcdf
-from aem.formats.result_file import open_result, write_netcdf
-from aem.formats.result_table import write_result_table
-from aem.formats.staging import Staging, guard_outputs, staged
-from aem.formats.table_writer import table_paths
+from aem.formats.result_file import open_result
+from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
 from aem.jobs.blocks import BlockRun, Progress
 from aem.jobs.checkpoint import Checkpoint
 from aem.jobs.checks import check_sample
 from aem.jobs.fingerprint import Fingerprint
 from aem.jobs.methods import ready_method
-from aem.jobs.prepare import Prepared, prepare
+from aem.jobs.outputs import Outputs
+from aem.jobs.prepare import prepare
 from aem.jobs.spec import InversionJob, Method
 from aem.jobs.summary import Summary
-from aem.jobs.toml_job import to_toml
 from aem.physics.engine import thread_count
-from aem.survey.result import Variables, result_attributes
 
 if TYPE_CHECKING:
     import xarray
@@ -47,7 +41,7 @@ def run(
     ----------
     method
         In place of the job's: "sbs" is sample by sample, "aao" all at once, "lpc" lateral
-        correlation, and "three-pass" sample by sample from references that it makes.
+        correlation, "three-pass" sample by sample from references that it makes, and "3d" 3D.
     threads
         By default all processors. The result does not depend on it.
     output
@@ -94,31 +88,6 @@ class Request:
         )
 
 
-@dataclass(frozen=True)
-class Outputs:
-    result: Path
-    table: Path | None
-    log: Path | None
-    headers: list[str]
-
-    @classmethod
-    def of(cls, prepared: Prepared, folder: Path | None) -> "Outputs":
-        spec = prepared.job.output
-        chosen = folder or prepared.places.path.parent / spec.folder
-
-        def place(name: str | None) -> Path | None:
-            return None if not name else chosen / (Path(name).name if folder else name)
-
-        table = place(spec.table)
-        result = place(spec.result) or chosen / f"{table.stem if table else 'inversion.output'}.nc"
-        return cls(result, table, place(spec.log), list(dict.fromkeys(spec.headers)))
-
-    @property
-    def paths(self) -> list[Path]:
-        table = table_paths(self.table, self.headers) if self.table else []
-        return [self.result, *table, *([self.log] if self.log else [])]
-
-
 def run_job(
     request: Request, progress: Progress | None = None, comm: "Intracomm | None" = None
 ) -> Summary:
@@ -139,15 +108,8 @@ def run_job(
         with checkpoint.locked():
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
             run = BlockRun(prepared, checkpoint, fingerprint, size, request.threads, comm, tell)
-            summary = Summary(
-                outputs.result,
-                prepared.job.solver.target_misfit,
-                outputs.table,
-                resumed=run.soundings_in(checkpoint.finished()),
-            )
-            solvers = method.solvers(run) if summary.resumed < run.total else []
-            with staged() as staging, contextlib.closing(run.invert(solvers)) as blocks:
-                _write(staging, outputs, run, map(summary.add, blocks))
+            with staged() as staging:
+                summary = method.write(run, outputs, staging)
                 summary.seconds = time.perf_counter() - started
                 if outputs.log:
                     lines = [f"Job: {request.job}", *(f"Warning: {one}" for one in messages)]
@@ -155,21 +117,3 @@ def run_job(
                 checkpoint.begin_publishing()
             checkpoint.discard()
     return summary
-
-
-def _write(staging: Staging, outputs: Outputs, run: BlockRun, blocks: Iterator[Variables]) -> None:
-    """The result is written while later blocks are still being inverted."""
-    partial = staging.path_for(outputs.result, run.checkpoint.folder)
-    write_netcdf(partial, run.total, blocks, _attributes(run.prepared))
-    if outputs.table:
-        with open_netcdf(partial) as file:
-            fields = run.prepared.job.output.fields
-            write_result_table(staging, outputs.table, file, fields, outputs.headers)
-
-
-def _attributes(prepared: Prepared) -> dict[str, object]:
-    job = prepared.job
-    crs = job.input.crs or prepared.source.schema.crs
-    return result_attributes(job.method, to_toml(job, prepared.places.path.parent)) | (
-        {"crs": crs} if crs else {}
-    )

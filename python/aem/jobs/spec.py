@@ -11,12 +11,24 @@ from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_v
 
 from aem.errors import InputError, suggestion
 from aem.formats.result_table import ALL_EXTRAS, Extra
-from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver, ThreePass
+from aem.inversion.options import (
+    AllAtOnce,
+    LateralCorrelation,
+    Refinement,
+    Regularisation,
+    Solver,
+    ThreePass,
+)
 
 Key = tuple[str | int, ...]
-Method = Literal["sbs", "aao", "lpc", "three-pass"]
+Method = Literal["sbs", "aao", "lpc", "three-pass", "3d"]
 
-METHOD_TABLES = {"aao": "all_at_once", "lpc": "lateral_correlation", "three-pass": "three_pass"}
+METHOD_TABLES = {
+    "aao": "all_at_once",
+    "lpc": "lateral_correlation",
+    "three-pass": "three_pass",
+    "3d": "refinement",
+}
 
 
 def _value(given: Any) -> Any:
@@ -90,7 +102,9 @@ class Input(Section):
     elevation: Value | None = Field(default=None, description="of the ground")
     crs: str | None = Field(default=None, description="of x and y")
     keep: list[str] = Field(default=[], description="fields to pass through to the result")
-    previous: Path | None = Field(default=None, description="the result of an earlier step of lpc")
+    previous: Path | None = Field(
+        default=None, description="an earlier result, for lpc or 3d to start from"
+    )
 
 
 class Component(Section):
@@ -231,6 +245,7 @@ class InversionJob(Section):
     all_at_once: AllAtOnce = AllAtOnce()
     lateral_correlation: LateralCorrelation = LateralCorrelation()
     three_pass: ThreePass = ThreePass()
+    refinement: Refinement = Refinement()
     log: list[Log] = []
     model: list[OtherModels] = []
     output: Output = Output()

@@ -147,7 +147,7 @@ def _spell(value: Any) -> str:
         value = given
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_spell(one)}" for key, one in value.items()) + " }"
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_spell, value)) + "]"
     if isinstance(value, float):
         return repr(value)

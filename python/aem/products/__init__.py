@@ -11,6 +11,7 @@ from aem.products.map_plots import plot_map
 from aem.products.maps import depth_slices, elevation_slices, grid, microlevel, write_grid
 from aem.products.report import write_report
 from aem.products.sections import plot_section
+from aem.products.volumes import plot_volume, write_volume
 from aem.spatial.levelling import Microlevelling
 
 __all__ = [
@@ -27,7 +28,9 @@ __all__ = [
     "plot_map",
     "plot_section",
     "plot_system",
+    "plot_volume",
     "write_grid",
     "write_products",
     "write_report",
+    "write_volume",
 ]

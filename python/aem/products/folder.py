@@ -20,7 +20,7 @@ from aem.products import log_comparison, maps
 from aem.products.basement import THRESHOLD, calibrated, plot_calibration
 from aem.products.basement import depths as basement_depths
 from aem.products.curtains import write_curtain
-from aem.products.layered import Layered, line_name
+from aem.products.layered import Layered, filled, line_name
 from aem.products.map_plots import plot_map
 from aem.products.sections import section_figure, with_positions
 from aem.spatial.levelling import Microlevelling
@@ -75,7 +75,11 @@ def write_products(
             "the slices' options",
             {"slices"},
         ),
-        (threshold is not None or picks is not None, "the threshold and picks", {"basement", "sections"}),
+        (
+            threshold is not None or picks is not None,
+            "the threshold and picks",
+            {"basement", "sections"},
+        ),
         (logs, "logs", {"logs", "sections"}),
         (cell_size or blank or crs, "the grids' options", {"slices", "grids", "basement"}),
     ):
@@ -87,6 +91,9 @@ def write_products(
     _guard(folder, [*only, *["points"] * bool(microlevel)], overwrite)
     if microlevel:
         layered = maps.levelled(layered, microlevel)
+    slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
+    if len(elevations):
+        slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
     calibration = None if picks is None else calibrated(layered, picks, median=median, mean=mean)
     if calibration is not None:
         threshold = calibration.best_threshold.item()
@@ -99,12 +106,7 @@ def write_products(
         if {"slices", "grids", "basement"} & set(only):
             _ = layered.mapped  # refuses what cannot be mapped
             gridder = maps.Gridder.of(layered.lines, cell_size, blank, layered.known_crs())
-        if "slices" in only:
-            if len(elevations):
-                out.slices(maps.slices(layered, gridder, elevations, True, mask_doi))
-            out.slices(maps.slices(layered, gridder, depths, False, mask_doi))
-        if "grids" in only:
-            out.grids(gridder)
+            out.surfaces(gridder, slicings, "grids" in only)
         if "basement" in only:
             out.basement(gridder, basement, threshold or THRESHOLD)
             if calibration is not None:
@@ -148,7 +150,6 @@ class _Writer:
 
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(self.path(name), format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        figure.clear()  # or its images would wait for the garbage collector
 
     def grid(self, name: str, grid: xarray.DataArray, picture: bool = True) -> None:
         from aem.formats.geotiff import write_geotiff
@@ -180,23 +181,33 @@ class _Writer:
             ["dfn"],
         )
 
-    def slices(self, grids: xarray.DataArray) -> None:
-        kind = grids.attrs["long_name"].split()[-1]
-        for grid in grids:
-            self.grid(f"slices/{kind}_{grid.top.item():03g}_to_{grid.bottom.item():03g}m", grid)
-
-    def grids(self, gridder: maps.Gridder) -> None:
-        layered = self.layered
-        for number, grid in enumerate(gridder(layered.conductivity, log=True), 1):
-            grid.attrs |= {"long_name": f"conductivity of layer {number}", "units": "S/m"}
-            self.grid(f"grids/layer_{number:02d}", grid, picture=False)
-        for name, values, log, meaning, units in (
-            ("elevation", layered.elevation, False, "ground elevation", "m"),
-            ("doi", layered.doi, True, "depth of investigation", "m"),
-            ("misfit", layered.misfit, True, "misfit Φd", ""),
-        ):
-            if (values[layered.lines.located] > (0 if log else -np.inf)).any():
-                self.grid(f"grids/{name}", gridder.one(values, log, meaning, units))
+    def surfaces(
+        self, gridder: maps.Gridder, slicings: Sequence[maps.Slicing], grids: bool
+    ) -> None:
+        """All in one solve."""
+        layered, wanted = self.layered, {}
+        if grids:
+            wanted["layer"] = maps.Bands(layered.conductivity, True, "conductivity", "S/m")
+            for name, log, meaning, units in (
+                ("elevation", False, "ground elevation", "m"),
+                ("doi", True, "depth of investigation", "m"),
+                ("misfit", True, "misfit Φd", ""),
+            ):
+                values = getattr(layered, name)
+                if (known := values > (0 if log else -np.inf)).any():
+                    whole = filled(np.where(known, values, np.nan))
+                    wanted[name] = maps.Bands(whole, log, meaning, units)
+        bands = [*wanted.values(), *(band for one in slicings for band in one.bands())]
+        found = iter(gridder(*bands) if bands else ())
+        for name, stack in zip(wanted, found, strict=False):
+            for number, grid in enumerate(stack, 1):
+                is_layer = name == "layer"
+                self.grid(f"grids/{name}" + f"_{number:02d}" * is_layer, grid, picture=not is_layer)
+        for one in slicings:
+            for grid in one.finish(next(found), next(found)):
+                self.grid(
+                    f"slices/{one.kind}_{grid.top.item():03g}_to_{grid.bottom.item():03g}m", grid
+                )
 
     def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
         layered, rows = self.layered, self.layered.mapped
@@ -212,15 +223,15 @@ class _Writer:
             )
         if not np.isfinite(depth[rows]).any():
             return
-        grids = gridder(np.column_stack([depth, layered.ground - depth]), log=False)
-        for name, grid in (("depth", grids[0].clip(min=0)), ("elevation", grids[1]))[
-            : 1 + layered.has_elevation
-        ]:
-            grid.attrs = grids.attrs | {
-                "long_name": f"basement {name} at {threshold:.3g} S/m",
-                "units": "m",
-            }
-            self.grid(f"basement/{name}", grid)
+        wanted = {"depth": depth} | (
+            {"elevation": layered.ground - depth} if layered.has_elevation else {}
+        )
+        bands = (
+            maps.Bands(one, False, f"basement {name} at {threshold:.3g} S/m", "m")
+            for name, one in wanted.items()
+        )
+        for name, (grid,) in zip(wanted, gridder(*bands), strict=True):
+            self.grid(f"basement/{name}", grid.clip(min=0) if name == "depth" else grid)
 
     def logs(self, logs: Sequence[BoreholeLog]) -> None:
         found = log_comparison.compared(self.layered, logs)

@@ -13,6 +13,7 @@ from aem.formats.crs import field_crs, parse_crs
 from aem.inversion.placement import require_positions
 from aem.physics.earth import depth_to_top
 from aem.spatial.lines import FlightLines
+from aem.survey.volumes import is_volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,10 @@ class Layered:
 
     @classmethod
     def of(cls, models: xarray.Dataset, crs: str | None = None) -> "Layered":
+        if is_volume(models):
+            raise InputError(
+                "this is a 3D result; give aem.read_models(its file), or see plot_volume"
+            )
         if not all(
             name in getattr(models, "variables", ()) for name in ("conductivity", "thickness")
         ):

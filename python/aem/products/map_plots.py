@@ -64,7 +64,9 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
         label = name[:1].upper() + name[1:] + (f" ({units})" if units else "")
     half = stride * grid.attrs.get("cell_size", 0) / 2
     extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
-    image = axes.imshow(values, style.COLOURS, norm, origin="lower", extent=tuple(extent), interpolation="nearest")
+    image = axes.imshow(
+        values, style.COLOURS, norm, origin="lower", extent=tuple(extent), interpolation="nearest"
+    )
     style.colour_bar(figure, image, label, cax=bar)
     style.title(axes, slice_name(grid) if "top" in grid.coords else name[:1].upper() + name[1:])
     return figure

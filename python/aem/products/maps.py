@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray
@@ -23,6 +24,13 @@ from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
 
 DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
+
+
+class Bands(NamedTuple):
+    values: Floats  # (sounding,) or (sounding, band)
+    log: bool
+    meaning: str
+    units: str
 
 
 @dataclass(frozen=True)
@@ -48,25 +56,29 @@ class Gridder:
             )
         return cls(lines, cell_size, blank or lines.blank_distance(cell_size), crs)
 
-    def __call__(self, values: Floats, log: bool) -> xarray.DataArray:
-        """(band, y, x) from (sounding, band). A sounding counts only if it has every band."""
+    def __call__(self, *wanted: Bands) -> list[xarray.DataArray]:
+        """Each as (band, y, x), from one solve. A sounding counts only if it has every band."""
         with np.errstate(all="ignore"):
-            values = np.log10(values) if log else values
-        rows = self.lines.located[np.isfinite(values[self.lines.located]).all(axis=1)]
+            values = np.column_stack(
+                [np.log10(one.values) if one.log else one.values for one in wanted]
+            )
+        rows = np.intersect1d(self.lines.located, np.flatnonzero(np.isfinite(values).all(axis=1)))
         if not len(rows):
             raise InputError("there is nothing to grid: no sounding has a position and a value")
+        x, y, values = self.lines.x[rows], self.lines.y[rows], values[rows]
         lattice, surfaces, near = minimum_curvature(
-            self.lines.x[rows], self.lines.y[rows], values[rows], self.cell_size, self.blank, self.lines.tension
+            x, y, values, self.cell_size, self.blank, self.lines.tension
         )
         surfaces[:, ~near] = np.nan
-        if log:
-            np.power(10, np.clip(surfaces, -30, 30, out=surfaces), out=surfaces)
         coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}
-        attrs = {"cell_size": self.cell_size} | ({"crs": self.crs} if self.crs else {})
-        return xarray.DataArray(surfaces, coordinates, ("band", "y", "x"), attrs=attrs)
-
-    def one(self, values: Floats, log: bool, meaning: str, units: str) -> xarray.DataArray:
-        return self(values[:, None], log)[0].assign_attrs(long_name=meaning, units=units)
+        shared = {"cell_size": self.cell_size} | ({"crs": self.crs} if self.crs else {})
+        grids, ends = [], np.cumsum([one.values[0].size for one in wanted])
+        for one, part in zip(wanted, np.split(surfaces, ends[:-1]), strict=True):
+            if one.log:
+                np.power(10, np.clip(part, -30, 30, out=part), out=part)
+            attrs = shared | {"long_name": one.meaning, "units": one.units}
+            grids.append(xarray.DataArray(part, coordinates, ("band", "y", "x"), attrs=attrs))
+        return grids
 
 
 def grid(
@@ -105,8 +117,10 @@ def grid(
     gridder = Gridder.of(
         lines, cell_size, blank, models.attrs.get("crs") or field_crs(models.x.attrs)
     )
-    found = gridder(array.reshape(len(x), -1), attrs.get("units") == "S/m" if log is None else log)
-    found.attrs |= {key: attrs[key] for key in ("long_name", "units") if key in attrs}
+    units = attrs.get("units", "")
+    (found,) = gridder(
+        Bands(array, units == "S/m" if log is None else log, attrs.get("long_name", ""), units)
+    )
     return found[0] if array.ndim == 1 else found.rename(band="layer")
 
 
@@ -136,39 +150,59 @@ def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) ->
     return models.assign(conductivity=models.conductivity.copy(data=conductivity))
 
 
-def slices(
-    layered: Layered, gridder: Gridder, edges: Sequence[float], by_elevation: bool, mask_doi: bool
-) -> xarray.DataArray:
+@dataclass(frozen=True)
+class Slicing:
     """Every sounding counts in every slice, so that one solve serves all. Masks come after."""
-    kind, levels = "elevation" if by_elevation else "depth", sorted(edges, reverse=by_elevation)
-    if len(set(levels)) < max(len(levels), 2) or not np.isfinite(levels).all():
-        raise InputError(f"give two or more different {kind}s, between which to slice")
-    if not by_elevation and levels[0] < 0:
-        raise InputError(f"the depth {levels[0]:g} is above the ground; depths are positive")
-    if by_elevation and not layered.has_elevation:
-        raise InputError("elevation slices need the ground's elevation; name its field")
-    if mask_doi and not np.isfinite(layered.doi).any():
-        raise InputError("these models have no depth of investigation to mask by; name its field")
-    depth_of: Callable[[float], ArrayLike] = (
-        (lambda z: layered.ground - z) if by_elevation else float
-    )
-    pairs = list(itertools.pairwise(levels))
-    means = [
-        interval_mean(layered.conductivity, layered.depth_top, *map(depth_of, p)) for p in pairs
-    ]
-    found = gridder(np.column_stack(means), log=True).rename(band="slice")
-    top, bottom = np.array(pairs, dtype=float).T
-    found = found.assign_coords(top=("slice", top), bottom=("slice", bottom))
-    found.attrs |= {"long_name": f"conductivity by {kind}", "units": "S/m"}
-    if not (by_elevation or mask_doi):
-        return found
-    # With a slice among them, the same soundings count, and the cells are the same.
-    surfaces = np.column_stack([layered.ground, filled(layered.doi), means[0]])
-    ground, doi, _ = gridder(surfaces, log=False).to_numpy()
-    for image, middle in zip(found.to_numpy(), (top + bottom) / 2, strict=True):
-        depth = ground - middle if by_elevation else middle
-        image[(depth < 0) | (mask_doi & (depth > doi))] = np.nan
-    return found
+
+    layered: Layered
+    edges: Sequence[float]
+    kind: Literal["depth", "elevation"]
+    mask_doi: bool
+
+    def __post_init__(self) -> None:
+        if len(set(self.edges)) < max(len(self.edges), 2) or not np.isfinite(self.edges).all():
+            raise InputError(f"give two or more different {self.kind}s, between which to slice")
+        if self.kind == "depth" and min(self.edges) < 0:
+            raise InputError(
+                f"the depth {min(self.edges):g} is above the ground; depths are positive"
+            )
+        if self.kind == "elevation" and not self.layered.has_elevation:
+            raise InputError("elevation slices need the ground's elevation; name its field")
+        if self.mask_doi and not (self.layered.doi > 0).any():
+            raise InputError(
+                "these models have no depth of investigation to mask by; name its field"
+            )
+
+    @property
+    def _limits(self) -> Floats:
+        """(slice, 2): top and bottom."""
+        levels = sorted(self.edges, reverse=self.kind == "elevation")
+        return np.array(list(itertools.pairwise(levels)), dtype=float)
+
+    def bands(self) -> list[Bands]:
+        """What to grid for `finish`."""
+        layered, means = self.layered, []
+        for limits in self._limits:
+            depths = limits if self.kind == "depth" else layered.ground - limits[:, None]
+            means.append(interval_mean(layered.conductivity, layered.depth_top, *depths))
+        masks = np.column_stack([layered.ground, filled(layered.doi)])
+        return [
+            Bands(np.column_stack(means), True, f"conductivity by {self.kind}", "S/m"),
+            Bands(masks, False, "", "m"),
+        ]
+
+    def finish(self, slices: xarray.DataArray, masks: xarray.DataArray) -> xarray.DataArray:
+        (ground, doi), (top, bottom) = masks.to_numpy(), self._limits.T
+        for image, middle in zip(slices.to_numpy(), (top + bottom) / 2, strict=True):
+            depth = middle if self.kind == "depth" else ground - middle
+            image[(depth < 0) | (self.mask_doi & (depth > doi))] = np.nan
+        return slices.rename(band="slice").assign_coords(
+            top=("slice", top), bottom=("slice", bottom)
+        )
+
+    def gridded(self, cell_size: float | None, blank: float | None) -> xarray.DataArray:
+        gridder = Gridder.of(self.layered.lines, cell_size, blank, self.layered.crs)
+        return self.finish(*gridder(*self.bands()))
 
 
 def depth_slices(
@@ -184,9 +218,7 @@ def depth_slices(
     The coordinates `top` and `bottom` give each slice's limits. With `mask_doi`, a cell is NaN
     where the slice's middle is below the depth of investigation. See `grid` for the rest.
     """
-    layered = Layered.of(models)
-    gridder = Gridder.of(layered.lines, cell_size, blank, layered.crs)
-    return slices(layered, gridder, depths, False, mask_doi)
+    return Slicing(Layered.of(models), depths, "depth", mask_doi).gridded(cell_size, blank)
 
 
 def elevation_slices(
@@ -198,6 +230,4 @@ def elevation_slices(
     blank: float | None = None,
 ) -> xarray.DataArray:
     """As `depth_slices`, from the highest down. Cells are NaN where the middle is in air."""
-    layered = Layered.of(models)
-    gridder = Gridder.of(layered.lines, cell_size, blank, layered.crs)
-    return slices(layered, gridder, elevations, True, mask_doi)
+    return Slicing(Layered.of(models), elevations, "elevation", mask_doi).gridded(cell_size, blank)

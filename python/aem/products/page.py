@@ -59,7 +59,6 @@ class Page:
         figure.savefig(
             plain, format="png", dpi=90 if half else 110, pil_kwargs={"compress_level": 0}
         )
-        figure.clear()
         image = Image.open(plain).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
         image.save(small, "png")
         self._parts.append(

@@ -19,10 +19,12 @@ from aem.products.page import MARK, Page
 from aem.products.sections import section_figure, with_positions
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import REASONS, Status
+from aem.survey.volumes import is_volume, under_soundings
 
 _METHODS = {
     "sbs": "sample by sample",
     "aao": "all at once",
+    "3d": "3D; shown below the soundings",
     "lpc": "lateral correlation",
     "three-pass": "sample by sample, in three passes",
 }
@@ -45,6 +47,7 @@ def write_report(
     An earlier report is replaced; any other file only with `overwrite`. `logs` are drawn on the
     sections, and compared with the models.
     """
+    models = under_soundings(models) if is_volume(models) else models
     path, layered, page = Path(path), Layered.of(models), Page(title)
     is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
     guard_outputs([path], [], overwrite or is_report)
@@ -217,13 +220,13 @@ def _sections(
 
 
 def _slices(page: Page, layered: Layered) -> None:
-    lines, has_doi = layered.lines, bool(np.isfinite(layered.doi).any())
+    lines, has_doi = layered.lines, bool((layered.doi > 0).any())
     extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
-    gridder = maps.Gridder.of(lines, max(lines.cell_size, extent / _MOST_CELLS), None, layered.crs)
+    cell_size = max(lines.cell_size, extent / _MOST_CELLS)
     page.text(
-        f"Mean conductivity, gridded in cells of {gridder.cell_size:.3g} m"
+        f"Mean conductivity, gridded in cells of {cell_size:.3g} m"
         + (", and blank below the depth of investigation." if has_doi else ".")
     )
-    for grid in maps.slices(layered, gridder, maps.DEPTHS, False, has_doi):
+    for grid in maps.Slicing(layered, maps.DEPTHS, "depth", has_doi).gridded(cell_size, None):
         if np.isfinite(grid).any():
             page.figure(plot_map(grid, limits=layered.limits), slice_name(grid), half=True)

@@ -7,9 +7,9 @@ import numpy as np
 import xarray
 from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from scipy import ndimage
 
 from aem._arrays import Floats, Integers
@@ -20,7 +20,7 @@ from aem.spatial.lines import FlightLines, best_fit
 from aem.survey.logs import BoreholeLog
 
 LOG_DISTANCE = 250.0  # m from the line
-_COLUMNS, _ROWS = 1400, 360  # of the image
+_COLUMNS, _ROWS = 1300, 340  # of the image
 _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 
 
@@ -72,7 +72,7 @@ def _median_filtered(conductivity: Floats, points: int) -> Floats:
 
 def draw_section(
     axes: Axes, section: Section, limits: tuple[float, float], depth: float, median: int
-) -> AxesImage:
+) -> ScalarMappable:
     """Each column of pixels shows its nearest sounding, paler below the depth of investigation."""
     layered, distance = section.layered, section.distance
     ground = layered.ground[section.rows]
@@ -85,28 +85,23 @@ def draw_section(
     layer = np.zeros(below.shape, dtype=np.int16)
     for tops in layered.depth_top[section.rows[nearest], 1:].T:
         layer += below >= tops
-    values = _median_filtered(layered.conductivity[section.rows], median)[nearest, layer]
-    values[(below < 0) | (below > depth) | (np.abs(distance[nearest] - across) > section.reach)] = (
-        np.nan
-    )
     doi = _median_filtered(layered.doi[section.rows, None], median)[:, 0]
-    image = axes.imshow(
-        values,
-        style.COLOURS,
-        LogNorm(*limits),
-        alpha=np.where(below > doi[nearest], 0.45, 1.0),
-        aspect="auto",
-        interpolation="nearest",
-        origin="lower",
-        extent=(left / 1e3, right / 1e3, low, high),
-    )
+    scale = ScalarMappable(LogNorm(*limits), style.COLOURS)
+    # Colouring each layer once is much faster than colouring each pixel.
+    shown = _median_filtered(layered.conductivity[section.rows], median)
+    colours = np.asarray(scale.to_rgba(shown, bytes=True))[nearest, layer]
+    colours[..., 3] = np.where(below > doi[nearest], colours[..., 3] // 2, colours[..., 3])
+    is_gap = np.abs(distance[nearest] - across) > section.reach
+    colours[(below < 0) | (below > depth) | is_gap] = 0
+    extent = (left / 1e3, right / 1e3, low, high)
+    axes.imshow(colours, aspect="auto", interpolation="nearest", origin="lower", extent=extent)
     axes.plot(*section.broken(ground), color="black", linewidth=0.8)
     if (doi < depth).any():
-        shown = section.broken(np.where(doi < depth, ground - doi, np.nan))
-        axes.plot(*shown, color="0.25", linewidth=0.7, label="Depth of investigation")
+        level = section.broken(np.where(doi < depth, ground - doi, np.nan))
+        axes.plot(*level, color="0.25", linewidth=0.7, label="Depth of investigation")
     axes.set(xlim=(left / 1e3, right / 1e3), ylim=(low, high + 0.1 * (high - low)))
     axes.set_ylabel("Elevation (m)" if layered.has_elevation else "Height above ground (m)")
-    return image
+    return scale
 
 
 def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
@@ -130,7 +125,16 @@ def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: 
         room = (right - left) * len(name) / 300  # half its width
         if at - room > labelled:
             place = min(max(at, left + room), right - room)
-            axes.annotate(name, (place, high), (0, -3), textcoords="offset points", ha="center", va="top", size="small", parse_math=False)
+            axes.annotate(
+                name,
+                (place, high),
+                (0, -3),
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                size="small",
+                parse_math=False,
+            )
             labelled = place + room
 
 

@@ -182,7 +182,9 @@ def _add_tile(
     if not inside.any():
         return
     data = _bilinear(index[:, inside] - first, height, width)
-    lower = sparse.tril(_stiffness(height, width, tension) + _DATA_WEIGHT * data.T @ data, format="coo")
+    lower = sparse.tril(
+        _stiffness(height, width, tension) + _DATA_WEIGHT * data.T @ data, format="coo"
+    )
     bands = np.zeros((2 * width + 1, height * width), order="F")
     bands[lower.row - lower.col, lower.col] = lower.data
     pull = _DATA_WEIGHT * (data.T @ residual[inside])

@@ -67,7 +67,9 @@ def stripes(lines: FlightLines, values: Floats, options: Microlevelling) -> Floa
     along = (lines.x[rows] * sine + lines.y[rows] * cosine) / squeeze
     fitted = plane(across, along, values[rows], cell)
     level = values[rows] - np.column_stack([np.ones(len(rows)), across, along]) @ fitted
-    lattice, surfaces, _ = minimum_curvature(across, along, level, cell, lines.spacing, lines.tension)
+    lattice, surfaces, _ = minimum_curvature(
+        across, along, level, cell, lines.spacing, lines.tension
+    )
     near = lattice.near(across, along, max(0.55 * lines.spacing, 0.75 * lines.step / squeeze))
 
     smooth_across = _LowPass(near.astype(float), 1, 2 * width / cell)

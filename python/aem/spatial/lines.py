@@ -103,7 +103,9 @@ class FlightLines:
     def cell_size(self) -> float:
         """A round number near a fifth of the line spacing, and at most 1/50 of the survey."""
         extent = max(np.ptp(self.x[self.located]), np.ptp(self.y[self.located]), self.step)
-        size = min(self.spacing / 5, extent / 50) if self.spacing else max(2 * self.step, extent / 500)
+        size = (
+            min(self.spacing / 5, extent / 50) if self.spacing else max(2 * self.step, extent / 500)
+        )
         size = max(size, extent / 4000)
         decade = 10.0 ** math.floor(math.log10(size))
         return float(decade * _ROUND[np.argmin(np.abs(np.log(_ROUND * decade / size)))])

@@ -45,20 +45,24 @@ class Coils:
         return replace(self, centres=self.centres[soundings], axes=self.axes[soundings])
 
     def raised(self, metres: Floats) -> "Coils":
-        return replace(self, centres=self.centres + np.multiply.outer(metres, [[0, 0, 1]]))
+        return replace(self, centres=self.centres + metres[:, None, None] * np.array([0, 0, 1]))
 
     def dipoles(self, sounding: int, loop: int) -> tuple[Floats, Floats]:
         """Points that share its moment, and their axis. Four match a disc to third order."""
         centre, axes = self.centres[sounding, loop], self.axes[sounding, loop]
         corners = np.array([[1, 1, 0], [1, -1, 0], [-1, 1, 0], [-1, -1, 0]]) / 2
-        return centre + (self.radii[loop] * corners @ axes.T if self.radii[loop] else np.zeros((1, 3))), axes[:, 2]
+        return centre + (
+            self.radii[loop] * corners @ axes.T if self.radii[loop] else np.zeros((1, 3))
+        ), axes[:, 2]
 
 
 def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Floats) -> Coils:
     """`ground` is (sounding, 3), below the transmitter; `heading` is in degrees from north."""
     flight = Rotation.from_euler("z", 90 - heading[:, None], degrees=True)
     body, bird = (
-        (flight * Rotation.from_euler("XYZ", geometry[:, first : first + 3].copy(), degrees=True)).as_matrix()
+        (
+            flight * Rotation.from_euler("XYZ", geometry[:, first : first + 3].copy(), degrees=True)
+        ).as_matrix()
         for first in (1, 7)
     )
     transmitter = ground + np.outer(geometry[:, 0], [0, 0, 1])
@@ -74,7 +78,9 @@ def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Flo
     model, channels = data.forward_model(), []
     for index, coil in enumerate(data.coils):
         system = data.systems[coil.system]
-        receiver = transmitter + flight.apply(geometry[:, 4:7] + receiver_shift(system, data.systems[0]))
+        receiver = transmitter + flight.apply(
+            geometry[:, 4:7] + receiver_shift(system, data.systems[0])
+        )
         axes = np.roll(bird, 2 - COMPONENTS.index(coil.component), axis=2)
         radii = (system.loop_radius, 0.0)
         if len(data.coils) == 1 and _coincide(transmitter, body, receiver, axes):
@@ -86,18 +92,32 @@ def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Flo
     centres, frames, sizes = zip(*loops, strict=True)
     spans = np.array([delays(one) for one in data.systems])
     times = float(spans.min()), float(spans.max())
-    return Coils(np.stack(centres, 1), np.stack(frames, 1), np.array(sizes), tuple(channels), np.array(model.omega), times)
+    return Coils(
+        np.stack(centres, 1),
+        np.stack(frames, 1),
+        np.array(sizes),
+        tuple(channels),
+        np.array(model.omega),
+        times,
+    )
 
 
 def _coincide(centre: Floats, axes: Floats, other: Floats, frame: Floats) -> bool:
-    return bool(np.abs(centre - other).max() < _SAME_PLACE and np.allclose(axes[..., 2], frame[..., 2]))
+    return bool(
+        np.abs(centre - other).max() < _SAME_PLACE and np.allclose(axes[..., 2], frame[..., 2])
+    )
 
 
-def delays(system: System) -> tuple[float, float]:
-    """The shortest and the longest time for which the ground's decay is seen."""
+def window_delays(system: System) -> Floats:
+    """From the current's last change to each window."""
     time, current = np.asarray(system.waveform).T
     half = 0.5 / system.base_frequency
     ends = time[1:][np.abs(np.diff(current)) > 1e-3 * np.abs(current).max()]
     since = np.min((system.times[:, None] - ends) % half, axis=1)
-    first = max(since.min(), np.diff(system.windows).min() / 2, 1e-4 * half)
-    return float(first), float(max(since.max(), 3 * first))
+    return np.asarray(np.maximum(since, np.maximum(np.diff(system.windows)[:, 0] / 2, 1e-4 * half)))
+
+
+def delays(system: System) -> tuple[float, float]:
+    """The shortest and the longest time for which the ground's decay is seen."""
+    since = window_delays(system)
+    return float(since.min()), float(max(since.max(), 3 * since.min()))

@@ -68,7 +68,12 @@ class Lanczos:
         rates = (1 / np.clip(decays, 1e-14, 1) - 1) / self._stepper.length
         shares = shapes * (self._size[:, None] * shapes[:, 0])[:, None]
         seen = np.reshape(self._seen, (count, len(self._probes), len(rates)))
-        return Modes(rates, shares, np.einsum("vpb,bvm->pbm", seen, shares), self._size[:, None] ** 2 * shapes[:, 0] ** 2)
+        return Modes(
+            rates,
+            shares,
+            np.einsum("vpb,bvm->pbm", seen, shares),
+            self._size[:, None] ** 2 * shapes[:, 0] ** 2,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +85,7 @@ class Modes:
 
 
 def _windows(channel: Channel, omega: Floats, rates: Floats, weights: Floats) -> Floats:
-    return np.einsum("bwm,bm->bw", windows_of(channel, omega, rates), weights)
+    return np.asarray(np.einsum("bwm,bm->bw", windows_of(channel, omega, rates), weights))
 
 
 def _reduce(
@@ -99,7 +104,9 @@ def _reduce(
             for one in (*sent.values(), *heard)
         ]
         found = {
-            index: itself if one.receiver == loop else _windows(one, coils.omega, modes.rates, weights)
+            index: itself
+            if one.receiver == loop
+            else _windows(one, coils.omega, modes.rates, weights)
             for (index, one), itself, weights in zip(sent.items(), own, modes.weights, strict=False)
         }
         now = np.hstack(list(found.values()) or own)
@@ -113,7 +120,11 @@ def _reduce(
 
 
 def respond(
-    maxwell: Maxwell, stepper: Stepper, coils: Coils, tolerance: float, jacobian: NDArray[np.floating] | None
+    maxwell: Maxwell,
+    stepper: Stepper,
+    coils: Coils,
+    tolerance: float,
+    jacobian: NDArray[np.floating] | None,
 ) -> Floats:
     """(sounding, row). Fills `jacobian`, (sounding, row, cell of ground), per S/m, if given one."""
     fields = [maxwell.potentials(coils, loop) for loop in range(len(coils.radii))]
@@ -127,15 +138,21 @@ def respond(
         del lanczos
     for sounding, rows in enumerate(() if jacobian is None else jacobian):
         spectra = [_spectrum(*one, sounding, coils.omega) for one in reduced]
-        rows[:] = np.vstack([_sensitivity(maxwell, one, coils.omega, spectra) for one in coils.channels])
+        rows[:] = np.vstack(
+            [_sensitivity(maxwell, one, coils.omega, spectra) for one in coils.channels]
+        )
     return np.hstack([found[index] for index in range(len(coils.channels))])
 
 
-def _spectrum(vectors: list[Floats], modes: Modes, sounding: int, omega: Floats) -> NDArray[np.complex128]:
+def _spectrum(
+    vectors: list[Floats], modes: Modes, sounding: int, omega: Floats
+) -> NDArray[np.complex128]:
     """A loop's total potential, (edge, frequency)."""
     rates = modes.rates[sounding, :, None]
     mixture = np.ascontiguousarray(modes.shares[sounding] @ (rates / (rates + 1j * omega)))
-    return np.asarray(np.array([one[sounding] for one in vectors]).T @ mixture.view(float)).view(complex)
+    return np.asarray(np.array([one[sounding] for one in vectors]).T @ mixture.view(float)).view(
+        complex
+    )
 
 
 def _sensitivity(

@@ -57,7 +57,9 @@ class Maxwell:
         self.is_ground = conductivity >= LEAST_GROUND
         self._edges = np.flatnonzero(by_cell @ self.is_ground.astype(float))
         if not len(self._edges):
-            raise InputError(f"every cell is air, below {LEAST_GROUND:g} S/m; give the ground's conductivity")
+            raise InputError(
+                f"every cell is air, below {LEAST_GROUND:g} S/m; give the ground's conductivity"
+            )
         self._all_mass = by_cell @ np.maximum(conductivity, AIR)
         self.mass: Floats = self._all_mass[self._edges]
         self.mass_by_cell = by_cell[self._edges][:, self.is_ground]  # dM / dσ
@@ -65,7 +67,7 @@ class Maxwell:
         self._lengths = mesh.edge_lengths[self._edges]
 
     def potentials(self, coils: Coils, loop: int) -> Floats:
-        """For 1 A m², averaged exactly along each edge, so that the flux through each face is too."""
+        """For 1 A m², averaged along each edge, so that the flux through each face is exact."""
         found = np.zeros((len(coils), len(self._edges)))
         for sounding, row in enumerate(found):
             points, axis = coils.dipoles(sounding, loop)
@@ -84,7 +86,7 @@ class Maxwell:
                         (far / outer - near / inner) / gap,
                     )
                 row += np.einsum("ie,ie->e", offset, across) * integral / len(points)
-        return found * (1e-7 / self._lengths)
+        return np.asarray(found * (1e-7 / self._lengths))
 
     def stepper(self, length: float, threads: int) -> "Stepper":
         matrix = self._stiffness + sparse.diags_array(self._all_mass / length)

@@ -18,7 +18,7 @@ _MOST_CELLS = 100_000  # along one axis
 
 
 def diffusion_distance(time: ArrayLike, conductivity: float) -> Floats:
-    return np.sqrt(2 * np.asarray(time, float) / (MU0 * conductivity))
+    return np.asarray(np.sqrt(2 * np.asarray(time, float) / (MU0 * conductivity)))
 
 
 def padding_distance(systems: Sequence[System], conductivity: float) -> float:
@@ -37,7 +37,8 @@ def growing(width: float, distance: float, first: float, last: float, ramp: int)
 def padded(core: Floats, distance: float, pace: float) -> Floats:
     """Nodes across: those of the core, and cells that grow outwards at a `pace` near 1."""
     before, after = (
-        np.cumsum(growing(width, distance, 0.3 * pace, 0.55 * pace, 6)) for width in np.diff(core)[[0, -1]]
+        np.cumsum(growing(width, distance, 0.3 * pace, 0.55 * pace, 6))
+        for width in np.diff(core)[[0, -1]]
     )
     return np.concatenate([core[0] - before[::-1], core, core[-1] + after])
 
@@ -53,7 +54,9 @@ def steps(low: float, high: float, size: float) -> Floats:
     """The multiples of `size` that just span from `low` to `high`."""
     first, last = math.floor(low / size + 1e-9), math.ceil(high / size - 1e-9)
     if last - first > _MOST_CELLS:
-        raise InputError(f"cells of {size:g} m are too small to span {high - low:,.0f} m; choose larger ones")
+        raise InputError(
+            f"cells of {size:g} m are too small to span {high - low:,.0f} m; choose larger ones"
+        )
     return size * np.arange(first, max(last, first + 1) + 1, dtype=float)
 
 
@@ -64,7 +67,7 @@ def mesh_of(nodes: Sequence[Floats]) -> TensorMesh:
 def thinnest(systems: Sequence[System], cell_size: float, conductivity: float) -> float:
     """A fifth of the cell size, halved until it resolves the earliest window."""
     skin = float(diffusion_distance(min(delays(one)[0] for one in systems), conductivity))
-    return cell_size / 5 / 2 ** int(np.clip(np.ceil(np.log2(3 * cell_size / 5 / skin)), 0, 3))
+    return float(cell_size / 5 / 2 ** np.clip(np.ceil(np.log2(3 * cell_size / 5 / skin)), 0, 3))
 
 
 def design_mesh(
@@ -93,16 +96,23 @@ def design_mesh(
         Metres below the lowest ground; by default four times the cell size.
     """
     systems = [system] if isinstance(system, System) else list(system)
-    places = [frozen_floats(name, one) for name, one in (("x", x), ("y", y), ("elevation", elevation))]
+    places = [
+        frozen_floats(name, one) for name, one in (("x", x), ("y", y), ("elevation", elevation))
+    ]
     if not all(one.size and np.isfinite(one).all() for one in places):
         raise InputError("x, y and elevation must be finite, and not empty")
     depth = 4 * cell_size if depth is None else depth
     for name, value in (("cell_size", cell_size), ("conductivity", conductivity), ("depth", depth)):
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}; it must be positive")
-    distance, pace = padding_distance(systems, conductivity), np.clip(np.sqrt(cell_size / 25), 0.6, 1.8)
+    distance, pace = (
+        padding_distance(systems, conductivity),
+        np.clip(np.sqrt(cell_size / 25), 0.6, 1.8),
+    )
     across = [
-        padded(steps(one.min() - 2 * cell_size, one.max() + 2 * cell_size, cell_size), distance, pace)
+        padded(
+            steps(one.min() - 2 * cell_size, one.max() + 2 * cell_size, cell_size), distance, pace
+        )
         for one in places[:2]
     ]
     thin, thick = thinnest(systems, cell_size, conductivity), 0.4 * cell_size

@@ -1,6 +1,7 @@
 """The response of a 3D earth, and its sensitivities."""
 
 import contextlib
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -34,9 +35,12 @@ class Simulation:
     ) -> Floats:
         """(sounding, row). Fills `jacobian`, (sounding, row, cell of ground), if given one."""
         found = np.empty((len(coils), coils.rows))
-        for rows in block_slices(len(coils), -(-len(coils) // -(-len(coils) // BLOCK)) if len(coils) else 1):
+        blocks = max(math.ceil(len(coils) / BLOCK), 1)
+        for rows in block_slices(len(coils), math.ceil(len(coils) / blocks) or 1):
             part = None if jacobian is None else jacobian[rows]
-            found[rows] = krylov.respond(self.maxwell, self._stepper, coils.take(rows), tolerance, part)
+            found[rows] = krylov.respond(
+                self.maxwell, self._stepper, coils.take(rows), tolerance, part
+            )
         return found
 
     def close(self) -> None:
@@ -88,7 +92,7 @@ def forward(
     derivatives
         May hold "conductivity": (..., 3, window, cell), per S/m, and 0 in the air.
     integrator
-        "krylov" needs one factorisation. "backward-euler" is that of Yang and Oldenburg, with one for
+        "krylov" needs one factorisation. "backward-euler" is Yang and Oldenburg's, with one for
         each step length; it is slower, and gives no derivatives.
     tolerance
         Krylov's steps end when the windows change by less than this fraction; by default 0.001.
@@ -109,7 +113,10 @@ def forward(
 
     held = min(len(coils), BLOCK) if integrator == "krylov" else len(coils)
     needed = memory_needed(mesh.n_edges, coils, held, bool(names))
-    require_memory(needed + 16 * len(names) * len(coils) * coils.rows * len(cells), f"a mesh of {len(cells):,} cells")
+    require_memory(
+        needed + 16 * len(names) * len(coils) * coils.rows * len(cells),
+        f"a mesh of {len(cells):,} cells",
+    )
     shape, found = (*batch, 3, len(system.times)), {}
     if integrator != "krylov":
         secondary = backward_euler.respond(Maxwell(mesh, cells), coils, workers)
@@ -127,7 +134,9 @@ def forward(
 
 def _checked_cells(mesh: TensorMesh, conductivity: ArrayLike) -> Floats:
     if not isinstance(mesh, TensorMesh | TreeMesh) or mesh.dim != 3:
-        raise InputError("the mesh must be a 3D TensorMesh or TreeMesh of discretize; see design_mesh")
+        raise InputError(
+            "the mesh must be a 3D TensorMesh or TreeMesh of discretize; see design_mesh"
+        )
     cells = frozen_floats("conductivity", conductivity)
     if cells.shape != (mesh.n_cells,):
         raise InputError(
@@ -135,7 +144,9 @@ def _checked_cells(mesh: TensorMesh, conductivity: ArrayLike) -> Floats:
             f"{mesh.n_cells} cells, in its order"
         )
     if len(wrong := np.flatnonzero(~((cells >= 0) & (cells <= 1e8)))):
-        raise InputError(f"conductivity[{wrong[0]}] is {cells[wrong[0]]}; give 0 to 1e8 S/m, and 1e-8 for air")
+        raise InputError(
+            f"conductivity[{wrong[0]}] is {cells[wrong[0]]}; give 0 to 1e8 S/m, and 1e-8 for air"
+        )
     return cells
 
 
@@ -149,7 +160,9 @@ def _soundings(
     try:
         rows = np.stack(np.broadcast_arrays(*arrays), axis=-1)
     except ValueError:
-        raise InputError("x, y, elevation, heading and the geometry do not broadcast together") from None
+        raise InputError(
+            "x, y, elevation, heading and the geometry do not broadcast together"
+        ) from None
     if not rows.size or not np.isfinite(rows).all():
         raise InputError("x, y, elevation, heading and the geometry must be finite, and not empty")
     flat = rows.reshape(-1, len(given))
@@ -161,7 +174,10 @@ def _require_in_air(mesh: TensorMesh, cells: Floats, coils: Coils) -> None:
     far = mesh.origin + np.array([one.sum() for one in mesh.h])
     wrong, where = ~((points > mesh.origin) & (points < far)).all(axis=1), "outside the mesh"
     if not wrong.any():
-        wrong, where = cells[mesh.point2index(points)] >= LEAST_GROUND, "in the ground, whose cells are 1e-6 S/m or more"
+        wrong, where = (
+            cells[mesh.point2index(points)] >= LEAST_GROUND,
+            "in the ground, whose cells are 1e-6 S/m or more",
+        )
     if wrong.any():
         place = ", ".join(f"{one:g}" for one in points[wrong.argmax()])
         raise InputError(

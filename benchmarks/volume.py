@@ -1,0 +1,132 @@
+"""Yang and Oldenburg's synthetic example, file to file: 2,121 soundings over 2 by 2 km.
+
+The paper gives the conductivities but not the shapes, so those are ours. The data are modelled in
+patches, on meshes of 40 m that the inversion does not use, and get 5% of noise.
+"""
+
+import argparse
+import contextlib
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from common import AEM, heading, measure, row, write_survey
+
+# isort: split
+import numpy as np
+
+import aem
+from aem.formats.table_writer import Column
+from aem.inversion.layout import Coil, DataLayout, Run
+from aem.physics.geometry import stack_elements
+from aem.volume import mesh as design
+from aem.volume.coils import place_coils
+from aem.volume.simulation import Simulation
+
+HEIGHT, PERCENT, PATCH, CELL = 50.0, 5.0, 7, 40.0
+WINDOWS = "\n".join(f"{0.99 * t:.6e} {1.01 * t:.6e}" for t in np.geomspace(1e-4, 1e-2, 21))
+STM = f"""System Begin
+Transmitter Begin
+  NumberOfTurns = 1\n  PeakCurrent = 1\n  LoopArea = 100\n  BaseFrequency = 2.5
+  WaveformDigitisingFrequency = 1000000
+  WaveformCurrent Begin\n-0.1 0\n-0.099 1\n-1e-6 1\n0 0\n0.1 0\n  WaveformCurrent End
+Transmitter End
+Receiver Begin
+  NumberOfWindows = 21\n  WindowWeightingScheme = AreaUnderCurve
+  WindowTimes Begin\n{WINDOWS}\n  WindowTimes End
+Receiver End
+ForwardModelling Begin
+  ModellingLoopRadius = 5.64\n  OutputType = dB/dt\n  SecondaryFieldNormalisation = none
+  XOutputScaling = 1e12\n  YOutputScaling = 1e12\n  ZOutputScaling = 1e12
+ForwardModelling End
+System End
+"""
+JOB = f"""
+method = "3d"
+input = {{ file = "survey.dat", line = "Y", x = "X", y = "Y", elevation = 0 }}
+system = {{ file = "system.stm", z = {{ data = "Z", noise = "Noise" }} }}
+geometry = {{ tx_height = {HEIGHT} }}
+earth = {{ conductivity = 0.01 }}
+refinement = {{ cell_sizes = [200, 100, 50], tiles = [2, 2] }}
+"""
+
+
+def truth(points: np.ndarray) -> np.ndarray:
+    """Overburden of 0.01 S/m; basements of 0.05 in the east and 0.02 in the south-west; blocks."""
+    x, y, z = points.T
+    found = np.select([(z < -150) & (x > 1200), (z < -150) & (y < 1000)], [0.05, 0.02], 0.01)
+    random = np.random.default_rng(0)
+    for _ in range(16):
+        middle = np.r_[random.uniform(100, 1900, 2), -random.uniform(100, 300)]
+        half = np.r_[random.uniform(60, 150, 2), random.uniform(25, 60)]
+        found[(np.abs(points - middle) < half).all(axis=1)] = 0.1
+    return found
+
+
+def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    across = [
+        design.padded(design.steps(v.min() - 20, v.max() + 20, CELL), 5e3, 1.5) for v in (x, y)
+    ]
+    mesh = design.mesh_of([*across, design.layered(0, np.geomspace(8, 45, 11), 5e3, 1.6)])
+    inside = np.random.default_rng(0).uniform(-0.5, 0.5, (24, 1, 3)) * mesh.h_gridded
+    cells = np.mean([truth(mesh.cell_centers + offset) for offset in inside], axis=0)
+    coils = place_coils(
+        DataLayout((system,), (Run((Coil(0, "z"),), False),)),
+        np.column_stack([x, y, 0 * x]),
+        90 + 0 * x,
+        stack_elements(aem.Geometry(HEIGHT + 0 * x)),
+    )
+    cells[mesh.cell_centers[:, 2] > 0] = 1e-8
+    with contextlib.closing(Simulation(mesh, cells, coils, 1)) as simulation:
+        return simulation.respond(coils, 5e-3)
+
+
+def make_survey(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "system.stm").write_text(STM)
+    system = aem.read_system(folder / "system.stm")
+    x, y = (one.ravel() for one in np.meshgrid(20.0 * np.arange(101), 100.0 * np.arange(21)))
+    patch = x * PATCH // 2001 * PATCH + y * PATCH // 2001
+    groups, clean = [patch == one for one in np.unique(patch)], np.empty((len(x), 21))
+    with ThreadPoolExecutor(2) as pool:
+        parts = pool.map(lambda rows: model_patch(system, x[rows], y[rows]), groups)
+        for rows, part in zip(groups, parts, strict=True):
+            clean[rows] = part
+    noise = aem.noise_model(clean, 0, PERCENT)
+    columns = [
+        Column("X"),
+        Column("Y"),
+        *(Column(name, 21, computed=True) for name in ("Z", "Noise")),
+    ]
+    write_survey(
+        folder, columns, [[x, y, np.random.default_rng(1).normal(clean, noise), noise]], JOB
+    )
+
+
+def model_errors(result) -> list[float]:
+    """RMS decades from the truth under the survey, down to 300 m: at the start, and at the end."""
+    core = result.conductivity.sel(
+        easting=slice(0, 2e3), northing=slice(0, 2e3), level=slice(-300, 0)
+    )
+    points = np.stack(np.meshgrid(core.level, core.northing, core.easting, indexing="ij")[::-1], -1)
+    true = truth(points.reshape(-1, 3))
+    return [np.sqrt(np.mean(np.log10(one / true) ** 2)) for one in (0.01, core.values.ravel())]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "--folder", type=Path, help="keep the survey and result here, or reuse them"
+    )
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = parser.parse_args().folder or Path(temporary)
+        if not (folder / "job.toml").exists():
+            make_survey(folder)
+        used = measure([*AEM, "invert", folder / "job.toml", "--threads", 2, "--overwrite"])
+        print(used.output)
+        result = aem.open_result(folder / "output/inversion.output.nc")
+    heading("minutes", "peak GB", "misfit", "model error at the start", "at the end")
+    errors = (f"{one:.2f}" for one in model_errors(result))
+    row(
+        f"{used.wall / 60:.1f}", f"{used.memory / 1e3:.1f}", f"{result.overall_misfit:.2f}", *errors
+    )

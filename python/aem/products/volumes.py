@@ -1,0 +1,100 @@
+"""A 3D result as VTK and UBC files, and as a picture of its depth slices."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.formats.staging import Staging, staged
+from aem.formats.text import PathLike
+from aem.formats.vtk import write_structured_grid
+from aem.products import style
+from aem.products.layered import colour_limits
+from aem.survey.volumes import VOLUME_SUFFIXES, core_depth, is_volume
+
+_UBC_AIR = 1e-8
+
+
+def _nodes(result: xarray.Dataset) -> list[Floats]:
+    if not is_volume(result):
+        raise InputError("this is not the result of a 3D inversion")
+    return [result[f"{name}_edge"].to_numpy() for name in ("easting", "northing", "level")]
+
+
+def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -> Figure:
+    """Slices of a 3D result at depths below the ground; by default six, through the fine cells."""
+    east, north, levels = _nodes(result)
+    chosen = (
+        np.round(core_depth(result) * np.array([0.05, 0.15, 0.3, 0.45, 0.65, 0.9]))
+        if depths is None
+        else np.array(depths, float)
+    )
+    if not (chosen.size and (chosen >= 0).all()):
+        raise InputError("give one or more depths, none negative")
+    index = np.searchsorted(levels, result.ground.to_numpy() - chosen[:, None, None]) - 1
+    images = np.take_along_axis(result.conductivity.to_numpy(), np.maximum(index, 0), axis=0)
+    spans = [
+        (result[name].min().item() - margin, result[name].max().item() + margin)
+        for name, margin in (("x", 2 * np.diff(east).min()), ("y", 2 * np.diff(north).min()))
+    ]
+    shown = images[:, (north[1:] > spans[1][0]) & (north[:-1] < spans[1][1])]
+    norm = LogNorm(*colour_limits(shown[..., (east[1:] > spans[0][0]) & (east[:-1] < spans[0][1])]))
+    columns = min(len(chosen), 3)
+    rows, shape = (
+        -(-len(chosen) // columns),
+        float(np.clip(np.ptp(spans[1]) / np.ptp(spans[0]), 0.3, 1.5)),
+    )
+    figure = Figure(
+        figsize=(3.6 * columns + 1.5, (3.4 * shape + 0.5) * rows + 0.5), layout="compressed"
+    )
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    used = result.used.to_numpy() > 0
+    for axes, image, depth in zip(panels, images, chosen, strict=False):
+        mesh = axes.pcolormesh(east / 1e3, north / 1e3, image, cmap=style.COLOURS, norm=norm)
+        axes.set(xlim=np.divide(spans[0], 1e3), ylim=np.divide(spans[1], 1e3), aspect="equal")
+        axes.ticklabel_format(useOffset=False, style="plain")
+        axes.locator_params(nbins=4)
+        style.title(axes, f"Depth {depth:g} m")
+    panels[0].plot(result.x[used] / 1e3, result.y[used] / 1e3, "w.", markersize=2)
+    for axes in panels[len(chosen) :]:
+        axes.set_visible(False)
+    figure.supxlabel("Easting (km); dots are the soundings of the last updates", fontsize="medium")
+    figure.supylabel("Northing (km)", fontsize="medium")
+    style.colour_bar(figure, mesh, style.CONDUCTIVITY, ax=list(panels))
+    return figure
+
+
+def stage_volume(staging: Staging, result: xarray.Dataset, stem: Path) -> None:
+    east, north, levels = _nodes(result)
+    vtk, mesh, model, picture = (
+        staging.path_for(stem.with_name(stem.name + one)) for one in VOLUME_SUFFIXES
+    )
+    conductivity = result.conductivity.to_numpy()
+    points = np.stack(np.meshgrid(levels, north, east, indexing="ij")[::-1], axis=-1)
+    write_structured_grid(
+        vtk, points, {"log10_conductivity": np.log10(conductivity), "conductivity": conductivity}
+    )
+    # UBC meshes start at the top south-west corner. Models run down, then east, then north.
+    lines = [
+        conductivity.shape[::-1],
+        (east[0], north[0], levels[-1]),
+        np.diff(east),
+        np.diff(north),
+        np.diff(levels)[::-1],
+    ]
+    mesh.write_text("".join(" ".join(f"{one:.12g}" for one in line) + "\n" for line in lines))
+    np.savetxt(
+        model, np.nan_to_num(conductivity, nan=_UBC_AIR)[::-1].transpose(1, 2, 0).ravel(), "%.6e"
+    )
+    plot_volume(result).savefig(picture, format="png", dpi=120)
+
+
+def write_volume(result: xarray.Dataset, stem: PathLike) -> None:
+    """Write a 3D result as `stem` plus .vts (VTK), .msh and .mod (UBC) and .png (depth slices)."""
+    with staged() as staging:
+        stage_volume(staging, result, Path(stem))

@@ -1,0 +1,45 @@
+"""What the rest of the package needs to know of a 3D result."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aem.physics.earth import depth_to_top
+
+if TYPE_CHECKING:
+    import xarray
+
+VOLUME_SUFFIXES = (".vts", ".msh", ".mod", ".png")
+
+
+def is_volume(result: "xarray.Dataset") -> bool:
+    return "level_edge" in getattr(result, "variables", ())
+
+
+def core_depth(result: "xarray.Dataset") -> float:
+    """From the lowest ground down to where cells get thicker than the finest are wide."""
+    levels, width = result.level_edge.to_numpy(), np.diff(result.easting_edge).min()
+    fine = np.flatnonzero(np.diff(levels) <= 1.01 * max(width, np.diff(levels).min()))
+    return float(max(result.ground.min().item() - levels[fine[0]], width))
+
+
+def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
+    """The column of cells below each sounding, as layered models."""
+    levels = result.level_edge.to_numpy()
+    north, east = (
+        np.searchsorted(result[f"{axis}_edge"][1:-1], result[name].to_numpy())
+        for axis, name in (("northing", "y"), ("easting", "x"))
+    )
+    top = np.searchsorted(levels, result.ground.to_numpy()[north, east]) - 1
+    lowest = np.searchsorted(levels, result.ground.min().item() - core_depth(result)) - 2
+    cells = np.maximum(top[:, None] - np.arange(top.max() - lowest + 1), 0)
+    conductivity = result.conductivity.to_numpy()[cells, north[:, None], east[:, None]]
+    conductivity[result.reason.to_numpy() != ""] = np.nan
+    thickness, dims = np.diff(levels)[cells], ("sounding", "layer")
+    grid = [dim for dim in result.dims if str(dim).startswith(("level", "northing", "easting"))]
+    return result.drop_dims(grid).assign(
+        conductivity=(dims, conductivity, {"units": "S/m"}),
+        thickness=(dims, thickness, {"units": "m"}),
+        depth_top=(dims, depth_to_top(thickness[:, :-1]), {"units": "m"}),
+        doi=("sounding", np.full(len(top), np.nan)),
+    )
