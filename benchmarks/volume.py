@@ -1,7 +1,7 @@
 """Yang and Oldenburg's synthetic example, file to file: 2,121 soundings over 2 by 2 km.
 
 The paper gives the conductivities but not the shapes, so those are ours. The data are modelled in
-patches, on meshes of 40 m that the inversion does not use, and get 5% of noise.
+patches, on meshes of 45 m that the inversion does not use, and get 5% of noise.
 """
 
 import argparse
@@ -23,17 +23,19 @@ from aem.volume import mesh as design
 from aem.volume.coils import place_coils
 from aem.volume.simulation import Simulation
 
-HEIGHT, PERCENT, PATCH, CELL = 50.0, 5.0, 7, 40.0
+HEIGHT, PERCENT, PATCH, CELL = 50.0, 5.0, 7, 45.0
 WINDOWS = "\n".join(f"{0.99 * t:.6e} {1.01 * t:.6e}" for t in np.geomspace(1e-4, 1e-2, 21))
+# A system file's waveform is sampled, so a step rings unless it is filtered.
 STM = f"""System Begin
 Transmitter Begin
   NumberOfTurns = 1\n  PeakCurrent = 1\n  LoopArea = 100\n  BaseFrequency = 2.5
   WaveformDigitisingFrequency = 1000000
-  WaveformCurrent Begin\n-0.1 0\n-0.099 1\n-1e-6 1\n0 0\n0.1 0\n  WaveformCurrent End
+  WaveformCurrent Begin\n-0.1 0\n-0.099 1\n-2e-6 1\n0 0\n0.1 0\n  WaveformCurrent End
 Transmitter End
 Receiver Begin
   NumberOfWindows = 21\n  WindowWeightingScheme = AreaUnderCurve
   WindowTimes Begin\n{WINDOWS}\n  WindowTimes End
+  LowPassFilter Begin\n  CutOffFrequency = 100000\n  Order = 4\n  LowPassFilter End
 Receiver End
 ForwardModelling Begin
   ModellingLoopRadius = 5.64\n  OutputType = dB/dt\n  SecondaryFieldNormalisation = none
@@ -65,10 +67,10 @@ def truth(points: np.ndarray) -> np.ndarray:
 
 def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     across = [
-        design.padded(design.steps(v.min() - 20, v.max() + 20, CELL), 5e3, 1.5) for v in (x, y)
+        design.padded(design.steps(v.min() - 20, v.max() + 20, CELL), 4.5e3, 1.8) for v in (x, y)
     ]
-    mesh = design.mesh_of([*across, design.layered(0, np.geomspace(8, 45, 11), 5e3, 1.6)])
-    inside = np.random.default_rng(0).uniform(-0.5, 0.5, (24, 1, 3)) * mesh.h_gridded
+    mesh = design.mesh_of([*across, design.layered(0, np.geomspace(9, 55, 10), 4.5e3, 1.8)])
+    inside = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 1, 3)) * mesh.h_gridded
     cells = np.mean([truth(mesh.cell_centers + offset) for offset in inside], axis=0)
     coils = place_coils(
         DataLayout((system,), (Run((Coil(0, "z"),), False),)),
@@ -78,7 +80,7 @@ def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     )
     cells[mesh.cell_centers[:, 2] > 0] = 1e-8
     with contextlib.closing(Simulation(mesh, cells, coils, 1)) as simulation:
-        return simulation.respond(coils, 5e-3)
+        return simulation.respond(coils, 0.01)
 
 
 def make_survey(folder: Path) -> None:

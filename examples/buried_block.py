@@ -14,17 +14,19 @@ SYSTEM = aem.System(
 )
 GEOMETRY = aem.Geometry(tx_height=40)
 HOST, BLOCK = 0.01, 0.5  # S/m
-LOW, HIGH = np.array([-30, -90, -110]), np.array([90, 30, -50])  # the block's corners
+LOW, HIGH = np.array([0, -120, -112]), np.array([120, 0, -48])  # the block's corners
 
 
 def in_block(points: np.ndarray) -> np.ndarray:
     return ((points > LOW) & (points < HIGH)).all(axis=-1)
 
 
-def fly(spacing: float = 50, cell_size: float = 30) -> aem.Survey:
+def fly(spacing: float = 50, cell_size: float = 40) -> aem.Survey:
     """The data are modelled on a mesh that the inversion does not use."""
     x, y = (one.ravel() for one in np.meshgrid(*[np.arange(-200, 201, spacing)] * 2))
-    mesh = aem.volume.design_mesh(SYSTEM, x=x / 2, y=y / 2, cell_size=cell_size, conductivity=HOST)
+    mesh = aem.volume.design_mesh(
+        SYSTEM, x=x * 0.6, y=y * 0.6, cell_size=cell_size, depth=120, conductivity=HOST
+    )
     centres = mesh.cell_centers
     cells = np.select([centres[:, 2] > 0, in_block(centres)], [1e-8, BLOCK], HOST)
     clean = aem.volume.forward(
@@ -42,7 +44,7 @@ def invert(survey: aem.Survey, **options) -> dict:
     layered = aem.invert(
         survey, conductivity=aem.Prior(HOST), thickness=aem.layer_thicknesses(25, 300)
     )
-    refinement = aem.volume.Refinement(**{"cell_sizes": [80, 40]} | options)
+    refinement = aem.volume.Refinement(**{"cell_sizes": [100, 50], "depth": 200} | options)
     volume = aem.volume.invert(survey, conductivity=HOST, refinement=refinement)
     z, y, x = lattice()
     nearest = np.hypot(x[0, ..., None] - survey.x, y[0, ..., None] - survey.y).argmin(axis=-1)
@@ -75,7 +77,7 @@ def draw(models: dict) -> Figure:
     z, y, x = lattice()
     panels = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[8, 5])
     for (plan, section), name in zip(panels.T, ("Stitched 1D", "3D"), strict=True):
-        for axes, cut, up, axis in ((plan, np.s_[16], y, 1), (section, np.s_[:, 16], z, 2)):
+        for axes, cut, up, axis in ((plan, np.s_[16], y, 1), (section, np.s_[:, 13], z, 2)):
             mesh = axes.pcolormesh(
                 x[cut], up[cut], models[name][cut], norm="log", vmin=0.003, vmax=0.5
             )
@@ -85,7 +87,7 @@ def draw(models: dict) -> Figure:
         plan.set_title(f"{name}, at 85 m", loc="left")
         section.set_xlabel("Easting (m)")
     panels[0, 0].set_ylabel("Northing (m)")
-    panels[1, 0].set_ylabel("Elevation (m), at 35 m south")
+    panels[1, 0].set_ylabel("Elevation (m), at 65 m south")
     figure.colorbar(mesh, ax=panels, label="Conductivity (S/m); the block is dashed")
     return figure
 

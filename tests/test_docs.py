@@ -16,6 +16,7 @@ PAGES = [
 ]
 PUBLIC = [(aem, name, "python.md") for name in aem.__all__ if name != "__version__"]
 PUBLIC += [(aem.products, name, "products.md") for name in aem.products.__all__]
+PUBLIC += [(aem.volume, name, "3d.md") for name in aem.volume.__all__]
 
 
 @pytest.mark.parametrize(("module", "name", "page"), PUBLIC)
@@ -25,7 +26,7 @@ def test_a_public_name_is_documented_and_its_examples_hold(module, name, page):
     for test in doctest.DocTestFinder(recurse=False).find(public, name):
         runner.run(test)
     assert public.__doc__ and runner.failures == 0
-    assert re.search(rf"`(aem\.)?{name}\b", (ROOT / "docs" / page).read_text("utf-8"))
+    assert re.search(rf"`(aem\.(volume\.)?)?{name}\b", (ROOT / "docs" / page).read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

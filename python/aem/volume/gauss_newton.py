@@ -80,7 +80,8 @@ def update(
     On a new mesh β starts at the mean eigenvalue of J (W'W)⁻¹ J', at which each sounding's
     strongest pattern is fitted and its weaker ones are not yet.
     """
-    shape, iterations = (len(change), len(change)), []
+    shape = (len(change), len(change))
+    iterations: list[float] = []
     data, misfit = ranks.total(np.array([np.count_nonzero(residual), residual @ residual]))
     goal = max(_GOAL * misfit, _UNDERSHOOT * cooling.target * data)
 
