@@ -11,7 +11,6 @@ from common import heading, row
 
 # isort: split
 import numpy as np
-import pymatsolver
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -23,20 +22,6 @@ from helpers.volumes import layers_on, simpeg_step_off, step_off
 
 SYSTEM, EARTH = step_off(np.geomspace(1e-4, 1e-2, 21)), aem.Earth(0.02)
 X = np.linspace(-50, 50, 8)
-
-
-class SameSolver(pymatsolver.solvers.Base):
-    """Gives SimPEG our sparse solver, which is much faster than its default."""
-
-    def __init__(self, matrix, **options):
-        super().__init__(matrix, is_symmetric=True)
-        self._factor = cholesky.factorise(sparse.csr_array(matrix), 1)
-
-    def _solve_multiple(self, sides):
-        return self._factor.solve(np.ascontiguousarray(sides.T)).T
-
-    def _solve_single(self, side):
-        return self._solve_multiple(side[:, None])[:, 0]
 
 
 def timed(work):
@@ -54,7 +39,7 @@ def models(mesh, cells: np.ndarray) -> None:
         for name in ("krylov", "backward-euler")
     }
     ways["SimPEG"] = lambda: simpeg_step_off(
-        mesh, cells, SYSTEM.times, places, np.zeros(3), 20, SameSolver
+        mesh, cells, SYSTEM.times, places, np.zeros(3), 20
     )[:, 1]
     heading(f"{len(X)} soundings, {mesh.n_edges:,} edges", "s", "worst error")
     for name, work in ways.items():

@@ -1,8 +1,10 @@
 """Small 3D earths, and SimPEG's answer for them."""
 
 import numpy as np
+from scipy import sparse
 
 import aem
+from aem.volume import cholesky
 from aem.volume import mesh as design
 
 
@@ -18,9 +20,9 @@ def layers_on(mesh, earth, ground=0.0):
     )
 
 
-def small_mesh(cell=40.0, half=80.0, pace=2.0):
+def small_mesh(cell=40.0, half=80.0, pace=2.0, air=0):
     across = design.padded(design.steps(-half, half, cell), 1500, pace)
-    return design.mesh_of([across, across, design.layered(0, np.full(5, cell / 2), 1500, pace)])
+    return design.mesh_of([across, across, design.layered(air * cell / 2, np.full(5 + air, cell / 2), 1500, pace)])
 
 
 def with_block(mesh, conductivity=0.3):
@@ -29,10 +31,27 @@ def with_block(mesh, conductivity=0.3):
     return np.select([z > 0, block], [1e-8, conductivity], 0.02)
 
 
-def simpeg_step_off(mesh, cells, times, transmitters, offset, steps=30, solver=None):
+def simpeg_step_off(mesh, cells, times, transmitters, offset, steps=30):
     """dB/dt as (sounding, X and Z, time), by backward Euler with `steps` of each length."""
+    import pymatsolver
     from simpeg import maps
     from simpeg.electromagnetics import time_domain as tdem
+
+    class SameSolver(pymatsolver.solvers.Base):
+        """Our sparse solver, which is many times as fast as SimPEG's default."""
+
+        def __init__(self, matrix, **options):
+            super().__init__(matrix, is_symmetric=True)
+            self._factor = cholesky.factorise(sparse.csr_array(matrix), 1)
+
+        def _solve_multiple(self, sides):
+            return self._factor.solve(np.ascontiguousarray(sides.T)).T
+
+        def _solve_single(self, side):
+            return self._solve_multiple(side[:, None])[:, 0]
+
+        def clean(self):
+            self._factor.close()
 
     sources = [
         tdem.sources.MagDipole(
@@ -49,6 +68,6 @@ def simpeg_step_off(mesh, cells, times, transmitters, offset, steps=30, solver=N
         survey=tdem.Survey(sources),
         sigmaMap=maps.IdentityMap(mesh),
         time_steps=[(length, steps) for length in lengths],
-        **({"solver": solver} if solver else {}),
+        solver=SameSolver,
     )
     return simulation.dpred(cells).reshape(len(sources), 2, len(times))

@@ -18,12 +18,12 @@ from aem.volume.grids import Meshes
 from aem.volume.soundings import Soundings
 from helpers.examples import example
 from helpers.projects import AEM, Project, command, mpiexec
-from helpers.synthetic import BIRD, TEMPEST, THREE_LAYERS, observe
+from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS, observe
 
 X, Y = (one.ravel() for one in np.meshgrid(20.0 * np.arange(41), 100.0 * np.arange(9)))
 REFINEMENT = """
 [refinement]
-cell_sizes = [300, 150]
+cell_sizes = [240, 120]
 tiles = [2, 1]
 depth = 100
 soundings = 5
@@ -99,8 +99,10 @@ def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
 
 
 def spread_out(project):
-    project.write(Easting=5e5 + 100.0 * np.arange(12), DTM=200 + 4.0 * np.arange(12))
-    return project.toml(*CHANGES, more=REFINEMENT)
+    z = aem.forward(LOW, aem.Earth(0.04), aem.Geometry(project.fields["Height"])).secondary[:, 2]
+    project.write(Easting=5e5 + 100.0 * np.arange(12), DTM=200 + 2.0 * np.arange(12), EMZ=-z, ZNoise=-0.05 * z)
+    central = ('"tempest"', '"helicopter-low"'), ("= -108", "= 0"), ("= -52", "= 0")
+    return project.toml(*CHANGES, *central, more=REFINEMENT)
 
 
 @pytest.fixture(scope="module")
@@ -115,8 +117,8 @@ def test_a_job_writes_its_table_and_the_model_in_every_format(finished):
     project, output, result = finished
     print(output)
     assert "PhiD before" in output and result.attrs["method"] == "3d"
-    assert set(result.history_tile.values) == {0, 1, 2} and result.history_cell_size[0] == 300
-    assert result.overall_misfit < 0.2 * result.history_misfit_before[0]
+    assert set(result.history_tile.values) == {0, 1, 2} and result.history_cell_size[0] == 240
+    assert result.overall_misfit < 1 < result.history_misfit_before[0]
     mesh = discretize.TensorMesh.read_UBC(project.result.with_suffix(".msh"))
     np.testing.assert_allclose(mesh.nodes_z, result.level_edge, atol=1e-6)
     values = result.conductivity.values.ravel()

@@ -60,17 +60,13 @@ def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 def test_over_a_block_it_agrees_with_simpeg():
-    mesh, times = small_mesh(pace=1.6), SHORT.times
-    found = forward(SHORT, mesh, with_block(mesh), x=[0, 60], y=0, geometry=OFFSET).secondary[
-        :, [0, 2]
-    ]
-    theirs = simpeg_step_off(
-        mesh, with_block(mesh), times, [[0, 0, 40.0], [60, 0, 40.0]], np.array([-20, 0, 2])
-    )
-    background = aem.forward(SHORT, aem.Earth(0.02), OFFSET).secondary[2]
-    print("SIMPEG", mesh.n_edges, found / theirs, found[:, 1] / background)
+    # SimPEG needs fine cells at the coils too, and its time steps are some 3% out.
+    mesh, geometry = small_mesh(half=120, pace=1.6, air=4), aem.Geometry(70, txrx_dx=-40)
+    found = forward(SHORT, mesh, with_block(mesh), x=[0, 80], y=0, geometry=geometry).secondary[:, [0, 2]]
+    places = np.array([[0, 0, 70.0], [80, 0, 70]])
+    theirs = simpeg_step_off(mesh, with_block(mesh), SHORT.times, places, np.array([-40, 0, 0]))
     assert (np.abs(found - theirs) < 0.1 * np.abs(theirs[:, 1:])).all()
-    assert (found[:, 1] / background).max() > 2
+    assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.5
 
 
 @pytest.fixture(scope="module")
@@ -123,8 +119,7 @@ def test_a_tree_mesh_serves():
     mesh.refine_ball([[0, 0, 0]] * 3, [110, 250, 560], [7, 6, 5])
     found = forward(SHORT, mesh, layers_on(mesh, HALFSPACE), x=0, y=0, geometry=OFFSET)
     exact = aem.forward(SHORT, HALFSPACE, OFFSET)
-    print("TREE", mesh.n_edges, found.secondary[2] / exact.secondary[2])
-    np.testing.assert_allclose(found.secondary[2], exact.secondary[2], rtol=0.1)
+    np.testing.assert_allclose(found.secondary[2], exact.secondary[2], rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from aem.products.style import one_to_one, r_squared
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH, basement_depth, threshold_depth
 
 THRESHOLD = 0.1  # S/m
+_PICK_DISTANCE = 250.0  # m from a sounding
 _TRIALS = np.geomspace(1e-3, 1, 31).tolist()
 
 
@@ -59,7 +60,7 @@ def calibrate_basement(
     *,
     median: float = MEDIAN_LENGTH,
     mean: float = MEAN_LENGTH,
-    max_distance: float = 250.0,
+    max_distance: float = _PICK_DISTANCE,
 ) -> xarray.Dataset:
     """Find the threshold that best gives the basement that bores have met.
 
@@ -67,16 +68,15 @@ def calibrate_basement(
     sounding count. Returns `best_threshold`, whose depths differ least from theirs; `rms` for each
     `threshold`; and for the best, each bore's `picked` and `found` depth, and their `r_squared`.
     """
-    return calibrated(Layered.of(models), picks, thresholds, median, mean, max_distance)
+    return calibrated(Layered.of(models), picks, (median, mean), thresholds, max_distance)
 
 
 def calibrated(
     layered: Layered,
     picks: ArrayLike,
+    filters: tuple[float, float],
     thresholds: Sequence[float] = _TRIALS,
-    median: float = MEDIAN_LENGTH,
-    mean: float = MEAN_LENGTH,
-    max_distance: float = 250.0,
+    max_distance: float = _PICK_DISTANCE,
 ) -> xarray.Dataset:
     bores = frozen_floats("picks", picks)
     if (
@@ -100,7 +100,7 @@ def calibrated(
             "and do not count"
         )
     picked, rows = bores[near, 2], rows[near]
-    found = np.array([depths(layered, one, median, mean)[rows] for one in thresholds])
+    found = np.array([depths(layered, one, *filters)[rows] for one in thresholds])
     # Where no basement is found, it is at least as deep as can be seen.
     unseen = np.fmin(layered.doi[rows], layered.depth_top[rows, -1])
     rms = np.sqrt(np.mean((np.where(np.isnan(found), unseen, found) - picked) ** 2, axis=1))

@@ -94,7 +94,7 @@ def write_products(
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-    calibration = None if picks is None else calibrated(layered, picks, median=median, mean=mean)
+    calibration = None if picks is None else calibrated(layered, picks, (median, mean))
     if calibration is not None:
         threshold = calibration.best_threshold.item()
     basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, median, mean)

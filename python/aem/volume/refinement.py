@@ -67,9 +67,10 @@ class State:
 
 
 class _Estimate(NamedTuple):
+    """With a coarse mesh's own error added to the noise."""
+
     misfit: float
     early: float
-    resolvable: float  # with the mesh's own error added to the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +122,10 @@ class Stage:
 
     def _estimate(self, simulation: Simulation, rows: Integers) -> _Estimate:
         some = self.soundings.take(rows)
-        weight = some.problem.inverse_noise
-        residual = np.where(weight > 0, some.problem.observed - self.predict(simulation, rows), 0)
-        squares, count = (residual * weight) ** 2, np.count_nonzero(weight)
-        early = (weight > 0) & (some.delays <= np.quantile(some.delays, _EARLY))
-        resolvable = np.sum((residual / self._noise(some, some.height)) ** 2)
-        return _Estimate(
-            squares.sum() / count, squares[early].sum() / max(early.sum(), 1), resolvable / count
-        )
+        known = some.problem.inverse_noise > 0
+        residual = (some.problem.observed - self.predict(simulation, rows)) / self._noise(some, some.height)
+        early = known & (some.delays <= np.quantile(some.delays, _EARLY))
+        return _Estimate(*(np.sum(residual[one] ** 2) / max(one.sum(), 1) for one in (known, early)))
 
     def _propose(self, simulation: Simulation, state: State, rows: Integers) -> gauss_newton.Update:
         own, ground = self._own(rows), self.grid.is_ground
@@ -166,7 +163,7 @@ class Stage:
             trial[self.grid.is_ground] += length * step
             trial = self.grid.filled(np.clip(trial, *self.bounds))
             simulation = self.simulation(trial)
-            if (after := self._estimate(simulation, tests)).resolvable < before.resolvable:
+            if (after := self._estimate(simulation, tests)).misfit < before.misfit:
                 return after, length, trial, simulation
             simulation.close()
         return after, 0.0, model, None
@@ -188,13 +185,13 @@ class Stage:
         current = self.simulation(state.model)
         try:
             before = self._estimate(current, tests)
-            while before.resolvable > enough and self._may_go_on(state):
+            while before.misfit > enough and self._may_go_on(state):
                 random, count = self.random(1, len(state.history)), state.soundings
                 pool = untested if len(untested) >= 2 * count else self.inside
                 rows = np.r_[draw(pool, count, random), draw(self.outside, count // 2, random)]
                 step, trade_off, iterations = self._propose(current, state, rows)
                 after, length, model, moved = self._judge(state.model, step, tests, before)
-                gained = after.resolvable < before.resolvable * (1 - options.least_gain / 100)
+                gained = after.misfit < before.misfit * (1 - options.least_gain / 100)
                 row = Row(
                     *(
                         self.tile,
