@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 import shutil
 import sys
 import tempfile
@@ -105,17 +106,20 @@ def compare(
 
 
 def scale(folder: Path, names: list[str], rows: int, rounds: int) -> None:
-    """A shared machine's speed drifts, so the three ways take turns, and their times are summed."""
-    heading(f"job, {rows:,} rows", "one thread, s", "two threads", "two ranks")
+    """A shared machine's speed drifts, so the ways take turns, and their times are summed.
+
+    Two separate runs at once show what the machine's second core is worth.
+    """
+    heading(f"job, {rows:,} rows", "one thread, s", "two threads", "two ranks", "two separate runs")
     for name in names:
         job = folder / JOBS[name]
         write_rows(job, np.arange(rows))
         command = [*AEM, "invert", job, "--overwrite", "--threads"]
-        ways = ([*command, 2], [*command, 1], [MPIEXEC, "-n", 2, *command, 1])
-        threads, one, ranks = np.mean(
-            [[measure(way).wall for way in ways] for _ in range(rounds)], axis=0
-        )
-        row(name, f"{one:.1f}", f"{one / threads:.2f} times", f"{one / ranks:.2f} times")
+        pair = [shlex.join(map(str, [*command, 1, "--output", folder / one])) for one in "ab"]
+        ways = [[*command, 1], [*command, 2], [MPIEXEC, "-n", 2, *command, 1]]
+        ways.append(["sh", "-c", f"{pair[0]} & {pair[1]}; wait"])
+        one, *others = np.mean([[measure(way).wall for way in ways] for _ in range(rounds)], axis=0)
+        row(name, f"{one:.1f}", *(f"{ratio:.2f} times" for ratio in one / np.array(others) * [1, 1, 2]))
 
 
 if __name__ == "__main__":
@@ -124,7 +128,7 @@ if __name__ == "__main__":
     parser.add_argument("--ga-aem-rows", type=int, default=6, help="spread over the survey")
     parser.add_argument("--rows", type=int, default=5120, help="0 leaves the comparison out")
     parser.add_argument("--scaling-rows", type=int, default=10240, help="0 leaves scaling out")
-    parser.add_argument("--rounds", type=int, default=3, help="of the scaling runs")
+    parser.add_argument("--rounds", type=int, default=2, help="of the scaling runs")
     parser.add_argument("--jobs", nargs="+", default=list(JOBS), choices=JOBS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:

@@ -38,9 +38,9 @@ def models(mesh, cells: np.ndarray) -> None:
         ).secondary[:, 2]
         for name in ("krylov", "backward-euler")
     }
-    ways["SimPEG"] = lambda: simpeg_step_off(
-        mesh, cells, SYSTEM.times, places, np.zeros(3), 20
-    )[:, 1]
+    ways["SimPEG"] = lambda: simpeg_step_off(mesh, cells, SYSTEM.times, places, np.zeros(3), 20)[
+        :, 1
+    ]
     heading(f"{len(X)} soundings, {mesh.n_edges:,} edges", "s", "worst error")
     for name, work in ways.items():
         found, seconds = timed(work)

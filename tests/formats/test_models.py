@@ -39,6 +39,8 @@ def test_fields_and_units_may_be_named(tmp_path):
     np.testing.assert_allclose(models.thickness[1], [5, 9, 9])
     np.testing.assert_allclose(models.conductivity_uncertainty[1], np.log10(2))
     assert read(tmp_path, TABLE, {"resistivity": "con"}).conductivity[0, 0] == 0.1
+    with pytest.warns(aem.AemWarning, match="T10 shares its number"):
+        assert read(tmp_path, TABLE.replace("L20", "T10"), units="mS/m").line[1] == 10.01
     with pytest.warns(aem.AemWarning, match="looks too large"):
         read(tmp_path)
     with pytest.warns(aem.AemWarning, match="first is record 2"):

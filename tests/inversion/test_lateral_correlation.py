@@ -44,6 +44,7 @@ def test_the_steps_alone_make_the_whole(small):
     for previous, options, message in (
         (first, {"last_step": 1}, "has done step 1 already"),
         (first.drop_vars("covariance"), {}, "has no covariance"),
+        (first.assign(thickness=2 * first.thickness), {}, "other soundings, layers or unknowns"),
         (first.isel(sounding=slice(9)), {}, "other soundings, layers or unknowns"),
     ):
         with pytest.raises(aem.InputError, match=message):
@@ -138,7 +139,7 @@ def test_what_is_out_of_reach_is_named(small):
     [
         ({"x": 142.3 + 2e-4 * np.arange(30), "y": -32.3}, {}, "look like degrees"),
         ({"x": np.nan}, {}, "needs each sounding's position"),
-        ({"line": np.nan}, {"extent": "line"}, "needs every sounding's line number"),
+        ({"line": np.nan}, {"extent": "line"}, "needs the line numbers"),
         ({}, {"growth": 1}, "growth is 1; give 1.1 to 4"),
         ({}, {"direction": "horizontl"}, "did you mean 'horizontal'"),
     ],

@@ -9,6 +9,7 @@ from aem.inversion.three_pass import tapered_reference
 from aem.jobs.checkpoint import Checkpoint
 from helpers.examples import example
 from helpers.projects import command
+from helpers.synthetic import SMOOTH, observe
 
 
 def test_the_last_reference_is_table_6():
@@ -60,3 +61,16 @@ def test_what_cannot_work_is_refused_before_the_first_pass(project):
     ):
         outcome = command("check", project.toml(change), "--method", "three-pass")
         assert outcome.exit_code == 2 and message in outcome.output
+
+
+def test_a_measured_height_keeps_its_variation_and_is_not_dragged_off():
+    height = 40 + 15 * np.sin(np.arange(30) / 3)
+    data = observe(
+        aem.builtin_system("central-loop"), aem.Earth([0.05, 0.01], [20]), aem.Geometry(height)
+    )
+    survey = aem.Survey(
+        [data], aem.Geometry(height), x=1e3 + 20 * np.arange(30), y=1e3, elevation=0
+    )
+    geometry = {"tx_height": aem.Prior(height, 1)}
+    result = aem.invert(survey, **SMOOTH, geometry=geometry, method=aem.ThreePass())
+    assert result.misfit.max() <= 1 and np.abs(result.inverted_tx_height - height).max() < 3

@@ -81,6 +81,8 @@ def test_ga_aems_table_gives_every_product(tmp_path):
     levelled = aem.read_models(out / "points/microlevelled.dat")
     np.testing.assert_allclose(levelled.conductivity, models.conductivity, rtol=0.25)
 
+    assert products.grid(levelled, "misfit").crs == "EPSG:28354"
+
     reader = vtkXMLMultiBlockDataReader()
     reader.SetFileName(str(out / "vtk/survey.vtm"))
     reader.Update()

@@ -151,9 +151,33 @@ def test_logs_are_compared_over_5_m_intervals():
         ({"datum": "WGS84", "projection": "SUTM35"}, "EPSG:32735"),
         ({"datum": "WGS 84", "projection": "UTM zone 6N"}, "EPSG:32606"),
         ({"long_name": "Easting (GDA 94 MGA Zone 52)"}, "EPSG:28352"),
+        ({"long_name": "in metres, UTM zone 33N, WGS84"}, "EPSG:32633"),
         ({"datum": "WGS84", "projection": "UTM35"}, ""),
         ({"datum": "GDA94", "projection": "GEODETIC"}, ""),
     ],
 )
 def test_a_headers_words_give_the_crs(attributes, code):
     assert field_crs(attributes) == code
+
+
+def test_a_step_on_lines_along_the_cells_edges_hardly_overshoots():
+    models = flown(8, 60)
+    surface = products.grid(models, np.where(models.u > 610, 0.0, -2.0))
+    assert surface.min() > -2.4 and surface.max() < 0.4  # a fifth of the step
+
+
+def test_repeat_lines_missing_numbers_and_a_stray_position_keep_the_cell_size():
+    models = layered(flown(4, 120), 0.1, [5.0])
+    repeats = models.assign(y=models.y + 15, line=models.line + 1)
+    for one in (xarray.concat([models, repeats], "sounding"), models.drop_vars("line")):
+        assert products.depth_slices(one, [0, 5]).cell_size == 40
+    models.x[7] = models.y[7] = 0
+    with pytest.warns(aem.AemWarning, match="the first is number 8"):
+        assert products.depth_slices(models, [0, 5]).cell_size == 40
+
+
+def test_few_layer_models_are_calibrated_too():
+    models = layered(flown(2, 100), [0.3, 0.003], [1.0, 1.0])
+    models.thickness[:, 0] = 40 + 15 * np.sin(models.u / 300)
+    picks = np.c_[models.x, models.y, models.thickness[:, 0]][::20]
+    assert 0.003 < products.calibrate_basement(models, picks).best_threshold < 0.3

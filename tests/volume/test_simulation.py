@@ -62,7 +62,9 @@ def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
 def test_over_a_block_it_agrees_with_simpeg():
     # SimPEG needs fine cells at the coils too, and its time steps are some 3% out.
     mesh, geometry = small_mesh(half=120, pace=1.6, air=4), aem.Geometry(70, txrx_dx=-40)
-    found = forward(SHORT, mesh, with_block(mesh), x=[0, 80], y=0, geometry=geometry).secondary[:, [0, 2]]
+    found = forward(SHORT, mesh, with_block(mesh), x=[0, 80], y=0, geometry=geometry).secondary[
+        :, [0, 2]
+    ]
     places = np.array([[0, 0, 70.0], [80, 0, 70]])
     theirs = simpeg_step_off(mesh, with_block(mesh), SHORT.times, places, np.array([-40, 0, 0]))
     assert (np.abs(found - theirs) < 0.1 * np.abs(theirs[:, 1:])).all()

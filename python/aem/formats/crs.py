@@ -23,13 +23,13 @@ _ZONED = {
 def _zoned(text: str) -> int | None:
     """Such as "GDA94 MGA54", "GDA 94 / MGA zone 54" or "WGS84 SUTM54"."""
     plain = re.sub(r"[\s_/,()-]", "", text.lower())
-    zone = re.search(
-        r"(?P<before>[ns]?)(mga|amg|utm)(94|2020|66|84)?(zone|z)?(?P<n>\d\d?)(?!\d)(?P<after>[ns]?)",
-        plain,
-    )
+    zone = re.search(r"(?:mga|amg|utm)(?:94|2020|66|84)?(?:zone|z)?(\d\d?)(?!\d)", plain)
     if not zone:
         return None
-    number, side = int(zone["n"]), zone["before"] or zone["after"]
+    words = text.lower().replace("_", " ")
+    half = re.search(r"utm\D{0,8}\d\d?\W*([ns])(?:orth|outh)?\b", words)
+    half = half or re.search(r"\b([ns]) ?utm", words)
+    number, side = int(zone[1]), half[1] if half else ""
     if "wgs84" in plain and side and 1 <= number <= 60:
         return (32600 if side == "n" else 32700) + number
     found = (

@@ -1,5 +1,6 @@
 """Layered models from a table, such as ga-aem's output or an Aarhus export."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -106,9 +107,8 @@ def read_picks(path: Path) -> Floats:
     """Bores' x, y and depth to basement, from a table that names them or has only those columns."""
     table = read_table(path)
     fields = table._schema.fields
-    patterns = {part: _ONE_BAND[part] for part in "xy"} | {
-        "depth": (r"\w*(basement|bedrock)\w*", r"depthm?")
-    }
+    depths = (r"(?=.*depth).*(basement|bedrock).*", "depthm?", "basement|bedrock")
+    patterns = {"x": _ONE_BAND["x"], "y": _ONE_BAND["y"], "depth": depths}
     found = {part: _named(fields, one) for part, one in patterns.items()}
     if len(fields) == 3 and all(column_number(one.name) for one in fields):
         found = dict(zip(found, fields, strict=True))
@@ -174,9 +174,24 @@ class _Parts:
     def _values(self, part: str) -> Floats:
         values = self._table._read(self._found[part])
         if values.dtype.kind == "O":  # line numbers such as L1010
-            digits = (re.search(r"\d+(\.\d+)?", word) for word in values)
-            return np.array([float(one[0]) if one else np.nan for one in digits])
+            return self._line_numbers(values)
         return values if part in _ONE_BAND else values.reshape(len(values), -1)
+
+    def _line_numbers(self, names: Iterable[str]) -> Floats:
+        """Names with the same number, such as L10 and T10, become 10 and 10.01."""
+        numbers: dict[str, float] = {}
+        for name in dict.fromkeys(names):
+            if digits := re.search(r"\d+(\.\d+)?", name):
+                number, taken = float(digits[0]), set(numbers.values())
+                numbers[name] = next(
+                    n for k in itertools.count() if (n := number + k / 100) not in taken
+                )
+                if numbers[name] != number:
+                    warn(
+                        f"{self._path}: line {name} shares its number, and is called "
+                        f"{numbers[name]:g}"
+                    )
+        return np.array([numbers.get(name, np.nan) for name in names])
 
     def _missing(self, what: str, part: str) -> InputError:
         names = ", ".join(self._table.keys()[:40])

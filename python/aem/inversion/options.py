@@ -245,7 +245,7 @@ class ThreePass:
 
     The first pass finds a halfspace, from the top layer's reference. The second starts from that,
     smoothed; the third from the second's regolith, tapered into basement (Table 6). Geometry that
-    is solved for starts from its mean along the line in the pass before.
+    is solved for starts from its reference, moved by the line's mean change in the pass before.
 
     Parameters
     ----------

@@ -21,6 +21,7 @@ from aem.spatial.gridding import minimum_curvature, moving_average
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables, take, variable
 
+_HALFSPACE_SHIFT = 3.0  # standard deviations
 _KEPT = ("x", "y", "line", "elevation", "conductivity", "depth_top", "doi", "misfit")
 
 
@@ -76,23 +77,36 @@ class _Pass:
             reference[:, layers], std[:, layers] = tapered_reference(
                 tops, known["regolith_depth"], known["regolith_conductivity"], self.options
             )
-        for column, name in enumerate(parameters.names):
-            reference[:, column] = known.get(f"reference_{name}", reference[:, column])
+        others = dict(list(enumerate(parameters.names))[layers.stop :])
+        for column, name in others.items():
+            # A halfspace may fit badly, and drag the geometry far off.
+            most = _HALFSPACE_SHIFT * std[:, column] if self.number == 2 else np.inf
+            shift = known.get(f"shift_{name}", np.zeros(1))
+            reference[:, column] += np.where(np.abs(shift) <= most, shift, 0)
         # A sounding without a position keeps the job's own reference.
         usable = np.isfinite(reference + std)
-        problem = replace(
+        changed = replace(
             problem,
             reference=np.where(usable, reference, problem.reference),
             std=np.where(usable, std, problem.std),
         )
-        found = replace(self.singly, covariance=self.singly.covariance and self.number == 3).solve(
-            problem, reasons
-        )
-        return found | self.earlier if self.number == 3 else _needed(found)
+        singly = replace(self.singly, covariance=self.singly.covariance and self.number == 3)
+        found = singly.solve(changed, reasons)
+        for column, name in others.items():
+            solved = found[f"inverted_{name}"]
+            found[f"shift_{name}"] = solved._replace(
+                data=solved.data - problem.reference[:, column]
+            )
+            found[f"reference_{name}"] = variable(
+                "sounding", changed.reference[:, column], "of pass 3", solved.attrs.get("units", "")
+            )
+        if self.number < 3:
+            return _needed(found)
+        return {k: v for k, v in (found | self.earlier).items() if not k.startswith("shift_")}
 
 
 def _needed(found: Variables) -> Variables:
-    return {k: v for k, v in found.items() if k in _KEPT or k.startswith("inverted_")}
+    return {k: v for k, v in found.items() if k in _KEPT or k.startswith("shift_")}
 
 
 def last_pass(passes: Passes, singly: SampleBySample, options: ThreePass) -> Sequence[BlockSolver]:
@@ -122,16 +136,14 @@ def last_pass(passes: Passes, singly: SampleBySample, options: ThreePass) -> Seq
 
 
 def _line_means(lines: FlightLines, found: Variables) -> Variables:
+    """Of how far the geometry moved from the job's references, which may vary along a line."""
     means = {}
     for name, one in found.items():
-        if f"{name}_uncertainty" in found:
-            mean = np.full(len(one.data), np.nan)
+        if name.startswith("shift_"):
+            means[name] = one._replace(data=np.full(len(one.data), np.nan))
             for rows in lines.rows.values():
                 if len(solved := one.data[rows][np.isfinite(one.data[rows])]):
-                    mean[rows] = solved.mean()
-            means[name.replace("inverted_", "reference_")] = variable(
-                "sounding", mean, "the line's mean in the pass before", one.attrs.get("units", "")
-            )
+                    means[name].data[rows] = solved.mean()
     return means
 
 
@@ -163,5 +175,8 @@ def _smoothed(lines: FlightLines, values: Floats, options: ThreePass) -> Floats:
             lines.tension,
         )
         surfaces = moving_average(surfaces, near, 2 * round(options.smoothing / cell / 2 - 0.5) + 1)
-        smooth[good] = lattice.sample(surfaces, lines.x[good], lines.y[good])
+        rows = rows[
+            lattice.sample(near[None].astype(float), lines.x[rows], lines.y[rows])[:, 0] > 0
+        ]
+        smooth[rows] = lattice.sample(surfaces, lines.x[rows], lines.y[rows])
     return smooth

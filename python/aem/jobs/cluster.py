@@ -72,7 +72,7 @@ def share(
     with _pool(threads) as pool:
 
         def refill() -> None:
-            while len(running) < threads and (task := next(tasks, None)):
+            while len(running) < _slots(work, threads) and (task := next(tasks, None)):
                 running[pool.submit(work, task[1])] = task[0]
 
         refill()
@@ -96,6 +96,21 @@ def _start_ranks(comm: "Intracomm", work: object) -> int:
     for rank in range(1, comm.size):
         comm.send(work, dest=rank)
     return sum(comm.gather(0) or ())
+
+
+@dataclass(frozen=True)
+class Limited:
+    """Work of which each rank may do only so much at once, however many threads it has."""
+
+    work: Callable[[Any], Any]
+    at_once: int
+
+    def __call__(self, task: Any) -> Any:
+        return self.work(task)
+
+
+def _slots(work: object, threads: int) -> int:
+    return min(work.at_once, threads) if isinstance(work, Limited) else threads
 
 
 @dataclass(frozen=True)
@@ -127,9 +142,9 @@ def serve(comm: "Intracomm", threads: int) -> Any:
         if isinstance(work, _Together):
             work(comm, threads)
             continue
-        comm.gather(threads)
+        comm.gather(slots := _slots(work, threads))
         running: dict[Future[Any], int] = {}
-        outcomes: list[Any] = [None] * threads
+        outcomes: list[Any] = [None] * slots
         with _pool(threads) as pool:
             while outcomes:
                 for outcome in outcomes:

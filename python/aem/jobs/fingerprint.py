@@ -67,7 +67,9 @@ def _digests(prepared: Prepared) -> dict[str, str]:
         "polygon": _digest(prepared.records if prepared.job.input.polygon else None),
     }
     files = dict(zip(("data file", "header"), prepared.source.files, strict=False))
-    files |= {f"models of {Path(name).name}": Path(name) for name in prepared.models}
+    for index, one in enumerate(prepared.job.model if prepared.models else (), 1):
+        given = {f"models {index}": one.file, f"header of models {index}": one.header}
+        files |= {name: path for name, path in given.items() if path}
     if prepared.job.input.previous:
         files["previous result"] = prepared.job.input.previous
     for name, path in files.items():

@@ -93,7 +93,8 @@ def _models(job: InversionJob, places: Places) -> dict[str, "xarray.Dataset"]:
     models = {}
     for index, one in enumerate(job.model if job.method == "lpc" else ()):
         try:
-            models[str(one.file)] = read_models(one.file, **one.model_dump(exclude={"file"}))
+            name = f"{one.file}" + f" ({index + 1})" * (str(one.file) in models)
+            models[name] = read_models(one.file, **one.model_dump(exclude={"file"}))
         except InputError as error:
             raise InputError(f"{places('model', index, 'file')}{error}") from None
     return models

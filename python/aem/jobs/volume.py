@@ -1,7 +1,7 @@
 """A job inverted in 3D. It keeps each iteration of the whole survey, and each finished tile."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class _JobRunner(Runner):
             return (one for one in enumerate(tasks) if one[0] not in finished)
 
         sizes = [len(task[0].inside) for task in tasks]
-        return replace(self._run, threads=at_once).share(work, unfinished, sizes, stage)
+        return self._run.share(cluster.Limited(work, at_once), unfinished, sizes, stage)
 
 
 @dataclass
@@ -101,6 +101,8 @@ class Volume:
         job, recipe, places = prepared.job, prepared.recipe, prepared.places
         if job.regularisation != Regularisation():
             warn(f"{places()}the regularisation of layers has no effect in 3D; see [refinement]")
+        if job.output.table and "fields" in job.output.model_fields_set:
+            warn(f"{places('output')}the table of a 3D result has only the models and their misfit")
         if job.output.covariance:
             raise InputError(f"{places('output', 'covariance')}a 3D result has none; leave it out")
         problems, reasons, given = [], [], []

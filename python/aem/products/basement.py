@@ -101,9 +101,10 @@ def calibrated(
         )
     picked, rows = bores[near, 2], rows[near]
     found = np.array([depths(layered, one, *filters)[rows] for one in thresholds])
-    # Where no basement is found, it is at least as deep as can be seen.
+    # Finding none is as wrong as the pick is deep, or as can be seen below it.
     unseen = np.fmin(layered.doi[rows], layered.depth_top[rows, -1])
-    rms = np.sqrt(np.mean((np.where(np.isnan(found), unseen, found) - picked) ** 2, axis=1))
+    error = np.where(np.isnan(found), np.maximum(picked, unseen - picked), found - picked)
+    rms = np.sqrt(np.mean(error**2, axis=1))
     tied = np.flatnonzero(rms <= rms.min() + 1e-9)
     best = tied[len(tied) // 2]
     return xarray.Dataset(

@@ -81,12 +81,23 @@ def write_products(
             {"basement", "sections"},
         ),
         (logs, "logs", {"logs", "sections"}),
-        (cell_size or blank or crs, "the grids' options", {"slices", "grids", "basement"}),
+        (
+            (median, mean) != (MEDIAN_LENGTH, MEAN_LENGTH),
+            "median and mean",
+            {"basement", "sections"},
+        ),
+        (
+            (cell_size, blank, crs) != (None,) * 3,
+            "the grids' options",
+            {"slices", "grids", "basement"},
+        ),
     ):
         if given and not kinds & set(only):
             raise InputError(f"{name} serve only {' and '.join(sorted(kinds))}; ask for that too")
     if threshold is not None and picks is not None:
         raise InputError("give either the basement's threshold, or picks to calibrate it")
+    if not logs and "logs" in only and set(only) != set(KINDS):
+        raise InputError("there are no logs to compare; give some")
     only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
     _guard(folder, [*only, *["points"] * bool(microlevel)], overwrite)
     if microlevel:
@@ -116,6 +127,8 @@ def write_products(
                 "points/microlevelled.dat",
                 conductivity=(layered.conductivity, "S/m"),
                 depth_top=(layered.depth_top, "m"),
+                doi=(layered.doi, "m"),
+                misfit=(layered.misfit, ""),
             )
         if "sections" in only:
             for line in with_positions(layered).lines.rows:
@@ -167,7 +180,11 @@ class _Writer:
             "y": lines.y,
             "elevation": self.layered.elevation,
         }
-        columns = [Column(key, units="m" * (key != "line")) for key in places]
+        crs = {"projection": self.layered.crs} if self.layered.crs else {}
+        columns = [
+            Column(key, 1, "m" * (key != "line"), attributes=crs if key in "xy" else {})
+            for key in places
+        ]
         columns += [
             Column(key, one[0].size, units, computed=True) for key, (one, units) in values.items()
         ]
@@ -221,8 +238,8 @@ class _Writer:
                 f"at most soundings the conductivity does not fall through {threshold:g} S/m, so "
                 "the basement means little; choose another --threshold, or give --picks"
             )
-        if not np.isfinite(depth[rows]).any():
-            return
+        is_found = np.isfinite(depth[rows]).any()
+        depth = depth if is_found else np.zeros(len(depth))  # blank grids replace any older ones
         wanted = {"depth": depth} | (
             {"elevation": layered.ground - depth} if layered.has_elevation else {}
         )
@@ -231,6 +248,7 @@ class _Writer:
             for name, one in wanted.items()
         )
         for name, (grid,) in zip(wanted, gridder(*bands), strict=True):
+            grid[:] *= 1 if is_found else np.nan
             self.grid(f"basement/{name}", grid.clip(min=0) if name == "depth" else grid)
 
     def logs(self, logs: Sequence[BoreholeLog]) -> None:

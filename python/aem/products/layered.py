@@ -15,6 +15,8 @@ from aem.physics.earth import depth_to_top
 from aem.spatial.lines import FlightLines
 from aem.survey.volumes import is_volume
 
+_STRAY = 30.0  # times the survey's radius
+
 
 @dataclass(frozen=True, eq=False)
 class Layered:
@@ -40,6 +42,9 @@ class Layered:
             raise InputError("these are not layered models; give a result, or use aem.read_models")
         models = models if "sounding" in models.dims else models.expand_dims("sounding")
 
+        if not models.sizes["sounding"]:
+            raise InputError("there are no soundings")
+
         def column(name: str) -> Floats:
             known = name in models.variables
             return np.array(
@@ -49,13 +54,12 @@ class Layered:
         conductivity, tops = column("conductivity"), depth_to_top(column("thickness")[:, :-1])
         with np.errstate(all="ignore"):
             conductivity[~np.isfinite(np.log(conductivity) + tops)] = np.nan
-        lines = FlightLines(column("x"), column("y"), column("line"))
+        lines = FlightLines(*_trusted(column("x"), column("y")), column("line"))
+        misfit = np.nan_to_num(column("misfit"), nan=np.nan, posinf=np.nan)
         if crs:
             parse_crs(crs)
         crs = crs or models.attrs.get("crs") or (field_crs(models.x.attrs) if "x" in models else "")
-        return cls(
-            lines, column("elevation"), conductivity, tops, column("doi"), column("misfit"), crs
-        )
+        return cls(lines, column("elevation"), conductivity, tops, column("doi"), misfit, crs)
 
     @cached_property
     def mapped(self) -> Integers:
@@ -102,6 +106,27 @@ class Layered:
             warn(f"the grids have no CRS{why}")
             return ""
         return self.crs
+
+
+def _trusted(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Without positions in degrees, or the odd one that lies far from all the rest."""
+    if not (located := np.isfinite(x + y)).any():
+        return x, y
+    try:
+        require_positions(x, y)
+    except InputError as error:
+        warn(f"positions are not used: {error}")
+        return x * np.nan, y * np.nan
+    distance = np.hypot(x - np.median(x[located]), y - np.median(y[located]))
+    stray = distance > _STRAY * (np.percentile(distance[located], 80) + 1e3)
+    if 0 < stray.sum() <= 1 + len(x) / 1000:
+        first = stray.argmax()
+        warn(
+            f"{stray.sum()} soundings lie far from all the rest, and are left off; the first is "
+            f"number {first + 1}, at {x[first]:g}, {y[first]:g}"
+        )
+        x = np.where(stray, np.nan, x)
+    return x, y
 
 
 def filled(values: Floats) -> Floats:

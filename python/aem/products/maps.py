@@ -109,6 +109,8 @@ def grid(
     given = models[values] if isinstance(values, str) else values
     attrs, array = getattr(given, "attrs", {}), frozen_floats("values", given)
     x, y = (frozen_floats(name, models[name]) for name in "xy")
+    if x.ndim != 1:
+        raise InputError("x and y must lie along sounding; to choose one, give a list")
     if array.ndim not in (1, 2) or len(array) != len(x):
         raise InputError(
             f"values has the shape {array.shape}; give one row for each of {len(x)} soundings"

@@ -64,8 +64,13 @@ def write_report(
     _failures(page, models, layered)
     if logs:
         page.heading("Boreholes")
-        figure = log_comparison.plot_log_comparison(log_comparison.compared(layered, logs))
-        page.figure(figure, "Modelled against logged conductivity", half=True)
+        try:
+            comparison = log_comparison.compared(layered, logs)
+        except InputError as error:
+            page.text(f"None is compared, as {error}.")
+        else:
+            figure = log_comparison.plot_log_comparison(comparison)
+            page.figure(figure, "Modelled against logged conductivity", half=True)
     _sections(page, layered, medians, logs)
     page.heading("Depth slices")
     if unmapped:
@@ -85,13 +90,14 @@ def _what_was_run(page: Page, models: xarray.Dataset, layered: Layered) -> None:
         for name in models
         if str(name).endswith("_uncertainty")
     ]
+    deepest = _median(layered.depth_top[:, -1])
     facts = {
         "Method": _METHODS.get(method := attrs.get("method", ""), method),
         "Made by": f"aem {attrs['aem_version']}" if "aem_version" in attrs else "",
         "Soundings": f"{count:,}, of which {inverted.sum():,} have a model",
         "Lines": f"{len(with_positions(layered).lines.rows):,}"
         + (f", about {spacing:,.0f} m apart" if spacing else ""),
-        "Layers": f"{layers}, the last below {_median(layered.depth_top[:, -1]):.0f} m",
+        "Layers": f"{layers}" + f", the last below {deepest:.0f} m" * (deepest > 0),
         "Solved for": ", ".join(solved),
         "Depth of investigation": f"{_median(layered.doi):.0f} m (median)"
         if np.isfinite(layered.doi).any()

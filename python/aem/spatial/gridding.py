@@ -11,15 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, ndimage, sparse
+from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from aem._arrays import Flags, Floats
+from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError
 
 Surfaces = NDArray[np.float32]  # (quantity, row, column); rows run north
 
 _CORE, _MARGIN = 80, 20  # cells of a tile that are kept, and that lie round them
-_DATA_WEIGHT = 300.0
+_DATA_WEIGHT = 100.0  # more would make the surface overshoot at a sharp step
+_NEAREST = 0.45  # cells, between the points through which the surface passes
 _DECAY = 5e-4  # far from data it returns to the trend, so that tiles agree there
 _WIDEST_GAP = 8  # cells; wider gaps are bridged on a coarser grid first
 _MOST_VALUES = 5e8
@@ -56,7 +58,8 @@ class Lattice:
 
     def sample(self, surfaces: NDArray[np.floating], x: Floats, y: Floats) -> Floats:
         """Bilinear, as (point, quantity)."""
-        rows = _bilinear(self.index(x, y), self.rows, self.columns)
+        index = np.clip(self.index(x, y), 0, [[self.rows - 1], [self.columns - 1]])
+        rows = _bilinear(index, self.rows, self.columns)
         return np.column_stack([rows @ one.ravel() for one in surfaces])
 
     def near(self, x: Floats, y: Floats, distance: float) -> Flags:
@@ -117,12 +120,18 @@ def minimum_curvature(
 def _cell_means(
     lattice: Lattice, x: Floats, y: Floats, values: Floats
 ) -> tuple[Floats, Floats, Floats]:
+    """Two means on either side of a cell's edge are merged, or the surface would leap between."""
     row, column = np.rint(lattice.index(x, y)).astype(np.int64)
-    _, cell, counts = np.unique(
-        row * lattice.columns + column, return_inverse=True, return_counts=True
-    )
-    mean = sparse.csr_array((1 / counts[cell], (cell, np.arange(len(x)))))
+    cell = np.unique(row * lattice.columns + column, return_inverse=True)[1]
+    centres = _averaging(cell) @ np.column_stack([x, y])
+    pairs = KDTree(centres).query_pairs(_NEAREST * lattice.cell_size, output_type="ndarray")
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(centres),) * 2)
+    mean = _averaging(csgraph.connected_components(links, directed=False)[1][cell])
     return mean @ x, mean @ y, mean @ values
+
+
+def _averaging(group: Integers) -> sparse.csr_array:
+    return sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
 
 
 def _trend(

@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from aem._arrays import Flags, Floats, Integers
 
 _BREAK = 20.0  # usual steps; without line numbers, a longer one starts a new line
+_TURN = 2.5  # and one this long does, if the flight turns back there
+_REPEAT = 30.0  # m; lines closer than this are flights of one line
 _FAR = 2000.0  # m; lines further apart than this and a quarter of their length are unrelated
 _PARALLEL = 30.0  # degrees
 _SAMPLED_LINES, _SAMPLED_POINTS = 15, 100_000
@@ -56,7 +58,10 @@ class FlightLines:
         """By line number. Soundings without one are cut at their gaps, and numbered on from 1."""
         numbers = self.number[self.located].astype(float)
         if (unknown := ~np.isfinite(numbers)).any():
-            pieces = np.r_[0, np.cumsum(self._steps > _BREAK * self.step)]
+            moves = np.pad(np.diff([self.x[self.located], self.y[self.located]]), [(0, 0), (1, 1)])
+            turns_back = np.sum(moves[:, :-2] * moves[:, 2:], axis=0) < 0
+            breaks = self._steps > np.where(turns_back, _TURN, _BREAK) * self.step
+            pieces = np.r_[0, np.cumsum(breaks)]
             numbers[unknown] = np.max(numbers[~unknown], initial=0) + 1 + pieces[unknown]
         order = np.argsort(numbers, kind="stable")
         names, starts = np.unique(numbers[order], return_index=True)
@@ -90,12 +95,15 @@ class FlightLines:
         stride = len(self.located) // _SAMPLED_POINTS + 1
         points = [np.column_stack([self.x[r[::stride]], self.y[r[::stride]]]) for r in lines]
         angle, gaps = math.radians(self.direction), []
+        normal = np.array([math.cos(angle), -math.sin(angle)])
+        across = np.array([one.mean(axis=0) @ normal for one in points])
         for index in np.unique(np.linspace(0, len(lines) - 1, _SAMPLED_LINES).astype(int)):
-            others = np.vstack(points[:index] + points[index + 1 :])
-            own = points[index][:: len(points[index]) // 50 + 1]
-            offset = others[KDTree(others, balanced_tree=False).query(own)[1]] - own
-            gaps.append(np.median(np.abs(offset @ [math.cos(angle), -math.sin(angle)])))
-        spacing = float(np.median(gaps))
+            if len(apart := np.flatnonzero(np.abs(across - across[index]) > _REPEAT)):
+                others = np.vstack([points[i] for i in apart])
+                own = points[index][:: len(points[index]) // 50 + 1]
+                offset = others[KDTree(others, balanced_tree=False).query(own)[1]] - own
+                gaps.append(np.median(np.abs(offset @ normal)))
+        spacing = float(np.median(gaps)) if gaps else 0.0
         length = self.step * np.median([len(rows) for rows in lines])
         return spacing if self.step / 2 < spacing <= max(_FAR, length / 4) else None
 

@@ -94,6 +94,9 @@ class Stage:
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, self.tile, *purpose])
 
+    def tests(self, level: int) -> Integers:
+        return self.soundings.draw(self.inside, self.options.test_soundings, self.random(0, level))
+
     def simulation(self, model: Floats) -> Simulation:
         cells = self.grid.conductivity(model)
         return Simulation(self.grid.mesh(), cells, self.soundings.coils, self.threads)
@@ -123,9 +126,13 @@ class Stage:
     def _estimate(self, simulation: Simulation, rows: Integers) -> _Estimate:
         some = self.soundings.take(rows)
         known = some.problem.inverse_noise > 0
-        residual = (some.problem.observed - self.predict(simulation, rows)) / self._noise(some, some.height)
+        residual = (some.problem.observed - self.predict(simulation, rows)) / self._noise(
+            some, some.height
+        )
         early = known & (some.delays <= np.quantile(some.delays, _EARLY))
-        return _Estimate(*(np.sum(residual[one] ** 2) / max(one.sum(), 1) for one in (known, early)))
+        return _Estimate(
+            *(np.sum(residual[one] ** 2) / max(one.sum(), 1) for one in (known, early))
+        )
 
     def _propose(self, simulation: Simulation, state: State, rows: Integers) -> gauss_newton.Update:
         own, ground = self._own(rows), self.grid.is_ground
@@ -176,7 +183,7 @@ class Stage:
         if not self._may_go_on(state):
             return state
         options, draw, started = self.options, self.soundings.draw, time.perf_counter()
-        tests = draw(self.inside, options.test_soundings, self.random(0, state.level))
+        tests = self.tests(state.level)
         untested = np.setdiff1d(self.inside, tests)
         # The estimate is itself uncertain, by this much.
         data = np.count_nonzero(self.soundings.problem.take(tests).inverse_noise)

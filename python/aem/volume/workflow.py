@@ -114,8 +114,10 @@ def invert_plan(plan: Plan, runner: Runner) -> Outcome:
     checks = []
     for stage in stages:
         unused = np.setdiff1d(stage.inside, used)
+        fresh = np.setdiff1d(unused, stage.tests(0 if plan.tiles else state.level))
+        pool = next(one for one in (fresh, unused, stage.inside) if len(one))
         count = max(2 * plan.options.test_soundings * len(stage.inside) // len(plan.soundings), 4)
-        rows = plan.soundings.draw(unused if len(unused) else stage.inside, count, stage.random(2))
+        rows = plan.soundings.draw(pool, count, stage.random(2))
         checks.append((stage, _carried(stage, model, last.grid), rows))
     outcomes = runner.each(functools.partial(_predict, threads), checks, "check-", at_once)
     predicted = np.concatenate([one["predicted"].data for one in outcomes])

@@ -78,13 +78,16 @@ def packed_uncertainty(found: Variables, vertical_std: float) -> NDArray[np.floa
     """
     deviation = side_by_side(found, "{}_uncertainty")
     size = deviation.shape[1]
-    if "covariance" not in found or size == 1:
+    if "covariance" not in found:
         return deviation.astype(np.float32)
     covariance = found["covariance"].data[:, :size, :size]
     good = np.isfinite(covariance).all(axis=(1, 2))
     covariance = covariance[good]
     if "misfit" in found:
         covariance *= np.fmax(found["misfit"].data[good], 1)[:, None, None]
+    if size == 1:  # which `Models` cannot tell from a standard deviation
+        deviation[good] = np.sqrt(covariance[:, 0])
+        return deviation.astype(np.float32)
     if not solves_thickness(found) and good.any():
         rows = whitening_rows(weighting_thickness(found["thickness"].data[good, :-1]))
         covariance = _inverses(

@@ -23,7 +23,7 @@ from aem.inversion.layout import ParameterLayout
 from aem.inversion.objective import Objective
 from aem.inversion.options import LateralCorrelation, Regularisation
 from aem.inversion.outcome import BlockSolver, Passes, Solution, outcome_variables
-from aem.inversion.problem import Problem
+from aem.inversion.problem import Problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.inversion.sample_by_sample import SampleBySample, minimise
 from aem.survey.logs import BoreholeLog
@@ -99,6 +99,8 @@ def require_correlatable(
 ) -> None:
     if not parameters.logarithms.stop:
         raise InputError("there is nothing to correlate; solve for conductivity or thickness")
+    if has_others and options.last_step == 1:
+        warn("logs and other models have no effect until the second step")
     _require_fixed_layers(parameters.thickness, options, has_others)
 
 
@@ -129,6 +131,7 @@ def previous_step(
         "record" not in found
         or not np.array_equal(found["record"].data, records)
         or found["conductivity"].data.shape[1] != parameters.layers
+        or not (parameters.thickness or _is_layered_alike(found, problem))
         or correlated_names(found) != solved
         or others != set(fnmatch.filter(found, "inverted_*_uncertainty"))
     ):
@@ -139,6 +142,15 @@ def previous_step(
     if done == 2 and options != LateralCorrelation(vertical_std=options.vertical_std):
         warn(f"{name} is correlated already, so of the options only vertical_std has any effect")
     return found
+
+
+def _is_layered_alike(found: Variables, problem: Problem) -> bool:
+    """Whether the problem's first layering is among those found."""
+    wanted = problem.parameters.split(problem.settings)[1]
+    wanted = wanted[input_problems(problem) == ""][:1]
+    return not len(wanted) or bool(
+        np.isclose(found["thickness"].data[:, :-1], wanted).all(axis=1).any()
+    )
 
 
 def is_correlated(found: Container[Any]) -> bool:

@@ -83,10 +83,8 @@ class Tiling:
         placement = place(own.x[rows], own.y[rows], elevation)
         self._rows = rows[placement.order[: len(placement.x)]]
         self._is_flat = not (is_horizontal and placement.has_elevation)
-        if options.extent == "line" and np.isnan(own.line[self._rows]).any():
-            raise InputError(
-                'extent = "line" needs every sounding\'s line number; give it, or use "plane"'
-            )
+        if options.extent == "line" and np.isnan(own.line[self._rows]).all():
+            raise InputError('extent = "line" needs the line numbers; give them, or use "plane"')
         self._tree = KDTree(np.column_stack([placement.x, placement.y]))
         self._warn_of_isolation()
         self._others = [self._placed(one, [name] * len(one)) for name, one in others.items()]
@@ -140,8 +138,8 @@ class Tiling:
 
         near = in_reach(self._x, self._y)
         own = self._own.take(self._rows[near])
-        if options.extent == "plane":
-            own = replace(own, line=np.zeros(len(own)))
+        # Soundings whose line is null make a line of their own.
+        own = replace(own, line=np.nan_to_num(own.line, nan=-1e300) * (options.extent == "line"))
         sources = [own, *(one.take(in_reach(one.x, one.y)) for one in self._others)]
         if self._is_flat:
             sources = [replace(one, elevation=np.zeros(len(one))) for one in sources]
