@@ -119,7 +119,11 @@ def scale(folder: Path, names: list[str], rows: int, rounds: int) -> None:
         ways = [[*command, 1], [*command, 2], [MPIEXEC, "-n", 2, *command, 1]]
         ways.append(["sh", "-c", f"{pair[0]} & {pair[1]}; wait"])
         one, *others = np.mean([[measure(way).wall for way in ways] for _ in range(rounds)], axis=0)
-        row(name, f"{one:.1f}", *(f"{ratio:.2f} times" for ratio in one / np.array(others) * [1, 1, 2]))
+        row(
+            name,
+            f"{one:.1f}",
+            *(f"{ratio:.2f} times" for ratio in one / np.array(others) * [1, 1, 2]),
+        )
 
 
 if __name__ == "__main__":

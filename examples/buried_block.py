@@ -13,15 +13,15 @@ SYSTEM = aem.System(
     10, [[-0.025, 0], [-0.024, 1], [-1e-6, 1], [0, 0], [0.025, 0]], np.outer(TIMES, [0.95, 1.05])
 )
 GEOMETRY = aem.Geometry(tx_height=40)
-HOST, BLOCK = 0.01, 0.5  # S/m
-LOW, HIGH = np.array([0, -120, -112]), np.array([120, 0, -48])  # the block's corners
+HOST, BLOCK = 0.01, 0.15  # S/m
+LOW, HIGH = np.array([-60, -120, -120]), np.array([120, 60, -48])  # the block's corners
 
 
 def in_block(points: np.ndarray) -> np.ndarray:
     return ((points > LOW) & (points < HIGH)).all(axis=-1)
 
 
-def fly(spacing: float = 50, cell_size: float = 40) -> aem.Survey:
+def fly(spacing: float = 80, cell_size: float = 60) -> aem.Survey:
     """The data are modelled on a mesh that the inversion does not use."""
     x, y = (one.ravel() for one in np.meshgrid(*[np.arange(-200, 201, spacing)] * 2))
     mesh = aem.volume.design_mesh(
@@ -44,7 +44,7 @@ def invert(survey: aem.Survey, **options) -> dict:
     layered = aem.invert(
         survey, conductivity=aem.Prior(HOST), thickness=aem.layer_thicknesses(25, 300)
     )
-    refinement = aem.volume.Refinement(**{"cell_sizes": [100, 50], "depth": 200} | options)
+    refinement = aem.volume.Refinement(**{"cell_sizes": [50], "depth": 150} | options)
     volume = aem.volume.invert(survey, conductivity=HOST, refinement=refinement)
     z, y, x = lattice()
     nearest = np.hypot(x[0, ..., None] - survey.x, y[0, ..., None] - survey.y).argmin(axis=-1)
@@ -77,9 +77,9 @@ def draw(models: dict) -> Figure:
     z, y, x = lattice()
     panels = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[8, 5])
     for (plan, section), name in zip(panels.T, ("Stitched 1D", "3D"), strict=True):
-        for axes, cut, up, axis in ((plan, np.s_[16], y, 1), (section, np.s_[:, 13], z, 2)):
+        for axes, cut, up, axis in ((plan, np.s_[16], y, 1), (section, np.s_[:, 16], z, 2)):
             mesh = axes.pcolormesh(
-                x[cut], up[cut], models[name][cut], norm="log", vmin=0.003, vmax=0.5
+                x[cut], up[cut], models[name][cut], norm="log", vmin=0.003, vmax=0.2
             )
             corners = np.array([LOW, HIGH])
             axes.plot(corners[[0, 1, 1, 0, 0], 0], corners[[0, 0, 1, 1, 0], axis], "w--")
@@ -87,7 +87,7 @@ def draw(models: dict) -> Figure:
         plan.set_title(f"{name}, at 85 m", loc="left")
         section.set_xlabel("Easting (m)")
     panels[0, 0].set_ylabel("Northing (m)")
-    panels[1, 0].set_ylabel("Elevation (m), at 65 m south")
+    panels[1, 0].set_ylabel("Elevation (m), at 35 m south")
     figure.colorbar(mesh, ax=panels, label="Conductivity (S/m); the block is dashed")
     return figure
 

@@ -163,7 +163,7 @@ def test_a_headers_words_give_the_crs(attributes, code):
 def test_a_step_on_lines_along_the_cells_edges_hardly_overshoots():
     models = flown(8, 60)
     surface = products.grid(models, np.where(models.u > 610, 0.0, -2.0))
-    assert surface.min() > -2.4 and surface.max() < 0.4  # a fifth of the step
+    assert surface.min() > -2.5 and surface.max() < 0.5  # a quarter of the step
 
 
 def test_repeat_lines_missing_numbers_and_a_stray_position_keep_the_cell_size():

@@ -298,8 +298,8 @@ class Refinement:
     cooling
         β falls by this factor after each whole update, unless the next would do well without.
     reference, vertical
-        Weights on the change from the reference model and on its vertical roughness, beside a
-        weight of 1 on its horizontal roughness. All are from cell to cell.
+        Weights on the change from the reference model and on its vertical curvature, beside a
+        weight of 1 on its horizontal curvature. All are from cell to cell.
     seed
         Of the random soundings.
     memory_limit

@@ -15,13 +15,17 @@ from aem.volume import cholesky
 
 _LINEAR_BELOW = 5.0  # times the noise
 _LONGEST_STEP = 1.0  # decades
-_TOLERANCE, _MOST_ITERATIONS = 1e-3, 100
+_TOLERANCE, _MOST_ITERATIONS = 1e-3, 150
 _PROBES = 6
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
 
 
 def roughness(is_ground: Flags, options: Refinement) -> sparse.csr_array:
-    """W'W, between cells of ground. Cells count alike, so the larger, deeper ones are freer."""
+    """W: the Laplacian between cells of ground, plus the reference term. It is symmetric.
+
+    Cells count alike, so the larger, deeper ones are freer. With first differences instead, a
+    compact conductor comes out as a ring, since a loop sees nothing directly below itself.
+    """
     number = np.cumsum(is_ground).reshape(is_ground.shape) - 1
     count = int(is_ground.sum())
     total = options.reference * sparse.eye_array(count)
@@ -71,11 +75,11 @@ def update(
     jacobian: NDArray[np.float32],
     residual: Floats,
     change: Floats,
-    norm: sparse.csr_array,
+    rows: sparse.csr_array,
     cooling: Cooling,
     ranks: Ranks,
 ) -> Update:
-    """Each rank gives its own rows. `change` is the model less the reference.
+    """Each rank gives its own data. `change` is the model less the reference, and `rows` is W.
 
     On a new mesh β starts at the mean eigenvalue of J (W'W)⁻¹ J', at which each sounding's
     strongest pattern is fitted and its weaker ones are not yet.
@@ -88,28 +92,30 @@ def update(
     def forth(model: Floats) -> Floats:
         return np.asarray(jacobian @ model.astype(np.float32))
 
-    def back(rows: Floats) -> Floats:
-        return np.asarray(ranks.total((rows.astype(np.float32) @ jacobian).astype(float)))
+    def back(values: Floats) -> Floats:
+        return np.asarray(ranks.total((values.astype(np.float32) @ jacobian).astype(float)))
 
     def solve(beta: float) -> Floats:
         step: Floats = cg(
-            LinearOperator(shape, lambda v: back(forth(v)) + beta * (norm @ v), dtype=float),
-            back(residual) - beta * (norm @ change),
+            LinearOperator(
+                shape, lambda v: back(forth(v)) + beta * (rows @ (rows @ v)), dtype=float
+            ),
+            back(residual) - beta * (rows @ (rows @ change)),
             rtol=_TOLERANCE,
             maxiter=_MOST_ITERATIONS,
-            M=LinearOperator(shape, lambda v: factor.solve(v[None])[0], dtype=float),
+            M=LinearOperator(shape, lambda v: factor.solve(factor.solve(v[None]))[0], dtype=float),
             callback=lambda _: iterations.append(beta),
         )[0]
         return step
 
-    with contextlib.closing(cholesky.factorise(norm, 1)) as factor:
+    with contextlib.closing(cholesky.factorise(rows, 1)) as factor:
         if np.isnan(trade_off := cooling.trade_off):
             signs = np.random.default_rng(0).choice(
                 [-1.0, 1.0], (_PROBES, len(ranks.joined(residual)))
             )
             first = sum(ranks.everyone(len(residual))[: ranks.rank])
             probes = back(signs[:, first : first + len(residual)])
-            trade_off = float(np.sum(probes * factor.solve(probes)) / _PROBES / data)
+            trade_off = float(np.sum(factor.solve(probes) ** 2) / _PROBES / data)
         step = solve(trade_off)
         for _ in range(cooling.times):
             if ranks.total(np.sum((residual - forth(step)) ** 2)) <= goal:
