@@ -7,6 +7,7 @@ from hypothesis import settings
 from helpers.projects import Project
 
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # compiling empymod takes far longer than running it
+os.environ["OMP_THREAD_LIMIT"] = "1"  # the tests already run side by side
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -39,7 +39,12 @@ def blocks(project):
 def start(project, arguments, count=2):
     """A run that has finished `count` blocks."""
     process = subprocess.Popen(
-        [*map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        [*map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        # A shell's background job would hand down its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while len(blocks(project)) < count:
         assert process.poll() is None, process.stdout.read()

@@ -98,6 +98,8 @@ def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
 
 
 def spread_out(project):
+    """Flown high, so that a few large cells can model it."""
+    project.write(Height=project.fields["Height"] + 120)
     z = aem.forward(LOW, aem.Earth(0.04), aem.Geometry(project.fields["Height"])).secondary[:, 2]
     project.write(
         Easting=5e5 + 100.0 * np.arange(12), DTM=200 + 2.0 * np.arange(12), EMZ=-z, ZNoise=-0.05 * z
