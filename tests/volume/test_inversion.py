@@ -31,6 +31,7 @@ tile_soundings = 4
 test_soundings = 3
 [solver]
 max_iterations = 2
+target_misfit = 0.01
 [output]
 table = "inversion.output.dat"
 """

@@ -53,6 +53,9 @@ class _Pardiso:
         # Otherwise each solver would search the whole environment for the library.
         os.environ.setdefault("PYPARDISO_MKL_RT", pypardiso.ps.libmkl._name)
         self._solver = pypardiso.PyPardisoSolver(mtype=2, size_limit_storage=np.inf)
+        # PARDISO fails if OpenMP gives it fewer threads than it asked for.
+        if (limit := os.environ.get("OMP_THREAD_LIMIT", "")).isdigit():
+            threads = max(min(threads, int(limit)), 1)
         self._upper, self._threads = sparse.csr_matrix(sparse.triu(matrix)), threads
         for number, value in ((1, 1), (2, 2), (8, 0)):  # own settings: METIS, and no refinement
             self._solver.set_iparm(number, value)
