@@ -200,15 +200,16 @@ class Stage:
                 after, length, model, moved = self._judge(state.model, step, tests, before)
                 gained = after.misfit < before.misfit * (1 - options.least_gain / 100)
                 row = Row(
-                    *(
-                        self.tile,
-                        self.cell_size,
-                        len(rows),
-                        before.misfit,
-                        after.misfit,
-                        after.early,
-                    ),
-                    *(trade_off, length, iterations, time.perf_counter() - started),
+                    tile=self.tile,
+                    cell_size=self.cell_size,
+                    soundings=len(rows),
+                    misfit_before=before.misfit,
+                    misfit_after=after.misfit,
+                    early_misfit=after.early,
+                    trade_off=trade_off,
+                    step_length=length,
+                    solver_iterations=iterations,
+                    seconds=time.perf_counter() - started,
                 )
                 if moved:
                     current.close()
