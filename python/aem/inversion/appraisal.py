@@ -39,6 +39,13 @@ def appraise(problem: Problem, model: Floats) -> Appraisal:
     )
 
 
+def inverses(matrices: Floats) -> Floats:
+    """The core's covariance with no data, which is several times as fast as NumPy's inverse."""
+    count, size, _ = matrices.shape
+    no_data = np.empty((count, 0, size)), np.empty((count, 0))
+    return _core.covariances(*no_data, matrices, np.arange(count), instruction_set())
+
+
 def _sensitivity(jacobian: Floats, inverse_noise: Floats) -> Floats:
     return np.matmul(inverse_noise[:, None, :], np.abs(jacobian))[:, 0]  # type: ignore[no-any-return]
 

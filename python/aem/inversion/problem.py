@@ -38,6 +38,15 @@ class Problem:
         arrays = (field.name for field in fields(self)[2:])
         return replace(self, **{name: getattr(self, name)[rows] for name in arrays})
 
+    def with_prior(self, reference: Floats, std: Floats) -> "Problem":
+        """A parameter for which either is null keeps its own."""
+        known = np.isfinite(reference + std)
+        return replace(
+            self,
+            reference=np.where(known, reference, self.reference),
+            std=np.where(known, std, self.std),
+        )
+
     @staticmethod
     def join(parts: Sequence["Problem"]) -> "Problem":
         arrays = (field.name for field in fields(Problem)[2:])

@@ -84,12 +84,7 @@ class _Pass:
             shift = known.get(f"shift_{name}", np.zeros(1))
             reference[:, column] += np.where(np.abs(shift) <= most, shift, 0)
         # A sounding without a position keeps the job's own reference.
-        usable = np.isfinite(reference + std)
-        changed = replace(
-            problem,
-            reference=np.where(usable, reference, problem.reference),
-            std=np.where(usable, std, problem.std),
-        )
+        changed = problem.with_prior(reference, std)
         singly = replace(self.singly, covariance=self.singly.covariance and self.number == 3)
         found = singly.solve(changed, reasons)
         for column, name in others.items():

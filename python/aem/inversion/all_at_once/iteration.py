@@ -164,8 +164,8 @@ class Iteration:
         change = np.sum((first * direction.step) ** 2 * self._metric, axis=1)
         excess = np.fmin(trials[first], 100 * (misfits + 1)) - direction.misfit(misfits, first)
         surprised = excess > 0.15 * np.maximum(misfits, self.plan.solver.target_misfit)
-        damping = state.damping
-        damping = np.where(surprised, damping + excess / np.maximum(change, 1e-2), damping / 3)
+        raised = state.damping + excess / np.maximum(change, 1e-2)
+        damping = np.where(surprised, raised, state.damping / 3)
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
         model, count = (
             state.model + moved[:, None] * direction.step,

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.all_at_once.coarse import CoarseSolver, lump
 from aem.inversion.all_at_once.plan import Plan
 from aem.inversion.all_at_once.sameness import Sameness
+from aem.inversion.appraisal import inverses
 from aem.inversion.ranks import Ranks
 from aem.inversion.regularisation import apply_each, model_norm
-from aem.physics.engine import instruction_set
+from aem.survey.result import block_slices
 
 T = TypeVar("T")
 _CHUNK = 512
@@ -26,9 +26,7 @@ class Chunks:
 
     def __init__(self, count: int, pool: ThreadPoolExecutor, threads: int) -> None:
         size = min(_CHUNK, max(-(-count // threads), 1))
-        self._slices = [
-            slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)
-        ]
+        self._slices = block_slices(count, size) or [slice(0, 0)]
         self._pool = pool
 
     def each(self, work: Callable[[slice], T]) -> list[T]:
@@ -142,10 +140,7 @@ class LinearSystem:
         )
         blocks[:, range(size), range(size)] += extra
         self._diagonal[rows] = blocks[:, range(size), range(size)]
-        no_data = np.empty((len(blocks), 0, size)), np.empty((len(blocks), 0))
-        self._inverses[rows] = _core.covariances(
-            *no_data, blocks, np.arange(len(blocks)), instruction_set()
-        )
+        self._inverses[rows] = inverses(blocks)
 
     def _log_correction(self) -> tuple[sparse.csr_array, Callable[[Floats], Floats]]:
         """B M^-1, and a solver for W_b^-1 / λ + B M^-1 B'."""

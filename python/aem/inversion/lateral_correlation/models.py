@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem import _core
 from aem._arrays import Floats, Integers
 from aem.errors import InputError
+from aem.inversion.appraisal import inverses
 from aem.inversion.regularisation import weighting_thickness
 from aem.inversion.von_karman import whitening_rows
 from aem.physics.earth import depth_to_top
-from aem.physics.engine import instruction_set
 from aem.survey.logs import BoreholeLog, log_deviation, segments
 from aem.survey.result import Variables
 
@@ -90,20 +89,13 @@ def packed_uncertainty(found: Variables, vertical_std: float) -> NDArray[np.floa
         return deviation.astype(np.float32)
     if not solves_thickness(found) and good.any():
         rows = whitening_rows(weighting_thickness(found["thickness"].data[good, :-1]))
-        covariance = _inverses(
-            _inverses(covariance) + rows.transpose(0, 2, 1) @ rows / vertical_std**2
+        covariance = inverses(
+            inverses(covariance) + rows.transpose(0, 2, 1) @ rows / vertical_std**2
         )
     packed = np.full((len(good), size * (size + 1) // 2), np.nan, np.float32)
     upper = np.flatnonzero(np.triu(np.ones((size, size))))
     packed[good] = covariance.reshape(-1, size * size).take(upper, axis=1)
     return packed
-
-
-def _inverses(matrices: Floats) -> Floats:
-    """The core's covariance with no data, which is several times as fast as NumPy's inverse."""
-    count, size, _ = matrices.shape
-    nothing = np.zeros((count, 1, size)), np.zeros((count, 1))
-    return _core.covariances(*nothing, matrices, np.arange(count), instruction_set())
 
 
 def models_of(found: Variables) -> Models:

@@ -249,12 +249,7 @@ class LastStep:
         reference = self._parameters(parameters, "correlated_{}")
         std = problem.std.copy()
         std[:, parameters.logarithms] = side_by_side(earlier, "correlated_{}_std")
-        known = np.isfinite(reference + std)
-        return replace(
-            problem,
-            reference=np.where(known, reference, problem.reference),
-            std=np.where(known, std, problem.std),
-        )
+        return problem.with_prior(reference, std)
 
     def _regularisation(self, problem: Problem) -> Regularisation:
         """Every parameter counts by its variance alone, as in Eq. 1."""
