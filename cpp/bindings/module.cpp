@@ -16,6 +16,7 @@ PYBIND11_MODULE(_core, module) {
         }
     });
     module.attr("MAX_LAYERS") = aem::kMaxLayers;
+    module.attr("MAX_THREADS") = aem::kMaxThreads;
     module.def("instruction_sets", &aem::instruction_sets);
     bind_system(module);
     bind_forward(module);

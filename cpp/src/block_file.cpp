@@ -14,12 +14,6 @@ namespace {
 
 constexpr const char* kSpace = " \t\v\f\x1a";
 
-std::string lower(std::string text) {
-    for (char& c : text)
-        if (c >= 'A' && c <= 'Z') c = static_cast<char>(c - 'A' + 'a');
-    return text;
-}
-
 bool same(const std::string& a, const std::string& b) {
     return a.size() == b.size() && lower(a) == lower(b);
 }
@@ -95,6 +89,12 @@ void close_block(std::vector<Block>& open, const std::string& name, int line) {
 }
 
 }  // namespace
+
+std::string lower(std::string text) {
+    for (char& c : text)
+        if (c >= 'A' && c <= 'Z') c = static_cast<char>(c - 'A' + 'a');
+    return text;
+}
 
 std::string nearest_name(const std::string& name, const std::vector<std::string>& candidates) {
     const std::string wanted = lower(name.substr(0, 200));

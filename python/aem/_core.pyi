@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 
 MAX_LAYERS: int
+MAX_THREADS: int
 
 def instruction_sets() -> list[str]: ...
 

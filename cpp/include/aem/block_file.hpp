@@ -44,6 +44,9 @@ struct Block {
 // The whole file as a nameless block. `text` is UTF-8.
 Block parse_blocks(const std::string& text, const std::string& source);
 
+// With its ASCII letters in lower case, whatever the locale.
+std::string lower(std::string text);
+
 // The candidate that `name` is most likely a misspelling of; empty if none is close.
 std::string nearest_name(const std::string& name, const std::vector<std::string>& candidates);
 

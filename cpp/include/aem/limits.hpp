@@ -8,6 +8,7 @@ constexpr int kMaxLayers = 1000;
 constexpr int kMaxWindows = 1000;
 constexpr int kMaxWaveformSamples = 1 << 22;  // in one period; also bounds the waveform's points
 constexpr int kMaxNesting = 32;               // of blocks in a control or system file
+constexpr int kMaxThreads = 4096;
 
 constexpr double kMaxConductivity = 1e8;  // S/m, a little above copper
 constexpr double kMaxLength = 1e6;        // m

@@ -22,8 +22,8 @@ def thread_count(threads: int | None) -> int:
     if threads is None:
         affinity = getattr(os, "sched_getaffinity", None)
         return len(affinity(0)) if affinity else os.cpu_count() or 1
-    if not 1 <= threads <= 4096:
-        raise InputError(f"threads is {threads}; give 1 to 4096")
+    if not 1 <= threads <= _core.MAX_THREADS:
+        raise InputError(f"threads is {threads}; give 1 to {_core.MAX_THREADS}")
     return threads
 
 

@@ -1,0 +1,31 @@
+"""Where the package keeps the native library, for those who build against it."""
+
+import importlib.util
+from pathlib import Path
+
+
+def _folder(*parts: str) -> str:
+    # CMake installs them beside the compiled module. In an editable install this file is elsewhere.
+    core = importlib.util.find_spec("aem._core")
+    assert core is not None and core.origin is not None
+    return str(Path(core.origin).parent.joinpath(*parts))
+
+
+def get_include() -> str:
+    """The folder for a compiler's include path, in which `aem/aem.h` is found."""
+    return _folder("include")
+
+
+def get_library_dir() -> str:
+    """The folder of the shared library `aem`, for the linker and for the running program."""
+    return _folder("lib")
+
+
+def get_cmake_dir() -> str:
+    """The value of `aem_DIR` with which CMake's `find_package(aem)` finds that library."""
+    return _folder("lib", "cmake", "aem")
+
+
+def get_pkgconfig_dir() -> str:
+    """The folder of `aem.pc`, for `PKG_CONFIG_PATH`."""
+    return _folder("lib", "pkgconfig")
