@@ -9,9 +9,9 @@ namespace {
 
 System step_off(const Values& times) {
     System system;
-    system.base_frequency = 0.25;
-    system.waveform = {{-1, 0}, {-0.999, 1}, {-1e-8, 1}, {0, 0}, {1, 0}};
-    for (const double time : times) system.windows.push_back({0.999 * time, 1.001 * time});
+    system.base_frequency = 1;
+    system.waveform = {{-0.25, 0}, {-0.249, 1}, {-5e-6, 1}, {5e-6, 0}, {0.25, 0}};
+    for (const double time : times) system.windows.push_back({0.98 * time, 1.02 * time});
     return system;
 }
 

@@ -87,7 +87,8 @@ System read(const std::string& text, aem_status& status, aem_error& error) {
 // Three-layer soundings. Every other one has a long offset, whose operator is made on first use.
 struct Soundings {
     std::size_t count;
-    Values conductivity = uniform(3 * count, 0.01, 0.5, 1), thickness = uniform(2 * count, 5, 40, 2);
+    Values conductivity = uniform(3 * count, 0.01, 0.5, 1),
+           thickness = uniform(2 * count, 5, 40, 2);
     Values geometry = uniform(AEM_GEOMETRY_SIZE * count, 1, 5, 3);
 
     explicit Soundings(std::size_t size) : count(size) {
@@ -200,7 +201,8 @@ TEST_CASE("wrong arguments are errors, not crashes") {
         CHECK(refused(
             aem_derivatives(s, 1, 1, one, one, place, wanted, out, out, nullptr, nullptr, 1, &e),
             wanted == ~0u ? "does not exist" : "secondary_jacobian is NULL"));
-    CHECK(aem_column_count(~0u, 3) + aem_column_count(1, 0) + aem_system_window_count(nullptr) == 0);
+    CHECK(aem_column_count(~0u, 3) + aem_column_count(1, 0) + aem_system_window_count(nullptr) ==
+          0);
 
     const auto with = [&](auto member, auto value) {
         aem_system_spec spec = same_spec();

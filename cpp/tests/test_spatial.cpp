@@ -71,7 +71,8 @@ TEST_CASE("correlation takes noise from a uniform earth, and keeps its level") {
         std::vector<float> uncertainty;
         for (int row = 0; row < kCount * kLayers; ++row) {
             uncertainty.push_back(has_covariance ? 0.09f : 0.3f);
-            if (has_covariance) uncertainty.insert(uncertainty.end(), kLayers - 1 - row % kLayers, 0);
+            if (has_covariance)
+                uncertainty.insert(uncertainty.end(), kLayers - 1 - row % kLayers, 0);
         }
         for (const std::string& name : instruction_sets()) {
             Values value(noisy.size()), variance(noisy.size());

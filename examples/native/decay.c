@@ -16,7 +16,8 @@ int main(int argc, char** argv) {
     const double* windows = aem_system_windows(system);
     double* field = malloc(3 * n * sizeof *field);
     if (status == AEM_OK)
-        status = aem_forward(system, 1, 3, conductivity, thickness, geometry, NULL, field, 1, &error);
+        status =
+            aem_forward(system, 1, 3, conductivity, thickness, geometry, NULL, field, 1, &error);
 
     if (status != AEM_OK) fprintf(stderr, "%s\n", error.message);
     for (size_t w = 0; status == AEM_OK && w < n; ++w)

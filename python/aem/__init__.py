@@ -1,7 +1,7 @@
 """Time-domain airborne electromagnetic modelling and inversion.
 
 The public interface is the names in `__all__`, here and in `aem.products` and `aem.volume`.
- Everything else is private.
+Everything else is private.
 """
 
 import importlib
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from aem._version import __version__
 
 if TYPE_CHECKING:
+    from aem._native import get_cmake_dir, get_include, get_library_dir, get_pkgconfig_dir
     from aem.errors import AemWarning, InputError
     from aem.formats.logs import read_logs
     from aem.formats.models import read_models
@@ -60,6 +61,10 @@ __all__ = [
     "correlate",
     "estimate_noise",
     "forward",
+    "get_cmake_dir",
+    "get_include",
+    "get_library_dir",
+    "get_pkgconfig_dir",
     "invert",
     "layer_thicknesses",
     "noise_model",
@@ -73,6 +78,7 @@ __all__ = [
 
 # Modules load on first use, so that `aem --help` does not wait for NumPy.
 _MODULES = {
+    "_native": ("get_cmake_dir", "get_include", "get_library_dir", "get_pkgconfig_dir"),
     "errors": ("AemWarning", "InputError"),
     "formats.logs": ("read_logs",),
     "formats.models": ("read_models",),

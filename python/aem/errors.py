@@ -1,6 +1,7 @@
 """What the package raises and warns of when its input is at fault."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -51,8 +52,17 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
         raise InputError(f"{what} cannot be {value!r}; {suggestion(str(value), map(str, options))}")
 
 
-def missing_extra(extra: str, package: str) -> InputError:
-    return InputError(
-        f"this needs {package}, which is not installed; run 'pip install \".[{extra}]\"' in aem's "
-        f"folder, or 'pip install {package}'"
-    )
+def require_positive(**values: float | None) -> None:
+    """None passes, as it stands for a default."""
+    for name, value in values.items():
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name} is {value}; it must be positive")
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Starts the message of any InputError inside it with where the fault lies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None

@@ -66,7 +66,8 @@ def test_a_fixed_trade_off_stays_and_the_stopping_rules_hold(small):
 
 def test_more_lateral_weight_is_smoother(small):
     loose, tight = (
-        together(small, lateral=one, solver=aem.Solver(target_misfit=1.3)) for one in (0, 1e3)
+        together(small, lateral_weight=one, solver=aem.Solver(target_misfit=1.3))
+        for one in (0, 1e3)
     )
     assert np.log10(tight.conductivity[:, -3]).std() < np.log10(loose.conductivity[:, -3]).std()
     assert (loose.model_norm_lateral == 0).all() and (tight.alpha_lateral == 1e3).all()

@@ -137,7 +137,13 @@ def test_the_linear_system_is_equation_14(derivative, form):
     depth = np.arange(0.25, 22, 0.5)  # fills the first three layers
     log = aem.BoreholeLog(1070, 1080, depth, 10 ** random.normal(-1, 0.3, len(depth)), elevation=53)
     options = aem.AllAtOnce(
-        radius=110, power=1.5, lateral=7, logs=0.3, log_radius=75, log_error=20, grouping=0
+        radius=110,
+        power=1.5,
+        lateral_weight=7,
+        log_weight=0.3,
+        log_radius=75,
+        log_error=20,
+        grouping=0,
     )
     regularisation = aem.Regularisation(
         conductivity=0.6, smoothness=40, derivative=derivative, form=form

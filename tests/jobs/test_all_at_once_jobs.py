@@ -141,7 +141,13 @@ def test_a_control_file_means_what_python_does(project):
         ),
         solver=aem.Solver(max_iterations=3),
         method=aem.AllAtOnce(
-            radius=120, power=1.5, lateral=30, logs=0.4, log_radius=80, log_error=15, trade_off=1
+            radius=120,
+            power=1.5,
+            lateral_weight=30,
+            log_weight=0.4,
+            log_radius=80,
+            log_error=15,
+            trade_off=1,
         ),
         logs=aem.read_logs(project.folder / "bore.con"),
     )

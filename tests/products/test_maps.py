@@ -119,7 +119,7 @@ def test_basement_is_found_to_within_a_layer_and_calibrated():
     layer = TABLE_3[np.searchsorted(TOPS, depth) - 1]
     assert (np.abs(found.basement_depth - depth) < layer).all()
     np.testing.assert_allclose(found.basement_elevation, found.elevation - found.basement_depth)
-    assert np.abs(products.basement(models, 0.03, median=0).basement_depth - depth).max() > 4
+    assert np.abs(products.basement(models, 0.03, median_length=0).basement_depth - depth).max() > 4
     assert products.basement(models, 1e-4).basement_depth.isnull().all()
     assert (products.basement(models, 5).basement_depth < 0.5).mean() > 0.8
     picks = np.c_[models.x, models.y, depth][40::90]

@@ -44,7 +44,7 @@ CHANGES = (
 def soundings(data):
     problem = build_problem(aem.Survey([data], aem.Geometry(**BIRD)), Unknowns(aem.Prior(0.01)))
     count = len(problem)
-    return Soundings.of(problem, FlightLines(X[:count], Y[:count], Y[:count]), 0 * X[:count])
+    return Soundings.of(problem, FlightLines(X[:count], Y[:count], Y[:count]))
 
 
 def test_random_soundings_are_seeded_and_not_clustered():

@@ -180,7 +180,7 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 @click.option("--output", type=_PATH, metavar="DIR", required=True, help="Write here.")
 @click.option("--only", metavar="KINDS", help="Some of slices,grids,basement,sections,logs,vtk.")
 @_metres("--cell-size", "By default a fifth of the line spacing.")
-@_metres("--blank", "Blank cells this far from data; by default one line spacing.")
+@_metres("--blank-distance", "Blank cells this far from data; by default one line spacing.")
 @click.option("--crs", help="Such as EPSG:28354; by default the job's or the header's.")
 @click.option("--depths", type=_Numbers(), help="Edges of the depth slices; by default 0 to 200 m.")
 @click.option("--elevations", type=_Numbers(), help="Edges of elevation slices.")
@@ -194,8 +194,8 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 @click.option("--filter-direction", type=float, help="Of the lines, in degrees from north.")
 @click.option("--threshold", type=float, help="Basement is below this; by default 0.1 S/m.")
 @click.option("--picks", type=_PATH, metavar="FILE", help="Bores' x, y, depth: find the threshold.")
-@_metres("--median", "The basement's median filter; by default 625.")
-@_metres("--mean", "Its mean filter; by default 1225.")
+@_metres("--median-length", "The basement's median filter; by default 625.")
+@_metres("--mean-length", "Its mean filter; by default 1225.")
 @_reads_models
 def products(only: str | None, **options: Any) -> None:
     """Make slices, grids, basement and sections from a result or a ga-aem table."""

@@ -9,7 +9,7 @@ from typing import Any
 import xarray
 
 from aem.cli.terminal import say
-from aem.errors import InputError
+from aem.errors import InputError, located
 from aem.formats.logs import read_logs
 from aem.formats.models import read_models, read_picks
 from aem.products import Microlevelling, write_products, write_report
@@ -22,11 +22,8 @@ def _models(path: Path, fields: Sequence[str], **reading: Any) -> Iterator[xarra
     if wrong := [one for one in fields if "=" not in one]:
         raise InputError(f"--field {wrong[0]}: write the part and its field, as in x=Easting")
     named = {part.strip().lower(): name for part, _, name in (one.partition("=") for one in fields)}
-    with read_models(path, named, **reading) as models:
-        try:
-            yield models
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+    with read_models(path, named, **reading) as models, located(f"{path}: "):
+        yield models
 
 
 def _logs(paths: Sequence[Path]) -> list[BoreholeLog]:

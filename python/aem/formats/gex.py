@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError, suggestion, warn
+from aem.errors import InputError, located, suggestion, warn
 from aem.formats.text import read_text
 from aem.physics.system import LowPassFilter, System
 
@@ -143,7 +143,7 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
         raise InputError(f"{path}: RepFreq and GateFactor in [{own.name}] must be positive")
     waveform, area = _waveform(general, moment, frequency), _area(general)
     filters = _filters(general, own, coil)
-    try:
+    with located(f"{path}, [{own.name}]: "):
         system = System(
             frequency,
             waveform,
@@ -154,8 +154,6 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
             filters=filters,
             receiver_position=position * [1, -1, -1] + 0.0,
         )
-    except InputError as error:
-        raise InputError(f"{path}, [{own.name}]: {error}") from None
     return Channel(system, own.text("ReceiverPolarizationXYZ", "z").lower(), removed, count)
 
 

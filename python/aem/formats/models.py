@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError, require_choice, warn
+from aem.errors import InputError, require_choice, require_positive, warn
 from aem.formats.netcdf_table import open_netcdf
 from aem.formats.result_file import is_result, open_result
 from aem.formats.sniffing import group_bands
@@ -80,8 +80,7 @@ def read_models(
     """
     path = Path(path)
     require_choice("uncertainty_units", uncertainty_units, (None, *_UNCERTAINTY_UNITS))
-    if std is not None and not 0 < std < math.inf:
-        raise InputError(f"std is {std}; it must be positive")
+    require_positive(std=std)
     if _is_result(path):
         if fields or header or units or uncertainty_units or null is not None:
             raise InputError(f"{path}: a result describes itself; leave out its fields and units")
@@ -189,7 +188,7 @@ class _Parts:
                 if numbers[name] != number:
                     warn(
                         f"{self._path}: line {name} shares its number, and is called "
-                        f"{numbers[name]:g}"
+                        f"{numbers[name]:.15g}"
                     )
         return np.array([numbers.get(name, np.nan) for name in names])
 
@@ -229,8 +228,7 @@ class _Parts:
         if values.shape[1] not in (layers, layers - (part == "thickness")):
             raise InputError(
                 f"{self._path}: {self._found[part].name} has {values.shape[1]} bands, and there "
-                "are "
-                f"{layers} layers; name the {part}"
+                f"are {layers} layers; name the {part}"
             )
         sizes = {"thickness": values[:, : layers - 1], "depth_top": np.diff(values)}
         return sizes.get(part, -np.diff(values))

@@ -185,11 +185,11 @@ class _Work:
 
         steps.require_correlatable(self.problem.parameters, method, bool(logs or models))
         require_positions(np.asarray(self.survey.x), np.asarray(self.survey.y))
-        found = None
+        others, found = in_memory.checked_models(models, method), None
         if previous is not None:
             found = steps.previous_step(previous, self.problem, self.survey.record, method)
 
         def correlate(single: Variables) -> Variables:
-            return in_memory.second_step(single, logs, models, method, self.threads)
+            return in_memory.second_step(single, logs, others, method, self.threads)
 
         return steps.last_step(self, self.singly, method, found, correlate)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from aem.errors import InputError, require_choice
+from aem.errors import InputError, require_choice, require_positive
 
 Form = Literal["weighted", "unweighted", "plain"]
 Vertical = Literal["derivative", "von-karman"]
@@ -137,10 +137,10 @@ class AllAtOnce:
     radius, power
         Each layer is drawn to the average, over the same elevations, of the soundings within
         `radius` metres, weighted by distance to minus this `power` (Eq. 7).
-    lateral
+    lateral_weight
         The weight α_h on that (Eq. 8). By default, 20 times a typical layer's weight in the
         reference and vertical terms.
-    logs, log_radius, log_error
+    log_weight, log_radius, log_error
         The weight α_b on borehole logs (Eq. 9); the distance in metres within which soundings
         answer to one; and their error, in percent. By default, at an error of 10%, a segment of a
         log weighs five times a row of the default lateral term, whatever the survey's size.
@@ -160,8 +160,8 @@ class AllAtOnce:
 
     radius: float = 1000.0
     power: float = 2.0
-    lateral: float | None = None
-    logs: float | None = None
+    lateral_weight: float | None = None
+    log_weight: float | None = None
     log_radius: float = 250.0
     log_error: float = 10.0
     trade_off: float | None = None
@@ -172,7 +172,9 @@ class AllAtOnce:
     memory_limit: float | None = None
 
     def __post_init__(self) -> None:
-        _require_not_negative(self, "radius", "lateral", "logs", "log_radius", "memory_limit")
+        _require_not_negative(
+            self, "radius", "lateral_weight", "log_weight", "log_radius", "memory_limit"
+        )
         for name, most in (("power", 20), ("grouping", 2)):
             if not 0 <= getattr(self, name) <= most:
                 raise InputError(f"{name} is {getattr(self, name)}; give 0 to {most}")
@@ -268,9 +270,7 @@ class ThreePass:
     basement_std: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not 0 < value < math.inf:
-                raise InputError(f"{name} is {value}; it must be positive")
+        require_positive(**vars(self))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -293,11 +293,11 @@ class Refinement:
         From within a tile. Half as many again come from round it.
     test_soundings
         From which the misfit is estimated. Where there are enough, no update uses them.
-    least_gain
+    min_improvement
         The percentage by which an update should lower that misfit.
     cooling
         β falls by this factor after each whole update, unless the next would do well without.
-    reference, vertical
+    reference_weight, vertical_weight
         Weights on the change from the reference model and on its vertical curvature, beside a
         weight of 1 on its horizontal curvature. All are from cell to cell.
     seed
@@ -313,10 +313,10 @@ class Refinement:
     added_soundings: int = 10
     tile_soundings: int = 40
     test_soundings: int = 40
-    least_gain: float = 10.0
+    min_improvement: float = 10.0
     cooling: float = 5.0
-    reference: float = 0.02
-    vertical: float = 1.0
+    reference_weight: float = 0.02
+    vertical_weight: float = 1.0
     seed: int = 0
     memory_limit: float | None = None
 
@@ -328,10 +328,9 @@ class Refinement:
         if self.tiles is not None and (len(self.tiles) != 2 or min(self.tiles) < 1):
             raise InputError(f"tiles is {self.tiles}; give two counts, as in [2, 2]")
         _require_not_negative(
-            self, "added_soundings", "least_gain", "vertical", "seed", "memory_limit"
+            self, "added_soundings", "min_improvement", "vertical_weight", "seed", "memory_limit"
         )
-        for name in ("depth", "soundings", "tile_soundings", "test_soundings", "reference"):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"{name} is {value}; it must be positive")
+        names = ("depth", "soundings", "tile_soundings", "test_soundings", "reference_weight")
+        require_positive(**{name: getattr(self, name) for name in names})
         if not 1 <= self.cooling < math.inf:
             raise InputError(f"cooling is {self.cooling}; it must be 1 or more")

@@ -4,22 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from aem.errors import InputError
+from aem.errors import located
 from aem.inversion.all_at_once.fit import checked_plan, fit_survey
 from aem.inversion.all_at_once.iteration import Record, State
-from aem.inversion.all_at_once.plan import Plan, links_per_sounding, memory_needed, require_memory
+from aem.inversion.all_at_once.plan import Plan, links_per_sounding, memory_needed, require_room
 from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem
+from aem.inversion.variables import survey_variables
 from aem.jobs import cluster
 from aem.jobs.blocks import BlockRun
 from aem.jobs.layered import LayeredMethod
 from aem.jobs.prepare import Prepared
-from aem.survey.result import Variable, Variables
-
-_ROWS_AT_ONCE = 2048
+from aem.survey.result import restored, state_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +30,13 @@ class WholeSurvey(LayeredMethod):
     def read(cls, prepared: Prepared, sample: Problem, ranks: int) -> "WholeSurvey":
         """Raises InputError if the inversion cannot be carried out."""
         job, recipe = prepared.job, prepared.recipe
-        require_memory(sample, len(prepared.records), 0, job.all_at_once, ranks)
-        problems, reasons, positions = [], [], []
-        for _, table in prepared.source.blocks(prepared.records, _ROWS_AT_ONCE):
-            block = recipe.read(table)
-            problems.append(block.problem)
-            reasons.append(block.reasons)
-            positions.append(np.array([block.survey.x, block.survey.y, block.survey.elevation]))
-        why = np.concatenate(reasons)
-        try:
+        require_room(sample, len(prepared.records), 0, job.all_at_once, ranks)
+        problem, why, places = prepared.read_whole(lambda _, block: survey_variables(block.survey))
+        positions = [places[name].data for name in ("x", "y", "elevation")]
+        with located(prepared.places()):
             plan = checked_plan(
-                Problem.join(problems),
-                why,
-                list(np.hstack(positions)),
-                prepared.logs,
-                job.all_at_once,
-                recipe.method,
-                ranks,
+                problem, why, positions, prepared.logs, job.all_at_once, recipe.method, ranks
             )
-        except InputError as error:
-            raise InputError(f"{prepared.places()}{error}") from None
         return cls(plan, why, job.output.covariance)
 
     def describe(self) -> list[tuple[str, str]]:
@@ -67,7 +52,7 @@ class WholeSurvey(LayeredMethod):
         checkpoint, note = run.checkpoint, run.note
 
         def keep(state: State) -> None:
-            checkpoint.save_state(_to_variables(state))
+            checkpoint.save_state(state_variables(state))
             last = state.history[-1]
             note(
                 f"Iteration {len(state.history) - 1}: PhiD {last.misfit:.4g}, lambda "
@@ -75,7 +60,7 @@ class WholeSurvey(LayeredMethod):
             )
 
         kept = checkpoint.load_state()
-        resumed = _to_state(kept) if kept else None
+        resumed = restored(State, Record, kept) if kept else None
         note(
             f"Resuming after iteration {len(resumed.history) - 1}"
             if resumed
@@ -84,12 +69,3 @@ class WholeSurvey(LayeredMethod):
         fit = cluster.together(fit_survey, run.threads, run.comm, self.plan, resumed, keep)
         assert fit is not None
         return replace(fit, covariance=self.covariance).blocks(self.reasons, run.size)
-
-
-def _to_variables(state: State) -> Variables:
-    return {name: Variable((), np.asarray(one), {}) for name, one in vars(state).items()}
-
-
-def _to_state(kept: Variables) -> State:
-    history = tuple(Record(*row) for row in kept["history"].data.tolist())
-    return State(kept["model"].data, kept["damping"].data, history, int(kept["evaluations"].data))

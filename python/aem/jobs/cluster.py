@@ -13,6 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from aem._extras import install_command
 from aem.errors import InputError
 from aem.inversion.ranks import Ranks
 
@@ -39,9 +40,8 @@ def launched_world() -> "Intracomm | None":
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"several ranks were started, but MPI cannot be loaded ({error}); run 'pip install "
-            "mpi4py', "
-            "and load your cluster's MPI module or run 'pip install mpich'"
+            f"several ranks were started, but MPI cannot be loaded ({error}). Load your cluster's "
+            f"MPI module, or add mpich to this command, and run:\n  {install_command('mpi')}"
         ) from None
     if expected and MPI.COMM_WORLD.size == 1:
         raise InputError(

@@ -39,8 +39,8 @@ _CONSTRAINTS = {
 _SAMENESS = {
     "radius": "CorrelationRadius",
     "power": "InverseDistancePower",
-    "lateral": "AlphaHorizontal",
-    "logs": "AlphaConductivityLogs",
+    "lateral_weight": "AlphaHorizontal",
+    "log_weight": "AlphaConductivityLogs",
 }
 _BUNCH_CONSTRAINTS = ("LateralConductivity", "LateralGeometry", "CableLength")
 
@@ -213,7 +213,7 @@ def _all_at_once(control: Reader) -> None:
         options.copy(("regularisation", name), options.block.number, "AlphaReferenceModel")
     _derivative(options, "VerticalSmoothnessMethod")
     options.mark(("all_at_once",))
-    job.section(("all_at_once",)).update(trade_off=1.0, lateral=0.0, logs=0.0)
+    job.section(("all_at_once",)).update(trade_off=1.0, lateral_weight=0.0, log_weight=0.0)
     for key, name in _SAMENESS.items():
         options.copy(("all_at_once", key), options.block.number, name)
     logs = control.inner("ConductivityLogs", "Directory MaximumDistance PercentError")

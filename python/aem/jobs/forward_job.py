@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, located
 from aem.formats.forward_files import (
     ModelRow,
     read_models,
@@ -56,10 +56,8 @@ def _respond(system: System, rows: list[ModelRow], threads: int | None) -> Float
 
 def _blame(system: System, rows: list[ModelRow], path: Path) -> None:
     for row in rows:
-        try:
+        with located(f"{path}, line {row.line}: "):
             forward(system, Earth(row.conductivity, row.thickness), Geometry(*row.geometry))
-        except InputError as error:
-            raise InputError(f"{path}, line {row.line}: {error}") from None
 
 
 def run_forward(

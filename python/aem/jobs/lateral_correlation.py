@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aem.errors import InputError
+from aem.errors import InputError, located
 from aem.formats.result_file import open_result
 from aem.inversion.lateral_correlation import steps
 from aem.inversion.lateral_correlation.models import Models
@@ -29,7 +29,7 @@ class ThreeSteps(LayeredMethod):
     def read(cls, prepared: Prepared, sample: Block) -> "ThreeSteps":
         """Raises InputError, before the first step, for what would stop a later one."""
         job, options, previous = prepared.job, prepared.job.lateral_correlation, None
-        try:
+        with located(prepared.places()):
             steps.require_correlatable(
                 sample.problem.parameters, options, bool(job.log or job.model)
             )
@@ -44,8 +44,6 @@ class ThreeSteps(LayeredMethod):
                     previous = steps.previous_step(
                         result, sample.problem, prepared.records, options
                     )
-        except InputError as error:
-            raise InputError(f"{prepared.places()}{error}") from None
         return cls(prepared, others, previous)
 
     def describe(self) -> list[tuple[str, str]]:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from aem.errors import InputError
+from aem.errors import InputError, located
 from aem.formats.systems import read_system
 from aem.formats.text import first_bytes, read_text
 from aem.jobs.con_job import read_con
@@ -27,17 +27,13 @@ def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
 
 def require_file(path: Path, place: str) -> None:
     """`place` is where the job names the file."""
-    try:
+    with located(place):
         first_bytes(path, 0)
-    except InputError as error:
-        raise InputError(f"{place}{error}") from None
 
 
 def load_system(spec: SystemFile, places: Places, key: Key) -> System:
     if spec.file is None:
-        try:
+        with located(places(*key, "builtin")):
             return builtin_system(spec.builtin or "")
-        except InputError as error:
-            raise InputError(f"{places(*key, 'builtin')}{error}") from None
     require_file(spec.file, places(*key, "file"))
     return read_system(spec.file, spec.channel)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from aem.errors import InputError
+from aem.errors import located
 from aem.formats.staging import Staging
 from aem.inversion.outcome import BlockSolver
 from aem.jobs.blocks import BlockRun
@@ -36,11 +36,9 @@ class _ThreePasses(LayeredMethod):
         from aem.inversion import three_pass
 
         self._solvers, self._solved = three_pass.last_pass, sample.problem.parameters.elements
-        try:
+        with located(prepared.places()):
             three_pass.require_fixed_layers(sample.problem.parameters)
             require_placed(prepared, sample)
-        except InputError as error:
-            raise InputError(f"{prepared.places()}{error}") from None
 
     def describe(self) -> list[tuple[str, str]]:
         geometry = f"line means of {', '.join(self._solved)}" if self._solved else "fixed geometry"

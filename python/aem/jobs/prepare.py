@@ -3,32 +3,36 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aem.errors import InputError, warn
+from aem.errors import InputError, located, warn
 from aem.formats.gex import read_gex
 from aem.formats.logs import log_files, read_logs
 from aem.formats.models import read_models
 from aem.formats.systems import is_gex
-from aem.formats.table import Field, Records, Schema, Source
+from aem.formats.table import Field, Records, Schema, Source, Table
 from aem.formats.tables import open_table
 from aem.formats.text_table import TextOptions
+from aem.inversion.problem import Problem
 from aem.inversion.sample_by_sample import SampleBySample
 from aem.jobs.load import load_job, load_system, require_file
-from aem.jobs.recipe import BoundQuantity, BoundSystem, Recipe
+from aem.jobs.recipe import Block, BoundQuantity, BoundSystem, Recipe
 from aem.jobs.selection import choose_records
 from aem.jobs.spec import METHOD_TABLES, InversionJob, Key, Places, Quantity, SystemData
 from aem.jobs.values import Bands, Bound, bind, parse_field
 from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS
 from aem.survey.logs import BoreholeLog
+from aem.survey.result import Variables, join
 from aem.survey.survey import POSITIONS
 
 if TYPE_CHECKING:
     import xarray
 
+_ROWS_AT_ONCE = 2048
 _DEFAULT_LAYERS = 30
 _DEFAULT_DEPTH = 300.0  # m
 _DEFAULT_CONDUCTIVITY = Quantity(value=0.01, solve=True, std=1.0)
@@ -53,6 +57,18 @@ class Prepared:
         named += [one.file for one in job.system] + [one.file for one in job.model]
         logs = [file for one in job.log if self.logs for file in log_files(one.file)]
         return [*filter(None, named), *self.source.files, *logs]
+
+    def read_whole(
+        self, describe: Callable[[Table, Block], Variables]
+    ) -> tuple[Problem, NDArray[Any], Variables]:
+        """Every sounding, why each cannot be inverted, and what `describe` keeps of them."""
+        problems, reasons, described = [], [], []
+        for _, table in self.source.blocks(self.records, _ROWS_AT_ONCE):
+            block = self.recipe.read(table)
+            problems.append(block.problem)
+            reasons.append(block.reasons)
+            described.append(describe(table, block))
+        return Problem.join(problems), np.concatenate(reasons), join(described)
 
 
 def prepare(path: Path, changes: Callable[[InversionJob], InversionJob] | None = None) -> Prepared:
@@ -92,11 +108,9 @@ def _warn_of_idle_tables(job: InversionJob, places: Places) -> None:
 def _models(job: InversionJob, places: Places) -> dict[str, "xarray.Dataset"]:
     models = {}
     for index, one in enumerate(job.model if job.method == "lpc" else ()):
-        try:
+        with located(places("model", index, "file")):
             name = f"{one.file}" + f" ({index + 1})" * (str(one.file) in models)
             models[name] = read_models(one.file, **one.model_dump(exclude={"file"}))
-        except InputError as error:
-            raise InputError(f"{places('model', index, 'file')}{error}") from None
     return models
 
 
@@ -105,10 +119,8 @@ def _logs(job: InversionJob, places: Places) -> list[BoreholeLog]:
         return []
     logs = []
     for index, one in enumerate(job.log):
-        try:
+        with located(places("log", index, "file")):
             logs += read_logs(one.file, **one.model_dump(exclude={"file"}))
-        except InputError as error:
-            raise InputError(f"{places('log', index, 'file')}{error}") from None
     return logs
 
 
@@ -229,7 +241,7 @@ class _Binder:
         listed = spec.reference if spec.value is None else spec.value
         layers = len(listed) + 1 if isinstance(listed, list) else _DEFAULT_LAYERS
         layers = layers if earth.layers is None else earth.layers
-        try:
+        with located(self.places("earth")):
             require_layers(layers)
             if listed is not None and (earth.depth or earth.first_thickness):
                 raise InputError("give either thickness, or depth and first_thickness")
@@ -238,8 +250,6 @@ class _Binder:
                     layers, earth.depth or _DEFAULT_DEPTH, earth.first_thickness
                 )
                 spec = spec.model_copy(update={"value": grown.tolist(), "reference": None})
-        except InputError as error:
-            raise InputError(f"{self.places('earth')}{error}") from None
         return layers, spec
 
     def _system(self, spec: SystemData, key: Key) -> BoundSystem:

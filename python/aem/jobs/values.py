@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, located
 from aem.formats._tokeniser import is_null, to_number
 from aem.formats.sniffing import group_bands
 from aem.formats.table import Field, Schema, Table, column_number
@@ -85,7 +85,7 @@ def bind(
     schema: Schema, value: float | list[float] | str, place: str, bands: Bands | None = None
 ) -> Bound:
     """`place` starts any message."""
-    try:
+    with located(place):
         if (
             isinstance(value, str)
             and not schema.find(value)
@@ -101,8 +101,6 @@ def bind(
         if np.isnan(constant).any():
             raise InputError("give a number, not nan")
         return Bound(np.broadcast_to(constant, bands.count) if bands else constant.reshape(()))
-    except InputError as error:
-        raise InputError(f"{place}{error}") from None
 
 
 def parse_field(schema: Schema, text: str) -> tuple[Field, Bound]:

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem.errors import InputError, warn
+from aem.errors import InputError, located, warn
 from aem.formats.models import read_models
 from aem.formats.result_file import write_netcdf
 from aem.formats.staging import Staging
 from aem.formats.table_writer import Column, write_table
 from aem.inversion.options import Regularisation
-from aem.inversion.problem import Problem
 from aem.inversion.variables import data_variables
 from aem.jobs import cluster
 from aem.jobs.blocks import BlockRun
@@ -21,7 +20,7 @@ from aem.jobs.outputs import Outputs, attributes
 from aem.jobs.prepare import Prepared
 from aem.jobs.summary import Summary
 from aem.products.volumes import stage_volume
-from aem.survey.result import Status, Variables, join, to_dataset
+from aem.survey.result import Status, Variables, restored, state_variables, to_dataset
 from aem.survey.volumes import under_soundings
 from aem.volume import cholesky
 from aem.volume.plan import Plan, make_plan
@@ -29,7 +28,6 @@ from aem.volume.refinement import HEADING, Row, State, row_line
 from aem.volume.result import volume_variables
 from aem.volume.workflow import Runner, invert_plan, whole_survey
 
-_ROWS_AT_ONCE = 2048
 _TABLE = (
     "record",
     "line",
@@ -56,10 +54,10 @@ class _JobRunner(Runner):
     def whole(self, plan: Plan) -> State:
         run = self._run
         kept = run.checkpoint.load_state()
-        state = State.from_variables(kept) if kept else None
+        state = restored(State, Row, kept) if kept else None
 
         def keep(state: State) -> None:
-            run.checkpoint.save_state(state.as_variables())
+            run.checkpoint.save_state(state_variables(state))
             self.report(state.history[self._shown :])
 
         if state:
@@ -105,20 +103,14 @@ class Volume:
             warn(f"{places('output')}the table of a 3D result has only the models and their misfit")
         if job.output.covariance:
             raise InputError(f"{places('output', 'covariance')}a 3D result has none; leave it out")
-        problems, reasons, given = [], [], []
-        for _, table in prepared.source.blocks(prepared.records, _ROWS_AT_ONCE):
-            block = recipe.read(table)
-            problems.append(block.problem)
-            reasons.append(block.reasons)
-            given.append(
-                recipe.described(table, block, data_variables(block.survey, block.problem))
+        problem, why, known = prepared.read_whole(
+            lambda table, block: recipe.described(
+                table, block, data_variables(block.survey, block.problem)
             )
-        why, known = np.concatenate(reasons), join(given)
-        try:
+        )
+        with located(places()):
             start = read_models(job.input.previous) if job.input.previous else None
-            plan = make_plan(Problem.join(problems), why, known, start, job.refinement, job.solver)
-        except InputError as error:
-            raise InputError(f"{places()}{error}") from None
+            plan = make_plan(problem, why, known, start, job.refinement, job.solver)
         return cls(plan, known, why)
 
     def describe(self) -> list[tuple[str, str]]:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from aem import _core
 from aem._arrays import Floats, frozen_floats
-from aem.errors import InputError
+from aem.errors import InputError, require_positive
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -76,8 +76,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
     [10.0, 20.0, 40.0]
     """
     require_layers(layers)
-    if not 0 < depth < np.inf:
-        raise InputError(f"the depth is {depth}; it must be positive")
+    require_positive(depth=depth)
     powers = np.arange(layers - 1)
     sizes: Floats
     if first is None or layers == 1:

@@ -1,9 +1,7 @@
 """Builds the core's forward models, and chooses how the machine runs them."""
 
-import contextlib
 import functools
 import os
-from pathlib import Path
 
 from aem import _core
 from aem.errors import InputError
@@ -25,22 +23,6 @@ def thread_count(threads: int | None) -> int:
     if not 1 <= threads <= _core.MAX_THREADS:
         raise InputError(f"threads is {threads}; give 1 to {_core.MAX_THREADS}")
     return threads
-
-
-def available_memory() -> float:
-    """Bytes that this process may still take."""
-    import psutil
-
-    free = float(psutil.virtual_memory().available)
-    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free = min(free, limit - psutil.Process().memory_info().vms)
-    # Containers and batch queues set a limit of their own.
-    with contextlib.suppress(OSError, ValueError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                free = min(free, int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
-    return free
 
 
 def forward_model(

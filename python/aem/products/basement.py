@@ -19,23 +19,24 @@ _PICK_DISTANCE = 250.0  # m from a sounding
 _TRIALS = np.geomspace(1e-3, 1, 31).tolist()
 
 
-def depths(layered: Layered, threshold: float, median: float, mean: float) -> Floats:
+def depths(layered: Layered, threshold: float, median_length: float, mean_length: float) -> Floats:
     if not 0 < threshold < math.inf:
         raise InputError(f"the basement's threshold is {threshold}; give a positive one, in S/m")
-    if not (0 <= median < 1e6 and 0 <= mean < 1e6):
+    if not (0 <= median_length < 1e6 and 0 <= mean_length < 1e6):
         raise InputError(
-            f"the basement's filters are {median} and {mean} long; give 0 or more metres"
+            f"the basement's filters are {median_length} and {mean_length} long; give 0 or more "
+            "metres"
         )
     depth = threshold_depth(layered.conductivity, layered.depth_top, layered.doi, threshold)
-    return basement_depth(layered.lines, layered.ground, depth, median, mean)
+    return basement_depth(layered.lines, layered.ground, depth, median_length, mean_length)
 
 
 def basement(
     models: xarray.Dataset,
     threshold: float = THRESHOLD,
     *,
-    median: float = MEDIAN_LENGTH,
-    mean: float = MEAN_LENGTH,
+    median_length: float = MEDIAN_LENGTH,
+    mean_length: float = MEAN_LENGTH,
 ) -> xarray.Dataset:
     """The models, with `basement_depth` and `basement_elevation` added for each sounding.
 
@@ -44,7 +45,7 @@ def basement(
     the lines by a median filter and then a mean, of these lengths in metres.
     """
     layered = Layered.of(models)
-    depth = depths(layered, threshold, median, mean)
+    depth = depths(layered, threshold, median_length, mean_length)
     return models.assign(
         {
             f"basement_{name}": ("sounding", one, {"long_name": f"basement {name}", "units": "m"})
@@ -58,8 +59,8 @@ def calibrate_basement(
     picks: ArrayLike,
     thresholds: Sequence[float] = _TRIALS,
     *,
-    median: float = MEDIAN_LENGTH,
-    mean: float = MEAN_LENGTH,
+    median_length: float = MEDIAN_LENGTH,
+    mean_length: float = MEAN_LENGTH,
     max_distance: float = _PICK_DISTANCE,
 ) -> xarray.Dataset:
     """Find the threshold that best gives the basement that bores have met.
@@ -68,7 +69,9 @@ def calibrate_basement(
     sounding count. Returns `best_threshold`, whose depths differ least from theirs; `rms` for each
     `threshold`; and for the best, each bore's `picked` and `found` depth, and their `r_squared`.
     """
-    return calibrated(Layered.of(models), picks, (median, mean), thresholds, max_distance)
+    return calibrated(
+        Layered.of(models), picks, (median_length, mean_length), thresholds, max_distance
+    )
 
 
 def calibrated(

@@ -37,7 +37,7 @@ def write_products(
     *,
     only: Collection[str] = KINDS,
     cell_size: float | None = None,
-    blank: float | None = None,
+    blank_distance: float | None = None,
     crs: str | None = None,
     microlevel: Microlevelling | None = None,
     depths: Sequence[float] = maps.DEPTHS,
@@ -45,8 +45,8 @@ def write_products(
     mask_doi: bool = False,
     threshold: float | None = None,
     picks: ArrayLike | None = None,
-    median: float = MEDIAN_LENGTH,
-    mean: float = MEAN_LENGTH,
+    median_length: float = MEDIAN_LENGTH,
+    mean_length: float = MEAN_LENGTH,
     logs: Sequence[BoreholeLog] = (),
     overwrite: bool = False,
 ) -> list[Path]:
@@ -82,12 +82,12 @@ def write_products(
         ),
         (logs, "logs", {"logs", "sections"}),
         (
-            (median, mean) != (MEDIAN_LENGTH, MEAN_LENGTH),
-            "median and mean",
+            (median_length, mean_length) != (MEDIAN_LENGTH, MEAN_LENGTH),
+            "the basement's filters",
             {"basement", "sections"},
         ),
         (
-            (cell_size, blank, crs) != (None,) * 3,
+            (cell_size, blank_distance, crs) != (None,) * 3,
             "the grids' options",
             {"slices", "grids", "basement"},
         ),
@@ -105,10 +105,14 @@ def write_products(
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-    calibration = None if picks is None else calibrated(layered, picks, (median, mean))
+    calibration = (
+        None if picks is None else calibrated(layered, picks, (median_length, mean_length))
+    )
     if calibration is not None:
         threshold = calibration.best_threshold.item()
-    basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, median, mean)
+    basement = basement_depths(
+        layered, THRESHOLD if threshold is None else threshold, median_length, mean_length
+    )
 
     with staged() as staging:
         out = _Writer(staging, folder, layered)
@@ -116,7 +120,7 @@ def write_products(
             out.logs(logs)
         if {"slices", "grids", "basement"} & set(only):
             _ = layered.mapped  # refuses what cannot be mapped
-            gridder = maps.Gridder.of(layered.lines, cell_size, blank, layered.known_crs())
+            gridder = maps.Gridder.of(layered.lines, cell_size, blank_distance, layered.known_crs())
             out.surfaces(gridder, slicings, "grids" in only)
         if "basement" in only:
             out.basement(gridder, basement, threshold or THRESHOLD)
@@ -137,6 +141,11 @@ def write_products(
         if "vtk" in only:
             out.curtains()
         return list(staging.pending)
+
+
+def _metres(value: float) -> str:
+    """For a file's name."""
+    return f"{'minus' * (value < 0)}{abs(value):03g}"
 
 
 def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
@@ -222,9 +231,8 @@ class _Writer:
                 self.grid(f"grids/{name}" + f"_{number:02d}" * is_layer, grid, picture=not is_layer)
         for one in slicings:
             for grid in one.finish(next(found), next(found)):
-                self.grid(
-                    f"slices/{one.kind}_{grid.top.item():03g}_to_{grid.bottom.item():03g}m", grid
-                )
+                top, bottom = _metres(grid.top.item()), _metres(grid.bottom.item())
+                self.grid(f"slices/{one.kind}_{top}_to_{bottom}m", grid)
 
     def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
         layered, rows = self.layered, self.layered.mapped

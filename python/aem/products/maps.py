@@ -1,7 +1,6 @@
 """Grids, microlevelling and slices (Billabong Creek report, sections 6.2 and 6.3)."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats, spread
-from aem.errors import InputError
+from aem.errors import InputError, require_positive
 from aem.formats.crs import field_crs
 from aem.formats.staging import staged
 from aem.formats.text import PathLike
@@ -37,24 +36,22 @@ class Bands(NamedTuple):
 class Gridder:
     lines: FlightLines
     cell_size: float
-    blank: float
+    blank_distance: float
     crs: str
 
     @classmethod
     def of(
-        cls, lines: FlightLines, cell_size: float | None, blank: float | None, crs: str
+        cls, lines: FlightLines, cell_size: float | None, blank_distance: float | None, crs: str
     ) -> "Gridder":
         require_positions(lines.x, lines.y)
-        for name, value in (("cell size", cell_size), ("blanking distance", blank)):
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"the {name} is {value}; it must be positive")
+        require_positive(cell_size=cell_size, blank_distance=blank_distance)
         cell_size = cell_size or lines.cell_size
-        if blank is not None and blank < 0.71 * cell_size:
+        if blank_distance is not None and blank_distance < 0.71 * cell_size:
             raise InputError(
-                f"blanking at {blank:g} m would empty cells of {cell_size:g} m that hold data; "
-                "give a greater distance"
+                f"blanking at {blank_distance:g} m would empty cells of {cell_size:g} m that hold "
+                "data; give a greater distance"
             )
-        return cls(lines, cell_size, blank or lines.blank_distance(cell_size), crs)
+        return cls(lines, cell_size, blank_distance or lines.blank_distance(cell_size), crs)
 
     def __call__(self, *wanted: Bands) -> list[xarray.DataArray]:
         """Each as (band, y, x), from one solve. A sounding counts only if it has every band."""
@@ -67,7 +64,7 @@ class Gridder:
             raise InputError("there is nothing to grid: no sounding has a position and a value")
         x, y, values = self.lines.x[rows], self.lines.y[rows], values[rows]
         lattice, surfaces, near = minimum_curvature(
-            x, y, values, self.cell_size, self.blank, self.lines.tension
+            x, y, values, self.cell_size, self.blank_distance, self.lines.tension
         )
         surfaces[:, ~near] = np.nan
         coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}
@@ -87,7 +84,7 @@ def grid(
     *,
     log: bool | None = None,
     cell_size: float | None = None,
-    blank: float | None = None,
+    blank_distance: float | None = None,
 ) -> xarray.DataArray:
     """Grid by minimum curvature. Returns (y, x), or (layer, y, x), with NaN far from the data.
 
@@ -99,7 +96,7 @@ def grid(
         A variable's name, or an array (sounding,) or (sounding, layer).
     log
         Grid the logarithms, and turn them back. By default, if the units are S/m.
-    cell_size, blank
+    cell_size, blank_distance
         Metres. By default a fifth of the line spacing; and cells further than one line spacing
         from a sounding are blank.
     """
@@ -117,7 +114,7 @@ def grid(
         )
     lines = FlightLines(x, y, spread("line", models.get("line", np.nan), x.shape, "sounding"))
     gridder = Gridder.of(
-        lines, cell_size, blank, models.attrs.get("crs") or field_crs(models.x.attrs)
+        lines, cell_size, blank_distance, models.attrs.get("crs") or field_crs(models.x.attrs)
     )
     units = attrs.get("units", "")
     (found,) = gridder(
@@ -202,8 +199,8 @@ class Slicing:
             top=("slice", top), bottom=("slice", bottom)
         )
 
-    def gridded(self, cell_size: float | None, blank: float | None) -> xarray.DataArray:
-        gridder = Gridder.of(self.layered.lines, cell_size, blank, self.layered.crs)
+    def gridded(self, cell_size: float | None, blank_distance: float | None) -> xarray.DataArray:
+        gridder = Gridder.of(self.layered.lines, cell_size, blank_distance, self.layered.crs)
         return self.finish(*gridder(*self.bands()))
 
 
@@ -213,14 +210,14 @@ def depth_slices(
     *,
     mask_doi: bool = False,
     cell_size: float | None = None,
-    blank: float | None = None,
+    blank_distance: float | None = None,
 ) -> xarray.DataArray:
     """Grids of the mean conductivity between each depth and the next: (slice, y, x), in S/m.
 
     The coordinates `top` and `bottom` give each slice's limits. With `mask_doi`, a cell is NaN
     where the slice's middle is below the depth of investigation. See `grid` for the rest.
     """
-    return Slicing(Layered.of(models), depths, "depth", mask_doi).gridded(cell_size, blank)
+    return Slicing(Layered.of(models), depths, "depth", mask_doi).gridded(cell_size, blank_distance)
 
 
 def elevation_slices(
@@ -229,7 +226,9 @@ def elevation_slices(
     *,
     mask_doi: bool = False,
     cell_size: float | None = None,
-    blank: float | None = None,
+    blank_distance: float | None = None,
 ) -> xarray.DataArray:
     """As `depth_slices`, from the highest down. Cells are NaN where the middle is in air."""
-    return Slicing(Layered.of(models), elevations, "elevation", mask_doi).gridded(cell_size, blank)
+    return Slicing(Layered.of(models), elevations, "elevation", mask_doi).gridded(
+        cell_size, blank_distance
+    )

@@ -197,7 +197,7 @@ def plot_section(
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
     depth: float | None = None,
-    median: int = 5,
+    median_soundings: int = 5,
 ) -> Figure:
     """One line along its line of best fit, with its misfit and depth of investigation.
 
@@ -211,7 +211,7 @@ def plot_section(
         Those within 250 m of the line are drawn in the same colours.
     limits, depth
         The ends of the colour scale in S/m, and the metres to show below the ground.
-    median
+    median_soundings
         The soundings in the median filter along the line; 1 for none.
     """
     layered = Layered.of(models)
@@ -221,12 +221,20 @@ def plot_section(
             f"there is no line {line}; the lines are {', '.join(map(line_name, numbers[:30]))}"
         )
     if (
-        median < 1
+        median_soundings < 1
         or (depth is not None and not depth > 0)
         or (limits and not 0 < limits[0] < limits[1])
     ):
-        raise InputError("median, depth and limits must be positive, and the limits must rise")
+        raise InputError(
+            "median_soundings, depth and limits must be positive, and the limits must rise"
+        )
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
     return section_figure(
-        layered, numbers[0] if line is None else line, basement, logs, limits, depth, median
+        layered,
+        numbers[0] if line is None else line,
+        basement,
+        logs,
+        limits,
+        depth,
+        median_soundings,
     )

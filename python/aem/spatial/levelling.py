@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, located, require_positive
 from aem.spatial.gridding import minimum_curvature, plane
 from aem.spatial.lines import FlightLines
 
@@ -35,9 +35,8 @@ class Microlevelling:
     direction: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("length", "width", "tolerance"):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"the filter's {name} is {value}; it must be positive")
+        with located("the filter's "):
+            require_positive(length=self.length, width=self.width, tolerance=self.tolerance)
         if not math.isfinite(self.direction or 0):
             raise InputError(f"the lines' direction is {self.direction}; give degrees from north")
 

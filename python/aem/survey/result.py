@@ -1,8 +1,8 @@
 """The variables of a result, as plain arrays. They become an xarray.Dataset only when asked."""
 
 import enum
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+
+State = TypeVar("State")
 
 
 class Status(enum.IntEnum):
@@ -73,6 +75,16 @@ def take(variables: Variables, rows: slice) -> Variables:
         name: one._replace(data=one.data[rows]) if one.by_sounding else one
         for name, one in variables.items()
     }
+
+
+def state_variables(state: object) -> Variables:
+    """An iteration's state as a checkpoint holds it. Its field `history` has rows of numbers."""
+    return {name: Variable((), np.asarray(one), {}) for name, one in vars(state).items()}
+
+
+def restored(kind: Callable[..., State], row: Callable[..., object], kept: Variables) -> State:
+    values = {name: one.data if one.data.ndim else one.data.item() for name, one in kept.items()}
+    return kind(**values | {"history": tuple(row(*one) for one in kept["history"].data.tolist())})
 
 
 def result_attributes(method: str, job: str) -> dict[str, Any]:

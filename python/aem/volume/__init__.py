@@ -5,7 +5,7 @@ The names in `__all__` are public.
 
 import importlib.util
 
-from aem.errors import missing_extra
+from aem._extras import missing_extra
 
 if not importlib.util.find_spec("discretize"):
     raise missing_extra("3d", "discretize")

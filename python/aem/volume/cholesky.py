@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from aem._arrays import Floats
-from aem.errors import InputError, missing_extra, require_choice
+from aem._extras import missing_extra
+from aem.errors import InputError, require_choice
 
 
 class Factor(Protocol):
@@ -34,7 +35,7 @@ def factorise(matrix: sparse.csr_array, threads: int) -> Factor:
 
 
 def factor_bytes(unknowns: int) -> float:
-    """For the edges of a mesh. The constants are fitted to meshes of 20,000 to 300,000."""
+    """A rough rule for a mesh's edges: nested dissection fills in as their 4/3 power."""
     return float((100 if solver_name() == "pardiso" else 220) * unknowns ** (4 / 3))
 
 

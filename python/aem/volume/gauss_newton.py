@@ -28,8 +28,8 @@ def roughness(is_ground: Flags, options: Refinement) -> sparse.csr_array:
     """
     number = np.cumsum(is_ground).reshape(is_ground.shape) - 1
     count = int(is_ground.sum())
-    total = options.reference * sparse.eye_array(count)
-    for axis, weight in enumerate((options.vertical, 1.0, 1.0)):
+    total = options.reference_weight * sparse.eye_array(count)
+    for axis, weight in enumerate((options.vertical_weight, 1.0, 1.0)):
         cells, ground = np.moveaxis(number, axis, 0), np.moveaxis(is_ground, axis, 0)
         pairs = ground[1:] & ground[:-1]
         rows = np.arange(pairs.sum())

@@ -24,7 +24,7 @@ def invert(
     survey: Survey,
     *,
     conductivity: Prior | ArrayLike = 0.01,
-    start: xarray.Dataset | None = None,
+    previous: xarray.Dataset | None = None,
     refinement: Refinement | None = None,
     solver: Solver | None = None,
     threads: int | None = None,
@@ -37,7 +37,7 @@ def invert(
     ----------
     conductivity
         S/m, of the halfspace to start from. A `Prior` also gives bounds.
-    start
+    previous
         Layered models to start from instead, such as a 1D result.
     solver
         Its `target_misfit`, and its `max_iterations` for the whole survey and for each tile.
@@ -49,7 +49,7 @@ def invert(
         input_problems(problem),
         survey_variables(survey) | data_variables(survey, problem),
     )
-    plan = make_plan(problem, reasons, given, start, options, solver)
+    plan = make_plan(problem, reasons, given, previous, options, solver)
     if len(bad := np.flatnonzero(reasons != "")):
         warn(
             f"{len(bad)} of {len(survey)} soundings are left out; sounding {bad[0]}: "

@@ -8,7 +8,7 @@ from discretize import TensorMesh
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats
-from aem.errors import InputError
+from aem.errors import InputError, require_positive
 from aem.physics.system import System
 from aem.volume.coils import delays
 from aem.volume.maxwell import MU0
@@ -102,9 +102,7 @@ def design_mesh(
     if not all(one.size and np.isfinite(one).all() for one in places):
         raise InputError("x, y and elevation must be finite, and not empty")
     depth = 4 * cell_size if depth is None else depth
-    for name, value in (("cell_size", cell_size), ("conductivity", conductivity), ("depth", depth)):
-        if not 0 < value < math.inf:
-            raise InputError(f"{name} is {value}; it must be positive")
+    require_positive(cell_size=cell_size, conductivity=conductivity, depth=depth)
     distance, pace = (
         padding_distance(systems, conductivity),
         np.clip(np.sqrt(cell_size / 25), 0.6, 1.8),

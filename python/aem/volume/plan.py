@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Integers
+from aem._memory import require_memory
 from aem.errors import InputError, warn
 from aem.inversion.options import Refinement, Solver
 from aem.inversion.placement import require_positions
@@ -18,7 +19,7 @@ from aem.volume import cholesky, mesh
 from aem.volume.grids import Columns, Grid, Meshes, Tile
 from aem.volume.maxwell import BLOCK, LEAST_GROUND
 from aem.volume.refinement import Stage
-from aem.volume.simulation import memory_needed, require_memory
+from aem.volume.simulation import SMALLER, memory_needed
 from aem.volume.soundings import Soundings
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def make_plan(
         raise InputError(f"no sounding can be inverted; the first: {reasons[0]}")
     problem = _with_geometry(problem, start, places["record"].data).take(rows)
     surface = x[rows], y[rows], elevation[rows]
-    soundings = Soundings.of(problem, FlightLines(*surface[:2], line[rows]), surface[2])
+    soundings = Soundings.of(problem, FlightLines(*surface[:2], line[rows]))
     conductivity, thickness = problem.parameters.split(problem.settings)[:2]
     columns = (
         Columns(*surface[:2], depth_to_top(thickness), np.log10(conductivity))
@@ -145,8 +146,8 @@ def make_plan(
         f"inverting {np.ptp(x[rows]):,.0f} by {np.ptp(y[rows]):,.0f} m in cells of "
         f"{', '.join(f'{one:g}' for one in sizes)} m"
     )
-    require_memory(needed, what, options.memory_limit)
-    require_memory(plan.tile_memory, f"a tile, in {what},", options.memory_limit)
+    require_memory(needed, what, SMALLER, options.memory_limit)
+    require_memory(plan.tile_memory, f"a tile, in {what},", SMALLER, options.memory_limit)
     return plan
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from aem._arrays import Floats, Integers
 from aem.inversion.options import Refinement, Solver
 from aem.inversion.ranks import Ranks
-from aem.survey.result import Variable, Variables
 from aem.volume import gauss_newton
 from aem.volume.grids import Grid
 from aem.volume.mesh import diffusion_distance
@@ -53,17 +52,6 @@ class State:
     history: tuple[Row, ...] = ()
     trade_off: float = math.nan  # not yet chosen for this mesh
     strikes: int = 0  # updates in a row that gained too little
-
-    def as_variables(self) -> Variables:
-        return {name: Variable((), np.asarray(one), {}) for name, one in vars(self).items()}
-
-    @classmethod
-    def from_variables(cls, kept: Variables) -> "State":
-        values = {
-            name: one.data if one.data.ndim else one.data.item() for name, one in kept.items()
-        }
-        values["history"] = tuple(Row(*row) for row in kept["history"].data.tolist())
-        return cls(**values)  # type: ignore[arg-type]
 
 
 class _Estimate(NamedTuple):
@@ -198,7 +186,7 @@ class Stage:
                 rows = np.r_[draw(pool, count, random), draw(self.outside, count // 2, random)]
                 step, trade_off, iterations = self._propose(current, state, rows)
                 after, length, model, moved = self._judge(state.model, step, tests, before)
-                gained = after.misfit < before.misfit * (1 - options.least_gain / 100)
+                gained = after.misfit < before.misfit * (1 - options.min_improvement / 100)
                 row = Row(
                     tile=self.tile,
                     cell_size=self.cell_size,

@@ -9,9 +9,10 @@ from discretize import TensorMesh, TreeMesh
 from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats, frozen_floats
+from aem._memory import require_memory
 from aem.errors import InputError, require_choice
 from aem.inversion.layout import Coil, DataLayout, Run
-from aem.physics.engine import available_memory, thread_count
+from aem.physics.engine import thread_count
 from aem.physics.forward import Response
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 from aem.physics.system import System
@@ -20,6 +21,7 @@ from aem.volume import backward_euler, cholesky, krylov
 from aem.volume.coils import Coils, place_coils
 from aem.volume.maxwell import BLOCK, LEAST_GROUND, Maxwell
 
+SMALLER = "choose larger cells or a smaller area"
 _KEPT_VECTORS = 30  # of each loop, for its sensitivities
 
 
@@ -51,15 +53,6 @@ def memory_needed(edges: int, coils: Coils, count: int, sensitivities: bool) -> 
     """Bytes for a factorisation, and the fields of `count` soundings at once; not the Jacobian."""
     vectors = 8 + len(coils.radii) * (1 + 0.7 * _KEPT_VECTORS * sensitivities)
     return float(cholesky.factor_bytes(edges) + edges * (1500 + 8 * vectors * count))
-
-
-def require_memory(needed: float, what: str, limit: float | None = None) -> None:
-    available = available_memory() if limit is None else limit * 1e9
-    if needed > available:
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB is "
-            f"{'free' if limit is None else 'the limit'}; choose larger cells or a smaller area"
-        )
 
 
 def forward(
@@ -116,6 +109,7 @@ def forward(
     require_memory(
         needed + 16 * len(names) * len(coils) * coils.rows * len(cells),
         f"a mesh of {len(cells):,} cells",
+        SMALLER,
     )
     shape, found = (*batch, 3, len(system.times)), {}
     if integrator != "krylov":

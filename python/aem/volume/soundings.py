@@ -20,11 +20,10 @@ class Soundings:
     problem: Problem
     x: Floats
     y: Floats
-    elevation: Floats
     coils: Coils  # over ground at 0
 
     @classmethod
-    def of(cls, problem: Problem, lines: FlightLines, elevation: Floats) -> "Soundings":
+    def of(cls, problem: Problem, lines: FlightLines) -> "Soundings":
         heading = np.full(len(problem), 90.0)
         for rows in lines.rows.values():
             # Over several soundings, so that a small error in a position does not
@@ -40,13 +39,13 @@ class Soundings:
         coils = place_coils(
             problem.data, ground, heading, problem.parameters.split(problem.settings)[2]
         )
-        return cls(problem, lines.x, lines.y, elevation, coils)
+        return cls(problem, lines.x, lines.y, coils)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Integers) -> "Soundings":
-        places = {name: getattr(self, name)[rows] for name in ("x", "y", "elevation")}
+        places = {name: getattr(self, name)[rows] for name in ("x", "y")}
         return replace(self, problem=self.problem.take(rows), coils=self.coils.take(rows), **places)
 
     @property

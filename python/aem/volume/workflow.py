@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from aem._arrays import Floats, Integers
+from aem._memory import available_memory
 from aem.inversion.ranks import Ranks
-from aem.physics.engine import available_memory
-from aem.survey.result import Variables, variable
+from aem.survey.result import Variables, restored, state_variables, variable
 from aem.volume.grids import Grid
 from aem.volume.plan import Plan
 from aem.volume.refinement import Row, Stage, State
@@ -67,7 +67,7 @@ def _carried(stage: Stage, model: Floats, source: Grid) -> Floats:
 def _invert_tile(threads: int, task: tuple[Stage, Floats]) -> Variables:
     stage, model = task
     state = State(0, model, model, stage.options.tile_soundings, np.zeros(0, np.int64))
-    return replace(stage, threads=threads).descend(state, lambda state: None).as_variables()
+    return state_variables(replace(stage, threads=threads).descend(state, lambda state: None))
 
 
 def _predict(threads: int, task: tuple[Stage, Floats, Integers]) -> Variables:
@@ -92,8 +92,7 @@ def invert_plan(plan: Plan, runner: Runner) -> Outcome:
     last = plan.whole_stage(-1)
     model, history, used = state.model, list(state.history), state.used
     stages = [plan.tile_stage(index) for index in range(len(plan.tiles))] or [last]
-    limit = plan.options.memory_limit
-    room = (available_memory() if limit is None else 1e9 * limit) // max(plan.tile_memory, 1)
+    room = available_memory(plan.options.memory_limit) // max(plan.tile_memory, 1)
     at_once = int(max(min(runner.threads, len(stages), room), 1))
     threads = runner.threads // at_once
     if plan.tiles:
@@ -102,7 +101,7 @@ def invert_plan(plan: Plan, runner: Runner) -> Outcome:
         model, lasts = last.grid.carried(model, coarse), []
         outcomes = runner.each(functools.partial(_invert_tile, threads), tasks, "tile-", at_once)
         for kept, tile, stage in zip(outcomes, plan.tiles, stages, strict=True):
-            found = State.from_variables(kept)
+            found = restored(State, Row, kept)
             change = last.grid.carried(found.model - found.reference, stage.grid)
             model = model + change * tile.weight(last.grid, plan.meshes.overlap)
             history += found.history

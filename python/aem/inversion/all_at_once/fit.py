@@ -13,7 +13,7 @@ from aem._arrays import Floats
 from aem.errors import InputError, warn
 from aem.inversion.all_at_once.iteration import Iteration, Record, State, iterate
 from aem.inversion.all_at_once.krylov import uses_petsc
-from aem.inversion.all_at_once.plan import Plan, links_per_sounding, make_plan, require_memory
+from aem.inversion.all_at_once.plan import Plan, links_per_sounding, make_plan, require_room
 from aem.inversion.objective import Objective
 from aem.inversion.options import AllAtOnce, Regularisation, Solver
 from aem.inversion.outcome import Solution, outcome_variables
@@ -90,7 +90,7 @@ def checked_plan(
         singly.regularisation,
         singly.solver,
     )
-    require_memory(plan.problem, len(good), links_per_sounding(plan), options, ranks)
+    require_room(plan.problem, len(good), links_per_sounding(plan), options, ranks)
     return plan
 
 
@@ -143,7 +143,7 @@ def fit_survey(
         lateral[back],
         status,
         constants,
-        plan.options.lateral or 0.0,
+        plan.options.lateral_weight or 0.0,
         plan.regularisation,
         plan.solver,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from aem._arrays import Floats
+from aem._extras import missing_extra
 from aem.errors import InputError, warn
 from aem.inversion.all_at_once.system import LinearSystem
 from aem.inversion.options import AllAtOnce
@@ -22,13 +23,9 @@ def uses_petsc(options: AllAtOnce, ranks: int) -> bool:
     needed = ranks > 1 or bool(options.petsc_options)
     if needed and options.backend == "scipy":
         raise InputError("several ranks and PETSc's options need PETSc; remove backend = 'scipy'")
-    if (chosen := needed or options.backend == "petsc") and not importlib.util.find_spec(
-        "petsc4py"
-    ):
-        raise InputError(
-            "this needs PETSc, which is not installed; run 'pip install mpi4py petsc petsc4py' "
-            "(the extra 'petsc'), or run on one rank without PETSc's options"
-        )
+    chosen = needed or options.backend == "petsc"
+    if chosen and not importlib.util.find_spec("petsc4py"):
+        raise missing_extra("petsc", "PETSc", ", unless it runs on one rank with SciPy")
     return chosen
 
 

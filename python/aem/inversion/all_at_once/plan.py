@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aem._arrays import Floats, Integers
+from aem._memory import require_memory
 from aem.errors import InputError, warn
 from aem.inversion.all_at_once.log_rows import LogRows, log_rows
 from aem.inversion.all_at_once.sameness import find_links
@@ -15,7 +16,6 @@ from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
 from aem.physics.earth import depth_to_top
-from aem.physics.engine import available_memory
 from aem.survey.logs import BoreholeLog, log_deviation
 
 _LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms
@@ -46,7 +46,7 @@ class Plan:
         """W_b of Eq. 9."""
         segments = max(len(self.logs.observed), 1)
         return (
-            (self.options.logs or 0)
+            (self.options.log_weight or 0)
             * len(self.placement)
             / segments
             / log_deviation(self.options.log_error) ** 2
@@ -85,8 +85,8 @@ def make_plan(
     # Eq. 9 averages over segments, so one α_b would make logs ever stiffer as the survey grows.
     share = len(rows.observed) / (len(problem) * parameters.layers)
     defaults: dict[str, Any] = {
-        "lateral": lateral,
-        "logs": _SEGMENT * lateral * share * log_deviation(10) ** 2,
+        "lateral_weight": lateral,
+        "log_weight": _SEGMENT * lateral * share * log_deviation(10) ** 2,
     }
     options = replace(
         options, **{name: one for name, one in defaults.items() if getattr(options, name) is None}
@@ -133,17 +133,12 @@ def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> floa
     return float(3e8 + count * (survey + own / ranks))
 
 
-def require_memory(
-    sample: Problem, count: int, links: float, options: AllAtOnce, ranks: int
-) -> None:
+def require_room(sample: Problem, count: int, links: float, options: AllAtOnce, ranks: int) -> None:
     """For `count` soundings like the sample's, each with so many `links` to its neighbours."""
-    needed, limit = memory_needed(sample, count, links, ranks), options.memory_limit
-    available = available_memory() if limit is None else limit * 1e9
-    if needed > available:
-        raise InputError(
-            f"inverting {count:,} soundings at once needs about {needed / 1e9:.1f} GB of "
-            "memory, and "
-            f"{available / 1e9:.1f} GB is {'free' if limit is None else 'the limit'}; choose "
-            "fewer lines, subsample, "
-            "use fewer layers, or spread it over several machines with mpiexec"
-        )
+    require_memory(
+        memory_needed(sample, count, links, ranks),
+        f"inverting {count:,} soundings at once",
+        "choose fewer lines, subsample, use fewer layers, or spread it over several machines with "
+        "mpiexec",
+        options.memory_limit,
+    )

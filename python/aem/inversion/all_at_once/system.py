@@ -49,7 +49,7 @@ class SurveyNorm:
         self.own, self.ranks = model_norm(plan.problem, plan.regularisation), ranks
         self.logs, self.log_weight = plan.logs, plan.log_weight
         self.compared = slice(0, plan.edges.shape[1] - 1)
-        self.lateral_weight = (plan.options.lateral or 0.0) / self.compared.stop
+        self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop
         self.sameness = Sameness(plan.placement, plan.edges, plan.options, ranks, threads)
         self._log_matrix = plan.logs.matrix.tocsr()
         self.node_blocks = self._node_blocks() if self.lateral_weight else None

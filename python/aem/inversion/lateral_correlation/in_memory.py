@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from aem.errors import InputError
-from aem.inversion.lateral_correlation.models import correlated_names
+from aem.inversion.lateral_correlation.models import Models, correlated_names
 from aem.inversion.lateral_correlation.steps import (
     as_single,
     correlated_variables,
@@ -51,7 +51,9 @@ def correlate(
     if options.last_step == 1:
         raise InputError("last_step = 1 leaves the correlation out; leave last_step out")
     found = as_single(single, "the dataset", options)
-    found |= second_step(found, logs, models, options, thread_count(threads))
+    found |= second_step(
+        found, logs, checked_models(models, options), options, thread_count(threads)
+    )
     del found["packed_uncertainty"]
     for name in correlated_names(found):
         found[name] = found[f"correlated_{name}"]
@@ -65,14 +67,19 @@ def correlate(
     return to_dataset(found, result_attributes("lpc", job) | crs)
 
 
+def checked_models(
+    models: Sequence["xarray.Dataset"], options: LateralCorrelation
+) -> dict[str, Models]:
+    return other_models({f"models[{i}]": one for i, one in enumerate(models)}, options)
+
+
 def second_step(
     single: Variables,
     logs: Sequence[BoreholeLog],
-    models: Sequence["xarray.Dataset"],
+    others: dict[str, Models],
     options: LateralCorrelation,
     threads: int,
 ) -> Variables:
-    others = other_models({f"models[{i}]": one for i, one in enumerate(models)}, options)
     tiling = tiling_of(single, others, logs, options)
     with ThreadPoolExecutor(threads) as pool:
         outcomes = pool.map(lambda i: correlate_tile(tiling.tile(i)), range(len(tiling.tiles)))

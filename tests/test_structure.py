@@ -1,0 +1,70 @@
+"""Imports point one way, and a missing extra says how to install it."""
+
+import ast
+import graphlib
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+
+import aem
+from aem.jobs.cluster import launched_world
+
+PACKAGE = Path(aem.__file__).parent
+# Each may import those before it.
+LAYERS = [
+    "physics",
+    "spatial",
+    "survey",
+    "inversion",
+    "volume",
+    "formats",
+    "products",
+    "jobs",
+    "cli",
+]
+
+
+def imports():
+    """Each module's imports from the package, wherever in it they stand."""
+    files = {
+        ".".join(one.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): one
+        for one in PACKAGE.rglob("*.py")
+    }
+    found = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{one.name}" for one in node.names)
+                found[name] |= {one if one in files else node.module for one in inner}
+    return {name: used & files.keys() - {"aem"} for name, used in found.items()}
+
+
+def test_imports_follow_the_layers_and_form_no_cycle():
+    def layer(module):
+        part = module.split(".")[1]
+        return LAYERS.index(part) if part in LAYERS else -1
+
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    del graph["aem"], graph["aem.__main__"]
+    assert not [(name, one) for name in graph for one in graph[name] if layer(one) > layer(name)]
+
+
+def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):
+    from aem.inversion.all_at_once.krylov import uses_petsc
+    from aem.volume.cholesky import solver_name
+
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.setenv("PMI_SIZE", "2")
+    for use, packages in (
+        (solver_name, '"cvxopt>=.*" "discretize>='),
+        (lambda: uses_petsc(aem.AllAtOnce(), ranks=2), '"mpi4py>=.*" "petsc4py>='),
+        (launched_world, '"mpi4py>=[^ ]*$'),
+    ):
+        with pytest.raises(aem.InputError, match=f"python.* -m pip install {packages}"):
+            use()
