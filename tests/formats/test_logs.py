@@ -129,3 +129,9 @@ def test_polygons(tmp_path, row):
     (tmp_path / "p.txt").write_text(text + "\n3 oops")
     with pytest.raises(aem.InputError, match="line 9: '3 oops' is not a corner"):
         read_polygons(tmp_path / "p.txt")
+
+
+@pytest.mark.parametrize("names", ["MGA_E,MGA_N", "Easting_MGA54 (m),Northing_MGA54 (m)", "X,Y"])
+def test_a_position_goes_by_the_names_that_it_has_in_models(tmp_path, names):
+    (log,) = read(tmp_path, "a.csv", f"{names},Depth,Conductivity (S/m)\n5,7,1,0.1\n5,7,2,0.2\n")
+    assert (log.x, log.y) == (5, 7)

@@ -154,6 +154,16 @@ def test_what_cannot_work_is_refused(small, changes, options, message):
         together(replace(small, **changes), **options)
 
 
+@pytest.mark.parametrize(
+    ("variable", "value"),
+    [("MPI_LOCALNRANKS", "9000"), ("SLURM_STEP_TASKS_PER_NODE", "9000(x2),3")],
+)
+def test_ranks_on_one_machine_share_its_memory(small, monkeypatch, variable, value):
+    monkeypatch.setenv(variable, value)
+    with pytest.raises(aem.InputError, match="free for each of 9000 ranks here"):
+        together(small)
+
+
 def test_logs_are_refused_without_the_method(small):
     with pytest.raises(aem.InputError, match="logs serve only"):
         aem.invert(small, **LAYERING, logs=LOGS)

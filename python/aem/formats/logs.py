@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats
 from aem.errors import InputError, suggestion, warn
 from aem.formats._tokeniser import to_number
+from aem.formats.names import POSITION, matching
 from aem.formats.tables import read_table
 from aem.formats.text import PathLike, read_text
 from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
@@ -24,11 +25,7 @@ from aem.survey.logs import BoreholeLog
 _LENGTHS = {"m": 1.0, "ft": 0.3048}
 _LENGTH_SPELLINGS = {r"m|met(re|er)s?": "m", r"f|ft|feet|foot": "ft"}
 _CURVES = (r"(app\w*)?(cond|sigma|ec(?![a-z])|cil[dm]|indu)", r"res|rho(?!b)|il[dm]|rt$")
-_PLACE = {
-    "x": ("x", "easting", "east", "xcoord", "utmx", "x_coord"),
-    "y": ("y", "northing", "north", "ycoord", "utmy", "y_coord"),
-    "elevation": ("elevation", "egl", "gl", "elev", "collar", "z"),
-}
+_PLACE = {**POSITION, "elevation": ("elevation", "egl", "gl", "elev", "collar", "z")}
 _NAMES = ("bore", "borehole", "well", "hole", "name", "id")
 _SUFFIXES = (".las", ".con", ".csv")
 
@@ -203,7 +200,7 @@ def _bores(sheet: _Sheet, count: int, fallback: str) -> Iterator[tuple[str, list
     """Each bore's name and rows. Rows without a name are told apart by their position."""
     title = next((str(sheet.header[key]) for key in _NAMES if key in sheet.header), fallback)
     names = next((sheet.columns[key] for key in _NAMES if key in sheet.columns), [""] * count)
-    places = [sheet.columns[key] for key in (*_PLACE["x"], *_PLACE["y"]) if key in sheet.columns]
+    places = [sheet.columns[key] for key in matching(sheet.columns, _PLACE["x"] + _PLACE["y"])]
     bores: dict[str, tuple[str, list[int]]] = {}
     key = ""
     for row, written in enumerate(names):
@@ -228,10 +225,9 @@ def _read_file(
     for name, rows in _bores(sheet, len(depth), path.stem):
         found = {}
         for part, keys in _PLACE.items():
-            given = [
-                one for key in keys if key in sheet.columns for one in sheet.columns[key][rows]
-            ]
-            given += [sheet.header[key] for key in keys if key in sheet.header]
+            columns = matching(sheet.columns, keys)
+            given = [one for key in columns for one in sheet.columns[key][rows]]
+            given += [sheet.header[key] for key in matching(sheet.header, keys)]
             numbers = (to_number(str(one)) or to_number(str(one), ",") for one in given)
             found[part] = place.get(
                 part,

@@ -12,6 +12,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, require_choice, require_positive, warn
+from aem.formats.names import POSITION, matching
 from aem.formats.netcdf_table import open_netcdf
 from aem.formats.result_file import is_result, open_result
 from aem.formats.sniffing import group_bands
@@ -28,8 +29,7 @@ if TYPE_CHECKING:
 
 # For each part, the patterns of its usual names, best first. Marks and case are ignored.
 _ONE_BAND = {
-    "x": ("easting", "x|east|utmx", r"\w*easting\w*|mgae(ast)?|en\d\d\w*"),
-    "y": ("northing", "y|north|utmy", r"\w*northing\w*|mgan(orth)?|nn\d\d\w*"),
+    **POSITION,
     "elevation": (r"(ground)?elev(ation)?|ground", r"(groundelev|elevation|dtm|dem|topo)\w*"),
     "line": (r"line(no|number)?",),
     "misfit": ("samplephid", "phid|misfit"),
@@ -107,7 +107,7 @@ def read_picks(path: Path) -> Floats:
     table = read_table(path)
     fields = table._schema.fields
     depths = (r"(?=.*depth).*(basement|bedrock).*", "depthm?", "basement|bedrock")
-    patterns = {"x": _ONE_BAND["x"], "y": _ONE_BAND["y"], "depth": depths}
+    patterns = {**POSITION, "depth": depths}
     found = {part: _named(fields, one) for part, one in patterns.items()}
     if len(fields) == 3 and all(column_number(one.name) for one in fields):
         found = dict(zip(found, fields, strict=True))
@@ -126,8 +126,8 @@ def read_picks(path: Path) -> Floats:
 
 
 def _named(fields: Iterable[Field], patterns: Iterable[str]) -> Field | None:
-    names = [(re.sub(r"\(.*\)|[\W_]", "", one.name.lower()), one) for one in fields]
-    return next((one for p in patterns for name, one in names if re.fullmatch(p, name)), None)
+    by_name = {one.name: one for one in fields}
+    return next((by_name[name] for name in matching(by_name, patterns)), None)
 
 
 def _is_result(path: Path) -> bool:

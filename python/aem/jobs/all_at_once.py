@@ -41,7 +41,7 @@ class WholeSurvey(LayeredMethod):
 
     def describe(self) -> list[tuple[str, str]]:
         plan = self.plan
-        memory = memory_needed(plan.problem, len(plan.problem), links_per_sounding(plan), 1)
+        memory = memory_needed(plan.problem, len(plan.problem), links_per_sounding(plan), 1)[0]
         within = f"within {plan.options.radius:g} m, with {len(plan.log_names)} logs"
         return [
             ("Method", f"all at once {within}"),

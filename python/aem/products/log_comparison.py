@@ -12,7 +12,7 @@ from aem.products import style
 from aem.products.data_plots import draw_model
 from aem.products.layered import Layered
 from aem.spatial.profiles import interval_mean
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, covered
 
 
 def compare_logs(
@@ -47,16 +47,13 @@ def compared(
         if distance > max_distance or not len(depth):
             left_out.append(f"{name} ({distance:,.0f} m)")
             continue
-        margin = np.median(np.diff(depth)) / 2 if len(depth) > 1 else 0
-        steps, first, counts = np.unique(depth // interval, return_index=True, return_counts=True)
-        top = np.maximum(depth[first] - margin, steps * interval)
-        bottom = np.minimum(depth[first + counts - 1] + margin, (steps + 1) * interval)
-        own = np.full(len(steps), row)
+        tops = depth // interval * interval
+        first, counts, top, bottom = covered(log, tops, tops + interval)
+        own = np.full(len(first), row)
         modelled = interval_mean(layered.conductivity[own], layered.depth_top[own], top, bottom)
         logged = np.add.reduceat(np.asarray(log.conductivity), first) / counts
         rows += [
-            (name, row, distance, *one)
-            for one in zip(steps * interval, logged, modelled, strict=True)
+            (name, row, distance, *one) for one in zip(tops[first], logged, modelled, strict=True)
         ]
     if not rows:
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aem._arrays import Floats, frozen_floats
+from aem._arrays import Floats, Integers, frozen_floats
 from aem.errors import InputError
 
 
@@ -50,16 +50,25 @@ def log_deviation(percent: float) -> float:
     return 0.5 * math.log10((100 + percent) / (100 - percent))
 
 
-def segments(log: BoreholeLog, depth_top: Floats) -> tuple[Floats, Floats, Floats]:
-    """The top, bottom and mean log10 conductivity of the log within each layer that it reaches.
+def covered(
+    log: BoreholeLog, tops: Floats, bottoms: Floats
+) -> tuple[Integers, Integers, Floats, Floats]:
+    """For each interval with readings: the first, their number, and the depths that they cover.
 
-    A reading stands for half the usual spacing on either side of it.
+    `tops` and `bottoms` are those of each reading's interval. A reading stands for half the usual
+    spacing on either side of it.
     """
-    depth, values = np.asarray(log.depth), np.log10(log.conductivity)
-    layer = np.searchsorted(depth_top, depth, side="right") - 1
-    layers, first, counts = np.unique(layer, return_index=True, return_counts=True)
+    depth = np.asarray(log.depth)
+    _, first, counts = np.unique(tops, return_index=True, return_counts=True)
     margin = max(np.median(np.diff(depth)) / 2, 1e-3) if len(depth) > 1 else np.inf
+    top = np.maximum(depth[first] - margin, tops[first])
+    return first, counts, top, np.minimum(depth[first + counts - 1] + margin, bottoms[first])
+
+
+def segments(log: BoreholeLog, depth_top: Floats) -> tuple[Floats, Floats, Floats]:
+    """The top, bottom and mean log10 conductivity of the log within each layer that it reaches."""
+    depth = np.asarray(log.depth)
+    layer = np.searchsorted(depth_top, depth, side="right") - 1
     bottoms = np.r_[depth_top[1:], 2 * max(depth_top[-1], depth.max(initial=0)) + 1]
-    top = np.maximum(depth[first] - margin, depth_top[layers])
-    bottom = np.minimum(depth[first + counts - 1] + margin, bottoms[layers])
-    return top, bottom, np.bincount(layer, values)[layers] / counts
+    first, counts, top, bottom = covered(log, depth_top[layer], bottoms[layer])
+    return top, bottom, np.add.reduceat(np.log10(log.conductivity), first) / counts

@@ -146,8 +146,8 @@ def make_plan(
         f"inverting {np.ptp(x[rows]):,.0f} by {np.ptp(y[rows]):,.0f} m in cells of "
         f"{', '.join(f'{one:g}' for one in sizes)} m"
     )
-    require_memory(needed, what, SMALLER, options.memory_limit)
-    require_memory(plan.tile_memory, f"a tile, in {what},", SMALLER, options.memory_limit)
+    require_memory(needed, what, SMALLER, options.memory_limit, others=1)
+    require_memory(plan.tile_memory, f"a tile, in {what},", SMALLER, options.memory_limit, others=1)
     return plan
 
 

@@ -92,7 +92,7 @@ def invert_plan(plan: Plan, runner: Runner) -> Outcome:
     last = plan.whole_stage(-1)
     model, history, used = state.model, list(state.history), state.used
     stages = [plan.tile_stage(index) for index in range(len(plan.tiles))] or [last]
-    room = available_memory(plan.options.memory_limit) // max(plan.tile_memory, 1)
+    room = available_memory(plan.options.memory_limit, others=1) // max(plan.tile_memory, 1)
     at_once = int(max(min(runner.threads, len(stages), room), 1))
     threads = runner.threads // at_once
     if plan.tiles:

@@ -121,8 +121,8 @@ def links_per_sounding(plan: Plan) -> float:
     return float(offsets[-1] / (len(offsets) - 1))
 
 
-def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> float:
-    """The most bytes that one rank will hold: rank 0's, which also keeps the whole survey."""
+def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> tuple[float, float]:
+    """The most bytes that rank 0 will hold, which also keeps the whole survey; and each other."""
     size, data, layers = sample.parameters.size, sample.observed.shape[1], sample.parameters.layers
     varied = (
         np.ptp(sample.parameters.split(sample.settings)[1], axis=0).any()
@@ -130,15 +130,18 @@ def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> floa
     )
     own = links * (4 * layers + 40) + 8 * ((7 if varied else 2) * size**2 + 40 * size + 3 * data)
     survey = 8 * (3 * (2 * data + sample.settings.shape[1] + 4 * size) + layers)
-    return float(3e8 + count * (survey + own / ranks))
+    each = float(3e8 + count * own / ranks)
+    return each + count * survey, each
 
 
 def require_room(sample: Problem, count: int, links: float, options: AllAtOnce, ranks: int) -> None:
     """For `count` soundings like the sample's, each with so many `links` to its neighbours."""
+    first, other = memory_needed(sample, count, links, ranks)
     require_memory(
-        memory_needed(sample, count, links, ranks),
+        first,
         f"inverting {count:,} soundings at once",
         "choose fewer lines, subsample, use fewer layers, or spread it over several machines with "
         "mpiexec",
         options.memory_limit,
+        others=other / first,
     )
