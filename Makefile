@@ -2,10 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp python -not -name '*.pyc' -not -name __pycache__)
-CPP := $(shell find cpp benchmarks -name '*.cpp' -o -name '*.hpp')
+CPP := $(shell find cpp benchmarks examples -name '*.[ch]pp' -o -name '*.[ch]')
 BUILD_OPTIONS := -C cmake.define.AEM_WARNINGS_AS_ERRORS=$(if $(CI),ON,OFF)
 
-.PHONY: install demo petsc test lint format clean
+.PHONY: install demo petsc test native packages lint format clean
 
 install: .venv/installed
 
@@ -13,7 +13,13 @@ demo: .venv/installed
 	$(BIN)/aem demo demo --overwrite
 
 test: .venv/test-tools
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+native: .venv/test-tools
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/native
+
+packages: .venv/package-tools
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/packages
 
 petsc: .venv/test-tools
 	.ci/install-petsc $(BIN)/python
@@ -29,7 +35,7 @@ format: .venv/lint-tools
 	$(BIN)/clang-format -i $(CPP)
 
 clean:
-	rm -rf .venv build demo
+	rm -rf .venv build demo dist
 
 .venv/build-tools: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("aem needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
@@ -39,15 +45,18 @@ clean:
 
 # The build folder is kept, so that only what changed is compiled again.
 .venv/installed: .venv/build-tools $(SOURCES)
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pip install --no-build-isolation -C build-dir=build $(BUILD_OPTIONS) .
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pip install --no-build-isolation -C build-dir=build/python $(BUILD_OPTIONS) .
 	@touch $@
 
 .venv/test-tools: .venv/build-tools | .venv/installed
 	$(call install-listed,['project']['optional-dependencies']['3d'])
-	$(call install-listed,['project']['optional-dependencies']['test'])
+	$(call install-listed,['dependency-groups']['test'])
 
 .venv/lint-tools: .venv/build-tools | .venv/test-tools
-	$(call install-listed,['project']['optional-dependencies']['lint'])
+	$(call install-listed,['dependency-groups']['lint'])
+
+.venv/package-tools: .venv/build-tools
+	$(call install-listed,['dependency-groups']['package'])
 
 # Installs one list of requirements from pyproject.toml.
 comma := ,
