@@ -46,6 +46,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"the choices are {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if value not in options:

@@ -103,7 +103,7 @@ def test_ga_aems_table_gives_every_product(tmp_path):
         ("--crs nonsense", "not a known CRS"),
         ("--depths 5", "two or more different depths"),
         ("--mask-doi", "no depth of investigation"),
-        ("--filter-width 300", "serves only --microlevel"),
+        ("--microlevel-width 300", "serves only --microlevel"),
         ("--microlevel", "three or more lines"),
         ("--only sections --threshold 0", "threshold is 0"),
         ("--only vtk --elevations 1,2", "serve only slices"),

@@ -16,12 +16,13 @@ _PATH = click.Path(path_type=Path)
 _job = click.argument("job", type=_PATH)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace files that already exist.")
 _output = click.option(
-    "--output", type=_PATH, metavar="DIR", help="Write here, not where the job says."
+    "--output", "-o", type=_PATH, metavar="DIR", help="Write here, not where the job says."
 )
 _method = click.option(
     "--method",
     type=click.Choice(["sbs", "aao", "lpc", "three-pass", "3d"]),
-    help="In place of the job's. sbs: sample by sample; aao: all at once; lpc: correlated.",
+    help="In place of the job's. sbs: sample by sample; aao: all at once; lpc: lateral parameter "
+    "correlation; three-pass: from references made from the survey; 3d: in three dimensions.",
 )
 _threads = click.option(
     "--threads",
@@ -157,6 +158,7 @@ def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--logs", type=_PATH, multiple=True, help="A borehole log, or a folder of them."
         ),
+        click.option("--limits", type=_Numbers(), metavar="LOW,HIGH", help="Of the colours, S/m."),
         click.option("--units", help="Of a table's conductivity, if it does not say: mS/m, ohm-m."),
         click.option("--header", type=_PATH, metavar="FILE", help="A table's header."),
         click.option(
@@ -177,7 +179,7 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 
 
 @main.command()
-@click.option("--output", type=_PATH, metavar="DIR", required=True, help="Write here.")
+@click.option("--output", "-o", type=_PATH, metavar="DIR", required=True, help="Write here.")
 @click.option("--only", metavar="KINDS", help="Some of slices,grids,basement,sections,logs,vtk.")
 @_metres("--cell-size", "By default a fifth of the line spacing.")
 @_metres("--blank-distance", "Blank cells this far from data; by default one line spacing.")
@@ -186,12 +188,12 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 @click.option("--elevations", type=_Numbers(), help="Edges of elevation slices.")
 @click.option("--mask-doi", is_flag=True, help="Blank slices below the depth of investigation.")
 @click.option("--microlevel", is_flag=True, help="Remove stripes along the lines first.")
-@_metres("--filter-length", "Of a stripe, at least; by default 6 line spacings.")
-@_metres("--filter-width", "Of a stripe, at most; by default 2 line spacings.")
+@_metres("--microlevel-length", "Of a stripe, at least; by default 6 line spacings.")
+@_metres("--microlevel-width", "Of a stripe, at most; by default 2 line spacings.")
 @click.option(
-    "--filter-tolerance", type=float, help="The greatest correction; by default 1 decade."
+    "--microlevel-tolerance", type=float, help="The greatest correction; by default 1 decade."
 )
-@click.option("--filter-direction", type=float, help="Of the lines, in degrees from north.")
+@click.option("--microlevel-direction", type=float, help="Of the lines, in degrees from north.")
 @click.option("--threshold", type=float, help="Basement is below this; by default 0.1 S/m.")
 @click.option("--picks", type=_PATH, metavar="FILE", help="Bores' x, y, depth: find the threshold.")
 @_metres("--median-length", "The basement's median filter; by default 625.")
@@ -206,7 +208,7 @@ def products(only: str | None, **options: Any) -> None:
 
 
 @main.command()
-@click.option("--output", type=_PATH, metavar="FILE", help="By default beside the result.")
+@click.option("--output", "-o", type=_PATH, metavar="FILE", help="By default beside the result.")
 @_reads_models
 def report(**options: Any) -> None:
     """Write one HTML page about a result or a ga-aem table."""

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from aem.cli.terminal import say
-from aem.errors import InputError, recorded_warnings
-from aem.jobs.checks import check_every_record, check_sample, describe
+from aem.errors import InputError, counted, recorded_warnings
+from aem.jobs.checks import check_every_record, check_sample, describe, trial_fit
 from aem.jobs.forward_job import forward_responses
 from aem.jobs.load import load_job
 from aem.jobs.methods import ready_method
@@ -28,6 +28,7 @@ def check_job(path: Path, method: str | None) -> None:
             sample = check_sample(prepared)
             lines = describe(prepared, sample.problem)
             lines += ready_method(prepared, sample, 1).describe()
+            lines += trial_fit(prepared, sample)
             sound = check_every_record(prepared)
             if sound < len(prepared.records):
                 lines.insert(
@@ -40,4 +41,4 @@ def check_job(path: Path, method: str | None) -> None:
     for label, text in lines:
         say(f"{label:<14}{text}")
     count = len(set(messages))
-    say(f"{count} warning{'s' * (count > 1)}: see above." if count else "Nothing looks wrong.")
+    say(f"{counted(count, 'warning')}: see above." if count else "Nothing looks wrong.")

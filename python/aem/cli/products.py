@@ -16,6 +16,17 @@ from aem.products import Microlevelling, write_products, write_report
 from aem.survey.logs import BoreholeLog
 
 
+def _models_file(path: Path) -> Path:
+    """A run's folder stands for the one result in it."""
+    if path.suffix.lower() in (".toml", ".con"):
+        raise InputError(f"{path} is a job; give the result that 'aem invert' makes from it")
+    if not path.is_dir():
+        return path
+    if len(found := list(path.glob("*.nc"))) != 1:
+        raise InputError(f"{path} is a folder with {len(found)} .nc files; name the result")
+    return found[0]
+
+
 @contextlib.contextmanager
 def _models(path: Path, fields: Sequence[str], **reading: Any) -> Iterator[xarray.Dataset]:
     """Errors inside it name the file."""
@@ -44,15 +55,16 @@ def make_products(
     """Options that were not given are None."""
     given = {name: one for name, one in options.items() if one is not None}
     filters = {
-        name.removeprefix("filter_"): given.pop(name)
+        name.removeprefix("microlevel_"): given.pop(name)
         for name in list(given)
-        if name.startswith("filter_")
+        if name.startswith("microlevel_")
     }
     if filters and not microlevel:
-        raise InputError(f"--filter-{next(iter(filters))} serves only --microlevel; add that")
+        raise InputError(f"--microlevel-{next(iter(filters))} serves only --microlevel; add that")
     given |= {"logs": _logs(logs), "picks": read_picks(picks) if picks else None}
-    with _models(result, fields, header=header, units=units) as models:
-        levelling = Microlevelling(**filters) if microlevel else None
+    with _models(_models_file(result), fields, header=header, units=units) as models:
+        say(f"Making products in {output}", error=True)
+        levelling = Microlevelling(**filters) if microlevel else False
         written = write_products(models, output, microlevel=levelling, **given)
     for folder, count in Counter(path.parent for path in written).items():
         say(f"{count:>6,} files in {folder}")
@@ -65,12 +77,16 @@ def make_report(
     header: Path | None = None,
     units: str | None = None,
     logs: Sequence[Path] = (),
+    limits: tuple[float, float] | None = None,
     overwrite: bool = False,
 ) -> None:
+    result = _models_file(result)
     page, boreholes = output or result.with_suffix(".html"), _logs(logs)
     page = page / result.with_suffix(".html").name if page.is_dir() else page
     if page.resolve() == result.resolve():
         raise InputError(f"{page} is the input, and would be written over; choose another output")
     with _models(result, fields, header=header, units=units) as models:
-        write_report(models, page, title=result.name, logs=boreholes, overwrite=overwrite)
+        write_report(
+            models, page, title=result.name, logs=boreholes, limits=limits, overwrite=overwrite
+        )
     say(f"Report: {page}")

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from aem.errors import InputError
 
+OVERWRITE = "--overwrite (in Python, overwrite=True)"
+PARTIAL = ".partial"
+
 
 class Staging:
     """Gives each file a temporary name until all of them are complete."""
@@ -17,7 +20,7 @@ class Staging:
     def path_for(self, final: Path, folder: Path | None = None) -> Path:
         """It lies beside the final file, or else in `folder`, which is on the same disk."""
         final.parent.mkdir(parents=True, exist_ok=True)
-        return self.pending.setdefault(final, (folder or final.parent) / f"{final.name}.partial")
+        return self.pending.setdefault(final, (folder or final.parent) / f"{final.name}{PARTIAL}")
 
     def write_text(self, final: Path, text: str) -> None:
         self.path_for(final).write_text(text, encoding="utf-8", newline="\n")
@@ -58,5 +61,5 @@ def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bo
             raise InputError(f"{blocker} is a file, so it cannot hold the output; choose a folder")
         if path.exists() and not overwrite:
             raise InputError(
-                f"{path} already exists; use --overwrite to replace it, or write elsewhere"
+                f"{path} already exists; use {OVERWRITE} to replace it, or write elsewhere"
             )

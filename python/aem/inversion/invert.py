@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem.errors import InputError, warn
-from aem.inversion.options import AllAtOnce, LateralCorrelation, Regularisation, Solver, ThreePass
+from aem.inversion.options import (
+    METHOD_NAMES,
+    AllAtOnce,
+    LateralCorrelation,
+    Regularisation,
+    Solver,
+    ThreePass,
+)
 from aem.inversion.outcome import BlockSolver
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem, build_problem, input_problems
@@ -18,7 +25,7 @@ from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import Status, Variables, block_slices, join, result_attributes, to_dataset
 from aem.survey.survey import Survey
 
@@ -26,12 +33,6 @@ if TYPE_CHECKING:
     import xarray
 
 # Each one's name in a job, and that of its table of options.
-_METHODS = {
-    type(None): ("sbs", ""),
-    AllAtOnce: ("aao", "all_at_once"),
-    LateralCorrelation: ("lpc", "lateral_correlation"),
-    ThreePass: ("three-pass", "three_pass"),
-}
 
 
 def invert(
@@ -98,12 +99,13 @@ def invert(
 
     size = singly.block_size(problem, len(survey), workers)
     work = _Work(survey, problem, reasons, singly, size, workers)
-    name, table = _METHODS.get(type(method), ("", ""))
-    if not name:
+    name, table = METHOD_NAMES.get(type(method), ("sbs", ""))
+    if not isinstance(method, AllAtOnce | LateralCorrelation | ThreePass | None):
         raise InputError(
             f"method cannot be {method!r}; give an AllAtOnce, a LateralCorrelation, a ThreePass "
             "or None"
         )
+    logs = checked_logs(logs)
     if logs and name not in ("aao", "lpc"):
         raise InputError("logs serve only AllAtOnce and LateralCorrelation; give one as the method")
     if (models or previous is not None) and name != "lpc":

@@ -14,6 +14,9 @@ from aem.inversion.objective import LambdaRange, Move, Objective, Points
 
 _FALL = 2.0  # λ falls by at most this an iteration, and not at all after a failed step,
 _SHORT_STEP = 0.15  # unless the step would change no layer by this many decades
+# λ Φm may rise to this many times Φd. From a rough reference λ would otherwise run off without
+# limit, whenever the linearisation promises that the smoothest model fits, and never come back.
+_STIFFEST = 10.0
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.6  # of the promised fall in the objective
 _CORRECTIONS = 2
 _ATTEMPTS = 6
@@ -27,6 +30,7 @@ def linearised_search(
     choice = LambdaRange(
         guess=last.trade_off / _FALL**steps,
         least=np.where(last.troubled, last.trade_off, last.trade_off / _FALL**steps),
+        greatest=np.maximum(last.trade_off, _STIFFEST * at.misfit / np.maximum(at.norm, 1e-20)),
         short_step=np.where(last.troubled | (damping > 0), 0.0, _SHORT_STEP),
     )
     step, trade_off, promise = objective.step(at, target, choice, damping, hold)

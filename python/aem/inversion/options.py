@@ -334,3 +334,13 @@ class Refinement:
         require_positive(**{name: getattr(self, name) for name in names})
         if not 1 <= self.cooling < math.inf:
             raise InputError(f"cooling is {self.cooling}; it must be 1 or more")
+
+
+MethodOptions = AllAtOnce | LateralCorrelation | ThreePass | Refinement
+# Each one's method, and its table in a job.
+METHOD_NAMES: dict[type, tuple[str, str]] = {
+    AllAtOnce: ("aao", "all_at_once"),
+    LateralCorrelation: ("lpc", "lateral_correlation"),
+    ThreePass: ("three-pass", "three_pass"),
+    Refinement: ("3d", "refinement"),
+}

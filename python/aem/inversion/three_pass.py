@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, warn
 from aem.inversion.layout import ParameterLayout
 from aem.inversion.options import ThreePass
 from aem.inversion.outcome import BlockSolver, Passes
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
 from aem.inversion.sample_by_sample import SampleBySample
+from aem.inversion.schedule import STRANDED
 from aem.physics.earth import depth_to_top
 from aem.spatial import profiles
 from aem.spatial.gridding import minimum_curvature, moving_average
@@ -66,17 +67,34 @@ class _Pass:
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         if self.number == 1:
             problem = _halfspace(problem)
+        found = self._solved(problem, reasons, self.earlier, tapered=self.number == 3)
+        if self.number < 3:
+            return _needed(found)
+        # Too conductive a regolith can lead a sounding into a false minimum.
+        aim = np.fmax(self.earlier["preliminary_misfit"].data, self.singly.solver.target_misfit)
+        if len(rows := np.flatnonzero(found["misfit"].data > STRANDED * aim)):
+            again = self._solved(problem.take(rows), reasons[rows], take(self.earlier, rows), False)
+            better = again["misfit"].data < found["misfit"].data[rows]
+            for name, one in found.items():
+                if one.by_sounding:
+                    found[name] = one._replace(data=one.data.copy())
+                    found[name].data[rows[better]] = again[name].data[better]
+        return {k: v for k, v in (found | self.earlier).items() if not k.startswith("shift_")}
+
+    def _solved(
+        self, problem: Problem, reasons: NDArray[Any], earlier: Variables, tapered: bool
+    ) -> Variables:
         parameters, layers = problem.parameters, problem.parameters.logarithms
         reference, std = problem.reference.copy(), problem.std.copy()
         std[:, layers] = self.options.std
-        known = {name: one.data for name, one in self.earlier.items()}
-        if self.number == 2:
-            reference[:, layers] = np.log10(known["halfspace_conductivity"])[:, None]
-        elif self.number == 3:
+        known = {name: one.data for name, one in earlier.items()}
+        if tapered:
             tops = depth_to_top(parameters.split(problem.settings)[1])
             reference[:, layers], std[:, layers] = tapered_reference(
                 tops, known["regolith_depth"], known["regolith_conductivity"], self.options
             )
+        elif self.number > 1:
+            reference[:, layers] = np.log10(known["halfspace_conductivity"])[:, None]
         others = dict(list(enumerate(parameters.names))[layers.stop :])
         for column, name in others.items():
             # A halfspace may fit badly, and drag the geometry far off.
@@ -95,9 +113,7 @@ class _Pass:
             found[f"reference_{name}"] = variable(
                 "sounding", changed.reference[:, column], "of pass 3", solved.attrs.get("units", "")
             )
-        if self.number < 3:
-            return _needed(found)
-        return {k: v for k, v in (found | self.earlier).items() if not k.startswith("shift_")}
+        return found
 
 
 def _needed(found: Variables) -> Variables:
@@ -146,6 +162,12 @@ def _regolith(lines: FlightLines, found: Variables, options: ThreePass) -> Float
     """Its depth and log mean conductivity. Where no basement is seen, it reaches as far as is."""
     conductivity, tops, doi = (found[name].data for name in ("conductivity", "depth_top", "doi"))
     depth = profiles.threshold_depth(conductivity, tops, doi, options.threshold)
+    if (share := np.isnan(depth).sum(where=np.isfinite(doi)) / len(depth)) > 0.5:
+        warn(
+            f"at {share:.0%} of the soundings the second pass stays above {options.threshold:g} "
+            "S/m to the depth of investigation, so the third starts from conductive ground "
+            "throughout; raise threshold under [three_pass], or choose another method"
+        )
     depth = np.where(np.isnan(depth), np.minimum(doi, tops[:, -1]), depth)
     ground = found["elevation"].data
     ground = ground if np.isfinite(ground).any() else np.zeros(len(ground))

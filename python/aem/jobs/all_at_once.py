@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from aem.errors import located
+from aem.errors import counted, located
 from aem.inversion.all_at_once.fit import checked_plan, fit_survey
 from aem.inversion.all_at_once.iteration import Record, State
 from aem.inversion.all_at_once.plan import Plan, links_per_sounding, memory_needed, require_room
@@ -42,7 +42,7 @@ class WholeSurvey(LayeredMethod):
     def describe(self) -> list[tuple[str, str]]:
         plan = self.plan
         memory = memory_needed(plan.problem, len(plan.problem), links_per_sounding(plan), 1)[0]
-        within = f"within {plan.options.radius:g} m, with {len(plan.log_names)} logs"
+        within = f"within {plan.options.radius:g} m, with {counted(len(plan.log_names), 'log')}"
         return [
             ("Method", f"all at once {within}"),
             ("Memory", f"about {memory / 1e9:.1f} GB on one rank"),

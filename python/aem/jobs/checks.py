@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aem._arrays import Integers
 from aem.errors import InputError, warn
 from aem.formats.table import Table
 from aem.inversion.placement import require_positions
@@ -13,7 +14,9 @@ from aem.inversion.plausibility import likely_factor
 from aem.inversion.problem import Problem
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
+from aem.jobs.summary import UNFITTED
 from aem.physics.engine import instruction_set
+from aem.physics.geometry import ELEMENTS
 
 _SAMPLE = 200  # records looked at before a run
 _MODELLED = 9  # of which so many are modelled
@@ -30,7 +33,7 @@ def check_sample(prepared: Prepared) -> Block:
     records = prepared.records[:: -(-len(prepared.records) // _SAMPLE)]
     ((_, table),) = prepared.source.blocks(records, _SAMPLE)
     block = prepared.recipe.read(table)
-    findings = [*_undeclared_nulls(prepared, table), *_negative_noise(prepared, table)]
+    findings = [*_undeclared_nulls(prepared, table), *_doubtful_noise(prepared, table)]
     bad = block.reasons[block.reasons != ""]
     if len(bad) == len(table):
         tables = prepared.source.blocks(prepared.records, _ROWS_AT_ONCE)
@@ -48,6 +51,8 @@ def check_sample(prepared: Prepared) -> Block:
             f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is "
             f"{bad[0]}"
         )
+    if prepared.job.input.crs:
+        findings += _unusable_crs(prepared, prepared.job.input.crs)
     for message in (*findings, *_signs_and_scales(prepared, block)):
         warn(message)
     return block
@@ -58,6 +63,15 @@ def require_placed(prepared: Prepared, sample: Block) -> None:
     ((_, table),) = prepared.source.blocks(prepared.records[:_SAMPLE], _SAMPLE)
     first = prepared.recipe.read(table).survey  # in a row, to show their spacing
     require_positions(np.r_[first.x, sample.survey.x], np.r_[first.y, sample.survey.y])
+
+
+def _unusable_crs(prepared: Prepared, crs: str) -> Iterator[str]:
+    from aem.formats.crs import parse_crs
+
+    try:
+        parse_crs(crs)
+    except InputError as error:
+        yield f"{prepared.places('input', 'crs')}maps cannot use it: {error}"
 
 
 def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:
@@ -76,7 +90,7 @@ def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:
                 return
 
 
-def _negative_noise(prepared: Prepared, table: Table) -> Iterator[str]:
+def _doubtful_noise(prepared: Prepared, table: Table) -> Iterator[str]:
     for index, system in enumerate(prepared.recipe.systems):
         for component, parts in system.components.items():
             for part, bound in parts.items():
@@ -87,13 +101,39 @@ def _negative_noise(prepared: Prepared, table: Table) -> Iterator[str]:
                         "negative noise, so it is not a standard deviation; give one, or use "
                         "the noise model"
                     )
+                elif part == "multiplicative_noise" and 0 < (most := bound(table).max()) <= 0.2:
+                    yield (
+                        f"{prepared.places('system', index, component, part)}it is in percent, so "
+                        f"this is only {most:g}%; you may mean {100 * most:g}"
+                    )
+
+
+def _modelled(block: Block) -> Integers:
+    good = np.flatnonzero(block.reasons == "")
+    return good[np.linspace(0, len(good) - 1, min(_MODELLED, len(good)), dtype=np.int64)]
+
+
+def trial_fit(prepared: Prepared, block: Block) -> list[tuple[str, str]]:
+    """Inverts a few soundings alone, as the job says, and warns if they are far from fitted."""
+    if not len(rows := _modelled(block)):
+        return []
+    problem = block.problem.take(rows)
+    found = prepared.recipe.method.solve(problem, block.reasons[rows])
+    misfit = float(np.median(np.nan_to_num(found["misfit"].data, nan=np.inf)))
+    if misfit > UNFITTED * max(prepared.job.solver.target_misfit, 1):
+        start = np.median(problem.parameters.split(problem.settings)[0])
+        warn(
+            f"{prepared.places()}the soundings that were tried are far from fitted. Unless another "
+            "warning explains it, check that the noise is in the data's units and not relative; "
+            "that tx_height is above the ground; the receiver's offsets; the system's file; and "
+            f"that {start:g} S/m (not ohm-m) is a fair start"
+        )
+    return [("Trial", f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}")]
 
 
 def _signs_and_scales(prepared: Prepared, block: Block) -> Iterator[str]:
-    good = np.flatnonzero(block.reasons == "")
-    if not len(good):
+    if not len(rows := _modelled(block)):
         return
-    rows = good[np.unique(np.linspace(0, len(good) - 1, _MODELLED).astype(int))]
     problem = block.problem.take(rows)
     _, _, geometry, scale = problem.parameters.split(problem.settings)
     primaries = problem.data.forward_model().primary(geometry) * scale
@@ -102,7 +142,11 @@ def _signs_and_scales(prepared: Prepared, block: Block) -> Iterator[str]:
         name = f"the {coil.component.upper()} data of system {coil.system + 1}"
         factor = likely_factor(problem, coil, one.secondary[coil.component][rows])
         if factor != 1:
-            yield f"{prepared.places(*key, 'data')}{_advice(name, factor, one.system.units)}"
+            advice = _advice(name, factor, one.system.units)
+            if abs(factor) in (0.1, 10, 100):
+                height = np.median(geometry[:, 0])
+                advice += f". But first see that {height:.0f} m is the height above the ground"
+            yield prepared.places(*key, "data") + advice
         if one.primary and coil.component != "y":
             with np.errstate(all="ignore"):
                 ratio = one.primary[coil.component][rows] / primaries[:, position]
@@ -163,7 +207,12 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
         lines.append(
             (f"System {index + 1}", f"{one.system.name}: {data} in {one.system.units}; {form}")
         )
-    depth = np.nanmedian(parameters.split(problem.settings)[1].sum(axis=1))
+    _, thickness, geometry, _ = parameters.split(problem.settings)
+    depth = np.nanmedian(thickness.sum(axis=1))
+    if len(geometry := geometry[np.isfinite(geometry).all(axis=1)]):
+        typical = zip(ELEMENTS, np.median(geometry, axis=0), strict=True)
+        lengths = (f"{name} {one:.1f}" for name, one in typical if re.match("txrx|tx_h", name))
+        lines.append(("Geometry", f"typically {', '.join(lengths)} m"))
     solved = [name for name in ("conductivity", "thickness") if getattr(parameters, name)]
     solved += parameters.names[parameters.logarithms.stop :]
     return [

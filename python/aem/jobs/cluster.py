@@ -13,6 +13,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from aem._extras import install_command
 from aem.errors import InputError
 from aem.inversion.ranks import Ranks
@@ -139,21 +141,26 @@ def dismiss(comm: "Intracomm", message: object) -> None:
 def serve(comm: "Intracomm", threads: int) -> Any:
     """On the other ranks: do what rank 0 shares, until it dismisses this rank."""
     while callable(work := _receive(comm)):
-        if isinstance(work, _Together):
-            work(comm, threads)
-            continue
-        comm.gather(slots := _slots(work, threads))
-        running: dict[Future[Any], int] = {}
-        outcomes: list[Any] = [None] * slots
-        with _pool(threads) as pool:
-            while outcomes:
-                for outcome in outcomes:
-                    comm.send((comm.rank, outcome), dest=0)
-                    if task := _receive(comm):
-                        running[pool.submit(work, task[1])] = task[0]
-                done = wait(running, return_when=FIRST_COMPLETED).done
-                outcomes = [(running.pop(future), future.result()) for future in done]
+        with threadpool_limits(1, "blas"):
+            if isinstance(work, _Together):
+                work(comm, threads)
+            else:
+                _serve_tasks(work, comm, threads)
     return work
+
+
+def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) -> None:
+    comm.gather(slots := _slots(work, threads))
+    running: dict[Future[Any], int] = {}
+    outcomes: list[Any] = [None] * slots
+    with _pool(threads) as pool:
+        while outcomes:
+            for outcome in outcomes:
+                comm.send((comm.rank, outcome), dest=0)
+                if task := _receive(comm):
+                    running[pool.submit(work, task[1])] = task[0]
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            outcomes = [(running.pop(future), future.result()) for future in done]
 
 
 def _receive(comm: "Intracomm") -> Any:

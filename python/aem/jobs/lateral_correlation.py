@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aem.errors import InputError, located
+from aem.errors import InputError, counted, located
 from aem.formats.result_file import open_result
 from aem.inversion.lateral_correlation import steps
 from aem.inversion.lateral_correlation.models import Models
@@ -55,8 +55,8 @@ class ThreeSteps(LayeredMethod):
             (
                 "Correlation",
                 f"{'along layers' if is_along else 'horizontal'}, over the {options.extent} within "
-                f"{options.max_distance:g} m, with {len(self.prepared.logs)} logs and "
-                f"{len(job.model)} other sets of models",
+                f"{options.max_distance:g} m, with {counted(len(self.prepared.logs), 'log')} and "
+                f"{counted(len(job.model), 'other set')} of models",
             ),
         ]
 

@@ -177,7 +177,9 @@ class _Binder:
                 conductivity, ("earth", "conductivity"), Bands(layers, "layer", fills=True)
             ),
             self._quantity(
-                thickness, ("earth", "thickness"), Bands(layers - 1, "layer", spare=1, fills=True)
+                thickness,
+                ("earth", "thickness"),
+                Bands(layers - 1, "upper layer", spare=1, fills=True),
             ),
             layers,
             positions,

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
+from threadpoolctl import threadpool_limits
+
 from aem.errors import InputError, recorded_warnings, require_choice, warn
 from aem.formats.result_file import open_result
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
+from aem.inversion.options import METHOD_NAMES, MethodOptions
 from aem.jobs.blocks import BlockRun, Progress
 from aem.jobs.checkpoint import Checkpoint
 from aem.jobs.checks import check_sample
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
 def run(
     job: PathLike,
     *,
-    method: str | None = None,
+    method: str | MethodOptions | None = None,
     threads: int | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -42,6 +45,7 @@ def run(
     method
         In place of the job's: "sbs" is sample by sample, "aao" all at once, "lpc" lateral
         correlation, "three-pass" sample by sample from references that it makes, and "3d" 3D.
+        Or a method's options, such as `AllAtOnce(radius=300)`, in place of its table too.
     threads
         By default all processors. The result does not depend on it.
     output
@@ -68,7 +72,7 @@ def run(
 @dataclass(frozen=True)
 class Request:
     job: Path
-    method: str | None
+    method: str | MethodOptions | None
     threads: int = 1
     output: Path | None = None
     overwrite: bool = False
@@ -76,6 +80,9 @@ class Request:
 
     def applied_to(self, job: InversionJob) -> InversionJob:
         method = self.method or job.method
+        if isinstance(method, MethodOptions):
+            name, table = METHOD_NAMES[type(method)]
+            job, method = job.model_copy(update={table: method}), name
         require_choice("the method", method, get_args(Method))
         if self.petsc_options and method != "aao":
             raise InputError(
@@ -105,7 +112,9 @@ def run_job(
         size = prepared.recipe.method.block_size(
             sample.problem, len(prepared.records), ranks * request.threads
         )
-        with checkpoint.locked():
+        # BLAS would start a thread for each processor in every rank. Only 3D gains from several.
+        blas_threads = request.threads if prepared.job.method == "3d" else 1
+        with checkpoint.locked(), threadpool_limits(blas_threads, "blas"):
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
             run = BlockRun(prepared, checkpoint, fingerprint, size, request.threads, comm, tell)
             with staged() as staging:

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_v
 from aem.errors import InputError, suggestion
 from aem.formats.result_table import ALL_EXTRAS, Extra
 from aem.inversion.options import (
+    METHOD_NAMES,
     AllAtOnce,
     LateralCorrelation,
     Refinement,
@@ -23,12 +24,7 @@ from aem.inversion.options import (
 Key = tuple[str | int, ...]
 Method = Literal["sbs", "aao", "lpc", "three-pass", "3d"]
 
-METHOD_TABLES = {
-    "aao": "all_at_once",
-    "lpc": "lateral_correlation",
-    "three-pass": "three_pass",
-    "3d": "refinement",
-}
+METHOD_TABLES = dict(METHOD_NAMES.values())
 
 
 def _value(given: Any) -> Any:
@@ -300,7 +296,12 @@ def _explain(kind: type[Section], error: Any, places: Places) -> str:
             if dataclasses.is_dataclass(section)
             else section.model_fields
         )
-        return f"{places(*key)}there is no such key; {suggestion(key[-1], known)}"
+        mend = suggestion(key[-1], known)
+        if key[-1] == "method" and kind is InversionJob:
+            mend = "put it at the top of the file, above the first [table]"
+        elif len(key) == 1 and key[0] in METHOD_TABLES and kind is InversionJob:
+            mend = f"that method's table is [{METHOD_TABLES[key[0]]}]"
+        return f"{places(*key)}there is no such key; {mend}"
     if fault == "missing":
         section = ".".join(part for part in key[:-1] if isinstance(part, str))
         if not section:

@@ -10,6 +10,7 @@ import numpy as np
 from aem._arrays import Floats
 from aem.survey.result import REASONS, Status, Variables
 
+UNFITTED = 10.0  # times the target; a median misfit above it means a mistake in the job
 _EXAMPLES = 5
 
 
@@ -73,11 +74,14 @@ class Summary:
             )
         for status in (Status.FITTED, Status.STALLED, Status.ITERATION_LIMIT):
             if count := self.statuses[status]:
-                lines.append(f"{count:>11,} {count / total:6.1%}  {REASONS[status]}")
+                who = "As a whole:" if self.whole else f"{count:>11,} {count / total:6.1%} "
+                lines.append(f"{who} {REASONS[status]}")
         if self.failed:
             lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
             lines += [f"{'':22}{line}" for line in self.failure_lines()]
         lines += self.whole
+        if len(misfit) and np.median(misfit) > UNFITTED * max(self.target, 1):
+            lines.append("Most soundings are far from fitted; 'aem check' looks for the cause.")
         lines.append(f"Result: {self.result}")
         return "\n".join(lines + ([f"Table:  {self.table}"] if self.table else []))
 

@@ -73,12 +73,15 @@ def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:
     decay.legend(frameon=False)
     residual.axhspan(-1, 1, color="0.9", zorder=0)
     residual.set(xlabel="Time (ms)", ylabel="Residual / noise")
+    if dim == "channel":
+        fitted = "total fields" if one.channel_total_field.any() else "amplitudes"
+        residual.set_title(f"Of the {fitted}, which are what is fitted", loc="left", size="medium")
     style.title(decay, f"Record {one.record.item() + 1}: Φd = {one.misfit.item():.2f}")
     if np.isfinite(conductivity := one.conductivity.to_numpy()).all():
         tops, doi = one.depth_top.to_numpy(), one.doi.item()
         draw_model(model, conductivity, tops, bottom := 1.15 * tops[-1] or max(doi, 10))
         model.set_xlim(span := (conductivity.min() / 2, conductivity.max() * 2))
-        style.plain_log_ticks(model.xaxis, span[0] / 30, span[1])
+        style.plain_log_ticks(model.xaxis, span[0] / 30, span[1], most=4)
         if doi < bottom:
             model.axhspan(doi, bottom, color="0.9", zorder=0)
             style.title(model, "Grey: below the DOI")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from aem._arrays import Floats
 from aem.errors import InputError, require_choice, warn
-from aem.formats.staging import Staging, staged
+from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
 from aem.formats.table_writer import Column, write_table
 from aem.formats.text import PathLike
 from aem.formats.vtk import collection_text
@@ -25,7 +25,7 @@ from aem.products.map_plots import plot_map
 from aem.products.sections import section_figure, with_positions
 from aem.spatial.levelling import Microlevelling
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, checked_logs
 
 KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
 _DPI = 130
@@ -39,7 +39,7 @@ def write_products(
     cell_size: float | None = None,
     blank_distance: float | None = None,
     crs: str | None = None,
-    microlevel: Microlevelling | None = None,
+    microlevel: Microlevelling | bool = False,
     depths: Sequence[float] = maps.DEPTHS,
     elevations: Sequence[float] = (),
     mask_doi: bool = False,
@@ -48,6 +48,7 @@ def write_products(
     median_length: float = MEDIAN_LENGTH,
     mean_length: float = MEAN_LENGTH,
     logs: Sequence[BoreholeLog] = (),
+    limits: tuple[float, float] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write slices, grids, basement, sections, log comparisons and VTK files; return their paths.
@@ -63,10 +64,15 @@ def write_products(
         Such as "EPSG:28354", in place of the models' own.
     threshold, picks
         The basement's threshold; or the bores against which to calibrate it. By default 0.1 S/m.
+    microlevel
+        True, or the filter's options.
+    limits
+        The ends of the colour scale in S/m; by default they span most of the models.
     overwrite
         Write into folders that already hold files. Those of other names are left.
     """
-    folder, layered = Path(folder), Layered.of(models, crs)
+    folder, layered = Path(folder), Layered.of(models, crs, limits)
+    only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
     for kind in only:
         require_choice("a product", kind, KINDS)
     for given, name, kinds in (
@@ -81,6 +87,7 @@ def write_products(
             {"basement", "sections"},
         ),
         (logs, "logs", {"logs", "sections"}),
+        (limits, "the colour limits", {"slices", "sections"}),
         (
             (median_length, mean_length) != (MEDIAN_LENGTH, MEAN_LENGTH),
             "the basement's filters",
@@ -101,7 +108,7 @@ def write_products(
     only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
     _guard(folder, [*only, *["points"] * bool(microlevel)], overwrite)
     if microlevel:
-        layered = maps.levelled(layered, microlevel)
+        layered = maps.levelled(layered, Microlevelling() if microlevel is True else microlevel)
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
@@ -155,9 +162,9 @@ def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
                 f"{place} is a file, so it cannot hold products; choose another folder"
             )
     for kind in kinds:
-        if not overwrite and any((folder / kind).glob("*")):
+        if not overwrite and any(one.suffix != PARTIAL for one in (folder / kind).glob("*")):
             raise InputError(
-                f"{folder / kind} holds files already; use --overwrite, or write elsewhere"
+                f"{folder / kind} holds files already; use {OVERWRITE}, or write elsewhere"
             )
 
 

@@ -1,5 +1,6 @@
 """The part of a result that products are made from, checked once and held as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,9 +30,14 @@ class Layered:
     doi: Floats
     misfit: Floats
     crs: str
+    given_limits: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, models: xarray.Dataset, crs: str | None = None) -> "Layered":
+    def of(
+        cls, models: xarray.Dataset, crs: str | None = None, limits: Sequence[float] | None = None
+    ) -> "Layered":
+        if limits is not None and not (len(limits) == 2 and 0 < limits[0] < limits[1] < np.inf):
+            raise InputError("limits must be two positive conductivities, the lower first")
         if is_volume(models):
             raise InputError(
                 "this is a 3D result; give aem.read_models(its file), or see plot_volume"
@@ -59,7 +65,8 @@ class Layered:
         if crs:
             parse_crs(crs)
         crs = crs or models.attrs.get("crs") or (field_crs(models.x.attrs) if "x" in models else "")
-        return cls(lines, column("elevation"), conductivity, tops, column("doi"), misfit, crs)
+        ends = None if limits is None else (limits[0], limits[1])
+        return cls(lines, column("elevation"), conductivity, tops, column("doi"), misfit, crs, ends)
 
     @cached_property
     def mapped(self) -> Integers:
@@ -86,7 +93,7 @@ class Layered:
         """The colour scale of all figures: most of what is above the depth of investigation."""
         rows = slice(None, None, len(self.doi) // 20_000 + 1)
         seen = self.conductivity[rows][~(self.depth_top[rows] > self.doi[rows, None])]
-        return colour_limits(seen)
+        return self.given_limits or colour_limits(seen)
 
     def nearest(self, x: Floats, y: Floats) -> tuple[Floats, Integers]:
         """The distance to each point's nearest model, and its row."""

@@ -12,7 +12,7 @@ from aem.products import style
 from aem.products.data_plots import draw_model
 from aem.products.layered import Layered
 from aem.spatial.profiles import interval_mean
-from aem.survey.logs import BoreholeLog, covered
+from aem.survey.logs import BoreholeLog, checked_logs, covered
 
 
 def compare_logs(
@@ -29,7 +29,7 @@ def compare_logs(
     squared correlation and `rms` the difference, in decades. The model is averaged only over the
     depths that the log covers.
     """
-    return compared(Layered.of(models), logs, interval, max_distance)
+    return compared(Layered.of(models), checked_logs(logs), interval, max_distance)
 
 
 def compared(

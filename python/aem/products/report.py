@@ -17,7 +17,7 @@ from aem.products.layered import Layered, line_name
 from aem.products.map_plots import misfit_map, plot_map, slice_name
 from aem.products.page import MARK, Page
 from aem.products.sections import section_figure, with_positions
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import REASONS, Status
 from aem.survey.volumes import is_volume, under_soundings
 
@@ -40,15 +40,17 @@ def write_report(
     *,
     title: str = "Inversion report",
     logs: Sequence[BoreholeLog] = (),
+    limits: tuple[float, float] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
 
     An earlier report is replaced; any other file only with `overwrite`. `logs` are drawn on the
-    sections, and compared with the models.
+    sections, and compared with the models. `limits` are the ends of the colour scale, in S/m.
     """
     models = under_soundings(models) if is_volume(models) else models
-    path, layered, page = Path(path), Layered.of(models), Page(title)
+    path, layered, page = Path(path), Layered.of(models, limits=limits), Page(title)
+    logs = checked_logs(logs)
     is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
     guard_outputs([path], [], overwrite or is_report)
     try:
@@ -141,7 +143,7 @@ def _fit(page: Page, models: xarray.Dataset, layered: Layered) -> dict[float, fl
         counts = np.bincount(models.status.to_numpy(), minlength=len(Status))
         endings = REASONS | {Status.BAD_INPUT: "bad input"}
         page.table(
-            ["Ending", "Soundings"],
+            ["The survey's ending" if "overall_misfit" in models else "Ending", "Soundings"],
             [(endings[one], f"{counts[one]:,}") for one in Status if counts[one]],
         )
     medians = {line: _median(layered.misfit[rows]) for line, rows in lines.items()}

@@ -17,7 +17,7 @@ from aem.errors import InputError
 from aem.products import style
 from aem.products.layered import Layered, line_name
 from aem.spatial.lines import FlightLines, best_fit
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, checked_logs
 
 LOG_DISTANCE = 250.0  # m from the line
 _COLUMNS, _ROWS = 1300, 340  # of the image
@@ -151,7 +151,6 @@ def section_figure(
     line: float,
     basement: Floats | None = None,
     logs: Sequence[BoreholeLog] = (),
-    limits: tuple[float, float] | None = None,
     depth: float | None = None,
     median: int = 5,
 ) -> Figure:
@@ -161,7 +160,7 @@ def section_figure(
     figure = Figure(figsize=(12, 5))
     axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
     fit = figure.add_axes((0.07, 0.78, 0.83, 0.15), sharex=axes)
-    limits = limits or layered.limits
+    limits = layered.limits
     image = draw_section(axes, section, limits, depth or section.depth(), median)
     style.colour_bar(
         figure, image, style.CONDUCTIVITY, cax=figure.add_axes((0.915, 0.17, 0.013, 0.58))
@@ -214,27 +213,19 @@ def plot_section(
     median_soundings
         The soundings in the median filter along the line; 1 for none.
     """
-    layered = Layered.of(models)
+    layered = Layered.of(models, limits=limits)
     numbers = list(with_positions(layered).lines.rows)
     if line is not None and line not in numbers:
-        raise InputError(
-            f"there is no line {line}; the lines are {', '.join(map(line_name, numbers[:30]))}"
-        )
-    if (
-        median_soundings < 1
-        or (depth is not None and not depth > 0)
-        or (limits and not 0 < limits[0] < limits[1])
-    ):
-        raise InputError(
-            "median_soundings, depth and limits must be positive, and the limits must rise"
-        )
+        known = ", ".join(map(line_name, numbers[:30]))
+        raise InputError(f"there is no line {line!r}; the lines are the numbers {known}")
+    if median_soundings < 1 or (depth is not None and not depth > 0):
+        raise InputError("median_soundings and depth must be positive")
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
     return section_figure(
         layered,
         numbers[0] if line is None else line,
         basement,
-        logs,
-        limits,
+        checked_logs(logs),
         depth,
         median_soundings,
     )

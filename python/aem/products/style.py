@@ -15,7 +15,7 @@ CONDUCTIVITY = "Conductivity (S/m)"
 MISFIT = "Misfit Φd"
 
 
-def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+def plain_log_ticks(axis: Axis, low: float, high: float, most: int = 12) -> None:
     """0.01, 0.03, 0.1 and so on, as many as there is room for."""
     decades = np.log10(high / low)
     steps = (
@@ -27,7 +27,7 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
         if decades < 3.5
         else (1,)
     )
-    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=12))
+    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most if len(steps) == 1 else 12))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg, ndimage, sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError
@@ -111,9 +112,11 @@ def minimum_curvature(
     surfaces = _trend(lattice, x0, y0, values, reach, tension)
     residual, index = values - lattice.sample(surfaces, x0, y0), lattice.index(x0, y0)
     near = lattice.near(x, y, reach)
-    for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
-        if near[rows[0], columns[0]].any():
-            _add_tile(surfaces, rows, columns, index, residual, tension)
+    # BLAS's threads gain nothing on these solves, and on a busy machine slow them many times over.
+    with threadpool_limits(1, "blas"):
+        for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
+            if near[rows[0], columns[0]].any():
+                _add_tile(surfaces, rows, columns, index, residual, tension)
     return lattice, surfaces, near
 
 
@@ -138,7 +141,9 @@ def _trend(
     lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float, tension: float
 ) -> Surfaces:
     surfaces = np.empty((values.shape[1], lattice.rows, lattice.columns), np.float32)
-    fitted = plane(x, y, values, lattice.cell_size)
+    # A high tension is for a lone line, whose bends say nothing of the slope across it.
+    bends = 0.2 * math.hypot(x.std(), y.std()) if tension > 1 else 0
+    fitted = plane(x, y, values, max(lattice.cell_size, bends))
     for surface, (level, east, north) in zip(surfaces, fitted.T, strict=True):
         surface[:] = level + east * lattice.x + north * lattice.y[:, None]
     if reach > _WIDEST_GAP * lattice.cell_size:

@@ -1,6 +1,7 @@
 """Borehole conductivity logs."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -43,6 +44,13 @@ class BoreholeLog:
         good = good[np.argsort(depth[good], kind="stable")]
         object.__setattr__(self, "depth", depth[good])
         object.__setattr__(self, "conductivity", conductivity[good])
+
+
+def checked_logs(logs: Sequence[BoreholeLog] | BoreholeLog) -> list[BoreholeLog]:
+    given = list(logs) if isinstance(logs, Iterable) else [logs]
+    if not all(isinstance(one, BoreholeLog) for one in given):
+        raise InputError("logs must be of aem.BoreholeLog; aem.read_logs gives those from a path")
+    return given
 
 
 def log_deviation(percent: float) -> float:

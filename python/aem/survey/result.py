@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from aem._arrays import Integers
 from aem._version import __version__
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def block_slices(count: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def take(variables: Variables, rows: slice) -> Variables:
+def take(variables: Variables, rows: slice | Integers) -> Variables:
     return {
         name: one._replace(data=one.data[rows]) if one.by_sounding else one
         for name, one in variables.items()

@@ -18,7 +18,7 @@ from aem.inversion.lateral_correlation.tiles import correlate_tile
 from aem.inversion.options import LateralCorrelation
 from aem.physics.earth import depth_to_top
 from aem.physics.engine import thread_count
-from aem.survey.logs import BoreholeLog
+from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import Variables, from_dataset, result_attributes, to_dataset, variable
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def correlate(
         raise InputError("last_step = 1 leaves the correlation out; leave last_step out")
     found = as_single(single, "the dataset", options)
     found |= second_step(
-        found, logs, checked_models(models, options), options, thread_count(threads)
+        found, checked_logs(logs), checked_models(models, options), options, thread_count(threads)
     )
     del found["packed_uncertainty"]
     for name in correlated_names(found):

@@ -26,6 +26,7 @@ from aem.inversion.outcome import BlockSolver, Passes, Solution, outcome_variabl
 from aem.inversion.problem import Problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.inversion.sample_by_sample import SampleBySample, minimise
+from aem.inversion.schedule import STRANDED
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import Status, Variables, block_slices, from_dataset, join, take, variable
 
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     import xarray
 
 _SLACK = 1.05  # on the single misfit, where that missed the target
-_STRANDED = 2.0  # times the misfit aimed at
 _ROWS_AT_ONCE = 512
 _KEPT = (
     *("record", "x", "y", "elevation", "line", "conductivity", "thickness", "misfit"),
@@ -121,7 +121,10 @@ def previous_step(
     if options.last_step <= done:
         raise InputError(f"{name} has done step {options.last_step} already; raise last_step")
     if done == 1 and "covariance" not in previous:
-        raise InputError(f"{name} has no covariance; make it with last_step = 1")
+        raise InputError(
+            f"{name} has no covariance; make it with last_step = 1, or with covariance = true "
+            "under [output]"
+        )
     found = as_single(previous, name, options)
     solved = [one for one in ("conductivity", "thickness") if getattr(parameters, one)]
     others = {
@@ -140,7 +143,10 @@ def previous_step(
             "step again"
         )
     if done == 2 and options != LateralCorrelation(vertical_std=options.vertical_std):
-        warn(f"{name} is correlated already, so of the options only vertical_std has any effect")
+        warn(
+            f"{name} is correlated already, so of the options only vertical_std has any effect; "
+            "to tune the others, go on from a result of last_step = 1"
+        )
     return found
 
 
@@ -226,7 +232,7 @@ class LastStep:
         """A sounding that a poor prior led into a false minimum gets its single model back."""
         single = self._parameters(objective.problem.parameters, "single_{}")[good]
         rows = np.flatnonzero(
-            ~(solution.misfit <= _STRANDED * objective.target) & np.isfinite(single).all(axis=1)
+            ~(solution.misfit <= STRANDED * objective.target) & np.isfinite(single).all(axis=1)
         )
         at = objective.evaluate(rows, single[rows], jacobian=False)
         at = at.take(~(solution.misfit[rows] <= at.misfit))
