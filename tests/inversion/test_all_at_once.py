@@ -7,7 +7,7 @@ import pytest
 
 import aem
 from helpers.strata import LAYERING, borehole, model_error, strata_survey
-from helpers.synthetic import BIRD, TEMPEST, THREE_LAYERS, edited, observe
+from helpers.synthetic import BIRD, SMOOTH, TEMPEST, THREE_LAYERS, earths, edited, observe
 
 LOGS = [borehole(210, 170, "west"), borehole(760, 420, "east", seed=1)]
 
@@ -167,3 +167,23 @@ def test_ranks_on_one_machine_share_its_memory(small, monkeypatch, variable, val
 def test_logs_are_refused_without_the_method(small):
     with pytest.raises(aem.InputError, match="logs serve only"):
         aem.invert(small, **LAYERING, logs=LOGS)
+
+
+def bird_line(conductivity):
+    geometry = aem.Geometry(**BIRD)
+    data = observe(TEMPEST, earths(20), geometry, "xz", 1e-3, seed=1)
+    survey = aem.Survey([data], geometry, x=1e3 + 20 * np.arange(20), y=1e3, elevation=0)
+    return aem.invert(
+        survey, conductivity=conductivity, thickness=SMOOTH["thickness"], method=aem.AllAtOnce()
+    )
+
+
+@pytest.mark.parametrize("reference", [1e-3, 1e-4])
+def test_a_far_too_resistive_reference_is_left_behind(reference):
+    assert bird_line(aem.Prior(reference, 3)).overall_misfit < 1.5
+
+
+def test_layers_pinned_to_a_bound_leave_the_others_to_fit():
+    result = bird_line(aem.Prior(0.02, min=0.008, max=0.25))
+    assert result.conductivity.min() == pytest.approx(0.008) and result.conductivity.max() < 0.2501
+    assert result.overall_misfit < 0.01 * result.history_misfit[0]

@@ -347,3 +347,16 @@ def test_bad_soundings_keep_their_rows_and_spoil_no_other():
 def test_wrong_arguments_are_refused(arguments, words):
     with pytest.raises(aem.InputError, match=words):
         aem.invert(helicopter_survey(1), **SMOOTH | arguments)
+
+
+@pytest.mark.parametrize("smoothness", [None, 1e5])
+def test_a_reference_with_a_step_strands_no_sounding(smoothness):
+    geometry = aem.Geometry(**BIRD)
+    survey = aem.Survey([observe(TEMPEST, earths(20), geometry, "xz", 1e-3, seed=1)], geometry)
+    result = aem.invert(
+        survey,
+        conductivity=aem.Prior(np.repeat([0.5, 0.01], [15, 5]), 3),
+        thickness=SMOOTH["thickness"],
+        regularisation=aem.Regularisation(smoothness=smoothness),
+    )
+    assert result.misfit.max() <= 1

@@ -1,15 +1,18 @@
 """The Billabong Creek workflow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray
 
 import aem
+from aem.inversion import three_pass
 from aem.inversion.three_pass import tapered_reference
 from aem.jobs.checkpoint import Checkpoint
 from helpers.examples import example
 from helpers.projects import command
-from helpers.synthetic import SMOOTH, observe
+from helpers.synthetic import SMOOTH, helicopter_survey, observe
 
 
 def test_the_last_reference_is_table_6():
@@ -74,3 +77,18 @@ def test_a_measured_height_keeps_its_variation_and_is_not_dragged_off():
     geometry = {"tx_height": aem.Prior(height, 1)}
     result = aem.invert(survey, **SMOOTH, geometry=geometry, method=aem.ThreePass())
     assert result.misfit.max() <= 1 and np.abs(result.inverted_tx_height - height).max() < 3
+
+
+def test_a_sounding_stranded_by_its_regolith_is_tried_again(monkeypatch):
+    def hopeless(depth_top, *_):
+        return np.full(depth_top.shape, 3.0), np.full(depth_top.shape, 1e-3)
+
+    monkeypatch.setattr(three_pass, "tapered_reference", hopeless)
+    survey = replace(helicopter_survey(6), x=1e3 + 20 * np.arange(6), y=1e3)
+    assert aem.invert(survey, **SMOOTH, method=aem.ThreePass()).misfit.max() <= 1
+
+
+def test_a_survey_without_basement_is_warned_of(project):
+    with pytest.warns(aem.AemWarning, match="stays above 1e-05 S/m .* raise threshold"):
+        result = project.run(project.toml(), method=aem.ThreePass(threshold=1e-5))
+    assert result.method == "three-pass" and "threshold = 1e-05" in result.job

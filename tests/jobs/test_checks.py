@@ -16,6 +16,7 @@ def test_a_sound_job_is_described_and_nothing_is_written(project):
         words in outcome.output
         for words in ("12 soundings", "15 windows of X, Z in fT", "8 layers", "Nothing looks wrong")
     )
+    assert "txrx_dx -108.0" in outcome.output and "median misfit of 0.9" in outcome.output
     assert not project.result.parent.exists()
 
 
@@ -103,3 +104,22 @@ def test_a_field_of_text_is_not_taken_for_nulls(project):
         outcome.exit_code == 2
         and "line 1: Height is '(120)', which is not a number" in outcome.output
     )
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (('"ZNoise"', '"ZNoise / 1000"'), "far from fitted"),
+        (('noise = "ZNoise"', "multiplicative_noise = 0.03"), "only 0.03%; you may mean 3"),
+        (("[input]", '[input]\ncrs = "EPSG:4326"'), "input.crs: maps cannot use it"),
+        (("depth = 140", 'method = "aao"'), "put it at the top of the file"),
+        (("depth = 140", "[lpc]"), "table is [lateral_correlation]"),
+    ],
+)
+def test_a_newcomers_mistake_is_named(project, change, words):
+    assert words in command("check", project.toml(change)).stderr
+
+
+def test_a_run_that_fits_nothing_points_to_the_check(project):
+    outcome = command("invert", project.toml(('"ZNoise"', '"ZNoise / 1000"')))
+    assert "far from fitted; 'aem check'" in outcome.stdout

@@ -336,7 +336,7 @@ def test_what_a_control_file_asks_in_vain_is_warned_of(project, old, new, words)
         ("Secondary = EMX", "Secondary = Column 50", ["line 10", "run past the 52 columns"]),
         ("AdditiveNoise = 0.005", "AdditiveNoise = 1 2 3", ["line 9", "3 numbers", "15 windows"]),
         ("AdditiveNoise = 0.005", "AdditiveNoise = -1", ["line 9", "negative"]),
-        ("NumberOfLayers = 8", "NumberOfLayers = 9", ["line 50", "7 numbers", "8 layers"]),
+        ("NumberOfLayers = 8", "NumberOfLayers = 9", ["line 50", "7 numbers", "8 upper layers"]),
         ("NumberOfLayers = 8", "NumberOfLayers = 100000000", ["line 48", "limits are 1 and 1000"]),
         ("Std = 1", "Std = 0", ["line 54", "positive"]),
         ("Min = 1e-5", "Min = 50", ["no sounding can be inverted", "bounds"]),

@@ -108,6 +108,7 @@ def test_ga_aems_table_gives_every_product(tmp_path):
         ("--only sections --threshold 0", "threshold is 0"),
         ("--only vtk --elevations 1,2", "serve only slices"),
         ("--only slice", "did you mean 'slices'"),
+        ("--limits 1,0.1", "the lower first"),
         ("--field x", "as in x=Easting"),
     ],
 )
@@ -170,3 +171,26 @@ def test_a_section_shows_the_ground_basement_and_logs_where_they_are():
 def test_a_systems_windows_are_drawn():
     bars = products.plot_system(TEMPEST).axes[1].collections[0].get_segments()
     np.testing.assert_allclose(np.array(bars)[:, :, 0], 1e3 * TEMPEST.windows)
+
+
+def test_a_killed_runs_leftovers_block_nothing_and_limits_set_the_colours(tmp_path):
+    models = basin(lines=3, along=40)[0]
+    (tmp_path / "sections").mkdir()
+    (tmp_path / "sections/line_1000.png.partial").touch()
+    first = models.isel(sounding=slice(40))
+    (path,) = products.write_products(first, tmp_path, only="sections")
+    usual = path.read_bytes()
+    products.write_products(first, tmp_path, only="sections", limits=(1e-5, 10), overwrite=True)
+    assert path.read_bytes() != usual and list(path.parent.iterdir()) == [path]
+    written = products.write_products(models, tmp_path, only="vtk", microlevel=True)
+    assert tmp_path / "points/microlevelled.dat" in written
+    with pytest.raises(aem.InputError, match="read_logs gives those from a path"):
+        products.plot_section(models, logs="bore.las")
+
+
+def test_a_folder_stands_for_its_result_and_a_job_is_refused(project):
+    project.run(job := project.toml())
+    assert "is a job; give the result" in command("report", job).output
+    assert "with 0 .nc files" in command("report", project.folder).output
+    outcome = command("products", project.result.parent, "--only", "vtk", "-o", project.folder)
+    assert outcome.exit_code == 0 and (project.folder / "vtk/survey.vtm").exists()

@@ -181,3 +181,12 @@ def test_few_layer_models_are_calibrated_too():
     models.thickness[:, 0] = 40 + 15 * np.sin(models.u / 300)
     picks = np.c_[models.x, models.y, models.thickness[:, 0]][::20]
     assert 0.003 < products.calibrate_basement(models, picks).best_threshold < 0.3
+
+
+def test_a_lone_lines_bend_does_not_tilt_its_grid():
+    along = np.linspace(-1, 1, 300)
+    places = flown(lines=1, along=300)
+    places["y"] = places.y + 300 * along**2
+    grid = products.grid(places, 100 * along**2)
+    across = grid.sel(x=places.x[150], method="nearest").dropna("y")
+    assert len(across) > 5 and np.ptp(across.values) < 2

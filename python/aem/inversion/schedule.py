@@ -10,7 +10,7 @@ from aem.inversion.options import Solver
 MISFIT_RATIO = 0.7  # Eq. 39
 STRANDED = 2.0  # times the misfit that an earlier pass reached, above which a minimum is false
 _UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
-_GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
+GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
 
 
 def misfit_goal(target: ArrayLike, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:
@@ -24,4 +24,4 @@ def improved(solver: Solver, before: ArrayLike, after: ArrayLike) -> Any:
 
 def has_stalled(slow: ArrayLike, iterations: ArrayLike) -> Any:
     """`slow` counts the latest iterations in a row that did not improve."""
-    return np.greater_equal(slow, 2) & np.greater(iterations, _GRACE_ITERATIONS)
+    return np.greater_equal(slow, 2) & np.greater(iterations, GRACE_ITERATIONS)

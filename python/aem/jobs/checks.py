@@ -101,7 +101,7 @@ def _doubtful_noise(prepared: Prepared, table: Table) -> Iterator[str]:
                         "negative noise, so it is not a standard deviation; give one, or use "
                         "the noise model"
                     )
-                elif part == "multiplicative_noise" and 0 < (most := bound(table).max()) <= 0.2:
+                elif part == "multiplicative_noise" and 0 < (most := bound(table).max()) < 0.1:
                     yield (
                         f"{prepared.places('system', index, component, part)}it is in percent, so "
                         f"this is only {most:g}%; you may mean {100 * most:g}"

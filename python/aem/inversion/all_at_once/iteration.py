@@ -1,7 +1,7 @@
 """The non-linear iteration: λ, the step length and when to stop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,13 +13,18 @@ from aem.inversion.all_at_once import krylov
 from aem.inversion.all_at_once.plan import Plan
 from aem.inversion.all_at_once.system import Chunks, LinearSystem, SurveyNorm, indices
 from aem.inversion.objective import Objective
+from aem.inversion.outcome import Solution
 from aem.inversion.ranks import Ranks
-from aem.inversion.schedule import has_stalled, improved, misfit_goal
+from aem.inversion.regularisation import model_norm
+from aem.inversion.sample_by_sample import minimise
+from aem.inversion.schedule import GRACE_ITERATIONS, has_stalled, improved, misfit_goal
 from aem.survey.result import Status
 
 _SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
 _BOUND_ROUNDS = 4
 _SPOILT = 2.0  # times a sounding's own misfit, and the survey's
+_BOGGED = 0.8  # of the misfit left after two iterations, which should leave 0.49
+_FAR, _ROUGH = 30.0, 10.0  # times the target: where that counts, and where to start afresh
 _WILD, _MOST_WILD = 4.0, 0.05  # times the median misfit; and their greatest share of the survey
 
 
@@ -30,6 +35,10 @@ class Record(NamedTuple):
     trade_off: float
     step_length: float
     solver_iterations: float
+
+    @property
+    def is_start(self) -> bool:
+        return not self.solver_iterations and not self.step_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +121,8 @@ class Iteration:
             and not self._holds_geometry(i - 1)
             for i in range(max(done - 1, 1), done + 1)
         )
-        if has_stalled(slow, done):
+        fresh = max(i for i, one in enumerate(history) if one.is_start)
+        if has_stalled(slow, done - fresh) and not self._is_first_bogged(history):
             return Status.STALLED
         return Status.ITERATION_LIMIT if done >= solver.max_iterations else None
 
@@ -142,6 +152,8 @@ class Iteration:
 
     def advance(self, state: State) -> State:
         """Lower the misfit to about 0.7 of what it is."""
+        if self._is_first_bogged(state.history) and (fresh := self._started_afresh(state)):
+            return fresh
         misfits, normal, descent = self.linearise(state.model)
         before = state.history[-1].misfit
         target = float(misfit_goal(self.plan.solver.target_misfit, before))
@@ -172,6 +184,38 @@ class Iteration:
             state.evaluations + 1 + len(trials),
         )
         return State(model, damping, (*state.history, record), count)
+
+    def _is_first_bogged(self, history: Sequence[Record]) -> bool:
+        """Whether two iterations far from the target have just gained little, as none had yet."""
+        far = _FAR * self.plan.solver.target_misfit
+        bogged = [
+            history[i].misfit > max(far, _BOGGED * history[i - 2].misfit)
+            and not self._holds_geometry(i - 2)
+            for i in range(GRACE_ITERATIONS, len(history))
+        ]
+        return self.plan.options.trade_off is None and bogged[-1:] == [True] and sum(bogged) == 1
+
+    def _started_afresh(self, state: State) -> State | None:
+        """From each sounding's own smooth, rough fit, unless those are little better.
+
+        From a poor reference, soundings part into different valleys and hold each other back.
+        """
+        solver = replace(self.plan.solver, target_misfit=_ROUGH * self.plan.solver.target_misfit)
+
+        def alone(rows: slice) -> Solution:
+            part = self.plan.problem.take(rows)
+            return minimise(Objective(part, model_norm(part, self.plan.regularisation), solver))
+
+        parts = self._chunks.each(alone)
+        model, misfits, trade_offs, counts = (
+            np.concatenate([getattr(one, name) for one in parts])
+            for name in ("model", "misfit", "trade_off", "evaluations")
+        )
+        if not (reached := self.overall(misfits)) < state.history[-1].misfit / 2:
+            return None
+        record = Record(reached, float(np.nanmedian(self.ranks.joined(trade_offs))), 0, 0)
+        count = state.evaluations + round(self.ranks.joined(counts.astype(float)).mean())
+        return State(model, 0 * state.damping, (*state.history, record), count)
 
     def _bounded_step(
         self, state: State, normal: Floats, right_side: Floats, trade_off: float
@@ -221,13 +265,12 @@ class Iteration:
         # λ follows the step length: a whole step that fell short of the target calls for less.
         fall = np.interp(last.step_length, [0.0, 0.2, 0.5, 1.0], [1.0, 0.7, 1.0, 2.0])
         direction, total = solve(last.trade_off / float(fall)), 0
-        for _ in range(8 if len(state.history) == 1 else 2):
+        for _ in range(8 if last.is_start else 2):
             longest = np.abs(direction.step[:, logarithms]).max(axis=1, initial=0)
             is_short = np.quantile(self.ranks.joined(longest), 0.9) < _SHORT_STEP
-            if (
-                not is_short
-                or self.overall(direction.misfit(misfits, 1)) < (last.misfit + target) / 2
-            ):
+            promised = self.overall(direction.misfit(misfits, 1))
+            # Even a long step calls for less, if it only smooths and promises no better fit.
+            if promised < ((last.misfit + target) / 2 if is_short else last.misfit):
                 break
             total += direction.solver_iterations
             direction = solve(direction.trade_off / 3)
