@@ -1,0 +1,81 @@
+"""What each release stored or promised still serves. See store.py."""
+
+import re
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import netCDF4
+import numpy as np
+import pytest
+
+import aem
+from aem.jobs.checkpoint import Checkpoint
+from helpers.interface import promises
+from helpers.manual import quoted, tables
+from helpers.projects import command
+
+RELEASES = sorted(one.parent for one in Path(__file__).parent.glob("*/interface.txt"))
+JOBS = {f"{job.parent.name}/{job.stem}": job for one in RELEASES for job in one.glob("*.toml")}
+
+
+def test_the_interface_has_lost_nothing():
+    assert RELEASES
+    for release in RELEASES:
+        assert not set((release / "interface.txt").read_text("utf-8").splitlines()) - {*promises()}
+
+
+@pytest.mark.parametrize("name", sorted(JOBS))
+def test_a_stored_result_opens_whole(name, tmp_path):
+    path = JOBS[name].with_suffix(".nc")
+    result = aem.open_result(path)
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        assert all(result.attrs[key] == file.getncattr(key) for key in ("method", "job", "crs"))
+        for key, stored in file.variables.items():
+            np.testing.assert_array_equal(result[key], stored[...])
+            assert result[key].dims == stored.dimensions
+            assert result[key].attrs.get("units") == getattr(stored, "units", None)
+    assert command("products", path, "--only", "vtk", "--output", tmp_path).exit_code == 0
+
+
+@pytest.fixture(scope="module")
+def resumed(tmp_path_factory):
+    """Each job's result, what it said, and the blocks that it had to work out."""
+    found = {}
+    for name, job in JOBS.items():
+        folder = shutil.copytree(job.parent, tmp_path_factory.mktemp("stored"), dirs_exist_ok=True)
+        result = folder / "output/inversion.output.nc"
+        shutil.copytree(job.with_suffix(".checkpoint"), result.with_suffix(".checkpoint"))
+        with mock.patch.object(
+            Checkpoint, "save", autospec=True, side_effect=Checkpoint.save
+        ) as save:
+            outcome = command("invert", folder / job.name, "--threads", 1)
+        assert outcome.exit_code == 0, outcome.output
+        saved = [
+            call.args[0]._path(call.args[1], "".join(call.args[3:])) for call in save.mock_calls
+        ]
+        found[name] = aem.open_result(result), outcome.output, {one.name for one in saved}
+    return found
+
+
+@pytest.mark.parametrize("name", sorted(JOBS))
+def test_a_stored_checkpoint_resumes_to_the_stored_result(name, resumed):
+    result, output, saved = resumed[name]
+    stored = aem.open_result(JOBS[name].with_suffix(".nc"))
+    kept = {one.name for one in JOBS[name].with_suffix(".checkpoint").glob("*.block")}
+    assert kept and saved and not (kept & saved) - {"state.block"}
+    assert ("state.block" in kept) == ("Resuming after iteration" in output)
+    assert set(stored.variables) <= set(result.variables)
+    np.testing.assert_allclose(result.conductivity, stored.conductivity, rtol=0.02)
+
+
+def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
+    rows = [row for table in tables("results.md") for row in table[1:]]
+    listed = [
+        re.sub(r"<\w+>", r"\\w+", one.split("(")[0]) for row in rows for one in quoted(row[0])
+    ]
+    names = {name for result, *_ in resumed.values() for name in result.variables}
+    names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through
+    assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
+    assert not [one for one in listed if not any(re.fullmatch(one, name) for name in names)]
