@@ -32,8 +32,6 @@ from aem.survey.survey import Survey
 if TYPE_CHECKING:
     import xarray
 
-# Each one's name in a job, and that of its table of options.
-
 
 def invert(
     survey: Survey,
