@@ -13,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/aem demo demo --overwrite
 
 test: .venv/test-tools
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 native: .venv/test-tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/native
