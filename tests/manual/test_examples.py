@@ -3,12 +3,14 @@
 import doctest
 import re
 import shlex
+import shutil
 
 import pytest
 
+import aem
 from helpers.interface import PYTHON
 from helpers.manual import PAGES, ROOT, blocks
-from helpers.projects import command
+from helpers.projects import command, replaced
 
 
 @pytest.mark.parametrize("name", PYTHON)
@@ -49,3 +51,11 @@ def test_a_pages_links_lead_somewhere(page):
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     assert page == "README.md" or f"({page})" in PAGES["README.md"]
+
+
+def test_the_wisconsin_example_fits_a_sample_of_its_survey(shared, tmp_path):
+    job = shutil.copytree(ROOT / "examples/wisconsin", tmp_path, dirs_exist_ok=True) / "job.toml"
+    changes = ("../../../shared", shared.as_posix()), ("[input]", "[input]\nsubsample = 100")
+    job.write_text(replaced(job.read_text("utf-8"), *changes), "utf-8")
+    result = aem.run(job, overwrite=True)
+    assert result.sizes["sounding"] == 20 and result.misfit.median() < 3

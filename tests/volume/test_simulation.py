@@ -45,6 +45,24 @@ def test_b_fields_of_a_tilted_bird_on_any_heading_over_raised_ground():
     assert error(TEMPEST, HALFSPACE, geometry, 50, heading=200, elevation=312.5).max() < 0.05
 
 
+def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
+    # X is due to the slope alone.
+    angle, across, x = np.radians(15), np.linspace(-200, 200, 9), np.array([-50, 0, 50.0])
+
+    def ground(east):
+        return 300 + np.tan(angle) * east
+
+    mesh = design_mesh(
+        SHORT, x=across, y=0, cell_size=50, conductivity=0.03, elevation=ground(across)
+    )
+    cells = layers_on(mesh, HALFSPACE, ground(mesh.cell_centers[:, 0]))
+    found = forward(SHORT, mesh, cells, x=x, y=0, elevation=ground(x), geometry=aem.Geometry(60))
+    tilted = aem.Geometry(60 * np.cos(angle), tx_pitch=15, rx_pitch=15)
+    exact = aem.forward(SHORT, HALFSPACE, tilted).secondary
+    assert np.abs(found.secondary[:, 2] / exact[2] - 1).max() < 0.05
+    assert np.abs(found.secondary[:, 0] / exact[0] - 1).max() < 0.1
+
+
 def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
     mesh, factorise, made = small_mesh(), cholesky.factorise, []
     monkeypatch.setattr(cholesky, "factorise", lambda *given: made.append(1) or factorise(*given))
