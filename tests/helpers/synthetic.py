@@ -50,6 +50,12 @@ def helicopter_survey(count, seed=1):
     )
 
 
+def bird_survey():
+    geometry = aem.Geometry(**BIRD)
+    data = observe(TEMPEST, earths(20), geometry, "xz", 1e-3, seed=1)
+    return aem.Survey([data], geometry, x=1e3 + 20 * np.arange(20), y=1e3, elevation=0)
+
+
 def edited(observations, **changes):
     parts = {"secondary": observations.secondary, "noise": observations.noise}
     parts |= {"primary": observations.primary, "amplitude": observations.amplitude}

@@ -7,7 +7,7 @@ import pytest
 
 import aem
 from helpers.strata import LAYERING, borehole, model_error, strata_survey
-from helpers.synthetic import BIRD, SMOOTH, TEMPEST, THREE_LAYERS, earths, edited, observe
+from helpers.synthetic import BIRD, SMOOTH, TEMPEST, THREE_LAYERS, bird_survey, edited, observe
 
 LOGS = [borehole(210, 170, "west"), borehole(760, 420, "east", seed=1)]
 
@@ -170,11 +170,8 @@ def test_logs_are_refused_without_the_method(small):
 
 
 def bird_line(conductivity):
-    geometry = aem.Geometry(**BIRD)
-    data = observe(TEMPEST, earths(20), geometry, "xz", 1e-3, seed=1)
-    survey = aem.Survey([data], geometry, x=1e3 + 20 * np.arange(20), y=1e3, elevation=0)
     return aem.invert(
-        survey, conductivity=conductivity, thickness=SMOOTH["thickness"], method=aem.AllAtOnce()
+        bird_survey(), **SMOOTH | {"conductivity": conductivity}, method=aem.AllAtOnce()
     )
 
 

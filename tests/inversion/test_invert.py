@@ -15,6 +15,7 @@ from helpers.synthetic import (
     SMOOTH,
     TEMPEST,
     THREE_LAYERS,
+    bird_survey,
     earths,
     edited,
     helicopter_survey,
@@ -351,10 +352,8 @@ def test_wrong_arguments_are_refused(arguments, words):
 
 @pytest.mark.parametrize("smoothness", [None, 1e5])
 def test_a_reference_with_a_step_strands_no_sounding(smoothness):
-    geometry = aem.Geometry(**BIRD)
-    survey = aem.Survey([observe(TEMPEST, earths(20), geometry, "xz", 1e-3, seed=1)], geometry)
     result = aem.invert(
-        survey,
+        bird_survey(),
         conductivity=aem.Prior(np.repeat([0.5, 0.01], [15, 5]), 3),
         thickness=SMOOTH["thickness"],
         regularisation=aem.Regularisation(smoothness=smoothness),

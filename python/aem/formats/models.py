@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -125,9 +125,9 @@ def read_picks(path: Path) -> Floats:
     return picks
 
 
-def _named(fields: Iterable[Field], patterns: Iterable[str]) -> Field | None:
-    by_name = {one.name: one for one in fields}
-    return next((by_name[name] for name in matching(by_name, patterns)), None)
+def _named(fields: Sequence[Field], patterns: Iterable[str]) -> Field | None:
+    names = [one.name for one in fields]
+    return next((fields[names.index(name)] for name in matching(names, patterns)), None)
 
 
 def _is_result(path: Path) -> bool:
@@ -165,7 +165,7 @@ class _Parts:
         for part in parts:
             # "Elev" may be the ground's, or each layer's.
             least, most = 1 + (part == "elevation_top"), 1 if part in _ONE_BAND else math.inf
-            fitting = (one for one in fields if least <= one.bands <= most)
+            fitting = [one for one in fields if least <= one.bands <= most]
             if found := _named(fitting, (_ONE_BAND | _BY_LAYER)[part]):
                 self._found.setdefault(part, found)
                 return

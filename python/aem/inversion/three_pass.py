@@ -189,7 +189,7 @@ def _smoothed(lines: FlightLines, values: Floats, options: ThreePass) -> Floats:
             values[good],
             cell,
             lines.blank_distance(cell),
-            lines.tension,
+            lines.is_lone,
         )
         surfaces = moving_average(surfaces, near, 2 * round(options.smoothing / cell / 2 - 0.5) + 1)
         rows = rows[

@@ -14,13 +14,12 @@ from aem.inversion.plausibility import likely_factor
 from aem.inversion.problem import Problem
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
-from aem.jobs.summary import UNFITTED
+from aem.jobs.summary import is_unfitted
 from aem.physics.engine import instruction_set
 from aem.physics.geometry import ELEMENTS
 
 _SAMPLE = 200  # records looked at before a run
 _MODELLED = 9  # of which so many are modelled
-_ROWS_AT_ONCE = 2048
 _EXAMPLES = 5
 _NULL_LIKE = re.compile(r"-9{3,}(\.(9+|0))?|-?1e\+3\d")
 
@@ -35,17 +34,11 @@ def check_sample(prepared: Prepared) -> Block:
     block = prepared.recipe.read(table)
     findings = [*_undeclared_nulls(prepared, table), *_doubtful_noise(prepared, table)]
     bad = block.reasons[block.reasons != ""]
-    if len(bad) == len(table):
-        tables = prepared.source.blocks(prepared.records, _ROWS_AT_ONCE)
-        if not any((prepared.recipe.read(one).reasons == "").any() for _, one in tables):
-            raise InputError(
-                "\n".join(
-                    [
-                        f"{prepared.places()}no sounding can be inverted; the first is {bad[0]}",
-                        *findings,
-                    ]
-                )
-            )
+    if len(bad) == len(table) and not any(
+        (one.reasons == "").any() for _, one in prepared.read_blocks()
+    ):
+        first = f"{prepared.places()}no sounding can be inverted; the first is {bad[0]}"
+        raise InputError("\n".join([first, *findings]))
     if len(bad):
         findings.append(
             f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is "
@@ -120,7 +113,7 @@ def trial_fit(prepared: Prepared, block: Block) -> list[tuple[str, str]]:
     problem = block.problem.take(rows)
     found = prepared.recipe.method.solve(problem, block.reasons[rows])
     misfit = float(np.median(np.nan_to_num(found["misfit"].data, nan=np.inf)))
-    if misfit > UNFITTED * max(prepared.job.solver.target_misfit, 1):
+    if is_unfitted(misfit, prepared.job.solver.target_misfit):
         start = np.median(problem.parameters.split(problem.settings)[0])
         warn(
             f"{prepared.places()}the soundings that were tried are far from fitted. Unless another "
@@ -176,8 +169,8 @@ def check_every_record(prepared: Prepared) -> int:
     counts: Counter[str] = Counter()
     examples: dict[str, list[str]] = {}
     sound = 0
-    for _, table in prepared.source.blocks(prepared.records, _ROWS_AT_ONCE):
-        reasons = prepared.recipe.read(table).reasons
+    for table, block in prepared.read_blocks():
+        reasons = block.reasons
         sound += int(np.count_nonzero(reasons == ""))
         for message in dict.fromkeys(
             [*reasons[reasons != ""], *(fault.message for fault in table._faults)]

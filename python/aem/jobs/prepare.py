@@ -1,6 +1,6 @@
 """Opens a job's files and binds it to its table, so that mistakes show before any work is done."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,13 +58,17 @@ class Prepared:
         logs = [file for one in job.log if self.logs for file in log_files(one.file)]
         return [*filter(None, named), *self.source.files, *logs]
 
+    def read_blocks(self) -> Iterator[tuple[Table, Block]]:
+        """Every sounding, a few thousand at a time."""
+        for _, table in self.source.blocks(self.records, _ROWS_AT_ONCE):
+            yield table, self.recipe.read(table)
+
     def read_whole(
         self, describe: Callable[[Table, Block], Variables]
     ) -> tuple[Problem, NDArray[Any], Variables]:
         """Every sounding, why each cannot be inverted, and what `describe` keeps of them."""
         problems, reasons, described = [], [], []
-        for _, table in self.source.blocks(self.records, _ROWS_AT_ONCE):
-            block = self.recipe.read(table)
+        for table, block in self.read_blocks():
             problems.append(block.problem)
             reasons.append(block.reasons)
             described.append(describe(table, block))

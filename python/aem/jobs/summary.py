@@ -10,8 +10,12 @@ import numpy as np
 from aem._arrays import Floats
 from aem.survey.result import REASONS, Status, Variables
 
-UNFITTED = 10.0  # times the target; a median misfit above it means a mistake in the job
 _EXAMPLES = 5
+
+
+def is_unfitted(median_misfit: float, target: float) -> bool:
+    """By so much that the job must hold a mistake."""
+    return median_misfit > 10 * max(target, 1)
 
 
 @dataclass
@@ -80,7 +84,7 @@ class Summary:
             lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
             lines += [f"{'':22}{line}" for line in self.failure_lines()]
         lines += self.whole
-        if len(misfit) and np.median(misfit) > UNFITTED * max(self.target, 1):
+        if len(misfit) and is_unfitted(float(np.median(misfit)), self.target):
             lines.append("Most soundings are far from fitted; 'aem check' looks for the cause.")
         lines.append(f"Result: {self.result}")
         return "\n".join(lines + ([f"Table:  {self.table}"] if self.table else []))

@@ -64,7 +64,7 @@ class Gridder:
             raise InputError("there is nothing to grid: no sounding has a position and a value")
         x, y, values = self.lines.x[rows], self.lines.y[rows], values[rows]
         lattice, surfaces, near = minimum_curvature(
-            x, y, values, self.cell_size, self.blank_distance, self.lines.tension
+            x, y, values, self.cell_size, self.blank_distance, self.lines.is_lone
         )
         surfaces[:, ~near] = np.nan
         coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}

@@ -22,6 +22,8 @@ Surfaces = NDArray[np.float32]  # (quantity, row, column); rows run north
 
 _CORE, _MARGIN = 80, 20  # cells of a tile that are kept, and that lie round them
 _DATA_WEIGHT = 100.0  # more would make the surface overshoot at a sharp step
+_TENSION = 0.02
+_LONE_TENSION = 2.0  # beside a lone line, nothing else keeps the surface from running away
 _NEAREST = 0.45  # cells, between the points through which the surface passes
 _DECAY = 5e-4  # far from data it returns to the trend, so that tiles agree there
 _WIDEST_GAP = 8  # cells; wider gaps are bridged on a coarser grid first
@@ -95,11 +97,12 @@ def plane(x: Floats, y: Floats, values: Floats, least_width: float) -> Floats:
 
 
 def minimum_curvature(
-    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float, tension: float
+    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float, is_lone: bool
 ) -> tuple[Lattice, Surfaces, Flags]:
     """Grid finite `values`, (point, quantity). Returns also which cells are within `reach`.
 
-    The surfaces are finite everywhere, but mean nothing far from the data.
+    The surfaces are finite everywhere, but mean nothing far from the data. `is_lone` says that no
+    lines lie side by side.
     """
     lattice = Lattice.around(x, y, cell_size, reach)
     if lattice.rows * lattice.columns * (values.shape[1] + 8) > _MOST_VALUES:
@@ -109,9 +112,9 @@ def minimum_curvature(
             f"position (x is {x.min():,.0f} to {x.max():,.0f}, y {y.min():,.0f} to {y.max():,.0f})"
         )
     x0, y0, values = _cell_means(lattice, x, y, values)
-    surfaces = _trend(lattice, x0, y0, values, reach, tension)
+    surfaces = _trend(lattice, x0, y0, values, reach, is_lone)
     residual, index = values - lattice.sample(surfaces, x0, y0), lattice.index(x0, y0)
-    near = lattice.near(x, y, reach)
+    near, tension = lattice.near(x, y, reach), _LONE_TENSION if is_lone else _TENSION
     # BLAS's threads gain nothing on these solves, and on a busy machine slow them many times over.
     with threadpool_limits(1, "blas"):
         for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
@@ -138,17 +141,17 @@ def _averaging(group: Integers) -> sparse.csr_array:
 
 
 def _trend(
-    lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float, tension: float
+    lattice: Lattice, x: Floats, y: Floats, values: Floats, reach: float, is_lone: bool
 ) -> Surfaces:
     surfaces = np.empty((values.shape[1], lattice.rows, lattice.columns), np.float32)
-    # A high tension is for a lone line, whose bends say nothing of the slope across it.
-    bends = 0.2 * math.hypot(x.std(), y.std()) if tension > 1 else 0
+    # A lone line's bends say nothing of the slope across it.
+    bends = 0.2 * math.hypot(x.std(), y.std()) if is_lone else 0
     fitted = plane(x, y, values, max(lattice.cell_size, bends))
     for surface, (level, east, north) in zip(surfaces, fitted.T, strict=True):
         surface[:] = level + east * lattice.x + north * lattice.y[:, None]
     if reach > _WIDEST_GAP * lattice.cell_size:
         rest = values - lattice.sample(surfaces, x, y)
-        coarse, rough, _ = minimum_curvature(x, y, rest, 3 * lattice.cell_size, reach, tension)
+        coarse, rough, _ = minimum_curvature(x, y, rest, 3 * lattice.cell_size, reach, is_lone)
         index = coarse.index(*np.meshgrid(lattice.x, lattice.y))
         for surface, one in zip(surfaces, rough, strict=True):
             surface += ndimage.map_coordinates(one, index, mode="nearest")

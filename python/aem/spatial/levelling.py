@@ -67,7 +67,7 @@ def stripes(lines: FlightLines, values: Floats, options: Microlevelling) -> Floa
     fitted = plane(across, along, values[rows], cell)
     level = values[rows] - np.column_stack([np.ones(len(rows)), across, along]) @ fitted
     lattice, surfaces, _ = minimum_curvature(
-        across, along, level, cell, lines.spacing, lines.tension
+        across, along, level, cell, lines.spacing, lines.is_lone
     )
     near = lattice.near(across, along, max(0.55 * lines.spacing, 0.75 * lines.step / squeeze))
 

@@ -119,9 +119,8 @@ class FlightLines:
         return float(decade * _ROUND[np.argmin(np.abs(np.log(_ROUND * decade / size)))])
 
     @property
-    def tension(self) -> float:
-        """For gridding. Beside a lone line, nothing else keeps the surface from running away."""
-        return 0.02 if self.spacing else 2.0
+    def is_lone(self) -> bool:
+        return not self.spacing
 
     def blank_distance(self, cell_size: float) -> float:
         """Enough to fill between the lines, and between soundings."""
