@@ -38,6 +38,7 @@ void bind_system(py::module_& module) {
         .def_readwrite("moment", &System::moment)
         .def_readwrite("loop_radius", &System::loop_radius)
         .def_readwrite("receiver_shift", &System::receiver_shift)
+        .def_readwrite("has_own_height", &System::has_own_height)
         .def_readwrite("scale", &System::scale)
         .def_readwrite("reference_geometry", &System::reference_geometry);
     def_choice(system, "weighting", &System::weighting, 3);

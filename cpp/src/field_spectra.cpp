@@ -16,14 +16,16 @@ struct Extent {
     double rx_height = kMaxLength;
 };
 
-Extent extent_of(const std::vector<Probe>& probes, const Geometry& g) {
+Extent extent_of(const std::vector<Probe>& probes, const Sounding& sounding) {
+    const Geometry& g = sounding.geometry;
     Extent e;
     for (const Probe& probe : probes) {
         const double x = g[kTxRxDx] + probe.shift[0], y = g[kTxRxDy] + probe.shift[1];
-        const double rx_height = g[kTxHeight] + g[kTxRxDz] + probe.shift[2];
+        const double tx_height = g[kTxHeight] + probe.height_offset(sounding);
+        const double rx_height = tx_height + g[kTxRxDz] + probe.shift[2];
         e.rx_height = std::min(e.rx_height, rx_height);
-        e.least_height_sum = std::min(e.least_height_sum, g[kTxHeight] + rx_height);
-        e.greatest_height_sum = std::max(e.greatest_height_sum, g[kTxHeight] + rx_height);
+        e.least_height_sum = std::min(e.least_height_sum, tx_height + rx_height);
+        e.greatest_height_sum = std::max(e.greatest_height_sum, tx_height + rx_height);
         e.reach = std::max(e.reach, std::sqrt(x * x + y * y) + probe.loop_radius);
     }
     return e;
@@ -46,7 +48,10 @@ std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& s
         if (!(std::abs(g[i]) <= kMaxLength))
             return std::string(kElementNames[i]) + " is " + to_text(g[i]) +
                    "; it must be a number of at most " + to_text(kMaxLength);
-    const Extent e = extent_of(probes, g);
+    for (const Probe& probe : probes)
+        if (!(std::abs(probe.height_offset(s)) <= kMaxLength))
+            return "a height offset is not finite";
+    const Extent e = extent_of(probes, s);
     if (g[kTxHeight] < 0)
         return "tx_height is " + to_text(g[kTxHeight]) +
                " m, below the ground; heights are positive";
@@ -63,8 +68,8 @@ std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& s
     return layer_problem("thickness", s.thickness, s.layers - 1, kMaxLength, " m");
 }
 
-double relative_reach(const std::vector<Probe>& probes, const Geometry& geometry) {
-    const Extent e = extent_of(probes, geometry);
+double relative_reach(const std::vector<Probe>& probes, const Sounding& sounding) {
+    const Extent e = extent_of(probes, sounding);
     return e.reach / e.least_height_sum;
 }
 
@@ -84,7 +89,7 @@ FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> ome
 }
 
 void FieldSpectra::compute(const Sounding& s, const Platform& platform) {
-    const Extent e = extent_of(probes_, s.geometry);
+    const Extent e = extent_of(probes_, s);
     const double lowest_omega = *std::min_element(omega_.begin(), omega_.end());
     grid_.cover(e.least_height_sum, e.greatest_height_sum, e.reach,
                 earth_wavenumber(lowest_omega, layers_, s.conductivity, s.thickness));
@@ -95,7 +100,8 @@ void FieldSpectra::compute(const Sounding& s, const Platform& platform) {
     weights_.resize(static_cast<std::size_t>(integrals) * grid_.size());
     for (int p = 0; p < probes; ++p) {
         const Probe& probe = probes_[p];
-        const Pose pose = platform.pose(probe.axis, probe.shift);
+        Pose pose = platform.pose(probe.axis, probe.shift);
+        pose.tx_height += probe.height_offset(s);
         if (p == 0 || !probe.placed_like(probes_[p - 1]))
             hankel_.place(grid_, pose, probe.loop_radius);
         hankel_.field(pose, &weights_[p * grid_.size()]);

@@ -15,9 +15,16 @@ struct Probe {
     int axis = 2;
     double loop_radius = 0;
     Vector3 shift{};
+    int height_index = -1;  // into a sounding's height offsets; -1 for none
+
+    double height_offset(const Sounding& sounding) const {
+        return height_index < 0 || !sounding.height_offset ? 0.0
+                                                           : sounding.height_offset[height_index];
+    }
 
     bool placed_like(const Probe& other) const {
-        return loop_radius == other.loop_radius && shift == other.shift;
+        return loop_radius == other.loop_radius && shift == other.shift &&
+               height_index == other.height_index;
     }
 };
 
@@ -25,7 +32,7 @@ struct Probe {
 std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& sounding);
 
 // The greatest offset plus loop radius, over the least sum of heights.
-double relative_reach(const std::vector<Probe>& probes, const Geometry& geometry);
+double relative_reach(const std::vector<Probe>& probes, const Sounding& sounding);
 
 // Working storage for one thread. Fields are in tesla for 1 A m^2, with time as exp(i omega t). A
 // "part" is the real or imaginary part at one frequency, in the order re, im, re, im...

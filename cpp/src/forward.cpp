@@ -133,7 +133,13 @@ ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil>
     plan->systems = systems;
     for (const auto [index, axis] : coils) {
         const System& system = systems[index];
-        const int probe = plan->probe_for({axis, system.loop_radius, system.receiver_shift});
+        const auto first =
+            std::find_if(coils.begin(), coils.end(),
+                         [wanted = index](const Coil& coil) { return coil.system == wanted; });
+        const int height_index =
+            system.has_own_height ? static_cast<int>(first - coils.begin()) : -1;
+        const int probe =
+            plan->probe_for({axis, system.loop_radius, system.receiver_shift, height_index});
         const int windows = static_cast<int>(system.windows.size());
         plan->channels.push_back({index, probe, plan->rows, windows,
                                   gains(system, axis, folded->primary_factors[index])});
@@ -211,7 +217,7 @@ ForwardModel::Worker::~Worker() = default;
 void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
     const Plan& plan = state_->plan;
     const Derivatives& wanted = state_->derivatives;
-    const bool is_far = relative_reach(plan.probes, sounding.geometry) > kFarReach;
+    const bool is_far = relative_reach(plan.probes, sounding) > kFarReach;
     const Plan::Tier& tier = is_far ? plan.far() : plan.near;
     auto& storage = is_far ? state_->far : state_->near;
     if (!storage) storage.emplace(*plan.kernels, tier.omega, plan.probes, sounding.layers, wanted);

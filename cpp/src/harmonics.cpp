@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "aem/error.hpp"
 #include "fft.hpp"
 #include "simd/kernels.hpp"
 
@@ -14,7 +15,10 @@ using Points = std::vector<std::array<double, 2>>;
 using simd::kPi;
 
 constexpr double kWindowSlack = 1e-7;  // s
-constexpr int kMostContinuousHarmonics = 1 << 19;
+// In continuous time the series reaches this many cycles across a window, if that is cheap,
+constexpr double kAmpleCycles = 12, kCheapHarmonics = 1 << 19;
+// and never fewer than this many across a window or the quiet time round it.
+constexpr double kLeastCycles = 6, kMostHarmonics = 1 << 22;
 
 int sample_count(const System& s) {
     return static_cast<int>(std::lround(s.sample_rate / s.base_frequency));
@@ -72,13 +76,43 @@ Waveform sampled_waveform(const System& s, RealFft& fft) {
     return w;
 }
 
+// Seconds from a window to the nearest corner of the waveform; zero if it holds one.
+double quiet_time(const Points& points, double period, const std::array<double, 2>& window) {
+    const double width = window[1] - window[0], middle = window[0] + width / 2;
+    double nearest = period;
+    for (std::size_t i = 1; i < points.size(); ++i)
+        if (points[i][1] != points[i - 1][1])
+            for (const double corner : {points[i - 1][0], points[i][0]})
+                nearest = std::min(nearest, std::abs(std::remainder(corner - middle, period)));
+    return std::max(nearest - width / 2, 0.0);
+}
+
+// The signal changes no faster than the time since the waveform's last corner, so a window is
+// resolved by harmonics that resolve either that time or its own width.
+int continuous_harmonics(const System& s) {
+    const double period = 1 / s.base_frequency;
+    const Points points = whole_period(s);
+    double count = 4096;
+    for (std::size_t i = 0; i < s.windows.size(); ++i) {
+        const double width = s.windows[i][1] - s.windows[i][0];
+        const double needed =
+            kLeastCycles * period / std::max(width, quiet_time(points, period, s.windows[i]));
+        if (needed > kMostHarmonics)
+            throw InputError("window " + std::to_string(i + 1) + " (" + to_text(s.windows[i][0]) +
+                             " to " + to_text(s.windows[i][1]) +
+                             " s) is too early and narrow for a base frequency of " +
+                             to_text(s.base_frequency) + " Hz; for this window the limit is " +
+                             to_text(s.base_frequency * needed / kMostHarmonics) +
+                             " Hz. Model the early windows at that base frequency or above");
+        count = std::max({count, needed, std::min(kAmpleCycles * period / width, kCheapHarmonics)});
+    }
+    return static_cast<int>(count);
+}
+
 // The exact Fourier series, rolled off smoothly far above what the windows resolve. A sharp end to
 // the series would ring through the late windows.
 Waveform continuous_waveform(const System& s) {
-    double narrowest = 1 / s.base_frequency;
-    for (const auto& [start, end] : s.windows) narrowest = std::min(narrowest, end - start);
-    const int count = static_cast<int>(
-        std::clamp(12 / (narrowest * s.base_frequency), 4096.0, 1.0 * kMostContinuousHarmonics));
+    const int count = continuous_harmonics(s);
     const double omega = 2 * kPi * s.base_frequency;
 
     Points points = whole_period(s);

@@ -72,10 +72,15 @@ private:
         double* geometry = settings_.data() + 2 * p_.layers_ - 1;
         for (const Element element : p_.solved_.geometry) geometry[element] = *parameters++;
         for (const int coil : p_.scaled_) geometry[kElements + coil] = *parameters++;
-        return Batch{1, p_.layers_, settings_.data(), settings_.data() + p_.layers_, geometry}[0];
+        Sounding sounding =
+            Batch{1, p_.layers_, settings_.data(), settings_.data() + p_.layers_, geometry}[0];
+        sounding.height_offset = geometry + kElements + model_.coils();
+        return sounding;
     }
 
-    double scale(int coil) const { return settings_[settings_.size() - primary_.size() + coil]; }
+    double scale(int coil) const {
+        return settings_[settings_.size() - 2 * primary_.size() + coil];
+    }
 
     double field(const DataRun& run, int coil, int window) const {
         return secondary_[model_.first_row(coil) + window] +

@@ -87,6 +87,9 @@ private:
         const Entry* file = waveform.find("File");
         system_.waveform =
             pairs(file ? load_(waveform, *file) : waveform, "the time and the current");
+        // It is the voltage that the pulse induces in a receiver coil: minus the current's slope.
+        if (received)
+            for (auto& point : system_.waveform) point[1] = 0.0 - point[1];
     }
 
     void read_receiver(const Block& block) {

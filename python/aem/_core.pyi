@@ -28,6 +28,7 @@ class System:
     moment: float
     loop_radius: float
     receiver_shift: list[float]
+    has_own_height: bool
     output: int
     scale: list[float]
     normalisation: int

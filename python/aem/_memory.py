@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from aem.errors import InputError
@@ -17,8 +18,25 @@ _LOCAL_SIZES = (
 
 def ranks_here() -> int:
     """How many ranks mpiexec or srun started on this machine."""
+    if "SLURM_PTY_PORT" in os.environ and not os.environ.keys() & set(_LOCAL_SIZES[:-1]):
+        return 1  # an interactive shell
     counts = (re.match(r"[1-9]\d*", os.environ.get(name, "")) for name in _LOCAL_SIZES)
     return next((int(count[0]) for count in counts if count), 1)
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits of this process's control groups, of version 2 or 1, and of their parents."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (path := Path(group.lstrip("/")), *path.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
 
 
 def available_memory(limit: float | None = None, others: float = 0.0) -> float:
@@ -32,11 +50,7 @@ def available_memory(limit: float | None = None, others: float = 0.0) -> float:
 
     free = float(psutil.virtual_memory().available)
     # Containers and batch queues set a limit of their own.
-    with contextlib.suppress(OSError, ValueError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                free = min(free, int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+    free = min([free, *_cgroup_limits()])
     free /= 1 + others * (ranks_here() - 1)
     if hasattr(psutil, "RLIMIT_AS") and (most := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, most - psutil.Process().memory_info().vms)

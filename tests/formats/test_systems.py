@@ -144,6 +144,7 @@ def test_any_damage_to_an_stm_file_is_read_or_refused(edits):
 @pytest.mark.filterwarnings("ignore:.*SaveDiagnosticFiles")
 def test_every_real_system_file_loads(shared):
     paths = [path for pattern in ("*.stm", "*.gex") for path in (shared / "data").rglob(pattern)]
+    paths = [path for path in paths if path.name != "FdemSystem2.stm"]  # frequency-domain
     assert len(paths) >= 20 and all(len(aem.read_system(path).times) >= 11 for path in paths)
     counts = [
         len(aem.read_system(shared / "data/formats/gex/skytem.gex", n).times) for n in (1, 2, 3, 4)

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aem
+from aem.inversion.all_at_once.coarse import hat_functions
 from aem.inversion.all_at_once.iteration import Iteration
 from aem.inversion.all_at_once.plan import make_plan
-from aem.inversion.all_at_once.sameness import Sameness, find_links
+from aem.inversion.all_at_once.sameness import Neighbourhood, Sameness, find_links
 from aem.inversion.all_at_once.system import Chunks, LinearSystem
 from aem.inversion.placement import place
 from aem.inversion.problem import build_problem
@@ -56,7 +57,9 @@ def sameness_of(x, y, elevation, tops=None, **options):
     placement = place(x, y, elevation)
     depths = np.r_[TOPS, TOPS[-1] + HALFSPACE] if tops is None else tops
     edges = placement.elevation[:, None] - depths
-    return placement, Sameness(placement, edges, aem.AllAtOnce(**options), Ranks(), 2)
+    chosen, rows = aem.AllAtOnce(**options), slice(0, len(placement))
+    near = Neighbourhood.of(placement, edges, hat_functions(placement, chosen.radius), rows, chosen)
+    return placement, Sameness(near, Ranks(), 2)
 
 
 def columns_of(operator, shape):
@@ -188,7 +191,7 @@ def test_the_linear_system_is_equation_14(derivative, form):
     residual = observed[order].ravel()[used] - predict(m)[used]
 
     with ThreadPoolExecutor(2) as pool:
-        iteration = Iteration(plan, Ranks(), pool, 2)
+        iteration = Iteration(plan.part(slice(0, len(order))), Ranks(), pool, 2)
         misfits, normal, descent = iteration.linearise(model)
         free, chunks = np.ones(model.shape, dtype=bool), Chunks(count, pool, 2)
 

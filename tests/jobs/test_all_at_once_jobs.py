@@ -38,6 +38,7 @@ CON = """Control Begin
   EMSystem Begin
     SystemFile = tempest.stm
     ZComponent Begin
+      Use = yes
       Secondary = -EMZ
       Noise = ZNoise
     ZComponent End

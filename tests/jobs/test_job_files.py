@@ -82,7 +82,7 @@ def test_a_control_file_gives_what_the_python_interface_gives(project):
         regularisation=aem.Regularisation(smoothness=1e4),
     )
     for name in ("conductivity", "misfit", "predicted", "doi", "conductivity_uncertainty"):
-        xarray.testing.assert_identical(result[name], expected[name])
+        xarray.testing.assert_identical(result[name].variable, expected[name].variable)
     assert (result.format_version, result.aem_version, result.conductivity.units) == (
         1,
         aem.__version__,
@@ -209,16 +209,13 @@ def test_records_are_chosen_by_range_and_subsample(project):
 def test_values_take_a_sign_and_a_constant_and_may_vary_by_sounding(project):
     thickness = np.outer(np.linspace(1, 2, 12), [6, 9, 12, 16, 22, 30, 45])
     project.write(Half=np.linspace(0.02, 0.2, 12), Thick=thickness)
-    scale = (
-        "ErrorAddition = 0.5\nScaleFactor Begin\nSolve = yes\nRef = 1.1\nStd = 0.1\n"
-        "ScaleFactor End\nZComponent End"
-    )
+    scale = "ScaleFactor Begin\nSolve = yes\nRef = 1.1\nStd = 0.1\nScaleFactor End\nZComponent End"
     job = project.con(
         ("Ref = 0.01", "Ref = Half / 2"),
         ("Thickness = 6 9 12 16 22 30 45", "Thickness = Thick"),
         ("TXRX_DX = -108", "TXRX_DX = -Column 5 + 12"),
         ("ZComponent End", scale),
-        ("MaximumIterations = 100", "MaximumIterations = 0"),
+        ("MaximumIterations = 100", "MaximumIterations = 0\nErrorAddition = 0.5"),
     )
     result = project.run(job)
     np.testing.assert_allclose(

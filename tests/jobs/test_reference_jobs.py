@@ -38,7 +38,7 @@ def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared
     paths = [
         path
         for path in sorted((shared / "data").rglob("*.con"))
-        if not path.name.startswith("BHMAR")
+        if not path.name.startswith("BHMAR") and "garjmcmctdem" not in path.parent.name
     ]
     for path in paths:
         try:

@@ -6,8 +6,8 @@ import xarray
 
 import aem
 from aem import products
-from aem.formats.crs import field_crs
 from aem.spatial import gridding
+from aem.spatial.crs import field_crs
 from helpers.maps import TABLE_3, TOPS, basin, flown, layered
 
 

@@ -18,6 +18,10 @@ struct Sounding {
     const double* conductivity = nullptr;  // [layers], S/m
     const double* thickness = nullptr;     // [layers - 1], m
     Geometry geometry{};
+
+    // [coil], or null: metres by which a coil and its transmitter are above the geometry's. It is
+    // read only for systems that have their own height, at the first coil of each.
+    const double* height_offset = nullptr;
 };
 
 // Soundings with the same number of layers, as row-major arrays.

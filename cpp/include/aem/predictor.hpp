@@ -16,15 +16,15 @@ struct DataRun {
     bool total_field = false;
 };
 
-// A sounding's "settings" are its conductivities, thicknesses, ten geometry elements and one scale
-// factor a coil, in that order. Its parameters replace the settings that are solved for, in the
-// same order, with base-10 logarithms for conductivity and thickness.
+// A sounding's "settings" are its conductivities, thicknesses, ten geometry elements, one scale
+// factor a coil and one height offset a coil, in that order. Its parameters replace the settings
+// that are solved for, in the same order, with base-10 logarithms for conductivity and thickness.
 class Predictor {
 public:
     Predictor(std::shared_ptr<const ForwardModel> model, std::vector<DataRun> runs, int layers,
               Derivatives solved, std::vector<int> scaled_coils);
 
-    int settings() const { return 2 * layers_ - 1 + kElements + model_->coils(); }
+    int settings() const { return 2 * layers_ - 1 + kElements + 2 * model_->coils(); }
     int parameters() const { return solved_.columns(layers_) + static_cast<int>(scaled_.size()); }
     int data() const { return data_; }
 

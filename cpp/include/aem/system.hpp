@@ -41,9 +41,10 @@ struct System {
     Weighting weighting = Weighting::kBoxcar;
     std::vector<LowPassFilter> filters;
 
-    double moment = 1;         // A m^2 at a current of 1
-    double loop_radius = 0;    // m; zero for a dipole
-    Vector3 receiver_shift{};  // m, added to the geometry's receiver position
+    double moment = 1;            // A m^2 at a current of 1
+    double loop_radius = 0;       // m; zero for a dipole
+    Vector3 receiver_shift{};     // m, added to the geometry's receiver position
+    bool has_own_height = false;  // a sounding may give it a height offset
 
     Output output = Output::kDbDt;
     Vector3 scale{1, 1, 1};  // on X, Y and Z

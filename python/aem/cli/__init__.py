@@ -24,6 +24,7 @@ _method = click.option(
     help="In place of the job's. sbs: sample by sample; aao: all at once; lpc: lateral parameter "
     "correlation; three-pass: from references made from the survey; 3d: in three dimensions.",
 )
+_group = click.option("--group", metavar="NAME", help="A NetCDF group, or a workbook's sheet.")
 _threads = click.option(
     "--threads",
     type=click.IntRange(1, 4096),
@@ -155,6 +156,7 @@ class _Numbers(click.ParamType):  # type: ignore[type-arg]
 def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         _overwrite,
+        _group,
         click.option(
             "--logs", type=_PATH, multiple=True, help="A borehole log, or a folder of them."
         ),
@@ -227,6 +229,7 @@ def report(**options: Any) -> None:
     "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."
 )
 @click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250.")
+@_group
 @_overwrite
 def convert(
     source: Path,
@@ -235,14 +238,15 @@ def convert(
     null: float | None,
     decimal: str | None,
     encoding: str | None,
+    group: str | None,
     overwrite: bool,
 ) -> None:
     """Convert a .con job to .toml, or a table or result to .dat, .csv or .nc."""
     with plain_messages():
-        from aem.formats.text_table import TextOptions
+        from aem.formats.table import TableOptions
         from aem.jobs.convert import convert as convert_file
 
         written = convert_file(
-            source, target, TextOptions(header, 0, null, decimal, encoding), overwrite
+            source, target, TableOptions(header, 0, null, decimal, encoding, group), overwrite
         )
         say(f"Wrote {', '.join(map(str, written))}")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from aem.cli.terminal import say
 from aem.errors import InputError, counted, recorded_warnings
-from aem.jobs.checks import check_every_record, check_sample, describe, trial_fit
+from aem.jobs.checks import check_every_record, check_sample, describe
 from aem.jobs.forward_job import forward_responses
 from aem.jobs.load import load_job
 from aem.jobs.methods import ready_method
@@ -12,6 +12,7 @@ from aem.jobs.outputs import Outputs
 from aem.jobs.prepare import prepare_job
 from aem.jobs.run import Request
 from aem.jobs.spec import ForwardJob
+from aem.jobs.trials import trial_fit
 
 
 def check_job(path: Path, method: str | None) -> None:
@@ -29,7 +30,7 @@ def check_job(path: Path, method: str | None) -> None:
             lines = describe(prepared, sample.problem)
             lines += ready_method(prepared, sample, 1).describe()
             lines += trial_fit(prepared, sample)
-            sound = check_every_record(prepared)
+            sound = check_every_record(prepared, sample)
             if sound < len(prepared.records):
                 lines.insert(
                     1, ("", f"{len(prepared.records) - sound:,} of them cannot be inverted")

@@ -12,7 +12,7 @@ from aem.cli.invert import invert_job
 from aem.cli.products import make_report
 from aem.cli.terminal import say
 from aem.formats.result_file import open_result
-from aem.formats.staging import guard_outputs, staged
+from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.table_writer import Column, write_table
 from aem.jobs.run import Request
 from aem.physics.builtin import builtin_system
@@ -88,12 +88,13 @@ def run_demo(folder: Path, overwrite: bool) -> None:
     guard_outputs([job, data, data.with_suffix(".dfn"), picture], [], overwrite)
     line = _ground()
     columns, values = zip(*_survey(line), strict=True)
-    with staged() as staging:
+    with claimed([job, data], [], overwrite), staged() as staging:
         staging.write_text(job, resources.files("aem.cli").joinpath("demo.toml").read_text())
         write_table(staging, data, columns, lambda wanted: [[values[i] for i in wanted]], ["dfn"])
     say(f"Made a survey and its job: {data}, {job}")
     invert_job(Request(job, None, overwrite=overwrite), None)
     result = folder / "output" / "inversion.output.nc"
-    _figure(line, result).savefig(picture, dpi=130)
+    with claimed([picture], [], overwrite), staged() as staging:
+        _figure(line, result).savefig(staging.path_for(picture), format="png", dpi=130)
     say(f"Section: {picture}")
     make_report(result, overwrite=overwrite)

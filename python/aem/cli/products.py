@@ -12,19 +12,9 @@ from aem.cli.terminal import say
 from aem.errors import InputError, located
 from aem.formats.logs import read_logs
 from aem.formats.models import read_models, read_picks
+from aem.formats.result_file import result_path
 from aem.products import Microlevelling, write_products, write_report
 from aem.survey.logs import BoreholeLog
-
-
-def _models_file(path: Path) -> Path:
-    """A run's folder stands for the one result in it."""
-    if path.suffix.lower() in (".toml", ".con"):
-        raise InputError(f"{path} is a job; give the result that 'aem invert' makes from it")
-    if not path.is_dir():
-        return path
-    if len(found := list(path.glob("*.nc"))) != 1:
-        raise InputError(f"{path} is a folder with {len(found)} .nc files; name the result")
-    return found[0]
 
 
 @contextlib.contextmanager
@@ -47,6 +37,7 @@ def make_products(
     fields: Sequence[str],
     header: Path | None,
     units: str | None,
+    group: str | None,
     logs: Sequence[Path],
     picks: Path | None,
     microlevel: bool,
@@ -62,7 +53,7 @@ def make_products(
     if filters and not microlevel:
         raise InputError(f"--microlevel-{next(iter(filters))} serves only --microlevel; add that")
     given |= {"logs": _logs(logs), "picks": read_picks(picks) if picks else None}
-    with _models(_models_file(result), fields, header=header, units=units) as models:
+    with _models(result_path(result), fields, header=header, units=units, group=group) as models:
         say(f"Making products in {output}", error=True)
         levelling = Microlevelling(**filters) if microlevel else False
         written = write_products(models, output, microlevel=levelling, **given)
@@ -79,13 +70,14 @@ def make_report(
     logs: Sequence[Path] = (),
     limits: tuple[float, float] | None = None,
     overwrite: bool = False,
+    group: str | None = None,
 ) -> None:
-    result = _models_file(result)
+    result = result_path(result)
     page, boreholes = output or result.with_suffix(".html"), _logs(logs)
     page = page / result.with_suffix(".html").name if page.is_dir() else page
     if page.resolve() == result.resolve():
         raise InputError(f"{page} is the input, and would be written over; choose another output")
-    with _models(result, fields, header=header, units=units) as models:
+    with _models(result, fields, header=header, units=units, group=group) as models:
         write_report(
             models, page, title=result.name, logs=boreholes, limits=limits, overwrite=overwrite
         )

@@ -16,7 +16,8 @@ cdef double[23] POWERS = [
 ]
 
 NULL_WORDS = frozenset(
-    ["nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan(ind)", "1.#qnan"]
+    ["nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan(ind)"]
+    + [f"{sign}1.#{word}" for sign in ("", "-") for word in ("qnan", "ind")]
 )
 
 
@@ -150,6 +151,12 @@ cdef class Tokeniser:
         self.starts[column] = start
         self.ends[column] = end
 
+    cdef bint is_end_mark(self, const char* line, Py_ssize_t start, Py_ssize_t size) noexcept:
+        """Whether all that is left is the * with which some programs end an ASEG-GDF2 record."""
+        while size > start and is_space(line[size - 1]):
+            size -= 1
+        return self.has_widths and size - start == 1 and line[start] == c'*'
+
     cdef Py_ssize_t split(self, const char* line, Py_ssize_t size) noexcept:
         """Marks the cells and counts them, but for empty ones past the last column."""
         cdef Py_ssize_t i = 0, start, seen = 0, count = 0
@@ -170,7 +177,7 @@ cdef class Tokeniser:
             if seen < self.columns:
                 self.mark(line, seen, start, i)
             seen += 1
-            if seen <= self.columns or i > start:
+            if seen <= self.columns or (i > start and not self.is_end_mark(line, start, size)):
                 count = seen
             if i == size:
                 return count
@@ -192,7 +199,7 @@ cdef class Tokeniser:
             self.mark(line, column, start, i)
         while i < size and is_space(line[i]):
             i += 1
-        return i == size
+        return i == size or self.is_end_mark(line, i, size)
 
     cdef str cell(self, const char* line, Py_ssize_t column):
         cdef Py_ssize_t start = self.starts[column], size = self.ends[column] - start

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,6 @@ from aem.physics.system import LowPassFilter, System
 # Keys that steer Aarhus Workbench's processing of raw data, or only describe the equipment.
 _DESCRIPTIVE = (
     "PrimaryFieldDampingFactor",
-    "UniformDataSTD",
-    "FrontGateTime",
     "TxApproximateCurrent",
 )
 _CHANNEL_KEYS = (
@@ -32,16 +30,27 @@ _CHANNEL_KEYS = (
     "TiBLowPassFilter",
     "TransmitterMoment",
     "ReceiverPolarizationXYZ",
+    "UniformDataSTD",
+    "FrontGateTime",
     *_DESCRIPTIVE,
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channel:
+    number: int
     system: System
     component: str
     removed_gates: int  # at the start; data files usually still hold them
-    gates: int  # counting the removed ones
+    centres: Floats  # s, of all its gates, the removed ones too, without the shifts
+    shift: float  # s: GateTimeShift plus MeaTimeDelay
+    gate_factor: float
+    front_gate: float  # s; the receiver is closed until then
+    uniform_std: float | None  # as a fraction
+
+    def calibrated(self) -> System:
+        """The system for data to which GateFactor has already been applied."""
+        return replace(self.system, scale=1.0)
 
 
 @dataclass
@@ -75,7 +84,9 @@ class _Section:
 
     def series(self, stem: str, count: int) -> Floats:
         """The rows stem01, stem02 and so on, in the order of their numbers."""
-        matches = (re.fullmatch(rf"{re.escape(stem.lower())}(\d+)", key) for key in self.entries)
+        matches = (
+            re.fullmatch(rf"{re.escape(stem.lower())}(\d{{1,9}})", key) for key in self.entries
+        )
         keys = sorted((int(match[1]), match[0]) for match in matches if match)
         return np.array([self.numbers(key, count) for _, key in keys]).reshape(-1, count)
 
@@ -94,6 +105,25 @@ def _sections(path: Path) -> dict[str, _Section]:
     return sections
 
 
+def _channel_numbers(path: Path, sections: dict[str, _Section]) -> list[int]:
+    numbers = [int(name[7:]) for name in sections if re.fullmatch(r"channel\d{1,9}", name)]
+    if "general" not in sections or not numbers:
+        raise InputError(
+            f"{path}: a .gex file needs a [General] and a [Channel1] section; add them"
+        )
+    return numbers
+
+
+def gex_components(path: Path) -> dict[int, str]:
+    """The component that each channel measures."""
+    sections = _sections(path)
+    return {
+        number: sections[f"channel{number}"].text("ReceiverPolarizationXYZ", "z").lower()
+        for number in _channel_numbers(path, sections)
+        if f"channel{number}" in sections
+    }
+
+
 def read_gex(path: Path, channel: int | None = None) -> Channel:
     """One channel, as dB/dt in T/s for 1 A m^2: the V/(A m^4) of Aarhus data, with our sign.
 
@@ -101,11 +131,7 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
     MeaTimeDelay. GateFactor is a calibration that multiplies the data, so it divides the model.
     """
     sections = _sections(path)
-    numbers = [int(name[7:]) for name in sections if re.fullmatch(r"channel\d+", name)]
-    if "general" not in sections or not numbers:
-        raise InputError(
-            f"{path}: a .gex file needs a [General] and a [Channel1] section; add them"
-        )
+    numbers = _channel_numbers(path, sections)
     channel = min(numbers) if channel is None else channel
     if f"channel{channel}" not in sections:
         raise InputError(f"{path}: there is no channel {channel}; choose one of {numbers}")
@@ -154,7 +180,17 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
             filters=filters,
             receiver_position=position * [1, -1, -1] + 0.0,
         )
-    return Channel(system, own.text("ReceiverPolarizationXYZ", "z").lower(), removed, count)
+    return Channel(
+        channel,
+        system,
+        own.text("ReceiverPolarizationXYZ", "z").lower(),
+        removed,
+        gates[:count, 0],
+        delay,
+        factor,
+        own.number("FrontGateTime", -1),
+        own.number("UniformDataSTD", 0) or None,
+    )
 
 
 def _waveform(general: _Section, moment: str, frequency: float) -> Floats:

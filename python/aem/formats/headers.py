@@ -7,7 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 from aem.errors import InputError, warn
-from aem.formats.table import MAX_COLUMNS, Field
+from aem.formats.fields import Field
+from aem.formats.table import MAX_COLUMNS
 from aem.formats.text import existing, open_text, read_text, tidy
 
 _FORMAT = re.compile(r"\s*(\d{0,9})\s*([AIFEDGL])S?\s*(\d{1,6})(?:\.\d*)?\s*", re.IGNORECASE)
@@ -26,7 +27,7 @@ class Header:
 
     @property
     def columns(self) -> int:
-        return max(one.column + one.bands for one in self.fields)
+        return max(one.columns[-1] + 1 for one in self.fields)
 
     @cached_property
     def widths(self) -> list[int] | None:
@@ -76,7 +77,7 @@ def read_header(path: Path) -> Header:
 def _in_sequence(fields: list[Field]) -> tuple[Field, ...]:
     placed, column = [], 0
     for one in fields:
-        placed.append(replace(one, column=column))
+        placed.append(replace(one, columns=range(column, column + one.bands)))
         column += one.bands
     return tuple(placed)
 
@@ -91,7 +92,7 @@ def _field(place: str, name: str, code: str, attributes: dict[str, str]) -> Fiel
     words = (attributes.get(key, "") for key in ("desc", "comment", "name"))
     return Field(
         name,
-        bands=int(match[1] or 1),
+        range(int(match[1] or 1)),
         is_text=match[2].upper() in "AL",
         width=int(match[3]),
         null=attributes.get("null") or None,
@@ -174,7 +175,7 @@ def _read_hdr(path: Path, lines: list[str]) -> Header:
             )
         name, *description = re.split(r"\s+", match[3], maxsplit=1)
         first, last = int(match[1]), int(match[2] or match[1])
-        fields.append(Field(name, first - 1, last - first + 1, description="".join(description)))
+        fields.append(Field(name, range(first - 1, last), description="".join(description)))
     return Header(path, tuple(fields), complete=False)
 
 

@@ -1,42 +1,42 @@
 """Borehole logs from LAS, from CSV and other tables, and from ga-aem's own format."""
 
-import io
-import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aem._arrays import Floats
-from aem.errors import InputError, suggestion, warn
-from aem.formats._tokeniser import to_number
+from aem.errors import InputError, some_of, suggestion, warn
+from aem.formats.log_sheets import BORE_NAMES, Sheet, header_length, read_log_sheets
 from aem.formats.names import POSITION, matching
-from aem.formats.tables import read_table
 from aem.formats.text import PathLike, read_text
-from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
+from aem.formats.units import METRE, declared_unit, parse_unit, unit_names
 from aem.survey.logs import BoreholeLog
+from aem.survey.nulls import looks_null, out_of_sequence
+from aem.survey.strays import stray_elevations
 
-_LENGTHS = {"m": 1.0, "ft": 0.3048}
-_LENGTH_SPELLINGS = {r"m|met(re|er)s?": "m", r"f|ft|feet|foot": "ft"}
 _CURVES = (r"(app\w*)?(cond|sigma|ec(?![a-z])|cil[dm]|indu)", r"res|rho(?!b)|il[dm]|rt$")
-_PLACE = {**POSITION, "elevation": ("elevation", "egl", "gl", "elev", "collar", "z")}
-_NAMES = ("bore", "borehole", "well", "hole", "name", "id")
-_SUFFIXES = (".las", ".con", ".csv")
-
-
-@dataclass(frozen=True)
-class _Sheet:
-    """What any of the formats holds, by lower-case name."""
-
-    columns: dict[str, NDArray[Any]]
-    units: dict[str, str]
-    header: dict[str, Any]
+_PLACE = {
+    **POSITION,
+    "elevation": (
+        "elevation",
+        "egl|gl|(ground|surface|collar)(elev(ation)?|level|rl)",
+        "elev",
+        "collar|rl",
+        "z",
+    ),
+}
+_TOPS = (r"(depth)?(from|top)(depth)?|start(depth)?|depthstart|mfrom",)
+_BOTTOMS = (r"(depth)?(to|bot(tom)?|base)(depth)?|end(depth)?|depthend|mto",)
+_CASING = re.compile(r"(?i)(?<![a-z])b?(toc|kb)(?![a-z])|casing|kelly|stick.?up")
+_SUFFIXES = (".las", ".con", ".csv", ".xlsx")
+_SAME_BORE = 100.0  # m between the positions of two rows with one name
+_INTERVAL_STEP = 0.1  # m between the readings that stand for an interval
+_DEEPEST = 20_000.0  # m
 
 
 def read_logs(
@@ -49,11 +49,11 @@ def read_logs(
     units: str | None = None,
     depth_units: str | None = None,
 ) -> list[BoreholeLog]:
-    """Read the logs in a LAS file, a table, a ga-aem log file, or a folder of these.
+    """Read the logs in a LAS file, a table or workbook, a ga-aem log file, or a folder of these.
 
-    A table has a depth column and a conductivity or resistivity column, with units in their names,
-    as in "Conductivity (mS/m)". With a column of bore names it may hold several logs. The options
-    replace what the file says.
+    A table has a column of depths, or two such as "From" and "To", and a conductivity or
+    resistivity column, with units in their names, as in "Conductivity (mS/m)". With a column of
+    bore names it may hold several logs. The options replace what the file says.
 
     Parameters
     ----------
@@ -84,9 +84,13 @@ def log_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = sorted(one for one in path.iterdir() if one.suffix.lower() in _SUFFIXES)
+    files = [one for one in files if not one.name.startswith(("~$", "._"))]  # editors' own files
     # ga-aem's logs share an ending with its control files, and are made from LAS files beside them.
     files = [
-        one for one in files if not re.search(r"(?im)^\s*control\s+begin", read_text(one, 1 << 16))
+        one
+        for one in files
+        if one.suffix.lower() != ".con"
+        or not re.search(r"(?im)^\s*control\s+begin", read_text(one, 1 << 16))
     ]
     files = [one for one in files if one.suffix.lower() == ".con"] or files
     if not files:
@@ -96,159 +100,232 @@ def log_files(path: Path) -> list[Path]:
     return files
 
 
-def _read_las(path: Path) -> _Sheet:
-    import lasio
-
-    logging.getLogger("lasio").setLevel(logging.ERROR)
-    try:
-        file = lasio.read(io.StringIO(read_text(path)))
-    except Exception as error:  # lasio raises many kinds
-        raise InputError(
-            f"{path}: this cannot be read as LAS ({str(error)[-200:]}); export it again"
-        ) from None
-    header = {}
-    for item in (*file.params, *file.well):
-        if str(item.value).strip():
-            in_feet = (
-                spelt(item.unit, _LENGTH_SPELLINGS) == "ft"
-                and item.mnemonic.lower() in _PLACE["elevation"]
-            )
-            number = to_number(str(item.value))
-            header[item.mnemonic.lower()] = (
-                number * _LENGTHS["ft"] if in_feet and number else item.value
-            )
-    names = [
-        "depth",
-        *(one.mnemonic.lower() for one in file.curves[1:]),
-    ]  # the first curve is the index
-    curves = dict(zip(names, file.curves, strict=False))
-    return _Sheet(
-        {n: one.data for n, one in curves.items()},
-        {n: one.unit for n, one in curves.items()},
-        header,
-    )
+def _curves(sheet: Sheet) -> list[str]:
+    """The columns that may be the conductivity or the resistivity, best first."""
+    by_units = [name for name in sheet.columns if parse_unit(sheet.units[name], "conductivity")]
+    by_name = ([name for name in sheet.columns if re.match(one, name)] for one in _CURVES)
+    return next(filter(None, by_name), by_units)
 
 
-def _read_sheet(path: Path) -> _Sheet:
-    top = read_text(path, 1 << 16)
-    if re.search(r"(?im)^\s*~V", top):
-        return _read_las(path)
-    table = read_table(path)
-    columns, units = {}, {}
-    for name in table:
-        parts = re.fullmatch(
-            r"(.+?)\s*(?:[(\[](.*)[)\]]|[_ ](m|ft|m?s[_/]?m|ohm.?m))?", name.lower()
-        )
-        if parts and table[name].ndim == 1:
-            columns[parts[1]], units[parts[1]] = (
-                table[name],
-                parts[2] or parts[3] or table.units(name),
-            )
-    header = {
-        key.lower(): value
-        for key, value in re.findall(r"(?m)^\W*(\w+)\s*[:=][\s,;]*(.*?)[\s,;]*$", top)
-    }
-    return _Sheet(columns, units, header)
-
-
-def _numbers(values: NDArray[Any]) -> Floats:
-    if values.dtype.kind in "OUS":
-        return np.array([to_number(str(word).strip()) for word in values], dtype=float)
-    return np.asarray(values, dtype=float)
-
-
-def _readings(path: Path, sheet: _Sheet, curve: str | None, units: str | None) -> Floats:
+def _conductivity(sheet: Sheet, curve: str | None, units: str | None) -> Floats:
     if curve is None:
-        by_units = [name for name in sheet.columns if spelt(sheet.units[name])]
-        by_name = (
-            [name for name in sheet.columns if re.match(pattern, name)] for pattern in _CURVES
-        )
-        candidates = next(filter(None, by_name), by_units)
-        if not candidates:
+        if not (candidates := _curves(sheet)):
             raise InputError(
-                f"{path}: none of {', '.join(sheet.columns)} is a conductivity or resistivity; "
-                "name the curve"
+                f"{sheet.place}: none of {', '.join(sheet.columns)} is a conductivity or "
+                "resistivity; name the curve"
             )
         curve = candidates[0]
         if candidates[1:]:
             warn(
-                f"{path}: {curve} is read, and not {', '.join(candidates[1:])}; name the curve "
-                "to choose"
+                f"{sheet.place}: {curve} is read, and not {', '.join(candidates[1:])}; name the "
+                "curve to choose"
             )
-    if curve.lower() not in sheet.columns:
-        raise InputError(f"{path}: there is no curve '{curve}'; {suggestion(curve, sheet.columns)}")
-    written = units or sheet.units[curve.lower()]
-    if (unit := spelt(written)) is None:
+    spellings = {full.lower(): name for name, full in sheet.full_names.items()}
+    name = spellings.get(curve.lower(), curve.lower())
+    if name not in sheet.columns:
         raise InputError(
-            f"{path}: the units of {curve} are {written or 'not given'}; set units to one of "
-            f"{', '.join(CONDUCTIVITY_UNITS)}"
+            f"{sheet.place}: there is no curve '{curve}'; {suggestion(curve, sheet.columns)}"
         )
-    return in_siemens(_numbers(sheet.columns[curve.lower()]), unit)
+    written = units or sheet.units[name]
+    if (unit := parse_unit(written, "conductivity")) is None:
+        raise InputError(
+            f"{sheet.place}: the units of {curve} are {written or 'not given'}; set units to one "
+            f"of {unit_names('conductivity')}"
+        )
+    values = sheet.columns[name]
+    # A negative reading is dropped in any case.
+    return unit.convert(
+        _without_nulls(sheet, name, out_of_sequence(values[None])[0] & (values > 0))
+    )
 
 
-def _depths(path: Path, sheet: _Sheet, units: str | None) -> Floats:
-    name = next((name for name in sheet.columns if re.match("dept|md$", name)), None)
-    if name is None:
-        raise InputError(f"{path}: there is no column of depths; name one 'Depth (m)'")
-    written = units or sheet.units[name] or "m"
-    if (unit := spelt(written, _LENGTH_SPELLINGS)) is None:
-        raise InputError(f"{path}: depths are in '{written}'; set depth_units to m or ft")
-    return _LENGTHS[unit] * _numbers(sheet.columns[name])
+def _without_nulls(sheet: Sheet, name: str, is_null: np.ndarray) -> Floats:
+    values = sheet.columns[name]
+    if len(rows := np.flatnonzero(is_null)):
+        warn(
+            f"{sheet.place}, line {some_of([str(sheet.lines[row]) for row in rows.tolist()])}: "
+            f"{name} is {values[rows[0]]:.10g}, which looks like an undeclared null, and is left "
+            "out; declare it, or empty the cell"
+        )
+    return np.where(is_null, np.nan, values)
 
 
-def _bores(sheet: _Sheet, count: int, fallback: str) -> Iterator[tuple[str, list[int]]]:
-    """Each bore's name and rows. Rows without a name are told apart by their position."""
-    title = next((str(sheet.header[key]) for key in _NAMES if key in sheet.header), fallback)
-    names = next((sheet.columns[key] for key in _NAMES if key in sheet.columns), [""] * count)
-    places = [sheet.columns[key] for key in matching(sheet.columns, _PLACE["x"] + _PLACE["y"])]
-    bores: dict[str, tuple[str, list[int]]] = {}
-    key = ""
-    for row, written in enumerate(names):
-        name = re.sub(r"^nan$|\.0$", "", str(written))
-        place = " ".join(str(one[row]) for one in places).replace("nan", "").strip()
-        # A row with neither continues the bore above it.
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".") or place or key
-        bores.setdefault(key, (name or f"{title} {place}".strip(), []))[1].append(row)
-    yield from bores.values()
+def _depth_columns(sheet: Sheet) -> list[str]:
+    """The column of depths, or those of each interval's top and bottom. Empty if there are none."""
+    tops, bottoms = (matching(sheet.columns, patterns) for patterns in (_TOPS, _BOTTOMS))
+    if tops and bottoms:
+        return [tops[0], bottoms[0]]
+    others = [name for name in sheet.columns if re.match("dept|md$", name)]
+    return [name for name in others if name not in tops + bottoms][:1] or others[:1]
+
+
+def _depths(sheet: Sheet, units: str | None) -> list[Floats]:
+    """In metres below the ground: of each reading, or of its top and its bottom."""
+    if not (names := _depth_columns(sheet)):
+        raise InputError(
+            f"{sheet.place}: there is no column of depths; name one 'Depth (m)', or two 'From (m)' "
+            "and 'To (m)'"
+        )
+    if len(names) == 1 and matching(names, _TOPS + _BOTTOMS):
+        warn(
+            f"{sheet.place}: {names[0]} is only one end of each interval, so the readings are "
+            "taken as points at those depths; add the other end, as in 'From (m)' and 'To (m)'"
+        )
+    if level := next(filter(_CASING.search, map(sheet.full_names.get, names, names)), None):
+        warn(
+            f"{sheet.place}: {level} is measured from above the ground, but is taken as below it; "
+            "subtract the height of that level"
+        )
+    found = []
+    for name in names:
+        written = units or sheet.units[name] or sheet.units[names[0]] or sheet.units[names[-1]]
+        unit = parse_unit(written, "length") if units else declared_unit(name, written, "length")
+        if written and unit is None:
+            raise InputError(
+                f"{sheet.place}: depths are in '{written}'; set depth_units to m or ft"
+            )
+        values = sheet.columns[name]
+        is_null = looks_null(values) & ((values < 0) | (values > 9000)) & (values != -99)
+        found.append((unit or METRE).convert(_without_nulls(sheet, name, is_null)))
+    if (found[-1] < 0).any() and not (found[-1] > 0).any():  # z is up
+        found = [-one for one in found]
+    if (deepest := np.nanmax(found, initial=0)) > _DEEPEST:
+        raise InputError(
+            f"{sheet.place}: a log reaches {deepest:g} m; check the units of its depths"
+        )
+    return [one - sheet.above_ground for one in found]
+
+
+def _as_readings(top: Floats, bottom: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Evenly spaced readings that fill each interval."""
+    known = np.isfinite(top + bottom)
+    top, size, values = top[known], (bottom - top)[known], values[known]
+    counts = np.maximum(np.ceil(np.abs(size) / _INTERVAL_STEP - 1e-9), 1).astype(np.int64)
+    owner = np.repeat(np.arange(len(top)), counts)
+    place = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5
+    return top[owner] + place * (size / counts)[owner], values[owner]
+
+
+def _column_in_metres(sheet: Sheet, part: str) -> Floats:
+    """Each row's x, y or elevation, from the first column that gives it; or else the header's."""
+    found = np.full(len(sheet.lines), np.nan)
+    for name in reversed(matching(sheet.columns, _PLACE[part])):
+        values = (declared_unit(name, sheet.units[name], "length") or METRE).convert(
+            _without_nulls(sheet, name, _is_no_place(sheet.columns[name], part))
+        )
+        found = np.where(np.isfinite(values), values, found)
+    return found
+
+
+def _is_no_place(values: Floats, part: str) -> np.ndarray:
+    if part == "elevation":
+        return looks_null(values) & stray_elevations(values)
+    return looks_null(values) & (np.abs(values) > 9000)
+
+
+def _from_header(sheet: Sheet, part: str) -> float | None:
+    for key in matching(sheet.header, _PLACE[part]):
+        if (value := header_length(sheet.header[key])) is not None:
+            if not _is_no_place(np.array([value]), part)[0]:
+                return value
+            warn(f"{sheet.place}: {key} is {value:.10g}, which looks like a null, and is not used")
+    return None
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+@dataclass
+class _Bore:
+    name: str
+    rows: list[int] = field(default_factory=list)
+    position: tuple[float, float] | None = None  # the latest that its rows gave
+
+
+def _bores(sheet: Sheet, x: Floats, y: Floats) -> Iterator[_Bore]:
+    """A row without a name continues the bore above it, unless it lies elsewhere."""
+    keys = matching(sheet.header, BORE_NAMES)
+    title = sheet.header[keys[0]].value if keys else sheet.title
+    bores: dict[object, list[_Bore]] = {}
+    bore = None
+    for row, name in enumerate(sheet.names or [""] * len(x)):
+        here = (float(x[row]), float(y[row])) if np.isfinite(x[row] + y[row]) else None
+
+        def is_here(one: _Bore, reach: float, here: tuple[float, float] | None = here) -> bool:
+            return here is None or one.position is None or math.dist(here, one.position) <= reach
+
+        if name or bore is None or not is_here(bore, 0 if bore.name == title else 1):
+            namesakes = bores.setdefault(_key(name) or here, [])
+            bore = next((one for one in reversed(namesakes) if is_here(one, _SAME_BORE)), None)
+            if bore is None:
+                if namesakes:
+                    warn(
+                        f"{sheet.place}, line {sheet.lines[row]}: this row of {name} lies far from "
+                        "its earlier rows, so it starts another log; correct its name or position"
+                    )
+                namesakes.append(bore := _Bore(name or title))
+        bore.rows.append(row)
+        bore.position = here or bore.position
+    found = [one for namesakes in bores.values() for one in namesakes]
+    for one in found:
+        if one.name == title and one.position and not any(sheet.names):
+            one.name = f"{title} {one.position[0]} {one.position[1]}"
+        yield one
+
+
+def _places(sheet: Sheet) -> Iterator[tuple[_Bore, dict[str, float]]]:
+    """Each bore, with as much of its x, y and elevation as the sheet gives."""
+    columns = {part: _column_in_metres(sheet, part) for part in _PLACE}
+    header = {part: _from_header(sheet, part) for part in _PLACE}
+    for bore in _bores(sheet, columns["x"], columns["y"]):
+        given = {
+            part: next(filter(math.isfinite, values[bore.rows].tolist()), header[part])
+            for part, values in columns.items()
+        }
+        yield bore, {part: value for part, value in given.items() if value is not None}
 
 
 def _read_file(
     path: Path,
-    place: dict[str, float],
+    place: Mapping[str, float],
     curve: str | None,
     units: str | None,
     depth_units: str | None,
 ) -> list[BoreholeLog]:
-    sheet = _read_sheet(path)
-    depth, conductivity = _depths(path, sheet, depth_units), _readings(path, sheet, curve, units)
+    sheets = read_log_sheets(path)
+    logged = [one for one in sheets if _depth_columns(one) and (curve or _curves(one))] or sheets[
+        :1
+    ]
+    # A workbook may keep the collars on a sheet of their own.
+    collars = {
+        _key(bore.name): found
+        for sheet in sheets
+        if all(sheet is not one for one in logged)
+        for bore, found in _places(sheet)
+    }
     logs = []
-    for name, rows in _bores(sheet, len(depth), path.stem):
-        found = {}
-        for part, keys in _PLACE.items():
-            columns = matching(sheet.columns, keys)
-            given = [one for key in columns for one in sheet.columns[key][rows]]
-            given += [sheet.header[key] for key in matching(sheet.header, keys)]
-            numbers = (to_number(str(one)) or to_number(str(one), ",") for one in given)
-            found[part] = place.get(
-                part,
-                next(
-                    (number for number in numbers if number is not None and math.isfinite(number)),
-                    None,
-                ),
-            )
-        if found["x"] is None or found["y"] is None:
-            raise InputError(f"{path}: the position of {name} is not given; set its x and y")
-        log = BoreholeLog(
-            found["x"],
-            found["y"],
-            depth[rows],
-            conductivity[rows],
-            elevation=found["elevation"],
-            name=name,
-        )
-        if not np.size(log.depth):
-            warn(f"{path}: {name} has no positive reading, and will not count")
-        logs.append(log)
+    for sheet in logged:
+        depths, conductivity = _depths(sheet, depth_units), _conductivity(sheet, curve, units)
+        for bore, found in _places(sheet):
+            given = collars.get(_key(bore.name), {}) | found | dict(place)
+            own = [one[bore.rows] for one in (*depths, conductivity)]
+            if bore.position or np.isfinite(own[0]).any():
+                logs.append(_log(sheet, bore.name, given, own))
     if not logs:
         raise InputError(f"{path}: there are no readings")
     return logs
+
+
+def _log(
+    sheet: Sheet, name: str, place: Mapping[str, float], rows: Sequence[Floats]
+) -> BoreholeLog:
+    if "x" not in place or "y" not in place:
+        raise InputError(f"{sheet.place}: the position of {name} is not given; set its x and y")
+    depth, conductivity = _as_readings(*rows) if len(rows) == 3 else rows
+    log = BoreholeLog(
+        place["x"], place["y"], depth, conductivity, elevation=place.get("elevation"), name=name
+    )
+    if not np.size(log.depth):
+        warn(f"{sheet.place}: {name} has no positive reading, and will not count")
+    return log

@@ -1,8 +1,6 @@
 """Layered models from a table, such as ga-aem's output or an Aarhus export."""
 
-import itertools
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,17 +9,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError, require_choice, require_positive, warn
-from aem.formats.names import POSITION, matching
-from aem.formats.netcdf_table import open_netcdf
-from aem.formats.result_file import is_result, open_result
-from aem.formats.sniffing import group_bands
-from aem.formats.table import Field, Table, column_number
-from aem.formats.tables import is_netcdf, read_table
+from aem.errors import InputError, counted, require_choice, require_positive, warn
+from aem.formats import layering
+from aem.formats.fields import Field, column_number, group_bands
+from aem.formats.layering import LAYERINGS
+from aem.formats.line_field import LineField
+from aem.formats.names import LINE, POSITION, matching
+from aem.formats.netcdf_table import NetcdfTable, open_netcdf, table_groups
+from aem.formats.result_file import is_result, open_result, result_path
+from aem.formats.table import Source, TableOptions
+from aem.formats.tables import is_netcdf, open_table, read_table, read_whole
 from aem.formats.text import PathLike
-from aem.formats.units import CONDUCTIVITY_UNITS, in_siemens, spelt
+from aem.formats.units import (
+    METRE,
+    OHM_METRE,
+    SIEMENS_PER_METRE,
+    Unit,
+    coordinate_unit,
+    parse_unit,
+    split_name,
+    unit_names,
+)
 from aem.physics.earth import depth_to_top
-from aem.survey.result import Variables, to_dataset, variable
+from aem.spatial.crs import field_crs, in_metres
+from aem.survey.dataset import to_dataset
+from aem.survey.line_names import line_variables
+from aem.survey.nulls import out_of_sequence
+from aem.survey.result import Variables, variable
 from aem.survey.volumes import is_volume, under_soundings
 
 if TYPE_CHECKING:
@@ -31,16 +45,14 @@ if TYPE_CHECKING:
 _ONE_BAND = {
     **POSITION,
     "elevation": (r"(ground)?elev(ation)?|ground", r"(groundelev|elevation|dtm|dem|topo)\w*"),
-    "line": (r"line(no|number)?",),
+    "line": LINE,
     "misfit": ("samplephid", "phid|misfit"),
     "doi": ("doi", "doistandard"),
 }
 _BY_LAYER = {
     "conductivity": ("conductivity", "con|cond|sigmai?"),
     "resistivity": ("resistivity|rhoi?|res",),
-    "thickness": ("thickness|thk|thick",),
-    "depth_top": ("depthtop|deptop",),
-    "elevation_top": ("elevationinterface|elev|elevtop",),
+    **LAYERINGS,
     "uncertainty": ("conductivityuncertainty",),
 }
 _UNCERTAINTY_UNITS = ("decades", "ln", "factor")
@@ -55,6 +67,7 @@ def read_models(
     units: str | None = None,
     uncertainty_units: str | None = None,
     std: float | None = None,
+    group: str | None = None,
 ) -> "xarray.Dataset":
     """Read layered models from a result, or from any table with one row a model.
 
@@ -67,8 +80,8 @@ def read_models(
     fields
         The field for each part that its name does not give away, such as {"x": "MGA_E"}. The
         parts are x, y, elevation, line, misfit, doi; conductivity or resistivity; thickness,
-        depth_top or elevation_top; and uncertainty.
-    header, null
+        depth_top, depth_bottom, elevation_top or elevation_bottom; and uncertainty.
+    header, null, group
         As for `read_table`.
     units
         Of the conductivity, if the file does not say and they are not S/m.
@@ -78,20 +91,25 @@ def read_models(
     std
         One uncertainty for all, in decades, in place of a field.
     """
-    path = Path(path)
+    path = result_path(path)
     require_choice("uncertainty_units", uncertainty_units, (None, *_UNCERTAINTY_UNITS))
     require_positive(std=std)
     if _is_result(path):
-        if fields or header or units or uncertainty_units or null is not None:
+        if fields or header or units or uncertainty_units or group or null is not None:
             raise InputError(f"{path}: a result describes itself; leave out its fields and units")
         models = open_result(path)
         models = under_soundings(models) if is_volume(models) else models
         if std is not None:
             models = models.drop_vars("covariance", errors="ignore")
     else:
-        table = read_table(path, header, null=null)
-        found = _Parts(table, fields or {}).variables(units, uncertainty_units)
-        models = to_dataset(found, {"crs": table._schema.crs} if table._schema.crs else {})
+        options = TableOptions(
+            None if header is None else Path(header),
+            null=null,
+            group=group or _group_of_models(path),
+        )
+        parts = _Parts(open_table(path, options), fields or {})
+        found = parts.variables(units, uncertainty_units)
+        models = to_dataset(found, {"crs": parts.crs} if parts.crs else {})
     if std is not None:
         everywhere = np.full(models.conductivity.shape, std)
         models["conductivity_uncertainty"] = (
@@ -115,11 +133,11 @@ def read_picks(path: Path) -> Floats:
     for part, one in found.items():
         if one is None or one.is_text or one.bands > 1:
             raise InputError(f"{path}: no column of numbers gives the {part}; name one '{part}'")
-        columns.append(table._read(one))
+        columns.append((one.unit("length") or METRE).convert(table._read(one)))
     picks = np.column_stack(columns)
-    if (wrong := ~np.isfinite(picks).all(axis=1) | (picks[:, 2] < 0)).any():
+    if (wrong := ~np.isfinite(picks).all(axis=1) | (picks[:, 2] < 0) | (picks[:, 2] > 9000)).any():
         raise InputError(
-            f"{path}, record {wrong.argmax() + 1}: a value is null or the depth negative; mend "
+            f"{path}, record {wrong.argmax() + 1}: a value is null or the depth impossible; mend "
             "or remove it"
         )
     return picks
@@ -137,101 +155,157 @@ def _is_result(path: Path) -> bool:
         return is_result(file)
 
 
+def _group_of_models(path: Path) -> str | None:
+    """The one NetCDF group that holds conductivities or resistivities, if there is just one."""
+    if not is_netcdf(path):
+        return None
+    patterns = _BY_LAYER["conductivity"] + _BY_LAYER["resistivity"]
+    with open_netcdf(path) as file:
+        groups = table_groups(file)
+        holding = [name for name, one in groups.items() if matching(one.variables, patterns)]
+    return holding[0] if len(holding) == 1 else None
+
+
 class _Parts:
-    def __init__(self, table: Table, named: Mapping[str, str]) -> None:
-        self._table, self._path = table, table._schema.path
-        schema = replace(table._schema, fields=tuple(group_bands(table._schema.fields)))
+    """Finds the field for each part of a model, and reads it in the package's units."""
+
+    def __init__(self, source: Source, named: Mapping[str, str]) -> None:
+        self._source, self._path, schema = source, source.schema.path, source.schema
         for part in named:
             require_choice("a part of a model", part, (*_ONE_BAND, *_BY_LAYER))
-        self._found = {part: schema.require(name) for part, name in named.items()}
-        for choice in (
-            ("conductivity", "resistivity"),
-            ("thickness", "depth_top", "elevation_top"),
-        ):
-            if not self._found.keys() & choice:
-                self._find_first(schema.fields, choice)
-            if len(self._found.keys() & choice) > 1:
+        # A NetCDF file's layering may be one for all its models, and so no field of the table.
+        self._shared = {
+            part: name
+            for part, name in named.items()
+            if part in LAYERINGS and isinstance(source, NetcdfTable) and not schema.find(name)
+        }
+        self._found = {
+            p: schema.require(name) for p, name in named.items() if p not in self._shared
+        }
+        # Two layers have a single thickness, whose column may be numbered all the same.
+        self._fields = [*schema.grouped, *group_bands(schema.grouped, least=1)]
+        for choice in (("conductivity", "resistivity"), tuple(LAYERINGS)):
+            if not named.keys() & choice:
+                self._find_first(choice)
+            if len(named.keys() & choice) > 1:
                 raise InputError(f"{self._path}: name only one of {', '.join(choice)}")
-        for part in ("elevation_top", "uncertainty", *_ONE_BAND):
-            self._find_first(schema.fields, (part,))
+        for part in ("uncertainty", *_ONE_BAND):
+            self._find_first((part,))
         for part, one in self._found.items():
             if (one.is_text and part != "line") or (part in _ONE_BAND and one.bands > 1):
                 wanted = "one number" if part in _ONE_BAND else "numbers"
                 raise InputError(
                     f"{self._path}: {one.name} cannot be the {part}; name a field of {wanted}"
                 )
+        self._line = LineField.of(schema, self._found["line"]) if "line" in self._found else None
+        self._table = read_whole(self._line.reading(source) if self._line else source)
+        x = self._found.get("x")
+        stated = field_crs({**x.attributes, "comment": x.description}) if x else ""
+        self.crs, self._crs_unit = in_metres(schema.crs or stated)
 
-    def _find_first(self, fields: tuple[Field, ...], parts: tuple[str, ...]) -> None:
+    def _candidate(self, part: str) -> Field | None:
+        # "Elev" may be the ground's, or each layer's.
+        least, most = 1 + (part == "elevation_top"), 1 if part in _ONE_BAND else math.inf
+        fitting = [one for one in self._fields if least <= one.bands <= most]
+        return _named(fitting, (_ONE_BAND | _BY_LAYER)[part])
+
+    def _find_first(self, parts: tuple[str, ...]) -> None:
         for part in parts:
-            # "Elev" may be the ground's, or each layer's.
-            least, most = 1 + (part == "elevation_top"), 1 if part in _ONE_BAND else math.inf
-            fitting = [one for one in fields if least <= one.bands <= most]
-            if found := _named(fitting, (_ONE_BAND | _BY_LAYER)[part]):
+            if found := self._candidate(part):
                 self._found.setdefault(part, found)
                 return
 
-    def _values(self, part: str) -> Floats:
-        values = self._table._read(self._found[part])
-        if values.dtype.kind == "O":  # line numbers such as L1010
-            return self._line_numbers(values)
-        return values if part in _ONE_BAND else values.reshape(len(values), -1)
+    def _numbers(self, field: Field) -> Floats:
+        """(model, band), without what looks like an undeclared null."""
+        values = self._table._values[:, field.columns]
+        is_null = out_of_sequence(values) & ((values < 0) | (values > 9000))
+        if len(rows := np.flatnonzero(is_null.any(axis=1))):
+            null = values[is_null][0]
+            warn(
+                f"{self._table._place(rows[0])}: {field.name} holds {null:.10g}, which looks like "
+                f"an undeclared null, and is read as one in {counted(len(rows), 'model')}; set "
+                f"null = {null:.10g} to say so"
+            )
+        return np.where(is_null, np.nan, values)
 
-    def _line_numbers(self, names: Iterable[str]) -> Floats:
-        """Names with the same number, such as L10 and T10, become 10 and 10.01."""
-        numbers: dict[str, float] = {}
-        for name in dict.fromkeys(names):
-            if digits := re.search(r"\d+(\.\d+)?", name):
-                number, taken = float(digits[0]), set(numbers.values())
-                numbers[name] = next(
-                    n for k in itertools.count() if (n := number + k / 100) not in taken
-                )
-                if numbers[name] != number:
-                    warn(
-                        f"{self._path}: line {name} shares its number, and is called "
-                        f"{numbers[name]:.15g}"
-                    )
-        return np.array([numbers.get(name, np.nan) for name in names])
+    def _lengths(self, field: Field, screened: bool = True) -> Floats:
+        values = self._numbers(field) if screened else self._table._values[:, field.columns]
+        return (field.unit("length") or METRE).convert(values)
 
     def _missing(self, what: str, part: str) -> InputError:
-        names = ", ".join(self._table.keys()[:40])
-        return InputError(f"{self._path}: no field gives {what}; name the {part} among {names}")
+        names, elsewhere = ", ".join(self._table.keys()[:40]), self._table._schema.elsewhere
+        return InputError(
+            f"{self._path}: no field gives {what}; name the {part} among {names}"
+            + f". {elsewhere}" * bool(elsewhere)
+        )
+
+    def _unit_by_resistivity(self, values: Floats) -> Unit | None:
+        """A conductivity's unit, if the table gives the resistivity too."""
+        other = self._candidate("resistivity")
+        if other is None or other.bands != values.shape[1]:
+            return None
+        siemens = (other.unit("conductivity") or OHM_METRE).convert(
+            self._table._values[:, other.columns]
+        )
+        ratios = (siemens / np.where(values > 0, values, np.nan))[siemens > 0]
+        ratios = ratios[np.isfinite(ratios)]
+        is_milli = len(ratios) and 0.5e-3 < np.median(ratios) < 2e-3
+        return parse_unit("mS/m", "conductivity") if is_milli else None
 
     def _conductivity(self, units: str | None) -> Floats:
         part = next((one for one in ("conductivity", "resistivity") if one in self._found), None)
         if part is None:
             raise self._missing("the layers' values", "conductivity or resistivity")
         field = self._found[part]
-        written = units or field.units or "".join(re.findall(r"\((.*)\)", field.name))
-        if (unit := spelt(written or ("S/m" if part == "conductivity" else "ohm-m"))) is None:
+        written = units or field.units or split_name(field.name, ["conductivity"])[1]
+        values = self._numbers(field)
+        if written:
+            unit = parse_unit(written, "conductivity")
+        else:
+            unit = OHM_METRE if part == "resistivity" else self._unit_by_resistivity(values)
+            unit = unit or SIEMENS_PER_METRE
+        if unit is None:
             raise InputError(
                 f"{self._path}: the units of {field.name} are {written}; set units to one of "
-                f"{', '.join(CONDUCTIVITY_UNITS)}"
+                f"{unit_names('conductivity')}"
             )
-        values = in_siemens(self._values(part), unit)
+        values = unit.convert(values)
         values[~((values > 0) & np.isfinite(values))] = np.nan
         if not written and np.count_nonzero(values > 10) > values.size / 4:
             warn(
-                f"{self._path}: {field.name} is read as {unit}, but looks too large; set its units"
+                f"{self._path}: {field.name} is read as {unit.name}, but looks too large; set its "
+                "units"
             )
         return values
 
     def _thickness(self, layers: int) -> Floats:
         """Without the halfspace's."""
-        part = next(
-            (p for p in ("thickness", "depth_top", "elevation_top") if p in self._found), ""
-        )
         if layers == 1:
             return np.empty((len(self._table), 0))
-        if not part:
-            raise self._missing("the layering", "thickness, depth_top or elevation_top")
-        values = self._values(part)
-        if values.shape[1] not in (layers, layers - (part == "thickness")):
-            raise InputError(
-                f"{self._path}: {self._found[part].name} has {values.shape[1]} bands, and there "
-                f"are {layers} layers; name the {part}"
+        if kind := next((one for one in LAYERINGS if one in self._found), ""):
+            field, ground = self._found[kind], self._found.get("elevation")
+            place = f"{self._path}: {field.name}"
+            layering.require_right_kind(place, field.name, kind)
+            # The halfspace's thickness or bottom is often a null, and is not needed.
+            used = replace(field, columns=field.columns[: layers - 1])
+            is_spare = kind in ("thickness", "depth_bottom") and field.bands == layers
+            values = self._lengths(used if is_spare else field, "elevation" not in kind)
+            surface = self._lengths(ground, screened=False)[:, 0] if ground else None
+            return layering.thicknesses(place, kind, values, layers, surface)
+        if isinstance(self._source, NetcdfTable):
+            kind, name = next(iter(self._shared.items()), ("", ""))
+            model = self._found.get("conductivity") or self._found["resistivity"]
+            shared = layering.shared_layering(
+                self._path, self._source.group, model.name, name, kind
             )
-        sizes = {"thickness": values[:, : layers - 1], "depth_top": np.diff(values)}
-        return sizes.get(part, -np.diff(values))
+            if shared is not None:
+                return np.repeat(shared, len(self._table), axis=0)
+            if name:
+                self._table._schema.require(name)
+        if depths := _named([one for one in self._fields if one.bands > 1], ["(layer)?dep(ths?)?"]):
+            place = f"{self._path}: {depths.name}"
+            return layering.depths_of_unknown_kind(place, self._lengths(depths), layers)
+        raise self._missing("the layering", "thickness, depth_top, depth_bottom or elevation_top")
 
     def variables(self, units: str | None, uncertainty_units: str | None) -> Variables:
         conductivity, count = self._conductivity(units), len(self._table)
@@ -250,29 +324,40 @@ class _Parts:
             "thickness": variable("sounding layer", np.c_[thickness, last], "thickness", "m"),
             "depth_top": variable("sounding layer", depth_to_top(thickness), "depth to top", "m"),
         }
-        for part in ("x", "y", "elevation", "line", "misfit", "doi"):
-            attrs: dict[str, Any] = {}
+        return found | self._places() | self._uncertainty(conductivity.shape, uncertainty_units)
+
+    def _places(self) -> Variables:
+        """Positions are kept even if they are strays, so that the maps can name them."""
+        unknown, found = np.full(len(self._table), np.nan), {}
+        for part in ("x", "y", "elevation"):
+            values, attrs = unknown, dict[str, Any]()
             if field := self._found.get(part):
-                values, attrs = (
-                    self._values(part),
-                    {**field.attributes, "comment": field.description},
+                unit = coordinate_unit(
+                    field.unit("length"), self._crs_unit if part in "xy" else None
                 )
-            elif part == "elevation" and "elevation_top" in self._found:
-                values = self._values("elevation_top")[:, 0]
-            elif part in ("misfit", "doi"):
-                continue
-            else:
-                values = np.full(count, np.nan)
-            unit = "" if part in ("line", "misfit") else "m"
-            found[part] = variable("sounding", values, part, unit, **attrs)
-        return found | self._uncertainty(conductivity.shape, uncertainty_units)
+                values = unit.convert(self._table._read(field))
+                attrs = {**field.attributes, "comment": field.description}
+            elif part == "elevation" and (tops := self._candidate("elevation_top")):
+                values = self._lengths(self._found.get("elevation_top", tops), screened=False)[:, 0]
+            found[part] = variable("sounding", values, part, "m", **attrs)
+        if self._line:
+            line = self._line.numbered(self._line.words(self._table))
+            found |= line_variables(*line.read(self._table))
+        else:
+            found |= line_variables(unknown, None)
+        if field := self._found.get("misfit"):
+            values = self._table._read(field)
+            found["misfit"] = variable("sounding", np.where(values < 0, np.nan, values), "misfit")
+        if field := self._found.get("doi"):
+            found["doi"] = variable("sounding", self._lengths(field)[:, 0], "doi", "m")
+        return found
 
     def _uncertainty(self, shape: tuple[int, ...], units: str | None) -> Variables:
         if "uncertainty" not in self._found:
             if units:
                 raise self._missing("an uncertainty in those units", "uncertainty")
             return {}
-        values = self._values("uncertainty")
+        values = self._numbers(self._found["uncertainty"])
         if values.shape[1] not in (1, shape[1]):
             raise InputError(
                 f"{self._path}: {self._found['uncertainty'].name} has {values.shape[1]} bands, and "

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from aem.errors import InputError
+from aem.errors import InputError, some_of
+from aem.formats.fields import Field
 from aem.formats.netcdf_table import open_netcdf
-from aem.formats.table import Field, Table
+from aem.formats.table import Table
 from aem.formats.text import PathLike, first_bytes
+from aem.survey.dataset import COORDINATES, cf_attributes, with_cf_description, with_coordinates
 from aem.survey.result import FORMAT_VERSION, Variable, Variables
 
 if TYPE_CHECKING:
@@ -22,13 +24,13 @@ _LOADED_AT_ONCE = 256 << 20  # bytes
 
 
 def open_result(path: PathLike) -> "xarray.Dataset":
-    """Open a result that `aem invert` or `aem.run` wrote.
+    """Open a result that `aem invert` or `aem.run` wrote, given its file or its folder.
 
     A small one is read whole. A file of over 256 MB stays open, and is read as it is used.
     """
     import xarray
 
-    path = Path(path)
+    path = result_path(path)
     first_bytes(path, 0)
     with open_netcdf(path) as file:
         if not is_result(file):
@@ -41,8 +43,38 @@ def open_result(path: PathLike) -> "xarray.Dataset":
         "decode_timedelta": False,
     }
     if path.stat().st_size <= _LOADED_AT_ONCE:
-        return xarray.load_dataset(path, **options)
-    return xarray.open_dataset(path, **options)
+        return with_coordinates(xarray.load_dataset(path, **options))
+    return with_coordinates(xarray.open_dataset(path, **options))
+
+
+def result_path(path: PathLike) -> Path:
+    """A run's folder stands for the one result in it."""
+    path = Path(path)
+    if path.suffix.lower() in (".toml", ".con"):
+        raise InputError(f"{path} is a job; give the result that 'aem invert' makes from it")
+    if not path.is_dir():
+        return path
+    if len(found := sorted(path.glob("*.nc"))) != 1:
+        names = f" ({some_of([one.name for one in found])})" if found else ""
+        raise InputError(f"{path} is a folder with {len(found)} .nc files{names}; name the result")
+    return found[0]
+
+
+def write_result(
+    path: Path, count: int, blocks: Iterable[Variables], attrs: Mapping[str, Any]
+) -> None:
+    """As `write_netcdf`, by the CF conventions."""
+
+    def described(first: Variables) -> Variables:
+        found = with_cf_description(first, attrs.get("crs", ""))
+        coordinates = " ".join(name for name in COORDINATES if name in found)
+        for name, one in found.items():
+            if one.by_sounding and name not in COORDINATES:
+                one.attrs["coordinates"] = coordinates
+        return found
+
+    each = (one if index else described(one) for index, one in enumerate(blocks))
+    write_netcdf(path, count, each, cf_attributes(attrs))
 
 
 def is_result(file: netCDF4.Dataset) -> bool:

@@ -5,11 +5,11 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
 from aem.errors import InputError
 from aem.formats._tokeniser import is_null, to_number
-from aem.formats.table import Field
+from aem.formats.fields import Field, single, unnamed
+from aem.formats.units import is_unit
 
 _SPREADSHEET_ERROR = re.compile(
     r"#(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{3})[^#]", re.IGNORECASE
@@ -17,7 +17,7 @@ _SPREADSHEET_ERROR = re.compile(
 
 # Geosoft XYZ starts each flight line with a record such as "Line 1010" or "Tie T90.1".
 _LINE_RECORD = re.compile(
-    r"(?:line|tie|base|test|trend|special|random)\s+[a-z]{0,2}(\d+(?:\.\d+)?)[^\s,;]*[\s,;]*",
+    r"(line|tie|base|test|trend|special|random)\s+([a-z]{0,2}\d[^\s,;]*)[\s,;]*",
     re.IGNORECASE,
 )
 _COMMA_NUMBER = re.compile(r"[-+]?(\d*|\d{1,3}([. ]\d{3})+),\d+([ed][-+]?\d+)?", re.IGNORECASE)
@@ -26,7 +26,6 @@ _UNIT = re.compile(
     r"[\[(].*[\])]|m|s|ms|us|deg(rees?)?|met(re|er)s?|[fpn]?T(/s)?|ppm|%|m?S/m|p?V/.*|ohm.?m|-",
     re.I,
 )
-_BAND = re.compile(r"(.+?)(?:\[(\d+)\]|\((\d+)\)|_?(\d+))")
 
 
 def is_comment(line: str) -> bool:
@@ -36,10 +35,11 @@ def is_comment(line: str) -> bool:
     )
 
 
-def flight_line(line: str) -> float | None:
-    """The number that a Geosoft Line record gives."""
-    match = _LINE_RECORD.fullmatch(line.lstrip())
-    return float(match[1]) if match else None
+def flight_line(line: str) -> str | None:
+    """The name that a Geosoft Line record gives: "1010" for "Line 1010", and else as "Tie 90"."""
+    if not (match := _LINE_RECORD.fullmatch(line.lstrip())):
+        return None
+    return match[2] if match[1].lower() == "line" else f"{match[1]} {match[2]}"
 
 
 def is_mostly_digits(line: str) -> bool:
@@ -140,44 +140,31 @@ def find_names(
         while len(row) > least and not row[-1]:
             row.pop()
         named = [cell for cell in row if cell]
-        if 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in named) > len(named):
+        if _are_units(named):
             units = [cell.strip("[]()-") for cell in row]
         elif 2 * len(named) > len(row) and any(map(str.isalpha, text)) and numeric_share(row) < 1:
             units += [""] * len(row)
             return index, [
-                Field(name or f"Column {i + 1}", i, units=units[i]) for i, name in enumerate(row)
+                single(name, i, units[i]) if name else unnamed(i) for i, name in enumerate(row)
             ]
     return None
 
 
-def group_bands(fields: Sequence[Field]) -> list[Field]:
-    """Join neighbouring columns such as EMZ[0], EMZ[1] or LM_0, LM_1 into one field each."""
-    runs: list[tuple[str, int, list[Field]]] = []
-    for one in fields:
-        match = None if one.is_text or one.name.startswith("Column ") else _BAND.fullmatch(one.name)
-        stem, number = (
-            (match[1].strip(), int(match[2] or match[3] or match[4])) if match else ("", 0)
-        )
-        if stem and runs and runs[-1][0] == stem and runs[-1][1] + len(runs[-1][2]) == number:
-            runs[-1][2].append(one)
-        else:
-            runs.append((stem, number, [one]))
-    taken = Counter(stem.lower() if len(run) > 1 else run[0].name.lower() for stem, _, run in runs)
-    grouped = []
-    for stem, _, run in runs:
-        if len(run) > 1 and taken[stem.lower()] == 1:
-            names = tuple(one.name for one in run)
-            grouped.append(replace(run[0], name=stem, bands=len(run), band_names=names))
-        else:
-            grouped += run
-    return grouped
+def _are_units(named: Sequence[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) or is_unit(cell) for cell in named) > len(named)
 
 
-def aarhus_metadata(preamble: Sequence[str]) -> dict[str, str]:
-    """Aarhus XYZ puts "/KEY" on one line and "/value" on the next."""
-    words = [
-        line.strip().lstrip("/").strip(" ,;\t")
-        for line in preamble
-        if line.lstrip().startswith("/")
-    ]
-    return {key.upper(): value for key, value in itertools.pairwise(words)}
+def names_gates_by_time(first: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """Whether a row of mostly numbers is the row of names, with a gate's time above each gate.
+
+    It has words where the `others` have numbers, and its own numbers rise.
+    """
+    is_text = text_columns(others, len(first))
+    words = [i for i, cell in enumerate(first) if not is_null(cell) and not _is_number(cell)]
+    times = [to_number(cell.replace(",", ".")) for cell in first]
+    known = [time for time in times if time is not None]
+    return (
+        any(not is_text[i] for i in words)
+        and len(known) > 2
+        and all(0 <= a < b for a, b in itertools.pairwise(known))
+    )

@@ -2,10 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from aem.errors import InputError
+from aem.formats.locking import locked
 
 OVERWRITE = "--overwrite (in Python, overwrite=True)"
 PARTIAL = ".partial"
@@ -16,10 +17,12 @@ class Staging:
 
     def __init__(self) -> None:
         self.pending: dict[Path, Path] = {}
+        self.latest: Path | None = None  # the file that is being written
 
     def path_for(self, final: Path, folder: Path | None = None) -> Path:
         """It lies beside the final file, or else in `folder`, which is on the same disk."""
         final.parent.mkdir(parents=True, exist_ok=True)
+        self.latest = final
         return self.pending.setdefault(final, (folder or final.parent) / f"{final.name}{PARTIAL}")
 
     def write_text(self, final: Path, text: str) -> None:
@@ -32,15 +35,32 @@ def staged() -> Iterator[Staging]:
     staging = Staging()
     try:
         yield staging
-        for partial in staging.pending.values():
+        for final, partial in staging.pending.items():
+            staging.latest = final
             with partial.open("r+b") as file:
                 os.fsync(file.fileno())
         for final, partial in reversed(staging.pending.items()):
             partial.replace(final)
+    except OSError as error:
+        # A full disk's error does not say which file met it.
+        if error.errno and not error.filename and staging.latest:
+            error.filename = str(staging.latest)
+        raise
     finally:
         for partial in staging.pending.values():
             with contextlib.suppress(OSError):
                 partial.unlink()
+
+
+@contextlib.contextmanager
+def claimed(outputs: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> Iterator[None]:
+    """Keep every other run from these outputs, which `guard_outputs` must allow."""
+    guard_outputs(outputs, inputs, overwrite)
+    with contextlib.ExitStack() as locks:
+        for path in outputs:
+            locks.enter_context(locked(path.with_name(f".{path.name}.lock"), path))
+        guard_outputs(outputs, inputs, overwrite)  # another run may just have finished
+        yield
 
 
 def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bool) -> None:

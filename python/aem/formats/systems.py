@@ -5,7 +5,8 @@ from pathlib import Path
 from aem import _core
 from aem.errors import InputError, warn
 from aem.formats.gex import read_gex
-from aem.formats.text import PathLike, locate, read_blocks
+from aem.formats.text import PathLike, locate, read_blocks, tidy
+from aem.formats.waveform_table import is_waveform_table, read_waveform
 from aem.physics.system import System, from_core
 
 
@@ -23,15 +24,23 @@ def read_system(path: PathLike, channel: int | None = None) -> System:
     if channel is not None:
         raise InputError(f"{path}: only .gex files have channels; leave out the channel")
 
+    file = read_blocks(path)
+
     def load(block: _core.Block, entry: _core.Entry) -> _core.Block:
         found = locate(entry.value, path.parent)
         if not found.is_file():
             raise InputError(
                 f"{block.place(entry.line)}the waveform file {found} does not exist; check the path"
             )
-        return read_blocks(found)
+        if not is_waveform_table(found):
+            return read_blocks(found)
+        transmitter = file.require_block("System").require_block("Transmitter")
+        frequency = transmitter.number(transmitter.require("BaseFrequency"))
+        rows = read_waveform(found, frequency, block.name.lower() == "waveformcurrent")
+        text = "".join(f"{time!r} {level!r}\n" for time, level in rows.tolist())
+        return _core.parse_blocks(text, tidy(str(found)))
 
-    return from_core(_core.read_stm(read_blocks(path), load, warn))
+    return from_core(_core.read_stm(file, load, warn))
 
 
 def is_gex(path: Path) -> bool:

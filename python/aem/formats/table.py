@@ -1,8 +1,7 @@
 """A table of survey data, whatever file it came from."""
 
-import re
 from collections.abc import Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -12,30 +11,24 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, suggestion
+from aem.formats.fields import Field, column_number, group_bands, unnamed, why_no_array
 
 MAX_COLUMNS = 100_000
+ROWS_AT_ONCE = 2048
 
 Records = range | Integers  # from 0, rising
 
 
 @dataclass(frozen=True)
-class Field:
-    """One or more neighbouring columns under one name."""
+class TableOptions:
+    """How to read a table, where the file does not say. See `aem.read_table`."""
 
-    name: str
-    column: int = 0  # the first, from 0
-    bands: int = 1
-    is_text: bool = False
-    width: int | None = None  # of one band, if the header declares it
-    null: str | None = None
-    units: str = ""
-    description: str = ""
-    attributes: Mapping[str, str] = field(default_factory=dict)  # such as datum and projection
-    band_names: tuple[str, ...] = ()  # where each column has a name of its own
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.column, self.column + self.bands)
+    header: Path | None = None
+    skip_lines: int = 0
+    null: float | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True)
@@ -46,26 +39,31 @@ class Schema:
     fields: tuple[Field, ...]
     columns: int
     crs: str = ""
+    metadata: Mapping[str, str] = field(default_factory=dict)  # a Workbench export's header
+    elsewhere: str = ""  # for a message: the file's other groups or sheets
+
+    @cached_property
+    def grouped(self) -> list[Field]:
+        """The fields, with numbered columns as arrays even where a header declares them singly."""
+        return group_bands(self.fields)
 
     @cached_property
     def _by_name(self) -> dict[str, Field]:
         found: dict[str, Field] = {}
         for one in self.fields:
             found.setdefault(one.name.lower(), one)
-        for one in self.fields:
+        for one in self.grouped:
+            found.setdefault(one.name.lower(), one)
             for band, name in enumerate(one.band_names):
-                single = replace(one, name=name, column=one.column + band, bands=1, band_names=())
-                found.setdefault(name.lower(), single)
+                found.setdefault(name.lower(), one.band(band))
         return found
 
     def field_at(self, column: int) -> Field:
         """The single column, with what the field that holds it says of it."""
         for one in self.fields:
-            if one.column <= column < one.column + one.bands:
-                name = one.name if one.bands == 1 else f"{one.name}[{column - one.column + 1}]"
-                name = one.band_names[column - one.column] if one.band_names else name
-                return replace(one, name=name, column=column, bands=1, band_names=())
-        return Field(f"Column {column + 1}", column)
+            if column in one.columns:
+                return one.band(one.columns.index(column))
+        return unnamed(column)
 
     def find(self, name: str) -> Field | None:
         """By name in any letter case, or as "Column 18", from 1."""
@@ -84,17 +82,15 @@ class Schema:
                 f"{self.path} has no header to give the field '{name}'; name a header file, "
                 "or write 'Column N'"
             )
+        if why := why_no_array(self.fields, name):
+            raise InputError(
+                f"{self.path}: the columns of '{name}' form no array, as {why}; correct the columns"
+            )
         names = [one.name for one in self.fields]
-        raise InputError(f"{self.path} has no field '{name}'; {suggestion(name, names)}")
-
-
-def column_number(name: str) -> int | None:
-    match = re.fullmatch(r"\s*column\s*(\d{1,9})\s*", name, re.IGNORECASE)
-    return int(match[1]) if match else None
-
-
-def unnamed_fields(columns: range) -> list[Field]:
-    return [Field(f"Column {column + 1}", column) for column in columns]
+        raise InputError(
+            f"{self.path} has no field '{name}'; {suggestion(name, names)}"
+            + f". {self.elsewhere}" * bool(self.elsewhere)
+        )
 
 
 class Fault(NamedTuple):
@@ -154,9 +150,48 @@ class Table:
     def _read(self, one: Field) -> NDArray[Any]:
         values: NDArray[Any] = self._values[:, one.columns]
         if one.is_text:
-            columns = range(one.column, one.column + one.bands)
-            values = np.array([self._texts[column] for column in columns], dtype=object).T
-        return values[:, 0].copy() if one.bands == 1 else values.copy()
+            values = np.array([self._texts[column] for column in one.columns], dtype=object).T
+        return np.ascontiguousarray(values[:, 0] if one.bands == 1 else values)
+
+    def _place(self, row: int) -> str:
+        """Where a row is in its file, for a message."""
+        place = (
+            f"record {self._records[row] + 1}"
+            if self._lines is None
+            else f"line {self._lines[row]}"
+        )
+        return f"{self._schema.path.name}, {place}"
+
+
+def join_tables(blocks: Sequence[Table]) -> Table:
+    """Blocks of one table, end to end."""
+    starts = np.cumsum([0, *map(len, blocks)]).tolist()
+    lines = [block._lines for block in blocks if block._lines is not None]
+    return Table(
+        blocks[0]._schema,
+        np.concatenate([block._values for block in blocks]),
+        {c: [word for block in blocks for word in block._texts[c]] for c in blocks[0]._texts},
+        np.concatenate([block._records for block in blocks]),
+        np.concatenate(lines) if lines else None,
+        [
+            fault._replace(row=start + fault.row)
+            for start, block in zip(starts, blocks, strict=False)
+            for fault in block._faults
+        ],
+    )
+
+
+def take_rows(table: Table, rows: Integers) -> Table:
+    """Those rows, none of which is given twice."""
+    places = {row: place for place, row in enumerate(rows.tolist())}
+    return Table(
+        table._schema,
+        table._values[rows],
+        {column: [words[row] for row in places] for column, words in table._texts.items()},
+        table._records[rows],
+        None if table._lines is None else table._lines[rows],
+        [one._replace(row=places[one.row]) for one in table._faults if one.row in places],
+    )
 
 
 class Source(Protocol):
@@ -167,6 +202,9 @@ class Source(Protocol):
 
     def count(self) -> int:
         """The number of records."""
+
+    def with_text(self, column: int) -> "Source":
+        """The same table, with one column as it was written: 0042 is not 42, nor 1.10 1.1."""
 
     def blocks(
         self, records: Records, size: int, skip: Container[int] = ()

@@ -133,7 +133,7 @@ def _spreadsheet_text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _unique(names: Iterable[str]) -> Iterator[str]:
+def unique_names(names: Iterable[str]) -> Iterator[str]:
     seen: set[str] = set()
     for name in names:
         chosen, copy = name, 1
@@ -159,7 +159,9 @@ def write_table(
     """CSV if the name ends in .csv; otherwise fixed-width records, and those `HEADER_KINDS`."""
     if _is_csv(path):
         return _write_csv(staging.path_for(path), columns, chunks)
-    names = _unique(re.sub(r"[^A-Za-z0-9_.]+", "_", _ascii(one.name)) or "_" for one in columns)
+    names = unique_names(
+        re.sub(r"[^A-Za-z0-9_.]+", "_", _ascii(one.name)) or "_" for one in columns
+    )
     columns = [replace(one, name=name) for one, name in zip(columns, names, strict=True)]
     extents = {i: _Extent(one) for i, one in enumerate(columns) if not one.computed}
     for chunk in chunks(list(extents)):
@@ -276,7 +278,7 @@ def _write_csv(path: Path, columns: Sequence[Column], chunks: Chunks) -> None:
             ]
         return [["" if v != v else repr(v).removesuffix(".0") for v in band] for band in by_band]
 
-    names = _unique(" ".join(one.name.split()) for one in columns)
+    names = unique_names(" ".join(one.name.split()) for one in columns)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(

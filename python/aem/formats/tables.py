@@ -1,15 +1,16 @@
 """Opens a table in any of the formats that are read."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from aem.errors import InputError, warn
-from aem.formats.table import Source, Table
+from aem.errors import InputError, some_of, suggestion, warn
+from aem.formats.table import ROWS_AT_ONCE, Source, Table, TableOptions, join_tables
 from aem.formats.text import PathLike, existing, first_bytes
-from aem.formats.text_table import TextOptions, TextTable
+from aem.formats.text_table import TextTable
+from aem.formats.workbench_data import WorkbenchData
+from aem.formats.workbook import is_workbook, read_sheets
 
 ALL_RECORDS = range(sys.maxsize)
 
@@ -22,11 +23,13 @@ def read_table(
     null: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    group: str | None = None,
+    join_moments: bool = False,
 ) -> Table:
-    """Read ASEG-GDF2, a table with a `.hdr`, CSV, Geosoft XYZ, Aarhus XYZ, NetCDF or bare columns.
+    """Read ASEG-GDF2, a table with a `.hdr`, CSV, Excel, Geosoft or Aarhus XYZ, NetCDF or columns.
 
     The format, delimiter, decimal mark and encoding are found from the file. A damaged row is kept
-    as nulls, and a warning gives its line.
+    as nulls, and a warning gives its line. Values stay in the file's units.
 
     Parameters
     ----------
@@ -38,33 +41,55 @@ def read_table(
         A value that means "no data", beside any that the file declares.
     decimal, encoding
         "." or ","; and a name such as "cp1250". Give these only if a message asks for them.
+    group
+        The NetCDF group or the workbook's sheet to read, if there are several.
+    join_moments
+        For an Aarhus Workbench data export: give one record a sounding and not one a moment, with
+        NaN for the gates that are not in use, as a job reads it.
     """
-    options = TextOptions(
-        None if header is None else Path(header), skip_lines, null, decimal, encoding
+    header = None if header is None else Path(header)
+    source = open_table(
+        Path(path), TableOptions(header, skip_lines, null, decimal, encoding, group)
     )
-    source = open_table(Path(path), options)
-    blocks = [table for _, table in source.blocks(ALL_RECORDS, 4096)]
+    if join_moments:
+        if (joined := WorkbenchData.of(source)) is None:
+            raise InputError(
+                f"{path}: join_moments serves only Aarhus Workbench data exports; leave it out"
+            )
+        source = joined
+    return read_whole(source)
+
+
+def read_whole(source: Source) -> Table:
+    """Every record, with a warning of those that are damaged."""
+    blocks = [table for _, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE)]
     if not blocks:
-        raise InputError(f"{path}: there are no records")
-    warn_of_faults([fault.message for block in blocks for fault in block._faults])
-    return Table(
-        source.schema,
-        np.concatenate([block._values for block in blocks]),
-        {c: [word for block in blocks for word in block._texts[c]] for c in blocks[0]._texts},
-        np.concatenate([block._records for block in blocks]),
-        None,
-    )
+        raise InputError(f"{source.schema.path}: there are no records")
+    table = join_tables(blocks)
+    warn_of_faults([fault.message for fault in table._faults])
+    return table
 
 
-def warn_of_faults(messages: list[str]) -> None:
+def warn_of_faults(messages: Sequence[str]) -> None:
     if messages:
-        more = f"; and {len(messages) - 5} more" if len(messages) > 5 else ""
-        warn(f"{'; '.join(messages[:5])}{more}. These are read as null; mend the file to use them")
+        warn(f"{some_of(messages, '; ')}. These are read as null; mend the file to use them")
 
 
-def open_table(path: Path, options: TextOptions) -> Source:
+def open_table(path: Path, options: TableOptions) -> Source:
+    if is_netcdf(path):
+        from aem.formats.netcdf_table import NetcdfTable
+
+        if options != TableOptions(null=options.null, group=options.group):
+            raise InputError(
+                f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave "
+                "them out"
+            )
+        return NetcdfTable(path, options.null, options.group)
+    if is_workbook(path):
+        return _open_sheet(path, options)
+    if options.group is not None:
+        raise InputError(f"{path}: only NetCDF files and workbooks have groups; leave it out")
     if path.suffix.lower() in (".dfn", ".hdr"):
-        first_bytes(path, 0)
         candidates = (existing(path.with_suffix(suffix)) for suffix in (".dat", ".asc", ".txt", ""))
         data = next((found for found in candidates if found and found.is_file()), None)
         if data is None:
@@ -72,16 +97,23 @@ def open_table(path: Path, options: TextOptions) -> Source:
                 f"{path}: this is a header, and no .dat lies beside it; name the data file"
             )
         return TextTable(data, replace(options, header=path))
-    if is_netcdf(path):
-        from aem.formats.netcdf_table import NetcdfTable
-
-        if options != TextOptions(null=options.null):
-            raise InputError(
-                f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave "
-                "them out"
-            )
-        return NetcdfTable(path, options.null)
     return TextTable(path, options)
+
+
+def _open_sheet(path: Path, options: TableOptions) -> Source:
+    if options.encoding:
+        raise InputError(f"{path}: a workbook needs no encoding; leave it out")
+    sheets = read_sheets(path)
+    name = options.group or max(sheets, key=lambda name: len(sheets[name]))
+    if name not in sheets:
+        raise InputError(f"{path} has no sheet '{name}'; {suggestion(name, sheets)}")
+    source = TextTable(path, options, sheets[name])
+    if len(sheets) > 1:
+        others = f"The sheet '{name}' is read; set group to choose among {', '.join(sheets)}"
+        source.schema = replace(source.schema, elsewhere=others)
+        if not options.group:
+            warn(f"{path} has several sheets. {others}")
+    return source
 
 
 def is_netcdf(path: Path) -> bool:

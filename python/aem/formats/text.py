@@ -122,6 +122,14 @@ def locate(name: str, folder: Path) -> Path:
     return plain if plain.resolve() == found.resolve() else found
 
 
+def relative_path(path: Path, folder: Path) -> Path:
+    """From `folder`; or absolute, if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
+    except ValueError:
+        return path.resolve()
+
+
 def existing(path: Path) -> Path | None:
     """`path`, or the one path that differs from it only in letter case."""
     try:

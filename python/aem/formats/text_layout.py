@@ -1,18 +1,18 @@
 """Decides from the top of a text table what its columns are and where its records start."""
 
 import itertools
-import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aem.errors import InputError
-from aem.formats import sniffing
+from aem.formats import sniffing, workbench_header
 from aem.formats._tokeniser import Tokeniser
+from aem.formats.fields import Field, group_bands, unnamed
 from aem.formats.headers import Header
-from aem.formats.table import MAX_COLUMNS, Field, Schema, unnamed_fields
+from aem.formats.table import MAX_COLUMNS, Schema
 from aem.formats.text_rows import Row, RowReader
+from aem.spatial.crs import crs_code
 
 _SAMPLE_ROWS = 200
 _MOST_PREAMBLE = 5000  # lines
@@ -24,7 +24,7 @@ class TextLayout:
     schema: Schema
     delimiter: str
     decimal: str
-    is_text: list[bool]  # for each column in the rows; Line records add one to the schema
+    is_text: list[bool]  # for each column
     has_names: bool  # of its own
     sample: list[Row]
 
@@ -57,6 +57,8 @@ def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
     )
     sample = list(records) or rows
     cells = [sniffing.cells(row.text, delimiter) for row in sample]
+    if not header and cells[1:] and sniffing.names_gates_by_time(cells[0], cells[1:]):
+        sample, cells = sample[1:], cells[1:]
     above = dict(itertools.takewhile(lambda line: line[0] < sample[0].number, reader.lines()))
     preamble = list(above.values())
 
@@ -76,20 +78,18 @@ def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
     )
     first_line = min(itertools.chain(damaged, line_records, [sample[0].number]))
 
-    metadata = sniffing.aarhus_metadata(preamble)
+    metadata = workbench_header.read_metadata(preamble)
     fields = _fields(header, names[1] if names else None, cells, count, metadata.get("DUMMY"))
-    is_text = [False] * max(one.column + one.bands for one in fields)
+    fields = workbench_header.with_units(path, fields, metadata)
+    is_text = [False] * (1 + max(max(one.columns) for one in fields))
     for one in fields:
-        is_text[one.columns] = [one.is_text] * one.bands
-    if has_line_records := not math.isnan(sample[-1].flight_line):
-        taken = any(one.name.lower() == "line" for one in fields)
-        fields.append(Field("Line_record" if taken else "Line", len(is_text)))
-    code = re.search(r"epsg:\s*(\d+)", metadata.get("COORDINATE SYSTEM", ""), re.IGNORECASE)
-    crs = f"EPSG:{code[1]}" if code else header.crs if header else ""
+        for column in one.columns:
+            is_text[column] = one.is_text
+    crs = metadata.get("COORDINATE SYSTEM") or (header.crs if header else "")
 
     layout = TextLayout(
         replace(reader, first_line=first_line),
-        Schema(path, tuple(fields), len(is_text) + has_line_records, crs),
+        Schema(path, tuple(fields), len(is_text), crs_code(crs) or crs, metadata),
         delimiter,
         decimal or sniffing.find_decimal(f"{path}, line {sample[0].number}", cells, delimiter),
         is_text,
@@ -149,8 +149,11 @@ def _fields(
         return list(header.fields)
     count = max(count, header.columns if header else 0)
     fields = list(header.fields) if header else named or []
-    covered = {column for one in fields for column in range(one.column, one.column + one.bands)}
-    fields += [one for one in unnamed_fields(range(count)) if one.column not in covered]
+    covered = {column for one in fields for column in one.columns}
+    fields += [unnamed(column) for column in range(count) if column not in covered]
     is_text = sniffing.text_columns(cells, count)
-    fields = [replace(one, is_text=all(is_text[one.columns]), null=null) for one in fields]
-    return sniffing.group_bands(fields) if named else fields
+    fields = [
+        replace(one, is_text=all(is_text[column] for column in one.columns), null=null)
+        for one in fields
+    ]
+    return group_bands(fields) if named else fields

@@ -1,7 +1,6 @@
 """The lines of a text table that may be records: not blank, comments or other kinds of record."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +17,7 @@ _LONGEST_LINE = 1 << 24
 class Row(NamedTuple):
     number: int  # the line in the file, from 1
     text: str
-    flight_line: float  # from the last Geosoft Line record
+    flight_line: str  # from the last Geosoft Line record; empty if there was none
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,12 @@ class RowReader:
     encoding: str | None
     header: Header | None
     first_line: int  # from 1
+    text: Sequence[str] | None = None  # the lines, if they do not come straight from the file
 
     def raw_lines(self) -> Iterator[tuple[int, str]]:
+        if self.text is not None:
+            yield from enumerate(self.text[self.first_line - 1 :], self.first_line)
+            return
         with open_text(self.path, self.encoding) as file:
             try:
                 for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
@@ -51,7 +54,7 @@ class RowReader:
                 yield number, line
 
     def rows(self) -> Iterator[Row]:
-        header, current = self.header, math.nan
+        header, current = self.header, ""
         for number, line in self.lines():
             if line.lstrip()[0] not in "-+.0123456789":
                 if (named := flight_line(line)) is not None:

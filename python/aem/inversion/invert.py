@@ -25,8 +25,10 @@ from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
+from aem.survey.dataset import to_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import Status, Variables, block_slices, join, result_attributes, to_dataset
+from aem.survey.result import Status, Variables, block_slices, join, result_attributes
+from aem.survey.strays import warn_of_strays
 from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
@@ -94,6 +96,10 @@ def invert(
     singly = SampleBySample(regularisation or Regularisation(), solver or Solver(), covariance)
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
     reasons = input_problems(problem)
+    if method is not None:
+        # Only a grid is misled by a stray position. Elsewhere it just has no neighbours.
+        x = np.where(isinstance(method, ThreePass), survey.x, np.nan)
+        warn_of_strays(x, np.asarray(survey.y), np.asarray(survey.elevation))
 
     size = singly.block_size(problem, len(survey), workers)
     work = _Work(survey, problem, reasons, singly, size, workers)

@@ -1,6 +1,6 @@
 """The order of a sounding's data and parameters (Brodie 2015, Eq. 1 and 7)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +36,7 @@ class DataLayout:
 
     systems: tuple[System, ...]  # as given
     runs: tuple[Run, ...]  # as solved
+    own_heights: frozenset[int] = frozenset()  # the systems that have a height offset
 
     @classmethod
     def of(cls, survey: Survey) -> "DataLayout":
@@ -49,7 +50,8 @@ class DataLayout:
             ]
         systems = tuple(one.system for one in survey.observations)
         runs.sort(key=lambda run: (digest(systems[run.coils[0].system]), run.coils[0].component))
-        return cls(systems, tuple(runs))
+        own = (i for i, one in enumerate(survey.observations) if one.height_offset is not None)
+        return cls(systems, tuple(runs), frozenset(own))
 
     @cached_property
     def coils(self) -> tuple[Coil, ...]:
@@ -68,7 +70,7 @@ class DataLayout:
 
     def as_measured(self) -> "DataLayout":
         """Each coil's secondary field, with no total field or amplitude."""
-        return DataLayout(self.systems, tuple(Run((coil,), False) for coil in self.coils))
+        return replace(self, runs=tuple(Run((coil,), False) for coil in self.coils))
 
     def forward_model(self) -> _core.ForwardModel:
         order = list(dict.fromkeys(coil.system for coil in self.coils))
@@ -76,6 +78,7 @@ class DataLayout:
             tuple(self.systems[i] for i in order),
             tuple((order.index(c.system), COMPONENTS.index(c.component)) for c in self.coils),
             tuple(receiver_shift(self.systems[i], self.systems[0]) for i in order),
+            frozenset(order.index(i) for i in self.own_heights),
         )
 
     def predictor(self, parameters: "ParameterLayout") -> _core.Predictor:
@@ -155,6 +158,8 @@ class ParameterLayout:
         ]
 
     def split(self, settings: np.ndarray) -> list[np.ndarray]:
-        """Conductivity, thickness, geometry and scale factors, as views."""
+        """Conductivity, thickness, geometry, scale factors and height offsets, as views."""
         geometry = 2 * self.layers - 1
-        return np.split(settings, [self.layers, geometry, geometry + len(ELEMENTS)], axis=1)
+        scale = geometry + len(ELEMENTS)
+        ends = [self.layers, geometry, scale, (scale + settings.shape[1]) // 2]
+        return np.split(settings, ends, axis=1)

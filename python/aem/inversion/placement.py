@@ -7,6 +7,7 @@ import numpy as np
 from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
+from aem.survey.strays import without_strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +38,17 @@ def require_positions(x: Floats, y: Floats) -> Flags:
 
 
 def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
+    is_null = np.isnan(x + y) | (np.isnan(elevation) & np.isfinite(elevation).any())
+    x, y, elevation = without_strays(x, y, elevation)  # which have been named already
     located = require_positions(x, y)
     if has_elevation := bool(np.isfinite(elevation[located]).any()):
         located &= np.isfinite(elevation)
     else:
         warn("the ground's elevation is not given, so it is taken to be flat")
-    if not located.all():
+    if is_null.any():
         warn(
-            f"{np.count_nonzero(~located)} soundings have a null position or elevation, and get "
-            "no neighbours"
+            f"{np.count_nonzero(is_null)} soundings have a null position or elevation, and get no "
+            "neighbours"
         )
     rows = np.flatnonzero(located)
     rows = rows[_core.PointTree(x[rows], y[rows]).order]

@@ -23,14 +23,14 @@ def likely_factor(problem: Problem, coil: Coil, secondary: Floats) -> float:
 
     Halfspaces suggest a few factors, and quick layered inversions decide among them.
     """
-    _, _, geometry, scale = problem.parameters.split(problem.settings)
+    _, _, *others = problem.parameters.split(problem.settings)
     size = np.abs(np.nan_to_num(secondary))
     # The strongest windows are the least noisy.
     used = (size > 0) & (size >= np.quantile(size, 0.35, axis=1, keepdims=True))
     rows = used.sum(axis=1) >= 3
     if not rows.any():
         return 1.0
-    observed, fixed = np.where(used, secondary, np.nan)[rows], np.hstack([geometry, scale])[rows]
+    observed, fixed = np.where(used, secondary, np.nan)[rows], np.hstack(others)[rows]
     data = problem.data.as_measured()
     start = sum(data.windows(one) for one in data.coils[: data.coils.index(coil)])
     windows = slice(start, start + data.windows(coil))

@@ -17,6 +17,7 @@ from aem.survey.survey import Survey
 
 # Where no bound is given, these keep the model physical.
 _WIDEST = {"conductivity": (1e-8, 1e4), "thickness": (1e-2, 1e5)}
+_HIGHEST = 1000.0  # m; from above this no airborne system sees the ground
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,7 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
         ("thickness", unknowns.thickness, parameters.layers - 1),
         *((n, unknowns.geometry.get(n, getattr(survey.geometry, n)), None) for n in ELEMENTS),
         *((_scale_name(c), unknowns.scale_factors.get(c, 1.0), None) for c in data.coils),
+        *(("height_offset", _height_offset(survey, c), None) for c in data.coils),
     ]
 
     def columns(name: str, values: ArrayLike, layers: int | None) -> Floats:
@@ -149,13 +151,18 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
     return Problem(data, parameters, *(np.ascontiguousarray(np.hstack(parts)) for parts in joined))
 
 
+def _height_offset(survey: Survey, coil: Coil) -> ArrayLike:
+    offset = survey.observations[coil.system].height_offset
+    return 0.0 if offset is None else offset
+
+
 def _scale_name(coil: Coil) -> str:
     return f"scale_factor_{coil.label}"
 
 
 def input_problems(problem: Problem) -> NDArray[Any]:
     """For each sounding, why it cannot be inverted; empty if it can."""
-    conductivity, thickness, geometry, scale = problem.parameters.split(problem.settings)
+    conductivity, thickness, geometry, scale, offset = problem.parameters.split(problem.settings)
     model = problem.data.forward_model()
     reasons = np.array(model.problems(conductivity, thickness, geometry), dtype=object)
 
@@ -173,6 +180,16 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     reasons[np.isnan(geometry).any(axis=1)] = ""
     blame(np.isnan(geometry), list(ELEMENTS), "{} is null")
     blame(geometry[:, :1] <= 0, ["tx_height"], "{} is not positive")
+    height = geometry[:, :1] + offset
+    for row in np.flatnonzero(~((height > 0) & (height <= _HIGHEST)).all(axis=1)):
+        worst = max(height[row], key=lambda one: not 0 < one <= _HIGHEST)
+        reasons[row] = reasons[row] or (
+            f"tx_height is {worst:g} m; it must be the height above the ground, from 0 to "
+            f"{_HIGHEST:g} m"
+        )
+    for row, column in np.argwhere(np.abs(geometry[:, 1:]) > _HIGHEST):
+        value = geometry[row, column + 1]
+        reasons[row] = reasons[row] or f"{ELEMENTS[column + 1]} is {value:g}, which is impossible"
     blame(~np.isfinite(scale), [_scale_name(c) for c in problem.data.coils], "{} is null")
     blame(np.isinf(problem.observed), data, "{} is infinite")
     with np.errstate(all="ignore"):

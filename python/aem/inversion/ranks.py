@@ -1,7 +1,7 @@
 """Sums and exchanges among MPI ranks, which cost nothing when there is only one."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -46,12 +46,19 @@ class Ranks:
         parts = self.comm.gather(rows) if self.comm else [rows]
         return np.concatenate(parts) if parts else None
 
-    def deal(self, parts: Sequence[T] | None) -> T:
-        """Rank 0's parts, one to each rank."""
-        if self.comm:
-            return self.comm.scatter(parts)  # type: ignore[no-any-return]
-        assert parts is not None
-        return parts[0]
+    def deal(self, part: Callable[[int], T] | None) -> T:
+        """Rank 0 makes each rank's part in turn and sends it, so no message holds more than one."""
+        if part is None:
+            return self._roomy().recv(source=0)  # type: ignore[no-any-return]
+        for rank in range(1, self.size):
+            self._roomy().send(part(rank), dest=rank)
+        return part(0)
+
+    def _roomy(self) -> Any:
+        """The communicator, without MPI's limit of 2 GiB on a message."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
 
     def bounds(self, count: int) -> Integers:
         """Rank r owns the items from bounds[r] to before bounds[r + 1]."""

@@ -21,6 +21,7 @@ from aem.spatial import profiles
 from aem.spatial.gridding import minimum_curvature, moving_average
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables, take, variable
+from aem.survey.strays import stray_elevations, without_strays
 
 _HALFSPACE_SHIFT = 3.0  # standard deviations
 _KEPT = ("x", "y", "line", "elevation", "conductivity", "depth_top", "doi", "misfit")
@@ -129,7 +130,8 @@ def last_pass(passes: Passes, singly: SampleBySample, options: ThreePass) -> Seq
         return [_Pass(singly, options, number, take(earlier, rows)) for rows in passes.blocks]
 
     first = passes.gather(solvers(1, {}), "halfspace-", _needed)
-    lines = FlightLines(*(first[name].data for name in ("x", "y", "line")))
+    x, y, _ = without_strays(*(first[name].data for name in ("x", "y", "elevation")))
+    lines = FlightLines(x, y, first["line"].data)
     require_positions(lines.x, lines.y)
     (halfspace,) = 10 ** _smoothed(lines, np.log10(first["conductivity"].data), options).T
     made = _line_means(lines, first) | {
@@ -170,6 +172,7 @@ def _regolith(lines: FlightLines, found: Variables, options: ThreePass) -> Float
         )
     depth = np.where(np.isnan(depth), np.minimum(doi, tops[:, -1]), depth)
     ground = found["elevation"].data
+    ground = np.where(stray_elevations(ground), np.nan, ground)
     ground = ground if np.isfinite(ground).any() else np.zeros(len(ground))
     depth = profiles.basement_depth(
         lines, ground, depth, profiles.MEDIAN_LENGTH, profiles.MEAN_LENGTH

@@ -11,6 +11,7 @@ from aem.inversion.layout import Coil, DataLayout
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
 from aem.physics.geometry import ELEMENTS, element_units
+from aem.survey.line_names import line_variables
 from aem.survey.result import Status, Variables, variable
 from aem.survey.survey import Survey
 
@@ -33,6 +34,14 @@ def survey_variables(survey: Survey) -> Variables:
         name: variable("sounding", np.array(getattr(survey, name)), *words)
         for name, words in described.items()
     }
+    if survey.line_name is not None:
+        found |= line_variables(found["line"].data, np.asarray(survey.line_name))
+    for index, one in enumerate(survey.observations, 1):
+        if one.height_offset is not None:
+            meaning = f"height of system {index} above tx_height"
+            found[f"input_height_offset_{index}"] = variable(
+                "sounding", np.array(one.height_offset), meaning, "m"
+            )
     for name in ELEMENTS:
         values = np.full(len(survey), getattr(survey.geometry, name))
         found[f"input_{name}"] = variable(
@@ -56,7 +65,7 @@ def model_variables(
     problem: Problem, model: Floats, appraisal: Appraisal, covariance: bool
 ) -> Variables:
     parameters = problem.parameters
-    conductivity, thickness, _, _ = parameters.split(problem.settings_for(model))
+    conductivity, thickness = parameters.split(problem.settings_for(model))[:2]
     # As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn.
     drawn = (
         np.hstack([thickness, thickness[:, -1:]])
@@ -110,6 +119,11 @@ def model_variables(
             uncertainty[:, column],
             units,
         )
+    scale = parameters.split(problem.settings)[3]
+    for coil, values in zip(problem.data.coils, scale.T, strict=True):
+        if parameters.scaled and coil not in parameters.scaled:
+            name = f"input_scale_factor_{coil.label}"
+            found[name] = variable("sounding", values.copy(), "scale factor as given")
     if covariance:
         meaning = "posterior covariance; conductivity and thickness are in decades"
         found["covariance"] = variable(
@@ -193,7 +207,7 @@ def predicted_variables(problem: Problem, model: Floats, predicted: Floats) -> V
     )
     ends = np.cumsum([data.windows(coil) for coil in data.coils])
     secondary = dict(zip(data.coils, np.split(fields, ends[:-1], axis=1), strict=True))
-    _, _, geometry, scale = problem.parameters.split(problem.settings_for(model))
+    geometry, scale = problem.parameters.split(problem.settings_for(model))[2:4]
     fields = data.forward_model().primary(geometry) * scale
     primary = {coil: fields[:, i : i + 1] for i, coil in enumerate(data.coils)}
     return (

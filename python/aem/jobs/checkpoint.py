@@ -9,9 +9,7 @@ the numeric arrays end to end.
 
 import contextlib
 import json
-import shutil
 import struct
-import sys
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from aem.errors import InputError
+from aem.formats.locking import locked
 from aem.survey.result import Variable, Variables
 
 CHECKPOINT_VERSION = 1
@@ -34,19 +33,16 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep a second run out of this folder. The lock dies with the process that holds it."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with (self.folder / "lock").open("ab") as file:
-                if not _try_lock(file.fileno()):
-                    raise InputError(
-                        f"another run is writing to {self.folder.parent}; wait for it, or "
-                        "choose another output"
-                    )
+        """Keep a second run out. The folder goes afterwards, unless its run can be resumed."""
+        lock = self.folder / "lock"
+        with locked(lock, self.folder.parent):
+            try:
                 yield
-        finally:
-            if self.folder.exists() and not self._manifest.exists():
-                shutil.rmtree(self.folder, ignore_errors=True)
+            finally:
+                for path in () if self._manifest.exists() else {*self.folder.iterdir()} - {lock}:
+                    path.unlink()
+        with contextlib.suppress(OSError):  # another run may have taken it already
+            self.folder.rmdir()
 
     def start(self, fingerprint: Mapping[str, str], block_size: int, overwrite: bool) -> int:
         """Resume if the job and its input are unchanged. Returns the size of the blocks."""
@@ -185,20 +181,3 @@ def _write_whole(path: Path, parts: list[bytes]) -> None:
         raise
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError:
-        pass  # some cluster file systems have no locks
-    return True

@@ -6,22 +6,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aem._arrays import Integers
 from aem.errors import InputError, warn
 from aem.formats.table import Table
+from aem.formats.workbench_data import WorkbenchData
 from aem.inversion.placement import require_positions
-from aem.inversion.plausibility import likely_factor
 from aem.inversion.problem import Problem
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block
-from aem.jobs.summary import is_unfitted
+from aem.jobs.system_checks import system_findings
+from aem.jobs.trials import WildSoundings, signs_and_scales
 from aem.physics.engine import instruction_set
 from aem.physics.geometry import ELEMENTS
 
 _SAMPLE = 200  # records looked at before a run
-_MODELLED = 9  # of which so many are modelled
 _EXAMPLES = 5
-_NULL_LIKE = re.compile(r"-9{3,}(\.(9+|0))?|-?1e\+3\d")
 
 
 def check_sample(prepared: Prepared) -> Block:
@@ -32,7 +30,7 @@ def check_sample(prepared: Prepared) -> Block:
     records = prepared.records[:: -(-len(prepared.records) // _SAMPLE)]
     ((_, table),) = prepared.source.blocks(records, _SAMPLE)
     block = prepared.recipe.read(table)
-    findings = [*_undeclared_nulls(prepared, table), *_doubtful_noise(prepared, table)]
+    findings = [*_doubtful_noise(prepared, table)]
     bad = block.reasons[block.reasons != ""]
     if len(bad) == len(table) and not any(
         (one.reasons == "").any() for _, one in prepared.read_blocks()
@@ -45,8 +43,12 @@ def check_sample(prepared: Prepared) -> Block:
             f"{bad[0]}"
         )
     if prepared.job.input.crs:
-        findings += _unusable_crs(prepared, prepared.job.input.crs)
-    for message in (*findings, *_signs_and_scales(prepared, block)):
+        findings += _unusable_crs(prepared, prepared.crs)
+    for message in (
+        *findings,
+        *system_findings(prepared),
+        *signs_and_scales(prepared, table, block),
+    ):
         warn(message)
     return block
 
@@ -59,28 +61,12 @@ def require_placed(prepared: Prepared, sample: Block) -> None:
 
 
 def _unusable_crs(prepared: Prepared, crs: str) -> Iterator[str]:
-    from aem.formats.crs import parse_crs
+    from aem.spatial.crs import parse_crs
 
     try:
         parse_crs(crs)
     except InputError as error:
         yield f"{prepared.places('input', 'crs')}maps cannot use it: {error}"
-
-
-def _undeclared_nulls(prepared: Prepared, table: Table) -> Iterator[str]:
-    for field in prepared.recipe.needed():
-        values = table._values[:, field.columns]
-        for value in np.unique(
-            values[(np.abs(values) >= 999) & ((values < 0) | (values > 1e29))]
-        ).tolist():
-            repeated = np.count_nonzero(values == value) > 1 or values.shape[1] == 1
-            if repeated and _NULL_LIKE.fullmatch(repr(value)):
-                yield (
-                    f"{table._schema.path}: {field.name} holds {value}, which looks like a null "
-                    "but is read as data; "
-                    f"declare it in the header, or set null = {value} under [input] in a TOML job"
-                )
-                return
 
 
 def _doubtful_noise(prepared: Prepared, table: Table) -> Iterator[str]:
@@ -94,82 +80,23 @@ def _doubtful_noise(prepared: Prepared, table: Table) -> Iterator[str]:
                         "negative noise, so it is not a standard deviation; give one, or use "
                         "the noise model"
                     )
-                elif part == "multiplicative_noise" and 0 < (most := bound(table).max()) < 0.1:
+                elif (
+                    part == "multiplicative_noise"
+                    and 0 < (most := np.nanmax(bound(table), initial=0)) < 0.1
+                ):
                     yield (
                         f"{prepared.places('system', index, component, part)}it is in percent, so "
                         f"this is only {most:g}%; you may mean {100 * most:g}"
                     )
 
 
-def _modelled(block: Block) -> Integers:
-    good = np.flatnonzero(block.reasons == "")
-    return good[np.linspace(0, len(good) - 1, min(_MODELLED, len(good)), dtype=np.int64)]
-
-
-def trial_fit(prepared: Prepared, block: Block) -> list[tuple[str, str]]:
-    """Inverts a few soundings alone, as the job says, and warns if they are far from fitted."""
-    if not len(rows := _modelled(block)):
-        return []
-    problem = block.problem.take(rows)
-    found = prepared.recipe.method.solve(problem, block.reasons[rows])
-    misfit = float(np.median(np.nan_to_num(found["misfit"].data, nan=np.inf)))
-    if is_unfitted(misfit, prepared.job.solver.target_misfit):
-        start = np.median(problem.parameters.split(problem.settings)[0])
-        warn(
-            f"{prepared.places()}the soundings that were tried are far from fitted. Unless another "
-            "warning explains it, check that the noise is in the data's units and not relative; "
-            "that tx_height is above the ground; the receiver's offsets; the system's file; and "
-            f"that {start:g} S/m (not ohm-m) is a fair start"
-        )
-    return [("Trial", f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}")]
-
-
-def _signs_and_scales(prepared: Prepared, block: Block) -> Iterator[str]:
-    if not len(rows := _modelled(block)):
-        return
-    problem = block.problem.take(rows)
-    _, _, geometry, scale = problem.parameters.split(problem.settings)
-    primaries = problem.data.forward_model().primary(geometry) * scale
-    for position, coil in sorted(enumerate(problem.data.coils), key=lambda pair: pair[1]):
-        one, key = block.survey.observations[coil.system], ("system", coil.system, coil.component)
-        name = f"the {coil.component.upper()} data of system {coil.system + 1}"
-        factor = likely_factor(problem, coil, one.secondary[coil.component][rows])
-        if factor != 1:
-            advice = _advice(name, factor, one.system.units)
-            if abs(factor) in (0.1, 10, 100):
-                height = np.median(geometry[:, 0])
-                advice += f". But first see that {height:.0f} m is the height above the ground"
-            yield prepared.places(*key, "data") + advice
-        if one.primary and coil.component != "y":
-            with np.errstate(all="ignore"):
-                ratio = one.primary[coil.component][rows] / primaries[:, position]
-            ratio = np.median(ratio[np.isfinite(ratio) & (ratio != 0)].tolist() or [1.0])
-            factor = float(np.sign(ratio) * 10.0 ** np.round(np.log10(abs(ratio) or 1)))
-            if factor != 1:
-                advice = _advice(f"the primary fields of {name}", factor, one.system.units)
-                yield prepared.places(*key, "primary") + advice
-
-
-def _advice(name: str, factor: float, units: str) -> str:
-    faults, mends = [], []
-    if factor < 0:
-        faults.append("sign-flipped")
-        mends.append("add or remove a minus sign before the field's name")
-    if abs(factor) != 1:
-        faults.append(f"scaled by {abs(factor):g}, a power of ten")
-        mends.append(
-            f"the system's units are {units}, so correct its output scaling or write '* "
-            f"{1 / abs(factor):g}' after the field's name"
-        )
-    return f"{name} look {' and '.join(faults)}; {'; '.join(mends)}"
-
-
-def check_every_record(prepared: Prepared) -> int:
+def check_every_record(prepared: Prepared, sample: Block) -> int:
     """Warn of each kind of fault in the records, with examples. Returns how many are sound."""
     counts: Counter[str] = Counter()
     examples: dict[str, list[str]] = {}
-    sound = 0
+    sound, wild = 0, WildSoundings(prepared)
     for table, block in prepared.read_blocks():
+        wild.add(table, block)
         reasons = block.reasons
         sound += int(np.count_nonzero(reasons == ""))
         for message in dict.fromkeys(
@@ -186,7 +113,26 @@ def check_every_record(prepared: Prepared) -> int:
             else ""
         )
         warn("\n  ".join(messages) + more)
+    wild.warn(sample)
     return sound
+
+
+def _assumptions(prepared: Prepared, index: int) -> Iterator[str]:
+    """What a system takes for granted, and no fit could show to be wrong."""
+    one = prepared.recipe.systems[index]
+    if prepared.job.system[index].builtin:
+        first, last = 1e3 * one.system.times[[0, -1]]
+        yield (
+            f"built in: a base frequency of {one.system.base_frequency:g} Hz and windows from "
+            f"{first:.3g} to {last:.3g} ms are assumed; compare them with the survey's report"
+        )
+    if one.channel and one.channel.gate_factor != 1:
+        factor = f"GateFactor {one.channel.gate_factor:g}"
+        yield (
+            f"{factor} is not applied, as Workbench's exports already have it"
+            if isinstance(prepared.source, WorkbenchData)
+            else f"{factor} is applied; set it to 1 if the data already have it, as SkyTEM's do"
+        )
 
 
 def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
@@ -200,7 +146,8 @@ def describe(prepared: Prepared, problem: Problem) -> list[tuple[str, str]]:
         lines.append(
             (f"System {index + 1}", f"{one.system.name}: {data} in {one.system.units}; {form}")
         )
-    _, thickness, geometry, _ = parameters.split(problem.settings)
+        lines += [("", note) for note in _assumptions(prepared, index)]
+    thickness, geometry = parameters.split(problem.settings)[1:3]
     depth = np.nanmedian(thickness.sum(axis=1))
     if len(geometry := geometry[np.isfinite(geometry).all(axis=1)]):
         typical = zip(ELEMENTS, np.median(geometry, axis=0), strict=True)

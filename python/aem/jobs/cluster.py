@@ -26,12 +26,21 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _POLL = 0.004  # s. MPI's own waiting would keep a processor busy.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "MV2_COMM_WORLD_SIZE")
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
+_SET_BY_MPIEXEC = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE"}
 
 
 def launched_world() -> "Intracomm | None":
     """The ranks that mpiexec or srun started, if there is more than one."""
+    # An interactive shell that srun started has a job step's variables, but is only one process.
+    if "SLURM_PTY_PORT" in os.environ and not os.environ.keys() & _SET_BY_MPIEXEC:
+        return None
     sizes = [int(size) for name in _SIZES if (size := os.environ.get(name, "")).isdigit()]
+    if not sizes and "PMIX_RANK" not in os.environ and os.environ.get("SLURM_PROCID", "0") != "0":
+        raise InputError(
+            "srun started several copies without MPI, and only the first runs; give srun its "
+            "--mpi option, or start one task"
+        )
     expected = sizes[0] if sizes else None
     if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
         return None

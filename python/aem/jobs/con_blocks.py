@@ -1,12 +1,12 @@
 """The blocks that the dialects of ga-aem's inversion jobs have in common."""
 
-import os
 import re
 
 from aem import _core
 from aem.errors import warn
-from aem.formats.text import native_path
-from aem.jobs.con_reader import Reader, Translation
+from aem.formats._tokeniser import to_number
+from aem.formats.text import native_path, relative_path
+from aem.jobs.con_reader import Reader, Translation, is_unavailable
 from aem.jobs.spec import Key
 
 _ROLES = {
@@ -20,6 +20,7 @@ _ROLES = {
 _ELEVATION_NAMES = re.compile(r"(dtm|dem|ground_?elevation|elevation)(_\w+)?", re.IGNORECASE)
 _TABLE_FIELDS = {
     "PositiveLayerTopDepths": "depth_top",
+    "NegativeLayerTopDepths": "depth_top_negative",
     "PositiveLayerBottomDepths": "depth_bottom",
     "NegativeLayerBottomDepths": "depth_bottom_negative",
     "InterfaceElevations": "elevation_interface",
@@ -68,7 +69,7 @@ def read_component(
 
 def read_quantity(parent: Reader, key: Key, name: str, required: bool = False) -> None:
     """A value, or a block of Solve, Input, Ref, Std, Min, Max and TFR."""
-    block = parent.inner(name, "Solve Input Ref Reference Std StdDev Min Max TFR")
+    block = parent.inner(name, "Solve Input Ref Reference Std StdDev Uncertainty Min Max TFR")
     if block is None:
         parent.copy((*key, "value"), parent.value, name, required=required)
         return
@@ -85,9 +86,33 @@ def read_quantity(parent: Reader, key: Key, name: str, required: bool = False) -
         block.job.set((*key, "solve"), True)
         if block.find("Input"):
             block.copy((*key, "reference"), block.value, "Ref", "Reference")
-        block.copy((*key, "std"), block.value, "Std", "StdDev", required=True)
+        block.copy((*key, "std"), block.value, "Std", "StdDev", "Uncertainty", required=True)
         block.copy((*key, "min"), block.value, "Min")
         block.copy((*key, "max"), block.value, "Max")
+
+
+def read_scale_factor(component: Reader, key: Key) -> None:
+    """ga-aem multiplies by a scale factor only if it solves for it."""
+    block, entry = component.block.find_block("ScaleFactor"), component.find("ScaleFactor")
+    if block and (solve := block.find("Solve")) and block.flag(solve):
+        read_quantity(component, key, "ScaleFactor")
+        return
+    entry = block.find("Input") or block.find("Ref") if block else entry
+    if entry and to_number(entry.value) != 1:
+        warn(
+            f"{component.block.place(entry.line)}a ScaleFactor that is not solved for is 1, as in "
+            f"ga-aem, and not {entry.value}; set Solve = yes, or scale the data with '* factor'"
+        )
+
+
+def read_error_addition(options: Reader) -> None:
+    """It is added to the noise of every component of every system."""
+    if (entry := options.find("ErrorAddition")) and options.block.number(entry) > 0:
+        for index, system in enumerate(options.job.document["system"]):
+            for name in system.keys() & set("xyz"):
+                options.copy(
+                    ("system", index, name, "extra_noise"), options.block.number, entry.key
+                )
 
 
 def read_input_and_solver(source: Reader, options: Reader) -> None:
@@ -135,7 +160,7 @@ def read_ancillary(block: Reader, entries: list[_core.Entry]) -> None:
     keep = source.setdefault("keep", [])
     for entry in entries:
         block.known.append(entry.key)
-        if not entry.value:
+        if not entry.value or is_unavailable(entry):
             continue
         value = block.value(entry)
         where = (entry.line, entry.key or entry.value)
@@ -152,7 +177,7 @@ def read_ancillary(block: Reader, entries: list[_core.Entry]) -> None:
 
 
 def read_output(block: Reader, usual: tuple[str, ...]) -> None:
-    """`usual` are the headers that this dialect writes unless it is told otherwise."""
+    """`usual` are the headers and fields that this dialect writes unless it is told otherwise."""
     block.mark(("output",))
     output = block.job.section(("output",))
     table = native_path(block.require("DataFile").value)
@@ -160,17 +185,20 @@ def read_output(block: Reader, usual: tuple[str, ...]) -> None:
     output["result" if table.suffix.lower() == ".nc" else "table"] = table.name
     if log := block.find("LogFile"):
         path = native_path(log.value)
-        output["log"] = (
-            str(path)
-            if path.is_absolute()
-            else os.path.relpath(block.job.path.parent / path, block.job.path.parent / table.parent)
+        folder = block.job.path.parent
+        output["log"] = str(
+            path if path.is_absolute() else relative_path(folder / path, folder / table.parent)
         )
     output["headers"] = [
         kind.lower()
         for kind in ("DFN", "HDR", "CSV", "I3")
         if block.flag(f"Save{kind}Header", default=kind in usual)
     ]
-    output["fields"] = [field for name, field in _TABLE_FIELDS.items() if block.flag(*name.split())]
+    output["fields"] = [
+        field
+        for name, field in _TABLE_FIELDS.items()
+        if block.flag(*name.split(), default=field in usual)
+    ]
     block.find("DumpPath")
     for name in ("Verbose", "Dump"):
         if (entry := block.find(name)) and block.block.flag(entry):

@@ -10,9 +10,11 @@ from aem.formats.text import native_path, read_blocks
 from aem.jobs.con_blocks import (
     read_ancillary,
     read_component,
+    read_error_addition,
     read_input_and_solver,
     read_output,
     read_quantity,
+    read_scale_factor,
     read_system,
     reconstructs,
 )
@@ -89,12 +91,21 @@ def _systems(control: Reader) -> None:
                 "AdditiveNoise ErrorAddition ScaleFactor"
             )
             one = system.inner(f"{name}Component", known)
-            if one and one.flag("Use", default=True):
+            if one and not one.find("Use"):
+                warn(
+                    f"{one.block.place(one.block.line)}{name}Component has no Use, so it is not "
+                    "fitted, as in ga-aem; add 'Use = yes' or 'Use = no'"
+                )
+            if one and one.flag("Use"):
                 key = ("system", index, name.lower())
                 one.mark(key)
                 read_component(one, key, "", "", needs_primary)
-                one.copy((*key, "extra_noise"), one.value, "ErrorAddition")
-                read_quantity(one, (*key, "scale_factor"), "ScaleFactor")
+                read_scale_factor(one, (*key, "scale_factor"))
+                if entry := one.find("ErrorAddition"):
+                    warn(
+                        f"{one.block.place(entry.line)}ErrorAddition has no effect in a component, "
+                        "as in ga-aem; move it to Options"
+                    )
 
 
 def _geometry(block: Reader) -> None:
@@ -124,6 +135,7 @@ def _inversion_2024(control: Reader) -> None:
     control.job.set(("regularisation", "form"), "weighted")
     source, options = control.require_inner("Input"), control.require_inner("Options")
     read_input_and_solver(source, options)
+    read_error_addition(options)
     _constraints(options.require_inner("Constraints"))
     if fields := source.inner("AncillaryFields"):
         fields.rows()
@@ -236,7 +248,7 @@ def _all_at_once(control: Reader) -> None:
         "Thickness",
         required=job.document["earth"]["layers"] > 1,
     )
-    read_output(control.require_inner("Output"), ("DFN", "HDR"))
+    read_output(control.require_inner("Output"), ("DFN", "HDR", "observed", "noise", "predicted"))
 
 
 def _constraints(block: Reader) -> None:

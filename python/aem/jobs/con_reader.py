@@ -11,6 +11,11 @@ from aem.formats.text import locate
 from aem.jobs.spec import Key, Places
 
 
+def is_unavailable(entry: _core.Entry) -> bool:
+    """ga-aem's word for a field that the data do not have. It is as if the key were left out."""
+    return entry.value.lower().startswith("unavailable")
+
+
 class Translation:
     """The job as it is built up, in the shape of a TOML document."""
 
@@ -60,11 +65,14 @@ class Reader:
     def find(self, *names: str) -> _core.Entry | None:
         """The entry under the first of these synonyms that has one."""
         self.known += names
-        return next(filter(None, map(self.block.find, names)), None)
+        found = filter(None, map(self.block.find, names))
+        return next((entry for entry in found if not is_unavailable(entry)), None)
 
     def require(self, name: str) -> _core.Entry:
         self.known.append(name)
-        return self.block.require(name)
+        if is_unavailable(entry := self.block.require(name)):
+            raise self.refuse(entry, f"{entry.key} is Unavailable, but it is needed; give it")
+        return entry
 
     def inner(self, name: str, known: str = "") -> "Reader | None":
         self.known.append(name)
@@ -115,7 +123,7 @@ class Reader:
 
     def whole(self, entry: _core.Entry) -> int:
         number = self.block.number(entry)
-        if number != int(number):
+        if abs(number) > 1e18 or number != int(number):
             raise self.refuse(entry, f"{entry.key} is {entry.value}; give a whole number")
         return int(number)
 

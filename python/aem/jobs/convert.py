@@ -1,28 +1,31 @@
 """Converts a job to TOML, or a table or a result to another format."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
 from aem.errors import InputError
+from aem.formats.line_field import LineField
+from aem.formats.names import LINE, POSITION, matching
 from aem.formats.netcdf_table import open_netcdf
-from aem.formats.result_file import field_variables, is_result, write_netcdf
-from aem.formats.result_table import ALL_EXTRAS, write_result_table
-from aem.formats.staging import Staging, guard_outputs, staged
-from aem.formats.table import Source, Table
+from aem.formats.result_file import field_variables, is_result, result_path, write_netcdf
+from aem.formats.result_table import DEFAULT_EXTRAS, write_result_table
+from aem.formats.staging import Staging, claimed, staged
+from aem.formats.table import ROWS_AT_ONCE, Source, Table, TableOptions
 from aem.formats.table_writer import Column, table_paths, write_table
 from aem.formats.tables import ALL_RECORDS, is_netcdf, open_table, warn_of_faults
-from aem.formats.text_table import TextOptions
 from aem.jobs.load import load_job
 from aem.jobs.toml_job import to_toml
+from aem.spatial.crs import header_attributes
+from aem.survey.line_names import are_numbers
 
 _TABLES = (".dat", ".asc", ".csv", ".nc")
-_ROWS_AT_ONCE = 2048
 
 
-def convert(source: Path, target: Path, options: TextOptions, overwrite: bool) -> list[Path]:
+def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) -> list[Path]:
     """Returns the files written."""
     suffix = target.suffix.lower()
     is_job = source.suffix.lower() in (".con", ".toml")
@@ -32,20 +35,19 @@ def convert(source: Path, target: Path, options: TextOptions, overwrite: bool) -
         )
         raise InputError(f"{target}: {choices}; change the name's ending")
     if is_job:
-        if options != TextOptions():
+        if options != TableOptions():
             raise InputError(
                 f"{source}: the options for reading tables do not apply to a job; leave them out"
             )
         job, _ = load_job(source)
-        guard_outputs([target], [source], overwrite)
-        with staged() as staging:
+        with claimed([target], [source], overwrite), staged() as staging:
             staging.write_text(target, to_toml(job, target.parent))
         return [target]
 
+    source = result_path(source)
     table = open_table(source, options)
     paths = [target] if suffix == ".nc" else table_paths(target, ["dfn"])
-    guard_outputs(paths, table.files, overwrite)
-    with staged() as staging:
+    with claimed(paths, table.files, overwrite), staged() as staging:
         if is_netcdf(source):
             with open_netcdf(source) as file:
                 if is_result(file):
@@ -53,17 +55,33 @@ def convert(source: Path, target: Path, options: TextOptions, overwrite: bool) -
                         raise InputError(f"{source} is already NetCDF; convert it to .dat or .csv")
                     if "layer" not in file.dimensions:
                         raise InputError(f"{source} is a 3D result; ask for a table in its job")
-                    write_result_table(staging, target, file, ALL_EXTRAS, ["dfn"])
+                    write_result_table(staging, target, file, DEFAULT_EXTRAS, ["dfn"])
                     return paths
         _copy_table(staging, table, target)
     return paths
 
 
+def _with_line_names(source: Source) -> Source:
+    """A column of lines is copied as text if it holds a name anywhere, however far down."""
+    fields = {one.name: one for one in source.schema.fields if one.bands == 1}
+    field = next((fields[name] for name in matching(fields, LINE)), None)
+    if field is None or field.is_text or (line := LineField.of(source.schema, field)).beside:
+        return source
+    blocks = line.reading(source).blocks(ALL_RECORDS, ROWS_AT_ONCE)
+    if are_numbers({word for _, table in blocks for word, _ in line.words(table)}):
+        return source
+    named = line.reading(source)
+    kept = (replace(one, is_text=True) if one is field else one for one in source.schema.fields)
+    named.schema = replace(source.schema, fields=tuple(kept))
+    return named
+
+
 def _copy_table(staging: Staging, source: Source, target: Path) -> None:
+    source = _with_line_names(source)
     fields, faults = source.schema.fields, {}
 
     def tables() -> Iterator[Table]:
-        for _, table in source.blocks(ALL_RECORDS, _ROWS_AT_ONCE):
+        for _, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE):
             faults.update(dict.fromkeys(fault.message for fault in table._faults))
             yield table
 
@@ -75,8 +93,17 @@ def _copy_table(staging: Staging, source: Source, target: Path) -> None:
         attrs = {"crs": source.schema.crs} if source.schema.crs else {}
         write_netcdf(staging.path_for(target), source.count(), blocks, attrs)
     else:
+        names = [one.name for one in fields]
+        positions = [name for one in POSITION.values() for name in matching(names, one)[:1]]
+        crs = header_attributes(source.schema.crs)
         columns = [
-            Column(one.name, one.bands, one.units, one.description, one.attributes)
+            Column(
+                one.name,
+                one.bands,
+                one.units,
+                one.description,
+                one.attributes or (crs if one.name in positions else {}),
+            )
             for one in fields
         ]
         write_table(staging, target, columns, chunks, ["dfn"])

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from aem.errors import InputError
+from aem.formats.workbench_data import WorkbenchData
 from aem.jobs.prepare import Prepared
 from aem.jobs.spec import METHOD_TABLES
 from aem.physics.system import digest
+from aem.survey.line_names import number_in
 
 _IGNORED = {
     "input": {"file", "header", "crs", "polygon", "previous"},
@@ -66,6 +68,14 @@ def _digests(prepared: Prepared) -> dict[str, str]:
         "logs": _digest(logs),
         "polygon": _digest(prepared.records if prepared.job.input.polygon else None),
     }
+    # Release 1.0 misread these inputs, so what it finished of them must not be resumed.
+    recipe = prepared.recipe
+    bounds = [*(bound for bound, _ in recipe.bounds()), *recipe.positions.values()]
+    units = [(bound.unit.factor, bound.unit.power) for bound in bounds if bound.unit]
+    lines = recipe.line.numbers if recipe.line else {}
+    moved = {name: number for name, number in lines.items() if number != number_in(name)}
+    if units or moved or isinstance(prepared.source, WorkbenchData):
+        found["reading of the data"] = _digest([units, moved])
     files = dict(zip(("data file", "header"), prepared.source.files, strict=False))
     for index, one in enumerate(prepared.job.model if prepared.models else (), 1):
         given = {f"models {index}": one.file, f"header of models {index}": one.header}

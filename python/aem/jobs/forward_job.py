@@ -15,7 +15,7 @@ from aem.formats.forward_files import (
     response_names,
     write_responses,
 )
-from aem.formats.staging import guard_outputs, staged
+from aem.formats.staging import claimed, staged
 from aem.jobs.load import load_system, require_file
 from aem.jobs.spec import ForwardJob, Places
 from aem.physics.earth import Earth
@@ -70,9 +70,12 @@ def run_forward(
         for name in (spec.output, spec.header)
         if name
     )
-    guard_outputs([table, *header], [places.path, spec.models, spec.file or spec.models], overwrite)
-    count = 0
-    with staged() as staging, staging.path_for(table).open("wb") as file:
+    inputs, count = [places.path, spec.models, spec.file or spec.models], 0
+    with (
+        claimed([table, *header], inputs, overwrite),
+        staged() as staging,
+        staging.path_for(table).open("wb") as file,
+    ):
         for values in forward_responses(job, places, threads):
             windows = values.shape[1] // 3 - 1
             if count == 0:

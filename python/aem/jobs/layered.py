@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Sequence
 
 from aem.formats.netcdf_table import open_netcdf
-from aem.formats.result_file import write_netcdf
+from aem.formats.result_file import write_result
 from aem.formats.result_table import write_result_table
 from aem.formats.staging import Staging
 from aem.inversion.outcome import BlockSolver
@@ -26,7 +26,8 @@ class LayeredMethod(abc.ABC):
         solvers = self.solvers(run) if resumed < run.total else []
         partial = staging.path_for(outputs.result, run.checkpoint.folder)
         with contextlib.closing(run.invert(solvers)) as blocks:
-            write_netcdf(partial, run.total, map(summary.add, blocks), attributes(run.prepared))
+            named = map(run.prepared.recipe.with_line_names, blocks)
+            write_result(partial, run.total, map(summary.add, named), attributes(run.prepared))
         if outputs.table:
             with open_netcdf(partial) as file:
                 write_result_table(staging, outputs.table, file, job.output.fields, outputs.headers)

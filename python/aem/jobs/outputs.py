@@ -38,8 +38,7 @@ class Outputs:
 
 
 def attributes(prepared: Prepared) -> dict[str, object]:
-    job = prepared.job
-    crs = job.input.crs or prepared.source.schema.crs
+    job, crs = prepared.job, prepared.crs
     return result_attributes(job.method, to_toml(job, prepared.places.path.parent)) | (
         {"crs": crs} if crs else {}
     )

@@ -8,19 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats
+from aem.formats.fields import Field
+from aem.formats.gex import Channel
+from aem.formats.line_field import LineField
 from aem.formats.result_file import field_variables
-from aem.formats.table import Field, Table
+from aem.formats.table import Table
 from aem.inversion.layout import receiver_shift
 from aem.inversion.outcome import BlockSolver
 from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.inversion.sample_by_sample import SampleBySample
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
+from aem.jobs.screening import Content, screened
 from aem.jobs.values import Bound, unreadable_text
 from aem.physics.engine import forward_model
 from aem.physics.forward import ALL_COILS
-from aem.physics.geometry import COMPONENTS, Geometry, stack_elements
+from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elements
 from aem.physics.system import System
+from aem.survey.dataset import RESERVED_NAMES
+from aem.survey.line_names import line_variables, named
 from aem.survey.noise import noise_model
 from aem.survey.result import Variables
 from aem.survey.survey import Observations, Survey
@@ -45,6 +51,8 @@ class BoundSystem:
     scale_factors: dict[str, BoundQuantity]
     total_field: bool
     amplitude: bool
+    height: Bound | None = None  # its own, if the moments were not all at one height
+    channel: Channel | None = None  # of a .gex file
 
 
 @dataclass(frozen=True)
@@ -66,25 +74,41 @@ class Recipe:
     positions: dict[str, Bound]
     ancillary: list[tuple[Field, Bound]]
     method: SampleBySample
+    line: LineField | None = None  # in place of the position "line", if that is a plain field
 
-    def needed(self) -> Iterator[Field]:
-        """The fields without which a sounding cannot be trusted."""
-        quantities = [*self.geometry.values(), self.conductivity, self.thickness]
-        bounds: list[Bound | None] = []
+    def bounds(self) -> Iterator[tuple[Bound, Content]]:
+        """All that a sounding's inversion depends on, and what each holds."""
+        quantities: list[tuple[BoundQuantity, Content]] = [
+            (one, "length" if element_units(name) == "m" else "angle")
+            for name, one in self.geometry.items()
+        ]
+        quantities += [(self.conductivity, "other"), (self.thickness, "other")]
         for one in self.systems:
-            quantities += one.scale_factors.values()
-            bounds += [bound for parts in one.components.values() for bound in parts.values()]
-        for quantity in quantities:
-            bounds += [quantity.value, quantity.reconstruct, *(quantity.prior or {}).values()]
-        return (bound.field for bound in bounds if bound and bound.field)
+            quantities += [(factor, "other") for factor in one.scale_factors.values()]
+            for parts in one.components.values():
+                for part, bound in parts.items():
+                    yield bound, "other" if part == "primary" else "gates"
+            if one.height:
+                yield one.height, "length"
+        for quantity, content in quantities:
+            bounds = [quantity.value, quantity.reconstruct, *(quantity.prior or {}).values()]
+            yield from ((bound, content) for bound in bounds if bound)
+
+    def needed(self) -> list[tuple[Field, Content]]:
+        """The fields without which a sounding cannot be trusted."""
+        return [(bound.field, content) for bound, content in self.bounds() if bound.field]
 
     def read(self, table: Table) -> Block:
+        positions = {name: bound(table) for name, bound in self.positions.items()}
+        if self.line:
+            positions["line"] = self.line.read(table)[0]
+        table = screened(table, self.needed())[0]
         geometry = Geometry(**{name: one.value(table) for name, one in self.geometry.items()})
         survey = Survey(
             [self._observations(one, table) for one in self.systems],
             geometry,
             record=table._records,
-            **{name: bound(table) for name, bound in self.positions.items()},
+            **positions,
         )
         solved = {name: one(table) for name, one in self.geometry.items()}
         problem = build_problem(
@@ -100,21 +124,28 @@ class Recipe:
                 },
             ),
         )
+        return Block(survey, problem, self._reasons(table, problem))
+
+    def _reasons(self, table: Table, problem: Problem) -> NDArray[Any]:
+        """Why each sounding cannot be inverted, with its place in the file."""
         reasons = input_problems(problem)
-        for row in np.flatnonzero(reasons != ""):
-            reasons[row] = f"{_where(table, int(row))}: {reasons[row]}"
-        needed = {
-            column for one in self.needed() for column in range(one.column, one.column + one.bands)
-        }
+        for row in np.flatnonzero(reasons != "").tolist():
+            element = self.geometry.get(reasons[row].split()[0])
+            field = element.value.field if element else None
+            reasons[row] = f"{table._place(row)}: {reasons[row]}" + (
+                f" (from the field {field.name})" if field else ""
+            )
+        fields = [field for field, _ in self.needed()]
+        needed = {column for field in fields for column in field.columns}
         for fault in reversed(table._faults):
             if fault.column is None or fault.column in needed:
                 reasons[fault.row] = fault.message
-        for field in self.needed():
-            for at, word in unreadable_text(table, field):
-                reasons[at] = (
-                    f"{_where(table, at)}: {field.name} is '{word[:40]}', which is not a number"
+        for field in fields:
+            for row, word in unreadable_text(table, field):
+                reasons[row] = (
+                    f"{table._place(row)}: {field.name} is '{word[:40]}', which is not a number"
                 )
-        return Block(survey, problem, reasons)
+        return reasons
 
     def _thickness(self, table: Table) -> Prior | ArrayLike:
         """The thicknesses' last axis sets the number of layers, so one band is spread first."""
@@ -134,7 +165,19 @@ class Recipe:
         if bound.total_field and not primary:
             fields = self._reconstructed_primary(bound.system, table)
             primary = {name: fields[:, COMPONENTS.index(name)] for name in secondary}
-        return Observations(bound.system, secondary, noise, primary or None, bound.amplitude)
+        if bound.amplitude and all("extra_noise" in bound.components[name] for name in "xz"):
+            extra = [bound.components[name]["extra_noise"](table) for name in "xz"]
+            fitted = [secondary[c] + (primary[c][..., None] if primary else 0) for c in "xz"]
+            noise |= zip(
+                "xz", _added_to_amplitude(fitted, [noise["x"], noise["z"]], extra), strict=True
+            )
+        offset = None
+        if bound.height:
+            # A moment that is missing from a sounding has no height either.
+            offset = np.nan_to_num(bound.height(table) - self.geometry["tx_height"].value(table))
+        return Observations(
+            bound.system, secondary, noise, primary or None, bound.amplitude, height_offset=offset
+        )
 
     def _reconstructed_primary(self, system: System, table: Table) -> Floats:
         """The field that the contractor removed (Billabong Creek report, section A.2.4)."""
@@ -156,17 +199,23 @@ class Recipe:
         """With the positions before them, and the fields that pass through after."""
         found = survey_variables(block.survey) | variables
         for name, bound in self.positions.items():
-            if bound.field and name in "xy":
+            if bound.field and name in "xy" and bound.unit is None:
                 found[name].attrs.update(bound.field.attributes)
         for field, bound in self.ancillary:
             ((name, one),) = field_variables(
-                table, [field], found.keys() - self._same(field, bound)
+                table, [field], {*found, *RESERVED_NAMES} - self._same(field, bound)
             ).items()
             if not bound.is_plain:
                 one = one._replace(data=np.broadcast_to(bound(table), one.data.shape).copy())
             attrs = found.pop(name).attrs if name in found else {}
             found[name] = one._replace(attrs=attrs | one.attrs)
         return found
+
+    def with_line_names(self, variables: Variables) -> Variables:
+        """They are added as the result is written, so a checkpoint need not hold them."""
+        line = variables["line"].data
+        names = named(line, self.line.names) if self.line else None
+        return variables | {k: v for k, v in line_variables(line, names).items() if k != "line"}
 
     def _same(self, field: Field, bound: Bound) -> set[str]:
         """A field that plays the part it is named after is stored once."""
@@ -177,11 +226,19 @@ class Recipe:
         return {field.name} if same else set()
 
 
-def _where(table: Table, row: int) -> str:
-    place = (
-        f"record {table._records[row] + 1}" if table._lines is None else f"line {table._lines[row]}"
-    )
-    return f"{table._schema.path.name}, {place}"
+def _added_to_amplitude(
+    fields: list[Floats], noise: list[Floats], extra: list[Floats]
+) -> list[Floats]:
+    """The noise of X and Z, with which the amplitude's own noise grows by just the extra noise."""
+    bare = [one - added for one, added in zip(noise, extra, strict=True)]
+    with np.errstate(all="ignore"):
+        shares = np.array(fields) / np.hypot(*fields)
+
+        def combined(parts: list[Floats]) -> Floats:
+            return np.asarray(np.hypot(shares[0] * parts[0], shares[1] * parts[1]))
+
+        factor = (combined(bare) + combined(extra)) / combined(noise)
+    return [one * np.where(np.isfinite(factor), factor, 1) for one in noise]
 
 
 def _noise(secondary: Floats, values: dict[str, Floats]) -> Floats:

@@ -106,7 +106,8 @@ def run_job(
         outputs = Outputs.of(prepared, request.output)
         checkpoint, fingerprint = Checkpoint(outputs.result), Fingerprint(prepared)
         is_resuming = checkpoint.is_publishing(fingerprint.digests)
-        guard_outputs(outputs.paths, prepared.inputs, request.overwrite or is_resuming)
+        claim = (outputs.paths, prepared.inputs, request.overwrite or is_resuming)
+        guard_outputs(*claim)
         sample, ranks = check_sample(prepared), comm.size if comm else 1
         method = ready_method(prepared, sample, ranks)
         size = prepared.recipe.method.block_size(
@@ -115,6 +116,7 @@ def run_job(
         # BLAS would start a thread for each processor in every rank. Only 3D gains from several.
         blas_threads = request.threads if prepared.job.method == "3d" else 1
         with checkpoint.locked(), threadpool_limits(blas_threads, "blas"):
+            guard_outputs(*claim)  # another run may just have finished
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
             run = BlockRun(prepared, checkpoint, fingerprint, size, request.threads, comm, tell)
             with staged() as staging:

@@ -10,7 +10,8 @@ import pydantic
 from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from aem.errors import InputError, suggestion
-from aem.formats.result_table import ALL_EXTRAS, Extra
+from aem.formats.result_table import DEFAULT_EXTRAS, Extra
+from aem.formats.systems import is_gex
 from aem.inversion.options import (
     METHOD_NAMES,
     AllAtOnce,
@@ -24,6 +25,7 @@ from aem.inversion.options import (
 Key = tuple[str | int, ...]
 Method = Literal["sbs", "aao", "lpc", "three-pass", "3d"]
 
+NO_COMPONENT = "no component is used; give at least one of X, Y and Z"
 METHOD_TABLES = dict(METHOD_NAMES.values())
 
 
@@ -31,10 +33,13 @@ def _value(given: Any) -> Any:
     def is_number(item: Any) -> bool:
         return isinstance(item, int | float) and not isinstance(item, bool)
 
-    if is_number(given):
-        return float(given)
-    if isinstance(given, list) and all(map(is_number, given)):
-        return [float(item) for item in given]
+    try:
+        if is_number(given):
+            return float(given)
+        if isinstance(given, list) and all(map(is_number, given)):
+            return [float(item) for item in given]
+    except OverflowError:
+        raise ValueError("the number is too large") from None
     if isinstance(given, str) and given.strip():
         return given.strip()
     raise ValueError('give a number, a list of numbers, or a field such as "Height" or "Column 18"')
@@ -82,6 +87,7 @@ class Input(Section):
     null: float | None = Field(default=None, description="a value that means no data")
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    group: str | None = Field(default=None, description="of a NetCDF file, or a workbook's sheet")
     first_record: int = Field(default=1, ge=1, le=2**62, description="from 1")
     last_record: int | None = Field(default=None, ge=1, le=2**62)
     subsample: int = Field(default=1, ge=1, le=2**62, description="take every nth record")
@@ -145,6 +151,7 @@ class SystemData(SystemFile):
     first_band: int | None = Field(
         default=None, ge=1, description="of the data, that holds the first window"
     )
+    tx_height: Value | None = Field(default=None, description="this moment's own, if it has one")
     x: Component | None = None
     y: Component | None = None
     z: Component | None = None
@@ -155,8 +162,9 @@ class SystemData(SystemFile):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if not self.components:
-            raise ValueError("no component is used; give at least one of X, Y and Z")
+        # The components of a Workbench export's channels need not be spelt out.
+        if not self.components and not (self.file and is_gex(self.file)):
+            raise ValueError(NO_COMPONENT)
         if self.amplitude and not (self.x and self.z):
             raise ValueError("the XZ amplitude needs both the X and the Z component")
         if self.reconstruct_primary and not self.total_field:
@@ -176,7 +184,7 @@ class SystemData(SystemFile):
 
 
 class GeometrySection(Section):
-    tx_height: Solvable
+    tx_height: Solvable = Quantity()  # only a Workbench export may leave it out
     tx_roll: Solvable | None = None
     tx_pitch: Solvable | None = None
     tx_yaw: Solvable | None = None
@@ -211,6 +219,7 @@ class OtherModels(Section):
     fields: dict[str, str] | None = None
     header: Path | None = None
     null: float | None = None
+    group: str | None = None
     units: str | None = None
     uncertainty_units: str | None = None
     std: float | None = Field(default=None, description="decades, in place of an uncertainty field")
@@ -224,7 +233,7 @@ class Output(Section):
         default=["dfn"], description="for the table"
     )
     fields: list[Extra] = Field(
-        default=list(ALL_EXTRAS), description="optional fields of the table"
+        default=list(DEFAULT_EXTRAS), description="optional fields of the table"
     )
     log: str | None = Field(default=None, description="a file for the warnings and the summary")
     covariance: bool = Field(default=False, description="keep each sounding's posterior covariance")
@@ -234,7 +243,7 @@ class InversionJob(Section):
     method: Method = "sbs"
     input: Input
     system: list[SystemData] = Field(min_length=1, max_length=64)
-    geometry: GeometrySection
+    geometry: GeometrySection = GeometrySection()
     earth: EarthSection = EarthSection()
     regularisation: Regularisation = Regularisation()
     solver: Solver = Solver()

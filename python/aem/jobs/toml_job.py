@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import re
 import tomllib
 from collections import Counter
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aem.errors import InputError
-from aem.formats.text import locate, native_path, read_text
+from aem.formats.text import locate, native_path, read_text, relative_path
 from aem.jobs.spec import METHOD_TABLES, ForwardJob, InversionJob, Key, Places, Quantity, Section
 
 _INPUT_PATHS = ("file", "header", "models", "polygon", "previous")
@@ -34,6 +33,7 @@ _KEYWORDS = (
 
 def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
     text = read_text(path)
+    _refuse_long_numbers(text, path)
     try:
         document = _lower_case(tomllib.loads(text), path)
     except tomllib.TOMLDecodeError as error:
@@ -64,6 +64,13 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
     if isinstance(output, dict) and isinstance(output.get("folder"), str):
         output["folder"] = native_path(output["folder"])
     return document, Places(path, _key_lines(text))
+
+
+def _refuse_long_numbers(text: str, path: Path) -> None:
+    """Python will neither read nor print an integer of thousands of digits."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if re.search(r"(?<![\w.])(0[xob][\da-fA-F_]{100}|\d[\d_]{100})", line.split(" #")[0]):
+            raise InputError(f"{path}, line {number}: a number has over 100 digits; correct it")
 
 
 def _lower_case(value: Any, path: Path, keyword: bool = False) -> Any:
@@ -126,17 +133,10 @@ def _section_lines(section: Any, name: str, folder: Path) -> list[str]:
             inner += ["", f"[{path}]", *_section_lines(value, path, folder)]
         else:
             if isinstance(value, Path) and key in _INPUT_PATHS and path != "forward.header":
-                value = _relative(value, folder)
+                value = relative_path(value, folder)
             line = f"{key} = {_spell(value)}"
             lines.append(f"{line}  # {field.description}" if field.description else line)
     return lines + inner
-
-
-def _relative(path: Path, folder: Path) -> Path:
-    try:
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
-    except ValueError:  # on another drive
-        return path.resolve()
 
 
 def _spell(value: Any) -> str:

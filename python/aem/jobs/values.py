@@ -1,5 +1,6 @@
 """Binds a job's values, such as "-EMZ" or "Column 18 + 5", to the columns of a table."""
 
+import math
 import operator
 import re
 from collections.abc import Iterator, Sequence
@@ -8,10 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError, located
+from aem.errors import InputError, located, warn
 from aem.formats._tokeniser import is_null, to_number
-from aem.formats.sniffing import group_bands
-from aem.formats.table import Field, Schema, Table, column_number
+from aem.formats.fields import Field, column_number
+from aem.formats.table import Schema, Table
+from aem.formats.units import Unit
+from aem.formats.workbench_data import NO_COLUMN
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _EXPRESSION = re.compile(
@@ -28,6 +31,7 @@ class Bound:
     field: Field | None = None
     sign: float = 1.0
     operation: str = "+"
+    unit: Unit | None = None  # from which the columns are converted first
 
     def __call__(self, table: Table) -> Floats:
         """Shape (record,), or (record, band) for an array; a constant has no record axis."""
@@ -35,8 +39,9 @@ class Bound:
             return self.constant
         values = table._values[:, self.field.columns]
         for band, words in _text_bands(table, self.field):
-            values = values.copy()
             values[:, band] = [_number_in(word) for word in words]
+        if self.unit:
+            values = self.unit.convert(values)
         with np.errstate(all="ignore"):
             values = _OPERATORS[self.operation](self.sign * values, self.constant)
         return np.asarray(values if self.constant.ndim else values[:, 0])
@@ -45,14 +50,35 @@ class Bound:
     def is_plain(self) -> bool:
         return (
             self.field is not None
+            and self.unit is None
             and self.sign == 1
             and self.operation == "+"
             and not self.constant.any()
         )
 
+    @property
+    def has_factor(self) -> bool:
+        return self.operation in "*/"
+
+    def converted(self, unit: Unit | None, place: str) -> "Bound":
+        """From the unit that its field declares, unless the job gives a factor of its own."""
+        if self.field is None or unit is None or unit.is_standard:
+            return self
+        if not self.has_factor:
+            return replace(self, unit=unit)
+        factor = _OPERATORS[self.operation](1, self.constant.item())
+        if factor != 1 and not (
+            unit.power == 1 and math.isclose(abs(factor), unit.factor, rel_tol=0.02)
+        ):
+            warn(
+                f"{place}{self.field.name} is in {unit.name}, and the factor {factor:g} is taken "
+                "as its whole conversion; leave the factor out to have the units converted"
+            )
+        return self
+
 
 def _text_bands(table: Table, field: Field) -> list[tuple[int, Sequence[str]]]:
-    columns = enumerate(range(field.column, field.column + field.bands))
+    columns = enumerate(field.columns)
     return [(band, table._texts[column]) for band, column in columns if column in table._texts]
 
 
@@ -79,6 +105,8 @@ class Bands:
     skip: int = 0  # bands to pass over at the start of a field that has more than `count`
     spare: int | None = 0  # and at its end; None for any number
     fills: bool = False  # whether a field of one band serves for all
+    picks: Sequence[int] = ()  # in place of `skip`, the band for each value; -1 if there is none
+    picked_from: int = 0  # the bands of the fields for which those hold
 
 
 def bind(
@@ -88,7 +116,7 @@ def bind(
     with located(place):
         if (
             isinstance(value, str)
-            and not schema.find(value)
+            and not schema.find(value.removeprefix("-"))
             and (number := to_number(value)) is not None
         ):
             value = number
@@ -106,17 +134,14 @@ def bind(
 def parse_field(schema: Schema, text: str) -> tuple[Field, Bound]:
     """The field that an expression names, and what is done to it. Names may hold any marks."""
     parts = _EXPRESSION.fullmatch(text.strip())
-    grouped = replace(schema, fields=tuple(group_bands(schema.fields)))
     for sign, name in ((1, text), (-1, text[1:] if text.startswith("-") else "")):
-        if name and (field := schema.find(name) or grouped.find(name)):
+        if name and (field := schema.find(name)):
             return field, Bound(np.zeros(()), field, sign)
     if parts is None:
         raise InputError(
             f"'{text}' is not a field; write its name, with an optional sign and constant"
         )
-    field = (
-        schema.find(parts["name"]) or grouped.find(parts["name"]) or schema.require(parts["name"])
-    )
+    field = schema.require(parts["name"])
     constant = to_number(parts["constant"] or "0")
     if constant is None or (parts["operator"] == "/" and constant == 0):
         raise InputError(
@@ -138,15 +163,22 @@ def _bind_field(schema: Schema, text: str, bands: Bands | None) -> Bound:
     if field.bands == 1 and not starts_run:
         if bands.fills or bands.count == 1:
             return bound
-        group = next((f for f in group_bands(schema.fields) if field.name in f.band_names), None)
-        starts_run = group is not None and field.column + bands.count <= group.column + group.bands
+        # The first gate's name stands for it and the gates that follow.
+        for array in (one for one in schema.grouped if field.name in one.band_names):
+            columns = array.columns[array.band_names.index(field.name) :][: bands.count]
+            if len(columns) == bands.count:
+                return replace(bound, field=replace(field, columns=columns))
     if starts_run:
         if field.column + bands.count > schema.columns:
             raise InputError(
                 f"{bands.count} {bands.of}s from column {field.column + 1} run past the "
                 f"{schema.columns} columns of {schema.path}; correct the column"
             )
-        return replace(bound, field=replace(field, bands=bands.count))
+        columns = range(field.column, field.column + bands.count)
+        return replace(bound, field=replace(field, columns=columns))
+    if bands.picks and field.bands == bands.picked_from:
+        columns = [NO_COLUMN if band < 0 else field.columns[band] for band in bands.picks]
+        return replace(bound, field=replace(field, columns=tuple(columns), band_names=()))
     skip = bands.skip if field.bands > bands.count or bands.spare is None else 0
     spare = field.bands - skip - bands.count
     if spare < 0 or (bands.spare is not None and spare > bands.spare):
@@ -156,4 +188,6 @@ def _bind_field(schema: Schema, text: str, bands: Bands | None) -> Bound:
             f"{owner} "
             f"needs {bands.count} {bands.of}s; the {bands.of} counts must agree, so check both"
         )
-    return replace(bound, field=replace(field, column=field.column + skip, bands=bands.count))
+    return replace(
+        bound, field=replace(field, columns=field.columns[skip:][: bands.count], band_names=())
+    )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from aem.errors import InputError, located, warn
 from aem.formats.models import read_models
-from aem.formats.result_file import write_netcdf
+from aem.formats.result_file import write_result
 from aem.formats.staging import Staging
 from aem.formats.table_writer import Column, write_table
 from aem.inversion.options import Regularisation
@@ -20,7 +20,9 @@ from aem.jobs.outputs import Outputs, attributes
 from aem.jobs.prepare import Prepared
 from aem.jobs.summary import Summary
 from aem.products.volumes import stage_volume
-from aem.survey.result import Status, Variables, restored, state_variables, to_dataset
+from aem.spatial.crs import header_attributes
+from aem.survey.dataset import to_dataset
+from aem.survey.result import Status, Variables, restored, state_variables
 from aem.survey.volumes import under_soundings
 from aem.volume import cholesky
 from aem.volume.plan import Plan, make_plan
@@ -28,17 +30,8 @@ from aem.volume.refinement import HEADING, Row, State, row_line
 from aem.volume.result import volume_variables
 from aem.volume.workflow import Runner, invert_plan, whole_survey
 
-_TABLE = (
-    "record",
-    "line",
-    "x",
-    "y",
-    "elevation",
-    "conductivity",
-    "thickness",
-    "depth_top",
-    "misfit",
-)
+_PLACES = ("record", "line", "line_name", "x", "y", "elevation")
+_MODELS = ("conductivity", "thickness", "depth_top", "misfit")
 
 
 class _JobRunner(Runner):
@@ -108,6 +101,7 @@ class Volume:
                 table, block, data_variables(block.survey, block.problem)
             )
         )
+        known = recipe.with_line_names(known)
         with located(places()):
             start = read_models(job.input.previous) if job.input.previous else None
             plan = make_plan(problem, why, known, start, job.refinement, job.solver)
@@ -130,15 +124,23 @@ class Volume:
             volume_variables(self.plan, outcome, self.given, self.reasons),
             attributes(run.prepared),
         )
-        write_netcdf(staging.path_for(outputs.result), run.total, [found], attrs)
+        write_result(staging.path_for(outputs.result), run.total, [found], attrs)
         result = to_dataset(found, attrs)
         stage_volume(staging, result, outputs.result.with_suffix(""))
         if outputs.table:
             layered = under_soundings(result)
-            arrays = [layered[name].to_numpy() for name in _TABLE]
+            names = [name for name in (*_PLACES, *_MODELS) if name in layered.variables]
+            arrays = [layered[name].to_numpy() for name in names]
+            crs = header_attributes(run.prepared.crs)
             columns = [
-                Column(name, one[0].size, layered[name].attrs.get("units", ""), computed=index > 4)
-                for index, (name, one) in enumerate(zip(_TABLE, arrays, strict=True))
+                Column(
+                    name,
+                    np.size(one[0]),
+                    layered[name].attrs.get("units", ""),
+                    attributes=crs if name in ("x", "y") else {},
+                    computed=name in _MODELS,
+                )
+                for name, one in zip(names, arrays, strict=True)
             ]
             write_table(
                 staging,

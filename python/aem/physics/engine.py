@@ -29,12 +29,16 @@ def forward_model(
     systems: tuple[System, ...],
     coils: tuple[tuple[int, int], ...],
     shifts: tuple[Shift, ...] | None = None,
+    own_heights: frozenset[int] = frozenset(),
 ) -> _core.ForwardModel:
     """The model for `coils`, each a (system, axis), with each system's receiver moved by a shift.
 
+    The systems of `own_heights` take each sounding's height offset.
     Folding the windows takes far longer than a sounding, so recent models are kept.
     """
-    return _build(systems, coils, shifts or ((0.0, 0.0, 0.0),) * len(systems), instruction_set())
+    return _build(
+        systems, coils, shifts or ((0.0, 0.0, 0.0),) * len(systems), own_heights, instruction_set()
+    )
 
 
 @functools.lru_cache(maxsize=32)
@@ -42,9 +46,10 @@ def _build(
     systems: tuple[System, ...],
     coils: tuple[tuple[int, int], ...],
     shifts: tuple[Shift, ...],
+    own_heights: frozenset[int],
     instructions: str,
 ) -> _core.ForwardModel:
     natives = [to_core(system) for system in systems]
-    for native, shift in zip(natives, shifts, strict=True):
-        native.receiver_shift = list(shift)
+    for index, (native, shift) in enumerate(zip(natives, shifts, strict=True)):
+        native.receiver_shift, native.has_own_height = list(shift), index in own_heights
     return _core.ForwardModel(natives, list(coils), instructions)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from aem._arrays import Floats
 from aem.errors import InputError, require_choice, warn
+from aem.formats.locking import locked
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
 from aem.formats.table_writer import Column, write_table
 from aem.formats.text import PathLike
@@ -20,11 +21,13 @@ from aem.products import log_comparison, maps
 from aem.products.basement import THRESHOLD, calibrated, plot_calibration
 from aem.products.basement import depths as basement_depths
 from aem.products.curtains import write_curtain
-from aem.products.layered import Layered, filled, line_name
+from aem.products.layered import Layered, filled
 from aem.products.map_plots import plot_map
 from aem.products.sections import section_figure, with_positions
+from aem.spatial.crs import header_attributes
 from aem.spatial.levelling import Microlevelling
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
+from aem.survey.line_names import named
 from aem.survey.logs import BoreholeLog, checked_logs
 
 KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
@@ -106,7 +109,8 @@ def write_products(
     if not logs and "logs" in only and set(only) != set(KINDS):
         raise InputError("there are no logs to compare; give some")
     only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
-    _guard(folder, [*only, *["points"] * bool(microlevel)], overwrite)
+    written = [*only, *["points"] * bool(microlevel)]
+    _guard(folder, written, overwrite)
     if microlevel:
         layered = maps.levelled(layered, Microlevelling() if microlevel is True else microlevel)
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
@@ -121,7 +125,8 @@ def write_products(
         layered, THRESHOLD if threshold is None else threshold, median_length, mean_length
     )
 
-    with staged() as staging:
+    with locked(folder / ".products.lock", folder), staged() as staging:
+        _guard(folder, written, overwrite)  # another run may just have finished
         out = _Writer(staging, folder, layered)
         if "logs" in only:
             out.logs(logs)
@@ -142,9 +147,9 @@ def write_products(
                 misfit=(layered.misfit, ""),
             )
         if "sections" in only:
-            for line in with_positions(layered).lines.rows:
+            for line, name in with_positions(layered).file_names.items():
                 figure = section_figure(layered, line, basement, logs)
-                out.figure(f"sections/line_{line_name(line)}.png", figure)
+                out.figure(f"sections/line_{name}.png", figure)
         if "vtk" in only:
             out.curtains()
         return list(staging.pending)
@@ -196,7 +201,7 @@ class _Writer:
             "y": lines.y,
             "elevation": self.layered.elevation,
         }
-        crs = {"projection": self.layered.crs} if self.layered.crs else {}
+        crs = header_attributes(self.layered.crs)
         columns = [
             Column(key, 1, "m" * (key != "line"), attributes=crs if key in "xy" else {})
             for key in places
@@ -205,6 +210,9 @@ class _Writer:
             Column(key, one[0].size, units, computed=True) for key, (one, units) in values.items()
         ]
         arrays = [*places.values(), *(one for one, _ in values.values())]
+        if (names := named(lines.number, self.layered.line_names)) is not None:
+            columns.append(Column("line_name"))
+            arrays.append(names)
         starts = range(0, len(lines.x), 8192)
         write_table(
             self.staging,
@@ -288,7 +296,8 @@ class _Writer:
     def curtains(self) -> None:
         _ = self.layered.mapped
         files = {
-            f"line_{line_name(line)}.vts": rows for line, rows in self.layered.lines.rows.items()
+            f"line_{self.layered.file_names[line]}.vts": rows
+            for line, rows in self.layered.lines.rows.items()
         }
         for name, rows in files.items():
             write_curtain(self.path(f"vtk/{name}"), self.layered, rows)

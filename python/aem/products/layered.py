@@ -1,7 +1,8 @@
 """The part of a result that products are made from, checked once and held as plain arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy.spatial import KDTree
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
-from aem.formats.crs import field_crs, parse_crs
+from aem.formats.table_writer import unique_names
 from aem.inversion.placement import require_positions
 from aem.physics.earth import depth_to_top
+from aem.spatial.crs import field_crs, parse_crs
 from aem.spatial.lines import FlightLines
+from aem.survey.line_names import names_by_number, number_lines, number_text, numbered
+from aem.survey.strays import warn_of_strays, without_strays
 from aem.survey.volumes import is_volume
-
-_STRAY = 30.0  # times the survey's radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Layered:
     misfit: Floats
     crs: str
     given_limits: tuple[float, float] | None = None
+    line_names: Mapping[float, str] = field(default_factory=dict)  # if they are more than numbers
 
     @classmethod
     def of(
@@ -60,13 +63,25 @@ class Layered:
         conductivity, tops = column("conductivity"), depth_to_top(column("thickness")[:, :-1])
         with np.errstate(all="ignore"):
             conductivity[~np.isfinite(np.log(conductivity) + tops)] = np.nan
-        lines = FlightLines(*_trusted(column("x"), column("y")), column("line"))
+        x, y, elevation = trusted_places(column("x"), column("y"), column("elevation"))
+        line, names = lines_of(models)
+        lines = FlightLines(x, y, line)
         misfit = np.nan_to_num(column("misfit"), nan=np.nan, posinf=np.nan)
         if crs:
             parse_crs(crs)
         crs = crs or models.attrs.get("crs") or (field_crs(models.x.attrs) if "x" in models else "")
         ends = None if limits is None else (limits[0], limits[1])
-        return cls(lines, column("elevation"), conductivity, tops, column("doi"), misfit, crs, ends)
+        return cls(lines, elevation, conductivity, tops, column("doi"), misfit, crs, ends, names)
+
+    def line_name(self, number: float) -> str:
+        return self.line_names.get(number) or number_text(number)
+
+    @cached_property
+    def file_names(self) -> dict[float, str]:
+        """For each line, a name that any file system takes, and that no other line has."""
+        numbers = list(self.lines.rows)
+        plain = (re.sub(r"[^\w.+-]+", "_", self.line_name(one))[:80] for one in numbers)
+        return dict(zip(numbers, unique_names(plain), strict=True))
 
     @cached_property
     def mapped(self) -> Integers:
@@ -115,25 +130,32 @@ class Layered:
         return self.crs
 
 
-def _trusted(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Without positions in degrees, or the odd one that lies far from all the rest."""
-    if not (located := np.isfinite(x + y)).any():
-        return x, y
+def lines_of(models: xarray.Dataset) -> tuple[Floats, dict[float, str]]:
+    """Each sounding's line number, and the lines' names if they have any."""
+    count = models.sizes.get("sounding", 1)
+    given = np.broadcast_to(models["line"] if "line" in models.variables else np.nan, count)
+    if given.dtype.kind in "OU":
+        numbers = number_lines(given.astype(str).tolist())
+        return numbered(given.astype(str).tolist(), numbers), names_by_number(numbers)
+    line = given.astype(float)
+    if "line_name" not in models.variables:
+        return line, {}
+    known, first = np.unique(line, return_index=True)
+    names = np.broadcast_to(models["line_name"], count)[first]
+    return line, dict(zip(known.tolist(), map(str, names), strict=True))
+
+
+def trusted_places(x: Floats, y: Floats, elevation: Floats) -> tuple[Floats, Floats, Floats]:
+    """Without positions in degrees, stray positions and impossible elevations."""
+    warn_of_strays(x, y, elevation)
+    x, y, elevation = without_strays(x, y, elevation)
     try:
-        require_positions(x, y)
+        if np.isfinite(x + y).any():
+            require_positions(x, y)
     except InputError as error:
         warn(f"positions are not used: {error}")
-        return x * np.nan, y * np.nan
-    distance = np.hypot(x - np.median(x[located]), y - np.median(y[located]))
-    stray = distance > _STRAY * (np.percentile(distance[located], 80) + 1e3)
-    if 0 < stray.sum() <= 1 + len(x) / 1000:
-        first = stray.argmax()
-        warn(
-            f"{stray.sum()} soundings lie far from all the rest, and are left off; the first is "
-            f"number {first + 1}, at {x[first]:g}, {y[first]:g}"
-        )
-        x = np.where(stray, np.nan, x)
-    return x, y
+        return x * np.nan, y * np.nan, elevation
+    return x, y, elevation
 
 
 def filled(values: Floats) -> Floats:
@@ -151,7 +173,3 @@ def colour_limits(conductivity: Floats) -> tuple[float, float]:
     low, high = np.percentile(values, [1, 99.5]) if len(values) else (-3, 0)
     spare = max(0.5 - (high - low), 0) / 2
     return float(10 ** (low - spare)), float(10 ** (high + spare))
-
-
-def line_name(number: float) -> str:
-    return f"{number:.12g}"

@@ -10,17 +10,18 @@ import numpy as np
 import xarray
 from numpy.typing import ArrayLike
 
-from aem._arrays import Floats, frozen_floats, spread
+from aem._arrays import Floats, frozen_floats
 from aem.errors import InputError, require_positive
-from aem.formats.crs import field_crs
-from aem.formats.staging import staged
+from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
 from aem.inversion.placement import require_positions
-from aem.products.layered import Layered, filled
+from aem.products.layered import Layered, filled, lines_of
+from aem.spatial.crs import field_crs
 from aem.spatial.gridding import minimum_curvature
 from aem.spatial.levelling import Microlevelling, stripes
 from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
+from aem.survey.strays import warn_of_strays, without_strays
 
 DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
 
@@ -102,7 +103,9 @@ def grid(
     """
     for name in ("x", "y", *([values] if isinstance(values, str) else [])):
         if name not in models.variables:
-            raise InputError(f"the models have no {name}; they have {', '.join(map(str, models))}")
+            raise InputError(
+                f"the models have no {name}; they have {', '.join(map(str, models.variables))}"
+            )
     given = models[values] if isinstance(values, str) else values
     attrs, array = getattr(given, "attrs", {}), frozen_floats("values", given)
     x, y = (frozen_floats(name, models[name]) for name in "xy")
@@ -112,7 +115,8 @@ def grid(
         raise InputError(
             f"values has the shape {array.shape}; give one row for each of {len(x)} soundings"
         )
-    lines = FlightLines(x, y, spread("line", models.get("line", np.nan), x.shape, "sounding"))
+    warn_of_strays(x, y, x * np.nan)
+    lines = FlightLines(*without_strays(x, y, x * np.nan)[:2], lines_of(models)[0])
     gridder = Gridder.of(
         lines, cell_size, blank_distance, models.attrs.get("crs") or field_crs(models.x.attrs)
     )
@@ -129,7 +133,7 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
 
     if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
         raise InputError("give one grid or slice, such as slices[0], with its attributes")
-    with staged() as staging:
+    with claimed([Path(path)], [], overwrite=True), staged() as staging:
         write_geotiff(staging.path_for(Path(path)), grid)
 
 

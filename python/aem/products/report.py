@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.staging import guard_outputs, staged
+from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
 from aem.products import log_comparison, maps, style
 from aem.products.data_plots import plot_fit
-from aem.products.layered import Layered, line_name
+from aem.products.layered import Layered
 from aem.products.map_plots import misfit_map, plot_map, slice_name
 from aem.products.page import MARK, Page
 from aem.products.sections import section_figure, with_positions
@@ -79,7 +79,7 @@ def write_report(
         page.text(unmapped)
     else:
         _slices(page, layered)
-    with staged() as staging:
+    with claimed([path], [], overwrite or is_report), staged() as staging:
         staging.write_text(path, str(page))
 
 
@@ -152,7 +152,7 @@ def _fit(page: Page, models: xarray.Dataset, layered: Layered) -> dict[float, fl
         ["Line", "Soundings", "Median Φd", f"Above {_POOR:g}", "No model"],
         [
             (
-                line_name(line),
+                layered.line_name(line),
                 f"{len(lines[line]):,}",
                 f"{medians[line]:.2f}",
                 f"{np.mean(layered.misfit[lines[line]] > _POOR):.0%}",
@@ -168,7 +168,7 @@ def _fit(page: Page, models: xarray.Dataset, layered: Layered) -> dict[float, fl
             ("The worst", order[-1]),
         ):
             page.text(
-                f"{name}, on line {line_name(layered.lines.number[row])}:".replace(
+                f"{name}, on line {layered.line_name(layered.lines.number[row])}:".replace(
                     ", on line nan", ""
                 )
             )
@@ -200,7 +200,7 @@ def _failures(page: Page, models: xarray.Dataset, layered: Layered) -> None:
         [
             (
                 record + 1,
-                line_name(lines.number[row]),
+                layered.line_name(lines.number[row]),
                 f"{lines.x[row]:.0f}",
                 f"{lines.y[row]:.0f}",
                 why,
@@ -224,7 +224,9 @@ def _sections(
         )
         lines = chosen
     for line in lines:
-        page.figure(section_figure(layered, line, logs=logs), f"Section of line {line_name(line)}")
+        page.figure(
+            section_figure(layered, line, logs=logs), f"Section of line {layered.line_name(line)}"
+        )
 
 
 def _slices(page: Page, layered: Layered) -> None:

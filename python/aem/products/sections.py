@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from aem._arrays import Floats, Integers
-from aem.errors import InputError
+from aem.errors import InputError, some_of
 from aem.products import style
-from aem.products.layered import Layered, line_name
+from aem.products.layered import Layered
 from aem.spatial.lines import FlightLines, best_fit
 from aem.survey.logs import BoreholeLog, checked_logs
 
@@ -180,7 +180,7 @@ def section_figure(
     fit.set(yscale="log", ylim=span, ylabel=style.MISFIT)
     style.plain_log_ticks(fit.yaxis, span[0] / 30, span[1] * 30 if span[1] > 10 else span[1])
     fit.tick_params(labelbottom=False)
-    style.title(fit, f"Line {line_name(line)}")
+    style.title(fit, f"Line {layered.line_name(line)}".replace("Line Tie ", "Tie "))
     if placed is layered:
         (x, y), bearing = section.start, np.degrees(np.arctan2(*section.along)) % 360
         axes.set_xlabel(f"Distance (km) from {x:.0f} E, {y:.0f} N, towards {bearing:03.0f}°")
@@ -191,7 +191,7 @@ def section_figure(
 
 def plot_section(
     models: xarray.Dataset,
-    line: float | None = None,
+    line: float | str | None = None,
     *,
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
@@ -205,7 +205,7 @@ def plot_section(
     Parameters
     ----------
     line
-        Its number; by default the first.
+        Its number or its name; by default the first.
     logs
         Those within 250 m of the line are drawn in the same colours.
     limits, depth
@@ -215,15 +215,16 @@ def plot_section(
     """
     layered = Layered.of(models, limits=limits)
     numbers = list(with_positions(layered).lines.rows)
-    if line is not None and line not in numbers:
-        known = ", ".join(map(line_name, numbers[:30]))
-        raise InputError(f"there is no line {line!r}; the lines are the numbers {known}")
+    by_name = {layered.line_name(number): number for number in numbers}
+    number = numbers[0] if line is None else by_name.get(line) if isinstance(line, str) else line
+    if number is None or number not in numbers:
+        raise InputError(f"there is no line {line!r}; the lines are {some_of([*by_name], most=30)}")
     if median_soundings < 1 or (depth is not None and not depth > 0):
         raise InputError("median_soundings and depth must be positive")
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
     return section_figure(
         layered,
-        numbers[0] if line is None else line,
+        number,
         basement,
         checked_logs(logs),
         depth,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.staging import Staging, staged
+from aem.formats.staging import Staging, claimed, staged
 from aem.formats.text import PathLike
 from aem.formats.vtk import write_structured_grid
 from aem.products import style
@@ -38,8 +38,9 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
         raise InputError("give one or more depths, none negative")
     index = np.searchsorted(levels, result.ground.to_numpy() - chosen[:, None, None]) - 1
     images = np.take_along_axis(result.conductivity.to_numpy(), np.maximum(index, 0), axis=0)
+    inverted = result.isel(sounding=result.reason.to_numpy() == "")
     spans = [
-        (result[name].min().item() - margin, result[name].max().item() + margin)
+        (inverted[name].min().item() - margin, inverted[name].max().item() + margin)
         for name, margin in (("x", 2 * np.diff(east).min()), ("y", 2 * np.diff(north).min()))
     ]
     shown = images[:, (north[1:] > spans[1][0]) & (north[:-1] < spans[1][1])]
@@ -96,5 +97,6 @@ def stage_volume(staging: Staging, result: xarray.Dataset, stem: Path) -> None:
 
 def write_volume(result: xarray.Dataset, stem: PathLike) -> None:
     """Write a 3D result as `stem` plus .vts (VTK), .msh and .mod (UBC) and .png (depth slices)."""
-    with staged() as staging:
+    paths = [Path(f"{stem}{suffix}") for suffix in VOLUME_SUFFIXES]
+    with claimed(paths, [], overwrite=True), staged() as staging:
         stage_volume(staging, result, Path(stem))

@@ -1,17 +1,14 @@
-"""The variables of a result, as plain arrays. They become an xarray.Dataset only when asked."""
+"""The variables of a result, as plain arrays. `aem.survey.dataset` makes a Dataset of them."""
 
 import enum
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Integers
 from aem._version import __version__
-
-if TYPE_CHECKING:
-    import xarray
 
 FORMAT_VERSION = 1
 
@@ -94,18 +91,4 @@ def result_attributes(method: str, job: str) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "method": method,
         "job": job,
-    }
-
-
-def to_dataset(variables: Variables, attrs: Mapping[str, Any]) -> "xarray.Dataset":
-    import xarray
-
-    return xarray.Dataset({name: tuple(one) for name, one in variables.items()}, attrs=dict(attrs))
-
-
-def from_dataset(dataset: "xarray.Dataset") -> Variables:
-    ordered = dataset.transpose("sounding", ..., missing_dims="ignore")
-    return {
-        str(name): Variable(tuple(map(str, one.dims)), one.to_numpy(), dict(one.attrs))
-        for name, one in ordered.variables.items()
     }

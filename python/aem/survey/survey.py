@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
 from aem.physics.system import System
+from aem.survey.line_names import named, names_by_number, number_lines, numbered
 
 POSITIONS = ("line", "fiducial", "x", "y", "elevation")
 
@@ -31,6 +33,9 @@ class Observations:
     amplitude
         Fit A = sqrt(X^2 + Z^2), with the noise sqrt((X noise_x)^2 + (Z noise_z)^2) / A, in place of
         X and Z. It hardly depends on the receiver's pitch.
+    height_offset
+        Metres by which this moment was flown above the survey's `tx_height`, (sounding,), if the
+        moments have heights of their own. Its receiver is raised with it.
     """
 
     system: System
@@ -38,6 +43,7 @@ class Observations:
     noise: dict[str, Floats]
     primary: dict[str, Floats] | None
     amplitude: bool
+    height_offset: Floats | None
 
     def __init__(
         self,
@@ -46,6 +52,8 @@ class Observations:
         noise: Mapping[str, ArrayLike],
         primary: Mapping[str, ArrayLike] | None = None,
         amplitude: bool = False,
+        *,
+        height_offset: ArrayLike | None = None,
     ) -> None:
         given = _by_component("secondary", secondary)
         data = {c: np.atleast_2d(frozen_floats(f"secondary['{c}']", given[c])) for c in given}
@@ -73,6 +81,9 @@ class Observations:
             self, "primary", None if primary is None else alike("primary", primary, 1)
         )
         object.__setattr__(self, "amplitude", amplitude)
+        if height_offset is not None:
+            height_offset = spread("height_offset", height_offset, shape[:1], "sounding")
+        object.__setattr__(self, "height_offset", height_offset)
 
     def __len__(self) -> int:
         return len(next(iter(self.secondary.values())))
@@ -101,6 +112,10 @@ class Survey:
         Each element is one number, or one a sounding.
     line, fiducial, x, y, elevation
         One a sounding: line number, fiducial, easting, northing and the ground's elevation (m).
+        Lines may be given by name, such as "1010A"; they are then numbered, and named in
+        `line_name`.
+    line_name
+        Each sounding's line's name, if that is more than its number.
     record
         The soundings' rows in their source, from 0.
     """
@@ -114,6 +129,7 @@ class Survey:
     y: ArrayLike = np.nan
     elevation: ArrayLike = np.nan
     record: ArrayLike | None = None
+    line_name: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "observations", tuple(self.observations))
@@ -125,12 +141,28 @@ class Survey:
         shape = (counts[0],)
         for name in ELEMENTS:
             spread(name, getattr(self.geometry, name), shape, "sounding")
+        self._name_lines(shape)
         for name in POSITIONS:
             object.__setattr__(self, name, spread(name, getattr(self, name), shape, "sounding"))
         record = np.arange(counts[0]) if self.record is None else self.record
         object.__setattr__(
             self, "record", spread("record", record, shape, "sounding").astype(np.int64)
         )
+
+    def _name_lines(self, shape: tuple[int]) -> None:
+        def words(name: str) -> NDArray[Any]:
+            given = np.asarray(getattr(self, name)).astype(str)
+            rows = spread(name, np.arange(given.size).reshape(given.shape), shape, "sounding")
+            return np.char.strip(given).astype(object).ravel()[rows.astype(np.int64)]
+
+        given = np.asarray(self.line)
+        if given.dtype.kind == "U" or (given.dtype == object and str in map(type, given.flat)):
+            numbers = number_lines(written := words("line"))
+            object.__setattr__(self, "line", line := numbered(written, numbers))
+            if self.line_name is None:
+                object.__setattr__(self, "line_name", named(line, names_by_number(numbers)))
+        if self.line_name is not None:
+            object.__setattr__(self, "line_name", words("line_name"))
 
     def __len__(self) -> int:
         return len(self.observations[0])

@@ -56,8 +56,17 @@ class Coils:
         ), axes[:, 2]
 
 
-def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Floats) -> Coils:
-    """`ground` is (sounding, 3), below the transmitter; `heading` is in degrees from north."""
+def place_coils(
+    data: DataLayout,
+    ground: Floats,
+    heading: Floats,
+    geometry: Floats,
+    height_offset: Floats | None = None,
+) -> Coils:
+    """`ground` is (sounding, 3), below the transmitter; `heading` is in degrees from north.
+
+    `height_offset` is (sounding, coil), if the systems have heights of their own.
+    """
     flight = Rotation.from_euler("z", 90 - heading[:, None], degrees=True)
     body, bird = (
         (
@@ -65,7 +74,6 @@ def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Flo
         ).as_matrix()
         for first in (1, 7)
     )
-    transmitter = ground + np.outer(geometry[:, 0], [0, 0, 1])
     loops: list[tuple[Floats, Floats, float]] = []
 
     def index_of(centre: Floats, axes: Floats, radius: float) -> int:
@@ -78,6 +86,8 @@ def place_coils(data: DataLayout, ground: Floats, heading: Floats, geometry: Flo
     model, channels = data.forward_model(), []
     for index, coil in enumerate(data.coils):
         system = data.systems[coil.system]
+        height = geometry[:, 0] + (0 if height_offset is None else height_offset[:, index])
+        transmitter = ground + np.outer(height, [0, 0, 1])
         receiver = transmitter + flight.apply(
             geometry[:, 4:7] + receiver_shift(system, data.systems[0])
         )

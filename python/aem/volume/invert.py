@@ -13,7 +13,8 @@ from aem.inversion.problem import build_problem, input_problems
 from aem.inversion.unknowns import Prior, Unknowns
 from aem.inversion.variables import data_variables, survey_variables
 from aem.physics.engine import thread_count
-from aem.survey.result import result_attributes, to_dataset
+from aem.survey.dataset import to_dataset
+from aem.survey.result import result_attributes
 from aem.survey.survey import Survey
 from aem.volume.plan import make_plan
 from aem.volume.result import volume_variables

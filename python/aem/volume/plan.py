@@ -15,6 +15,7 @@ from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables
+from aem.survey.strays import without_strays
 from aem.volume import cholesky, mesh
 from aem.volume.grids import Columns, Grid, Meshes, Tile
 from aem.volume.maxwell import BLOCK, LEAST_GROUND
@@ -111,12 +112,13 @@ def make_plan(
     if solver.norm != "l2":
         raise InputError('a 3D inversion fits squares; set the norm to "l2"')
     x, y, line, elevation = (places[name].data for name in ("x", "y", "line", "elevation"))
+    x, y, elevation = without_strays(x, y, elevation)
     located = require_positions(x, y)
     if not np.isfinite(elevation).any():
         warn("the ground's elevation is not given, so it is taken to be flat")
         elevation = np.zeros(len(x))
     reasons[(reasons == "") & ~(located & np.isfinite(elevation))] = (
-        "its position or elevation is null"
+        "its position or elevation is null or stray"
     )
     if not len(rows := np.flatnonzero(reasons == "")):
         raise InputError(f"no sounding can be inverted; the first: {reasons[0]}")

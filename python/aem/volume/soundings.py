@@ -36,9 +36,8 @@ class Soundings:
                 np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), 90
             )
         ground = np.column_stack([lines.x, lines.y, np.zeros(len(problem))])
-        coils = place_coils(
-            problem.data, ground, heading, problem.parameters.split(problem.settings)[2]
-        )
+        _, _, geometry, _, offset = problem.parameters.split(problem.settings)
+        coils = place_coils(problem.data, ground, heading, geometry, offset)
         return cls(problem, lines.x, lines.y, coils)
 
     def __len__(self) -> int:
@@ -65,7 +64,7 @@ class Soundings:
     ) -> tuple[Floats, NDArray[np.float32] | None]:
         """From each coil's windows, (sounding, row), to the data; and their Jacobian likewise."""
         data = self.problem.data
-        _, _, geometry, scale = self.problem.parameters.split(self.problem.settings)
+        geometry, scale = self.problem.parameters.split(self.problem.settings)[2:4]
         primary = data.forward_model().primary(geometry)
         ends = np.cumsum([0, *map(data.windows, data.coils)])
         values, rows = [], []

@@ -45,7 +45,8 @@ def whole_survey(
     keep: Callable[[State], None] = lambda state: None,
 ) -> State:
     """Every rank calls this, and takes a share of the transmitters. Only rank 0 gives the rest."""
-    plan, state = ranks.deal([(plan, state)] * ranks.size)
+    given = (plan, state)
+    plan, state = ranks.deal((lambda _: given) if plan else None)
     assert plan is not None
     if state is None:
         model = np.clip(plan.meshes.whole(0).model_from(plan.columns), *plan.whole_stage(0).bounds)

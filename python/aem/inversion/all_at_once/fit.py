@@ -13,7 +13,7 @@ from aem._arrays import Floats
 from aem.errors import InputError, warn
 from aem.inversion.all_at_once.iteration import Iteration, Record, State, iterate
 from aem.inversion.all_at_once.krylov import uses_petsc
-from aem.inversion.all_at_once.plan import Plan, links_per_sounding, make_plan, require_room
+from aem.inversion.all_at_once.plan import Part, Plan, links_per_sounding, make_plan, require_room
 from aem.inversion.objective import Objective
 from aem.inversion.options import AllAtOnce, Regularisation, Solver
 from aem.inversion.outcome import Solution, outcome_variables
@@ -105,12 +105,13 @@ def fit_survey(
 
     `resumed` and the states given to `keep` are in the order of the plan's placement.
     """
-    parts = None
-    if plan:
-        bounds = ranks.bounds(len(plan.placement)).tolist()
-        rows = [slice(*bounds[rank : rank + 2]) for rank in range(ranks.size)]
-        parts = [(plan.part(one.start, one.stop), resumed and resumed.take(one)) for one in rows]
-    own, state = ranks.deal(parts)
+
+    def part(rank: int) -> tuple[Part, State | None]:
+        assert plan is not None
+        rows = slice(*ranks.bounds(len(plan.placement))[rank : rank + 2].tolist())
+        return plan.part(rows), resumed and resumed.take(rows)
+
+    own, state = ranks.deal(part if plan else None)
 
     def whole(state: State) -> State | None:
         model, damping = ranks.collected(state.model), ranks.collected(state.damping)

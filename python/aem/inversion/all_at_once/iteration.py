@@ -10,7 +10,7 @@ import numpy as np
 
 from aem._arrays import Floats, Integers
 from aem.inversion.all_at_once import krylov
-from aem.inversion.all_at_once.plan import Plan
+from aem.inversion.all_at_once.plan import Part
 from aem.inversion.all_at_once.system import Chunks, LinearSystem, SurveyNorm, indices
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution
@@ -70,7 +70,7 @@ class _Direction(NamedTuple):
 class Iteration:
     """One rank's share of the work. Every rank takes the same decisions from the same sums."""
 
-    def __init__(self, plan: Plan, ranks: Ranks, pool: ThreadPoolExecutor, threads: int) -> None:
+    def __init__(self, plan: Part, ranks: Ranks, pool: ThreadPoolExecutor, threads: int) -> None:
         self.plan, self.ranks, self.norm = plan, ranks, SurveyNorm(plan, ranks, threads)
         self._objective = Objective(plan.problem, self.norm.own, plan.solver)
         self._chunks = Chunks(len(plan.problem), pool, threads)

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from aem._arrays import Floats, Integers
 from aem._memory import require_memory
 from aem.errors import InputError, warn
+from aem.inversion.all_at_once.coarse import hat_functions
 from aem.inversion.all_at_once.log_rows import LogRows, log_rows
-from aem.inversion.all_at_once.sameness import find_links
+from aem.inversion.all_at_once.sameness import Neighbourhood, find_links
 from aem.inversion.options import AllAtOnce, Regularisation, Solver
 from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
@@ -24,8 +27,22 @@ _SAMPLE = 200  # soundings from which a typical one is judged
 
 
 @dataclass(frozen=True, eq=False)
+class Part:
+    """One rank's share of a plan. Its size does not grow with the rest of the survey."""
+
+    problem: Problem
+    neighbourhood: Neighbourhood
+    logs: LogRows
+    log_weight: float
+    log_names: list[str]
+    options: AllAtOnce
+    regularisation: Regularisation
+    solver: Solver
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """One rank's part of the problem, and what all need to know of the whole."""
+    """The whole survey's problem, which only rank 0 holds."""
 
     problem: Problem
     placement: Placement
@@ -36,10 +53,22 @@ class Plan:
     regularisation: Regularisation
     solver: Solver
 
-    def part(self, first: int, end: int) -> "Plan":
+    @cached_property
+    def _hats(self) -> sparse.csr_array:
+        return hat_functions(self.placement, self.options.radius)
+
+    def part(self, rows: slice) -> "Part":
         size = self.problem.parameters.size
-        logs = replace(self.logs, matrix=self.logs.matrix[:, first * size : end * size])
-        return replace(self, problem=self.problem.take(slice(first, end)), logs=logs)
+        return Part(
+            self.problem.take(rows),
+            Neighbourhood.of(self.placement, self.edges, self._hats, rows, self.options),
+            replace(self.logs, matrix=self.logs.matrix[:, rows.start * size : rows.stop * size]),
+            self.log_weight,
+            self.log_names,
+            self.options,
+            self.regularisation,
+            self.solver,
+        )
 
     @property
     def log_weight(self) -> float:

@@ -1,11 +1,13 @@
 """The operator H of Eq. 8: each layer minus its neighbours' average over the same elevations."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from aem import _core
 from aem._arrays import Floats, Integers
-from aem.inversion.all_at_once.coarse import hat_functions, lump
+from aem.inversion.all_at_once.coarse import lump
 from aem.inversion.options import AllAtOnce
 from aem.inversion.placement import Placement
 from aem.inversion.ranks import Halo, Ranks
@@ -22,20 +24,37 @@ def find_links(
     return np.pad(offsets, (0, len(rows) - len(located)), mode="edge"), *links  # type: ignore[return-value]
 
 
-class Sameness:
-    """H m = c m - N m, where N sums the neighbours and c = N 1 is the share of them with ground.
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """What one rank must know of the survey: its own soundings, and those within their reach.
 
-    So a neighbour with no ground at some elevations adds nothing on either side, and a uniform
-    earth gives zero under any topography. Distant neighbours act through groups: a group is a
-    column that holds its members' mean at each elevation, and has their summed weight.
+    Distant neighbours act through groups. A link's `source` counts the needed soundings first, and
+    then the groups.
     """
 
-    def __init__(
-        self, placement: Placement, edges: Floats, options: AllAtOnce, ranks: Ranks, threads: int
-    ) -> None:
-        """`edges` are the elevations of all layer boundaries, (sounding, layer + 1)."""
-        count = len(placement)
-        own = np.arange(*ranks.bounds(count)[ranks.rank : ranks.rank + 2])
+    count: int  # of the whole survey's soundings
+    needed: Integers  # its own and their neighbours, as rows of the survey
+    own: slice  # among those
+    edges: Floats  # the elevations of their layer boundaries, (needed, layer + 1)
+    hats: sparse.csr_array  # the coarse grid's functions, (needed, node)
+    group_edges: Floats
+    group_starts: Integers  # into `members`
+    members: Integers  # among the needed
+    link_starts: Integers  # for each own sounding
+    source: Integers
+    weight: Floats
+
+    @classmethod
+    def of(
+        cls,
+        placement: Placement,
+        edges: Floats,
+        hats: sparse.csr_array,
+        rows: slice,
+        options: AllAtOnce,
+    ) -> "Neighbourhood":
+        """For the soundings `rows`. The other arguments are the whole survey's."""
+        count, own = len(placement), np.arange(rows.start, rows.stop)
         offsets, begin, end, weight = find_links(placement, own, options)
         is_group = end - begin > 1
         keys, group = np.unique(begin[is_group] * (count + 1) + end[is_group], return_inverse=True)
@@ -46,32 +65,65 @@ class Sameness:
         used = np.zeros(count, dtype=bool)
         used[own] = used[begin] = used[members] = True
         needed, position = np.flatnonzero(used), np.cumsum(used) - 1
-        self._halo = Halo(ranks, count, needed)
-        group_edges = _group_edges(edges, members, starts)
-        shares = np.repeat(1 / sizes, sizes)
-        self._groups = _core.Resampler(
-            group_edges, edges[needed, :-1], starts, position[members], shares, threads
-        )
         source = position[begin]
         source[is_group] = len(needed) + group
-        tops = np.vstack([edges[needed, :-1], group_edges[:, :-1]])
-        self._neighbours = _core.Resampler(edges[own], tops, offsets, source, weight, threads)
+        start = int(np.searchsorted(needed, rows.start))
+        return cls(
+            count,
+            needed,
+            slice(start, start + len(own)),
+            edges[needed],
+            hats[needed],
+            _group_edges(edges, members, starts),
+            starts,
+            position[members],
+            offsets,
+            source,
+            weight,
+        )
 
-        self.coverage = self._average(np.ones((len(own), tops.shape[1])))
+
+class Sameness:
+    """H m = c m - N m, where N sums the neighbours and c = N 1 is the share of them with ground.
+
+    So a neighbour with no ground at some elevations adds nothing on either side, and a uniform
+    earth gives zero under any topography. Distant neighbours act through groups: a group is a
+    column that holds its members' mean at each elevation, and has their summed weight.
+    """
+
+    def __init__(self, near: Neighbourhood, ranks: Ranks, threads: int) -> None:
+        own, sizes, offsets = (
+            len(near.link_starts) - 1,
+            np.diff(near.group_starts),
+            near.link_starts,
+        )
+        self._halo = Halo(ranks, near.count, near.needed)
+        shares = np.repeat(1 / sizes, sizes)
+        self._groups = _core.Resampler(
+            near.group_edges, near.edges[:, :-1], near.group_starts, near.members, shares, threads
+        )
+        tops = np.vstack([near.edges[:, :-1], near.group_edges[:, :-1]])
+        self._neighbours = _core.Resampler(
+            near.edges[near.own], tops, offsets, near.source, near.weight, threads
+        )
+
+        self.coverage = self._average(np.ones((own, tops.shape[1])))
         self.isolated = int(np.count_nonzero(np.diff(offsets) == 0))
         # Others' rows hold this sounding about as its own rows hold them.
+        members = np.r_[np.ones(len(near.needed)), sizes][near.source]
         squares = np.bincount(
-            np.repeat(np.arange(len(own)), np.diff(offsets)), weight**2 / (end - begin), len(own)
+            np.repeat(np.arange(own), np.diff(offsets)), near.weight**2 / members, own
         )
         self.diagonal = self.coverage**2 + self.coverage * squares[:, None]  # of H' H, roughly
 
         # For the coarse solver: the grid's functions, and H' H between them on flat ground.
-        hats = hat_functions(placement, options.radius)
-        self.hats = hats[own]
-        means = sparse.csr_array((shares, members, starts), shape=(len(sizes), count)) @ hats
-        links = sparse.csr_array((weight, source, offsets), shape=(len(own), len(tops)))
+        self.hats = near.hats[near.own]
+        groups = sparse.csr_array(
+            (shares, near.members, near.group_starts), shape=(len(sizes), len(near.needed))
+        )
+        links = sparse.csr_array((near.weight, near.source, offsets), shape=(own, len(tops)))
         rows = sparse.diags_array(links.sum(axis=1)) @ self.hats - links @ sparse.vstack(
-            [hats[needed], means], format="csr"
+            [near.hats, groups @ near.hats], format="csr"
         )
         self.hat_energy = sparse.csr_array(ranks.total(rows.T @ rows))
 

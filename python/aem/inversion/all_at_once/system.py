@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.all_at_once.coarse import CoarseSolver, lump
-from aem.inversion.all_at_once.plan import Plan
+from aem.inversion.all_at_once.plan import Part
 from aem.inversion.all_at_once.sameness import Sameness
 from aem.inversion.appraisal import inverses
 from aem.inversion.ranks import Ranks
@@ -45,12 +45,12 @@ def indices(rows: slice) -> Integers:
 class SurveyNorm:
     """Each sounding's own terms, plus the lateral and the log term that couple them."""
 
-    def __init__(self, plan: Plan, ranks: Ranks, threads: int) -> None:
+    def __init__(self, plan: Part, ranks: Ranks, threads: int) -> None:
         self.own, self.ranks = model_norm(plan.problem, plan.regularisation), ranks
         self.logs, self.log_weight = plan.logs, plan.log_weight
-        self.compared = slice(0, plan.edges.shape[1] - 1)
+        self.compared = slice(0, plan.neighbourhood.edges.shape[1] - 1)
         self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop
-        self.sameness = Sameness(plan.placement, plan.edges, plan.options, ranks, threads)
+        self.sameness = Sameness(plan.neighbourhood, ranks, threads)
         self._log_matrix = plan.logs.matrix.tocsr()
         self.node_blocks = self._node_blocks() if self.lateral_weight else None
 

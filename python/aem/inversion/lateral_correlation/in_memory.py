@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from aem.errors import InputError
-from aem.inversion.lateral_correlation.models import Models, correlated_names
+from aem.inversion.lateral_correlation.models import Models, correlated_names, models_of
 from aem.inversion.lateral_correlation.steps import (
     as_single,
     correlated_variables,
@@ -18,8 +18,10 @@ from aem.inversion.lateral_correlation.tiles import correlate_tile
 from aem.inversion.options import LateralCorrelation
 from aem.physics.earth import depth_to_top
 from aem.physics.engine import thread_count
+from aem.survey.dataset import from_dataset, to_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import Variables, from_dataset, result_attributes, to_dataset, variable
+from aem.survey.result import Variables, result_attributes, variable
+from aem.survey.strays import warn_of_strays
 
 if TYPE_CHECKING:
     import xarray
@@ -51,6 +53,8 @@ def correlate(
     if options.last_step == 1:
         raise InputError("last_step = 1 leaves the correlation out; leave last_step out")
     found = as_single(single, "the dataset", options)
+    own = models_of(found)
+    warn_of_strays(own.x, own.y, own.elevation)
     found |= second_step(
         found, checked_logs(logs), checked_models(models, options), options, thread_count(threads)
     )
@@ -62,7 +66,8 @@ def correlate(
     found["depth_top"] = variable("sounding layer", tops, "depth to the layer's top", "m")
     found.pop("misfit", None)
     job = json.dumps({"lateral_correlation": asdict(options)})
-    found |= from_dataset(single[[name for name in ("doi", "fiducial") if name in single]])
+    kept = [name for name in ("doi", "fiducial", "line_name") if name in single]
+    found |= {name: one for name, one in from_dataset(single[kept]).items() if name in kept}
     crs = {"crs": single.attrs["crs"]} if "crs" in single.attrs else {}
     return to_dataset(found, result_attributes("lpc", job) | crs)
 

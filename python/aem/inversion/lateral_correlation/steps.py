@@ -27,8 +27,9 @@ from aem.inversion.problem import Problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.inversion.sample_by_sample import SampleBySample, minimise
 from aem.inversion.schedule import STRANDED
+from aem.survey.dataset import from_dataset
 from aem.survey.logs import BoreholeLog
-from aem.survey.result import Status, Variables, block_slices, from_dataset, join, take, variable
+from aem.survey.result import Status, Variables, block_slices, join, take, variable
 
 if TYPE_CHECKING:
     import xarray

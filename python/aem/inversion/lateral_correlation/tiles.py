@@ -18,6 +18,7 @@ from aem.physics.earth import depth_to_top
 from aem.physics.engine import instruction_set
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import Variables, variable
+from aem.survey.strays import stray_elevations
 
 _TILE = 512  # soundings at most
 _MOST_IN_CELL = 8  # of one source; a far cell with more averages an even sample
@@ -112,9 +113,10 @@ class Tiling:
                 f"m of a sounding: {', '.join(far)}"
             )
         models, ground = models.take(rows), self._own.elevation[self._rows[nearest]]
+        is_known = np.isfinite(models.elevation) & ~stray_elevations(models.elevation)
         return replace(
             models,
-            elevation=np.where(np.isfinite(models.elevation), models.elevation, ground),
+            elevation=np.where(is_known, models.elevation, ground),
             line=np.full(len(models), np.nan),
         )
 

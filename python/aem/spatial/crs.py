@@ -1,0 +1,160 @@
+"""Coordinate reference systems, as jobs and headers write them. PROJ's database decides."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from aem.errors import InputError
+
+# pyproj is imported where it is used, as it takes longer to load than a small job takes to run.
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+# A grid's zone as contractors write it, once case, spaces and marks are gone: mga54, sutm54,
+# utmzone15north. MGA and AMG are Australia's names for UTM, and may carry their datum's year.
+_ZONE = re.compile(
+    r"(?P<side>[ns](?=utm))?(?P<grid>mga|amg|utm)(?P<year>94|2020|66|84)?(?:zone|z)?"
+    r"(?P<number>\d\d?)(?!\d)(?P<half>north|south|[ns](?![a-z]{2}\d|irgas))?"
+)
+_FILLERS = re.compile(
+    r"\b(easting|northing|coordinates?|met(re|er)s|datum|projection|grid|in|on|of|the|gps|[xym])\b"
+)
+
+
+def crs_code(text: str) -> str:
+    """The "EPSG:32633" of "WGS 84 UTM zone 33N (epsg:32633)"; empty if there is no such code."""
+    code = re.search(r"EPSG[\s:=_-]*(\d{4,6})(?!\d)", text, re.IGNORECASE)
+    return f"EPSG:{code[1]}" if code and "[" not in text else ""
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.lower())
+
+
+@functools.cache
+def _zoned_systems() -> dict[tuple[str, int], dict[str, str]]:
+    """The EPSG code for each datum and zone, by hemisphere."""
+    from pyproj.database import query_crs_info
+    from pyproj.enums import PJType
+
+    found: dict[tuple[str, int], dict[str, str]] = {}
+    for one in query_crs_info("EPSG", PJType.PROJECTED_CRS):
+        if match := re.fullmatch(r"(.+) / (?:MGA|AMG|UTM) zone (\d+)([NS]?)", one.name):
+            zones = found.setdefault((_plain(match[1]), int(match[2])), {})
+            zones[match[3].lower() or "s"] = f"EPSG:{one.code}"
+    return found
+
+
+def _zoned_code(text: str) -> str:
+    """For "GDA94 MGA54" or "WGS84 SUTM54". Empty unless every word of it is understood."""
+    words = _FILLERS.sub(" ", text.lower().replace("_", " "))
+    plain = _plain(words)
+    if not (zone := _ZONE.search(plain)):
+        return ""
+    readings = [(plain[: zone.start()] + plain[zone.end() :], zone["side"] or zone["half"])]
+    if zone["side"]:  # the letter may end the datum's name, as in NAD83(HARN)
+        readings.append((plain[: zone.start() + 1] + plain[zone.end() :], zone["half"]))
+    for datum, side in readings:
+        if not datum and zone["year"]:
+            datum = {"mga": "gda", "amg": "agd"}.get(zone["grid"], "") + zone["year"]
+        halves = _zoned_systems().get((datum, int(zone["number"])), {})
+        half = side[0] if side else "".join(halves)  # which must then be the only one
+        if half in halves:
+            return halves[half]
+    return ""
+
+
+@functools.lru_cache(maxsize=32)
+def _known(text: str) -> "CRS | None":
+    """PROJ takes the nearest name that it has, so what it finds for a name is checked."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    is_definition = bool(re.match(r"\s*(\w+:+\w+|\d+\s*$|\+?proj=|\+init|\{|\w+\s*\[)", text))
+    with contextlib.suppress(CRSError):
+        crs = CRS.from_user_input(text)
+        if is_definition or _plain(text) == _plain(crs.name):
+            return crs
+        if _plain(text) == _plain(crs.to_wkt("WKT1_ESRI").split('"')[1]):
+            return crs
+    with contextlib.suppress(CRSError):
+        if len(text) < 200 and (code := crs_code(text) or _zoned_code(text)):
+            return CRS.from_user_input(code)
+    return None
+
+
+def parse_crs(text: str) -> "CRS":
+    """Raises InputError unless it is a projection in metres."""
+    if (crs := _known(text)) is None:
+        raise InputError(f"'{text[:80]}' is not a known CRS; give its code, as in EPSG:28354")
+    if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+        raise InputError(f"{crs.name} is not a projection in metres; give x and y in one")
+    return crs
+
+
+def usable_crs(text: str) -> "CRS | None":
+    """None if there is none, or if `parse_crs` would refuse it."""
+    try:
+        return parse_crs(text) if text else None
+    except InputError:
+        return None
+
+
+def crs_text(crs: "CRS") -> str:
+    """Its EPSG code if it has one, and otherwise its WKT."""
+    code = crs.to_epsg(min_confidence=70)
+    return f"EPSG:{code}" if code else crs.to_wkt()
+
+
+def in_metres(text: str) -> tuple[str, float | None]:
+    """For a projection in feet, the same projection in metres, and that foot's length.
+
+    Any other CRS is returned as it is, with no length.
+    """
+    crs = _known(text) if text else None
+    if crs is None or not crs.is_projected or crs.axis_info[0].unit_conversion_factor == 1:
+        return text, None
+    axis, described = crs.axis_info[0], crs.to_2d().to_json_dict()
+    described = described.get("source_crs", described)
+    for one in described["coordinate_system"]["axis"]:
+        one["unit"] = "metre"
+    described.pop("id", None)
+    described["name"] = f"{crs.name}, in metres"
+    return crs.from_json_dict(described).to_wkt(), axis.unit_conversion_factor
+
+
+def grid_mapping_crs(attributes: Mapping[str, Any]) -> str:
+    """From the attributes of a CF grid mapping; empty if they name no CRS."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    with contextlib.suppress(CRSError, KeyError, ValueError):
+        return crs_text(CRS.from_cf(dict(attributes)))
+    codes = (attributes.get(key) for key in ("epsg_code", "epsg", "wkid"))
+    return next((crs_code(f"EPSG:{code}") for code in codes if code), "")
+
+
+def field_crs(attributes: Mapping[str, Any]) -> str:
+    """What the header said of a coordinate's field; empty if that names no CRS."""
+    datum, projection = (str(attributes.get(key, "")) for key in ("datum", "projection"))
+    if code := crs_code(f"{datum} {projection}"):
+        return code
+    for name in filter(str.strip, (f"{datum} {projection}", projection)):
+        if (crs := _known(name.strip())) and crs.is_projected:
+            return crs_text(crs)
+    # A description holds other words too, which marks set apart from the CRS.
+    texts = [str(attributes.get(key, "")) for key in ("comment", "long_name")]
+    parts = [*texts, *(part for text in texts for part in re.split(r"[;:]| - |\s\(|\)$", text))]
+    return next(filter(None, (crs_code(part) or _zoned_code(part) for part in parts)), "")
+
+
+def header_attributes(text: str) -> dict[str, str]:
+    """A CRS as the attributes of x and y in an ASEG-GDF2 header."""
+    if (crs := usable_crs(text)) is None or crs.geodetic_crs is None:
+        return {}
+    return {
+        "datum": crs.geodetic_crs.name,
+        "projection": f"{crs.name.rpartition(' / ')[2]} {crs_code(crs_text(crs)[:20])}".strip(),
+    }
