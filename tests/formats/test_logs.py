@@ -100,6 +100,7 @@ def test_real_logs(shared):
         ("a.las", LAS.format(depth="M", curve="COND."), "units of cond are not given; set units"),
         ("a.las", LAS.format(depth="S", curve="COND.S/M"), "set depth_units"),
         ("a.csv", "Depth,Conductivity (S/m)\n1,2\n", "position of a is not given"),
+        ("a.csv", "X,Y,Depth,Cond (S/m)\n1,2,3 m,4\n1,2,5 m,6\n", "line 2: Depth is '3 m'"),
         ("a.csv", "X,Y,Conductivity (S/m)\n1,2,3\n", "no column of depths"),
     ],
 )

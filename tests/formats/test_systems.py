@@ -1,4 +1,6 @@
+import dataclasses
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 
 import aem
 from aem import _core
-from helpers.projects import STM, replaced
+from helpers.projects import STM, command, replaced
 from helpers.synthetic import TEMPEST
 
 GEX = """/ a comment
@@ -85,6 +87,8 @@ def test_time_shifts_filters_and_received_waveforms_are_read(tmp_path):
     np.testing.assert_allclose(system.windows, TEMPEST.windows + 1e-5)
     assert system.filters == (aem.LowPassFilter(3e5, 1), aem.LowPassFilter(4.5e5, 2))
     assert system.waveform_is_derivative
+    # A received waveform is the voltage in a coil, which is minus dI/dt.
+    np.testing.assert_array_equal(system.waveform[:, 1], -TEMPEST.waveform[:, 1])
 
 
 def test_a_misspelt_key_gets_the_nearest_name(tmp_path):
@@ -144,7 +148,7 @@ def test_any_damage_to_an_stm_file_is_read_or_refused(edits):
 @pytest.mark.filterwarnings("ignore:.*SaveDiagnosticFiles")
 def test_every_real_system_file_loads(shared):
     paths = [path for pattern in ("*.stm", "*.gex") for path in (shared / "data").rglob(pattern)]
-    paths = [path for path in paths if path.name != "FdemSystem2.stm"]  # frequency-domain
+    paths = [path for path in paths if path.name not in ("FdemSystem2.stm", "system-response.gex")]
     assert len(paths) >= 20 and all(len(aem.read_system(path).times) >= 11 for path in paths)
     counts = [
         len(aem.read_system(shared / "data/formats/gex/skytem.gex", n).times) for n in (1, 2, 3, 4)
@@ -182,3 +186,29 @@ def test_a_gex_channel_has_its_gates_shifts_and_factor(tmp_path):
 def test_a_wrong_gex_file_is_refused(tmp_path, old, new, words):
     with pytest.raises(aem.InputError, match=words):
         read(tmp_path, replaced(GEX, (old, new)), "a.gex", channel=2)
+
+
+def test_a_contractors_waveform_table_serves_as_it_is(shared, tmp_path):
+    folder = shutil.copytree(
+        shared / "data/caber-vtem", tmp_path / "a", copy_function=shutil.copyfile
+    )
+    folder.chmod(0o755)
+    file, prepared = folder / "vtem.stm", aem.read_system(folder / "vtem.stm")
+    file.write_text(replaced(file.read_text(), ("waveform.cfm", "Caber_Waveform_Final.csv")))
+    said = command("check", folder / "job.toml").stderr
+    assert "in the on-time" in said
+    assert float(re.search(r"windows are (\S+) s later", said)[1]) == pytest.approx(
+        5.8e-3, abs=2e-5
+    )
+
+    file.write_text(
+        replaced(file.read_text(), ("Receiver End", "TimeShift = 5.8e-3\nReceiver End"))
+    )
+    # In continuous time, since the two would be sampled at different points of the waveform.
+    responses = [
+        aem.forward(
+            dataclasses.replace(one, sample_rate=None), aem.Earth(1e-3), aem.Geometry(40)
+        ).secondary[2]
+        for one in (aem.read_system(file), prepared)
+    ]
+    np.testing.assert_allclose(*responses, rtol=0.02)

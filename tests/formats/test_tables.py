@@ -97,6 +97,8 @@ TOUCHING = DAT.replace("  1.5000E-09 -2.2500E-10", "1.500000E-09-2.25000E-10").r
         {"a.csv": "".join('"' + row.replace(",", '","') + '"\n' for row in CSV.splitlines())},
         {"a.csv": "Block 7 survey,,,\n,,,\n" + CSV.replace("\n1020", "\n\n,,,\n1020")},
         {"a.csv": CSV.replace("\n", "\n-,(m),fT,fT\n", 1)},
+        {"a.csv": f"```csv\n{CSV}```\n"},
+        {"a.csv": CSV.replace("[1]", "[1]\0")},
         {"a.csv": CSV.replace("-2.25", "−2.25")},
         {
             "a.xyz": "/ export\n/ Height EMZ[0] EMZ[1]\n/====== ====== ======\n"
@@ -138,6 +140,17 @@ def test_a_comma_that_may_group_thousands_is_named(tmp_path):
     with pytest.raises(aem.InputError, match=r"'1,250' may be a decimal mark.*decimal"):
         read(tmp_path, files)
     assert [read(tmp_path, files, decimal=mark)["a"][0] for mark in ",."] == [1.25, 1250]
+
+
+def test_a_point_that_may_group_thousands_is_not_taken_for_a_decimal_mark(tmp_path):
+    with pytest.warns(aem.AemWarning, match="line 2: X is '412.025', whose point may or may not"):
+        table = read(tmp_path, {"a.csv": "X;Y;Z\n412.025;6.105.000;7\n412;6.105.000;8\n"})
+    np.testing.assert_array_equal([table["x"], table["y"]], [[NAN, 412], [6105000] * 2])
+
+
+def test_a_damaged_first_row_of_two_columns_is_not_taken_for_a_title(tmp_path):
+    with pytest.warns(aem.AemWarning, match="line 2: Time is 'about'"):
+        assert len(read(tmp_path, {"a.csv": "Time,Current\nabout,0\n1,5\n2,7\n3,0\n"})) == 4
 
 
 def test_a_headerless_table_has_numbered_columns(tmp_path):

@@ -1,5 +1,6 @@
 """The all-at-once operators against dense matrices written from Brodie and Ley-Cooper (2018)."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -214,3 +215,17 @@ def test_the_linear_system_is_equation_14(derivative, form):
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-8 * np.abs(inverse).max())
     spectrum = np.linalg.eigvals(inverse @ A).real
     assert spectrum.min() > 0 and spectrum.max() / spectrum.min() < np.linalg.cond(A) / 10
+
+
+def test_a_ranks_part_does_not_grow_with_the_rest_of_the_survey():
+    def size(lines):
+        count, geometry = 100 * lines, aem.Geometry(**FRAME)
+        x, y = 25.0 * (np.arange(count) % 100), 200.0 * (np.arange(count) // 100)
+        survey = aem.Survey([observe(HIGH, earths(count), geometry)], geometry)
+        problem = build_problem(survey, Unknowns(aem.Prior(0.02), THICKNESS, {}, {}))
+        options = aem.AllAtOnce(radius=300), aem.Regularisation(), aem.Solver()
+        return len(
+            pickle.dumps(make_plan(problem, [x, y, 0 * x], [], *options).part(slice(0, 200)))
+        )
+
+    assert size(160) < 1.3 * size(10)

@@ -13,6 +13,7 @@ from helpers.synthetic import (
     BIRD,
     FRAME,
     HIGH,
+    LOW,
     SMOOTH,
     TEMPEST,
     THREE_LAYERS,
@@ -103,6 +104,27 @@ def test_the_jacobian_of_the_fitted_data_matches_central_differences(amplitude):
     jacobian = predictor.run(problem.reference, problem.settings, True, 1)[1][0]
     for found, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_moment_with_its_own_height_is_modelled_there():
+    geometry, higher = aem.Geometry(**FRAME), aem.Geometry(**FRAME | {"tx_height": 41.0})
+    data = [
+        observe(LOW, THREE_LAYERS, geometry),
+        observe(HIGH, THREE_LAYERS, higher, height_offset=6),
+    ]
+    solved = {"tx_height": aem.Prior(35)}
+    unknowns = Unknowns(aem.Prior(THREE_LAYERS.conductivity), THREE_LAYERS.thickness, solved)
+    problem = build_problem(aem.Survey(data, geometry), unknowns)
+    predictor = problem.data.predictor(problem.parameters)
+    predicted, jacobian = predictor.run(problem.reference, problem.settings, True, 1)[:2]
+    np.testing.assert_allclose(predicted, problem.observed, rtol=1e-4)
+    up, down = (
+        predictor.run(
+            problem.reference + step * np.eye(4), np.repeat(problem.settings, 4, axis=0), False, 1
+        )[0]
+        for step in (1e-4, -1e-4)
+    )
+    np.testing.assert_allclose(jacobian[0].T / predicted, (up - down) / 2e-4 / predicted, atol=1e-4)
 
 
 def step(jacobian, residual, hessian, gradient, search, bound=np.inf, svd=False, instructions=""):

@@ -1,10 +1,12 @@
 """The mistakes that `aem check` and `aem invert` point out."""
 
+import re
+
 import numpy as np
 import pytest
 
 import aem
-from helpers.projects import command
+from helpers.projects import STM, command
 
 TOTAL = ("InvertPrimaryPlusSecondary = no", "InvertTotalField = yes")
 
@@ -123,3 +125,49 @@ def test_a_newcomers_mistake_is_named(project, change, words):
 def test_a_run_that_fits_nothing_points_to_the_check(project):
     outcome = command("invert", project.toml(('"ZNoise"', '"ZNoise / 1000"')))
     assert "far from fitted; 'aem check'" in outcome.stdout
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (('"ZNoise"', '"ZNoise * 1000"'), "misfit is far too low"),
+        (("[input]", '[input]\ncrs = "EPSG:26917"'), "assumes a base frequency of 25 Hz"),
+    ],
+)
+def test_a_job_that_fits_for_the_wrong_reason_is_named(project, change, words):
+    outcome = command("check", project.toml(change))
+    assert words in outcome.stderr and "25 Hz and windows from" in outcome.stdout
+
+
+def test_one_wild_sounding_among_many_is_named(project):
+    project.fly(700)
+    project.fields["EMZ"][433, 4:7] *= [3, 0.2, 4]
+    project.write()
+    assert "no model fits 1 wild sounding" in (said := command("check", project.toml()).stderr)
+    assert "line 434" in said and "power of ten" not in said
+
+
+def test_windows_in_the_on_time_are_named(project):
+    pulse = "-0.005 0\n-0.001 1\n0.0001 0\n0.015 0\n"
+    text = re.sub(
+        r"(?s)(WaveformCurrent Begin\n).*(?=    WaveformCurrent End)", rf"\g<1>{pulse}", STM
+    )
+    project.file("tempest.stm", text)
+    assert re.search(
+        r"windows 1, 2.* in the on-time.*dies away between 4.5e-05 and 9.89e-05 s",
+        command("check", project.con()).stderr,
+    )
+
+
+def test_nulls_are_found_beyond_the_sample(project):
+    project.fly(700)
+    project.fields["EMZ"][434, -1] = project.fields["Height"][601] = -9999
+    project.write()
+    said = command("check", project.toml()).stderr
+    assert "line 435: EMZ holds -9999" in said and "line 602: Height" in said
+
+
+def test_a_real_job_that_fits_gets_no_advice_to_change_its_data(shared):
+    outcome = command("check", shared / "data/caber-vtem/job.toml")
+    assert outcome.exit_code == 0 and "power of ten" not in outcome.output
+    assert "far from fitted" not in outcome.output

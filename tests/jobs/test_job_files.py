@@ -89,7 +89,7 @@ def test_a_control_file_gives_what_the_python_interface_gives(project):
         "S/m",
     )
     np.testing.assert_array_equal(
-        result[["line", "x", "y", "elevation", "Height"]].to_dataarray(),
+        [result[name] for name in ("line", "x", "y", "elevation", "Height")],
         [table[n] for n in ("Line", "Easting", "Northing", "DTM", "Height")],
     )
 

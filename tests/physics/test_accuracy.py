@@ -142,3 +142,22 @@ def test_continuous_time_is_the_limit_of_fine_sampling(weighting):
         aem.forward(one, THREE_LAYERS, aem.Geometry(35)) for one in (continuous, sampled)
     )
     np.testing.assert_allclose(found.secondary[2], expected.secondary[2], rtol=1e-3)
+
+
+def square_pulse(frequency):
+    on = 0.25 / frequency
+    waveform = [[-on, 0], [-on + 1e-3, 1], [-5e-6, 1], [0, 0], [on, 0]]
+    system = aem.System(
+        frequency, waveform, np.outer([1e-5, 2e-5, 4e-5], [0.9, 1.1]), loop_radius=10
+    )
+    return aem.forward(system, aem.Earth([1e-3], []), aem.Geometry(30)).secondary[2]
+
+
+@pytest.mark.parametrize("frequency", [1, 0.25])
+def test_early_windows_do_not_depend_on_a_low_base_frequency(frequency):
+    np.testing.assert_allclose(square_pulse(frequency), square_pulse(25), rtol=1e-3)
+
+
+def test_a_base_frequency_too_low_for_its_windows_is_refused():
+    with pytest.raises(aem.InputError, match="base frequency"):
+        square_pulse(0.002)

@@ -78,4 +78,5 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     names = {name for result, *_ in resumed.values() for name in result.variables}
     names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through
     assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
+    names |= {"line_name", "input_height_offset_2", "input_scale_factor_1_z"}  # of other surveys
     assert not [one for one in listed if not any(re.fullmatch(one, name) for name in names)]

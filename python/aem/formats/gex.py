@@ -16,6 +16,7 @@ from aem.physics.system import LowPassFilter, System
 _DESCRIPTIVE = (
     "PrimaryFieldDampingFactor",
     "TxApproximateCurrent",
+    "SignPattern",
 )
 _CHANNEL_KEYS = (
     "RxCoilNumber",

@@ -113,7 +113,10 @@ def _readings(
     # The names of the curves are sometimes repeated on a line of their own.
     rows = rows[1:] if rows[1:] and not sniffing.is_mostly_digits(rows[0][1]) else rows
     sample = [text for _, text in rows[:200]]
-    delimiter = sniffing.find_delimiter(sample)
+    is_wrapped = version.get("wrap", "").startswith("Y")
+    # A wrapped file has depths alone on their lines, and those show no delimiter.
+    several = [text for text in sample if _number(text.strip()) is None] if is_wrapped else []
+    delimiter = sniffing.find_delimiter(several or sample)
     if version.get("dlm") == "COMMA" and any("," in text for text in sample):
         delimiter = ","
     if not delimiter:  # a wide negative value may touch the one before it
@@ -122,7 +125,6 @@ def _readings(
     decimal = sniffing.find_decimal(
         f"{path}, line {rows[0][0]}", [row for _, row in cells[:200]], delimiter or ";"
     )
-    is_wrapped = version.get("wrap", "").startswith("Y")
     if is_wrapped:
         cells = list(_unwrapped(path, cells, len(curves)))
     for _, row in cells:

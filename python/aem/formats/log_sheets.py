@@ -47,6 +47,17 @@ class Sheet:
     names: Sequence[str] = ()  # of each row's bore, as written
     above_ground: float = 0.0  # m; the level from which depths are measured
     full_names: dict[str, str] = field(default_factory=dict)
+    unreadable: dict[str, tuple[int, str]] = field(default_factory=dict)  # a line and its word
+
+    def numbers(self, name: str) -> Floats:
+        """A column that is needed, and so must not be text."""
+        if name in self.unreadable:
+            line, word = self.unreadable[name]
+            raise InputError(
+                f"{self.place}, line {line}: {self.full_names[name]} is '{word[:40]}', which is "
+                "not a number; keep only numbers in the column, and put its units in its name"
+            )
+        return self.columns[name]
 
 
 def read_log_sheets(path: Path) -> list[Sheet]:
@@ -156,21 +167,25 @@ def _table_sheet(source: Source, place: str, title: str, top: str) -> Sheet:
     by_name = {one.name: one for one in singles}
     name_field = next((by_name[one] for one in matching(by_name, BORE_NAMES)), None)
     table = read_whole(source.with_text(name_field.column) if name_field else source)
-    columns, units, full_names = {}, {}, {}
+    lines = (table._records + 1 if table._lines is None else table._lines).tolist()
+    columns, units, full_names, unreadable = {}, {}, {}, {}
     for one in singles:
         if one is not name_field:
             name, written = split_name(one.name.lower(), ("length", "conductivity"))
             name = one.name.lower() if name in columns else name
-            words = table._texts.get(one.column)
-            columns[name] = (
-                table._values[:, one.column]
-                if words is None
-                else np.array([to_number(word.strip()) for word in words], dtype=float)
-            )
+            columns[name] = table._values[:, one.column]
+            if (words := table._texts.get(one.column)) is not None:
+                columns[name] = np.array([to_number(word.strip()) for word in words], dtype=float)
+                wrong = (
+                    (line, word)
+                    for line, word, value in zip(lines, words, columns[name], strict=True)
+                    if np.isnan(value) and not is_null(word.strip())
+                )
+                if first := next(wrong, None):
+                    unreadable[name] = first
             units[name], full_names[name] = one.units or written, one.name
     written_names = table._texts[name_field.column] if name_field else [""] * len(table)
     names = ["" if is_null(name.strip()) else name.strip() for name in written_names]
-    lines = (table._records + 1 if table._lines is None else table._lines).tolist()
     for row in _totals(names, list(columns.values())):
         warn(f"{place}, line {lines[row]}: the row holds totals, and is left out")
         names[row] = ""
@@ -182,7 +197,7 @@ def _table_sheet(source: Source, place: str, title: str, top: str) -> Sheet:
             r"(?m)^\W*(\w+(?: ?\([^()\n]*\))?) *[:=][ \t,;]*(.*?)[ \t,;\"]*$", top
         )
     }
-    return Sheet(place, title, columns, units, header, lines, names, full_names=full_names)
+    return Sheet(place, title, columns, units, header, lines, names, 0.0, full_names, unreadable)
 
 
 def _totals(names: Sequence[str], columns: Sequence[Floats]) -> Iterator[int]:

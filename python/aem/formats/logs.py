@@ -132,7 +132,7 @@ def _conductivity(sheet: Sheet, curve: str | None, units: str | None) -> Floats:
             f"{sheet.place}: the units of {curve} are {written or 'not given'}; set units to one "
             f"of {unit_names('conductivity')}"
         )
-    values = sheet.columns[name]
+    values = sheet.numbers(name)
     # A negative reading is dropped in any case.
     return unit.convert(
         _without_nulls(sheet, name, out_of_sequence(values[None])[0] & (values > 0))
@@ -184,7 +184,7 @@ def _depths(sheet: Sheet, units: str | None) -> list[Floats]:
             raise InputError(
                 f"{sheet.place}: depths are in '{written}'; set depth_units to m or ft"
             )
-        values = sheet.columns[name]
+        values = sheet.numbers(name)
         is_null = looks_null(values) & ((values < 0) | (values > 9000)) & (values != -99)
         found.append((unit or METRE).convert(_without_nulls(sheet, name, is_null)))
     if (found[-1] < 0).any() and not (found[-1] > 0).any():  # z is up

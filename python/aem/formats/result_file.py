@@ -67,10 +67,16 @@ def write_result(
 
     def described(first: Variables) -> Variables:
         found = with_cf_description(first, attrs.get("crs", ""))
-        coordinates = " ".join(name for name in COORDINATES if name in found)
+        # GDAL reads the soundings as points only if every list along another dimension, such as
+        # the gates' times, is named as a coordinate.
+        lists = {name: one.dims[0] for name, one in found.items() if len(one.dims) == 1}
+        lists = {
+            name: dim for name, dim in lists.items() if dim != "sounding" or name in COORDINATES
+        }
         for name, one in found.items():
-            if one.by_sounding and name not in COORDINATES:
-                one.attrs["coordinates"] = coordinates
+            own = [other for other, dim in lists.items() if dim in one.dims and other != name]
+            if own and name not in COORDINATES:
+                one.attrs["coordinates"] = " ".join(own)
         return found
 
     each = (one if index else described(one) for index, one in enumerate(blocks))

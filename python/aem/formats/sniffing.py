@@ -1,7 +1,6 @@
 """Works out from its first lines how a text table is laid out."""
 
 import csv
-import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +20,7 @@ _LINE_RECORD = re.compile(
     re.IGNORECASE,
 )
 _COMMA_NUMBER = re.compile(r"[-+]?(\d*|\d{1,3}([. ]\d{3})+),\d+([ed][-+]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _UNIT = re.compile(
     r"[\[(].*[\])]|m|s|ms|us|deg(rees?)?|met(re|er)s?|[fpn]?T(/s)?|ppm|%|m?S/m|p?V/.*|ohm.?m|-",
@@ -30,7 +30,7 @@ _UNIT = re.compile(
 
 def is_comment(line: str) -> bool:
     text = line.lstrip()
-    return text.startswith(("/", "#")) and not (
+    return text.startswith(("/", "#", "```")) and not (
         _SPREADSHEET_ERROR.match(text) and is_mostly_digits(text)
     )
 
@@ -57,7 +57,7 @@ def cells(line: str, delimiter: str) -> list[str]:
         row = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True), [])
     except csv.Error:
         row = text.split(delimiter or None)
-    return [cell.strip() for cell in row]
+    return [cell.strip().strip("\0") for cell in row]
 
 
 def _is_number(cell: str) -> bool:
@@ -111,8 +111,13 @@ def _steadiness(rows: Sequence[Sequence[str]]) -> int:
 def find_decimal(place: str, rows: Sequence[Sequence[str]], delimiter: str) -> str:
     words = [cell for row in rows for cell in row]
     commas = [word for word in words if "," in word and _COMMA_NUMBER.fullmatch(word)]
-    points = ("." in word and to_number(word) is not None for word in words)
-    if not commas or len(commas) <= sum(points):
+    dotted = [word for word in words if "." in word and re.fullmatch(r"[-+\d.eEdD]+", word)]
+    # Two points in a number can only group thousands, and then so may one.
+    if any(_GROUPED.fullmatch(word) and word.count(".") > 1 for word in dotted):
+        grouped = [word for word in dotted if _GROUPED.fullmatch(word)]
+        if delimiter != "," and 4 * len(grouped) > 3 * len(dotted):
+            return ","
+    if len(commas) <= sum(to_number(word) is not None for word in dotted):
         return "."
     if delimiter != ";" and all(_THOUSANDS.fullmatch(word) for word in commas):
         raise InputError(
@@ -142,6 +147,8 @@ def find_names(
         named = [cell for cell in row if cell]
         if _are_units(named):
             units = [cell.strip("[]()-") for cell in row]
+        elif len(row) == 2 and numeric_share(row) == 0.5 and index:
+            continue  # a damaged record
         elif 2 * len(named) > len(row) and any(map(str.isalpha, text)) and numeric_share(row) < 1:
             units += [""] * len(row)
             return index, [
@@ -166,5 +173,7 @@ def names_gates_by_time(first: Sequence[str], others: Sequence[Sequence[str]]) -
     return (
         any(not is_text[i] for i in words)
         and len(known) > 2
-        and all(0 <= a < b for a, b in itertools.pairwise(known))
+        and min(known) >= 0
+        and known in (sorted(set(known)), sorted(set(known), reverse=True))
+        and (known[0] < known[-1] or len(words) > 1)
     )

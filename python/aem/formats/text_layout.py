@@ -58,7 +58,8 @@ def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
     sample = list(records) or rows
     cells = [sniffing.cells(row.text, delimiter) for row in sample]
     if not header and cells[1:] and sniffing.names_gates_by_time(cells[0], cells[1:]):
-        sample, cells = sample[1:], cells[1:]
+        heading = 1 + (len(cells) > 2 and not any(map(str.isdigit, sample[1].text)))  # and units
+        sample, cells = sample[heading:], cells[heading:]
     above = dict(itertools.takewhile(lambda line: line[0] < sample[0].number, reader.lines()))
     preamble = list(above.values())
 
@@ -69,7 +70,7 @@ def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
 
     # After the names, even a row too damaged to recognise is a record.
     damaged = (
-        (n for n in list(above)[names[0] + 1 :] if sniffing.is_mostly_digits(above[n]))
+        (n for n in list(above)[names[0] + 1 :] if _is_damaged(above[n], delimiter))
         if names
         else ()
     )
@@ -136,6 +137,13 @@ def _is_record(line: str, delimiter: str, count: int, share: float, header: Head
     ):
         return True  # its fields may touch
     return numeric == 1 and (len(filled) > 1 or (header is not None and len(row) == 1))
+
+
+def _is_damaged(line: str, delimiter: str) -> bool:
+    """Whether a line below the names holds numbers, and so is no row of units or remarks."""
+    row = sniffing.cells(line, delimiter)
+    half = len(row) == 2 and sniffing.numeric_share(row) == 0.5 and not line.startswith("/")
+    return half or sniffing.is_mostly_digits(line)
 
 
 def _fields(

@@ -131,8 +131,10 @@ class TextTable:
         faults = []
         for row, column, detail in found:
             if column >= 0:
-                fault = (
-                    f"{self.schema.field_at(column).name} is '{detail[:40]}', which is not a number"
+                fault = f"{self.schema.field_at(column).name} is '{detail[:40]}', " + (
+                    "whose point may or may not group thousands"
+                    if to_number(detail) is not None
+                    else "which is not a number"
                 )
             else:
                 fault = f"the row has {counted(int(detail), 'value')}, not {columns}"

@@ -80,7 +80,7 @@ _SPELLINGS: dict[Dimension, dict[str, Unit]] = {
     "ratio": {r"%|percent|pct": Unit("%"), r"frac(tion)?|relative": Unit("fraction", 100.0)},
     "current": {r"a|amp(ere)?s?": Unit("A")},
 }
-_BRACKETS = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]\s*")
+_BRACKETS = re.compile(r"(.*?)[\s_]*[(\[{（［]([^()\[\]{}（［]*)[)\]}）］]\s*")
 
 
 def unit_names(dimension: Dimension) -> str:

@@ -14,6 +14,8 @@ from aem.formats.tables import read_table
 from aem.formats.text import read_text
 from aem.formats.workbook import is_workbook
 
+_RESIDUE = 1e-4  # of the peak current
+
 
 def is_waveform_table(path: Path) -> bool:
     """Whether the file has a header. ga-aem's own waveform files are bare rows of numbers."""
@@ -55,8 +57,20 @@ def read_waveform(path: Path, base_frequency: float, is_current: bool = True) ->
         )
     rows[:, 0] *= unit.factor if unit else factors[0]
     if is_current and (peak := np.abs(rows[:, 1]).max()):
-        rows[:, 1] /= peak
+        rows[:, 1] = _without_residue(rows[:, 1] / peak)
     return rows
+
+
+def _without_residue(current: Floats) -> Floats:
+    """Zero in the off-time, where the monitor's drift would outweigh the late gates' signal."""
+    is_on = np.abs(current) > _RESIDUE
+    stretch = np.cumsum(is_on)  # the samples of one quiet stretch share a number
+    is_long = np.bincount(stretch)[stretch] > max(10, len(current) / 20)
+    # The turn-off's tail stays for as long as it falls: cutting it short would be a second step.
+    before = np.roll(current, 1)
+    pauses = np.cumsum((current * before <= 0) | (np.abs(current) >= np.abs(before)))
+    is_tail = pauses == np.maximum.accumulate(np.where(is_on, pauses, 0))
+    return np.where(is_long & ~is_tail, 0.0, current)
 
 
 def _column(table: Table, fields: list[Field], part: str, pattern: str) -> Field:

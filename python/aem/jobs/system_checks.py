@@ -18,11 +18,12 @@ def system_findings(prepared: Prepared) -> Iterator[str]:
         zip(prepared.job.system, prepared.recipe.systems, strict=True)
     ):
         place, windows = prepared.places("system", index), np.asarray(one.system.windows)
-        if (early := _in_on_time(one.system)).any():
+        if (early := in_on_time(one.system)).any():
+            start, end = turn_off(one.system)
             yield (
                 f"{place}{_windows(early)} in the on-time, while the current flows. Unless the "
                 "survey measured then, put the windows and the waveform on one clock: the current "
-                f"is off from {_end_of_pulse(one.system):.6g} s, and gate times usually count from "
+                f"dies away between {start:.4g} and {end:.4g} s, and gate times usually count from "
                 "there. A .stm file's TimeShift, or a .gex file's GateTimeShift, moves them"
             )
         if one.channel and (early := windows[:, 0] < one.channel.front_gate).any():
@@ -51,21 +52,23 @@ def _current(system: System) -> tuple[Floats, Floats]:
     return time, np.abs(level) / max(np.abs(level).max(), 1e-300)
 
 
-def _in_on_time(system: System) -> Flags:
+def in_on_time(system: System) -> Flags:
     """A square wave has no off-time, so none of its windows counts."""
     time, current = _current(system)
     half = 0.5 / system.base_frequency
-    across = np.linspace(*np.asarray(system.windows).T, 20)
+    opens, closes = np.asarray(system.windows).T
+    across = np.linspace(opens, closes, 20)
     on = np.interp(time[0] + (across - time[0]) % half, time, current) > _ON
     is_pulse = np.mean(np.interp(time[0] + np.linspace(0, half, 200), time, current) > _ON) < 0.9
     return np.asarray(on.any(axis=0) & is_pulse)
 
 
-def _end_of_pulse(system: System) -> float:
-    """When the current has first fallen from its peak to next to nothing."""
+def turn_off(system: System) -> tuple[float, float]:
+    """When the current has first fallen from its peak to 5% of it, and to next to nothing."""
     time, current = _current(system)
-    off = np.flatnonzero((current < 1e-3) & (np.arange(len(time)) > current.argmax()))
-    return float(time[off[0] if len(off) else -1])
+    time, falling = time[current.argmax() :], np.minimum.accumulate(current[current.argmax() :])
+    start, end = np.interp([-_ON, -1e-3], -falling, time)
+    return float(start), float(end)
 
 
 def _has_60_hz_mains(crs: str) -> bool:

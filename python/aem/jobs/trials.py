@@ -19,6 +19,7 @@ from aem.inversion.problem import Problem
 from aem.jobs.prepare import Prepared
 from aem.jobs.recipe import Block, Recipe
 from aem.jobs.summary import is_unfitted
+from aem.jobs.system_checks import in_on_time, turn_off
 from aem.survey.result import Status, Variables
 
 _MODELLED = 9  # soundings
@@ -26,6 +27,7 @@ _ENOUGH_ITERATIONS = 60
 _TOO_LOW = 0.1  # times the target misfit
 _LEAST_SIGNAL = 3.0  # times the noise, in a typical sounding's best window
 _SUSPECTS = 60  # the soundings least like those beside them, which are inverted
+_SHIFTS = 10  # of the windows, tried across the turn-off
 _BESIDE = 7  # soundings in the running median
 
 
@@ -68,7 +70,7 @@ def trial_fit(prepared: Prepared, block: Block) -> list[tuple[str, str]]:
             f"{patient:,.2f}, so raise max_iterations"
         )
     if is_unfitted(patient, solver.target_misfit):
-        warn(_unfitted_advice(prepared, problem))
+        warn(_shift_advice(prepared, problem, patient) or _unfitted_advice(prepared, problem))
     elif misfit < _TOO_LOW * min(solver.target_misfit, 1) or _is_below_noise(problem):
         warn(
             f"{prepared.places()}the misfit is far too low, or the data lie below their noise: the "
@@ -77,6 +79,26 @@ def trial_fit(prepared: Prepared, block: Block) -> list[tuple[str, str]]:
             "noise is in the data's units, and the data in the system's"
         )
     return [("Trial", f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}")]
+
+
+def _shift_advice(prepared: Prepared, problem: Problem, misfit: float) -> str:
+    """If windows open in the on-time: the time from which they would have to count, to fit."""
+    system, *others = problem.data.systems
+    if others or not in_on_time(system).any():
+        return ""
+    misfits = {}
+    for shift in np.linspace(*turn_off(system), _SHIFTS).tolist():
+        moved = replace(system, windows=np.asarray(system.windows) + shift)
+        trial = replace(problem, data=replace(problem.data, systems=(moved,)))
+        misfits[shift] = float(np.median(_misfits(_fit(prepared.recipe, trial, patiently=True))))
+    best = min(misfits, key=misfits.__getitem__)
+    if misfits[best] > misfit / 10:
+        return ""
+    return (
+        f"{prepared.places('system', 0)}the soundings that were tried have a median misfit of "
+        f"{misfit:,.0f}, and of {misfits[best]:,.2f} once the windows are {best:.4g} s later; add "
+        "that to their shift, if the survey's report agrees"
+    )
 
 
 def _unfitted_advice(prepared: Prepared, problem: Problem) -> str:

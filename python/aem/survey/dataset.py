@@ -71,7 +71,8 @@ def with_coordinates(dataset: "xarray.Dataset") -> "xarray.Dataset":
             dataset.variables[name].attrs = one.attrs
         else:
             dataset.coords[name] = tuple(one)
-    found = dataset.set_coords([name for name in (*COORDINATES, GRID_MAPPING) if name in dataset])
+    kept = {*COORDINATES, GRID_MAPPING, *dataset.dims} & set(dataset.variables)
+    found = dataset.reset_coords(list(set(dataset.coords) - kept)).set_coords(list(kept))
     # With an index, xarray would align layers by number: a[:, 1:] - a[:, :-1] would be zero.
     found = found.drop_indexes("layer", errors="ignore")
     found.attrs = cf_attributes(dataset.attrs)
