@@ -211,4 +211,4 @@ def test_a_contractors_waveform_table_serves_as_it_is(shared, tmp_path):
         ).secondary[2]
         for one in (aem.read_system(file), prepared)
     ]
-    np.testing.assert_allclose(*responses, rtol=0.02)
+    np.testing.assert_allclose(*responses, rtol=0.04)  # they cut the tail at different samples
