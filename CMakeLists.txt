@@ -59,13 +59,13 @@ if(SKBUILD)
   install(TARGETS _core DESTINATION aem)
 
   foreach(module _tokeniser _record_writer)
-    set(source "${PROJECT_SOURCE_DIR}/python/aem/formats/${module}.pyx")
+    set(source "${PROJECT_SOURCE_DIR}/python/aem/formats/tables/${module}.pyx")
     add_custom_command(
       OUTPUT ${module}.cpp
       COMMAND Python::Interpreter -m cython --cplus -3 "${source}" -o ${module}.cpp
       DEPENDS "${source}"
       VERBATIM)
     python_add_library(${module} MODULE ${module}.cpp WITH_SOABI)
-    install(TARGETS ${module} DESTINATION aem/formats)
+    install(TARGETS ${module} DESTINATION aem/formats/tables)
   endforeach()
 endif()

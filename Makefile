@@ -3,9 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp python -not -name '*.pyc' -not -name __pycache__)
 CPP := $(shell find cpp benchmarks examples -name '*.[ch]pp' -o -name '*.[ch]')
+PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 BUILD_OPTIONS := -C cmake.define.AEM_WARNINGS_AS_ERRORS=$(if $(CI),ON,OFF)
 
-.PHONY: install demo petsc test native packages lint format clean
+.PHONY: install demo petsc test test-all native packages lint format clean
 
 install: .venv/installed
 
@@ -13,7 +14,10 @@ demo: .venv/installed
 	$(BIN)/aem demo demo --overwrite
 
 test: .venv/test-tools
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 native: .venv/test-tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/native

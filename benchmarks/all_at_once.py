@@ -14,7 +14,7 @@ from common import AEM, MPIEXEC, heading, measure, row, write_survey
 import numpy as np
 
 import aem
-from aem.formats.table_writer import Column
+from aem.formats.tables.writing import Column
 
 PAPER_SOUNDINGS, PAPER_LOGS, PERCENT = 161_201, 90, 3.6
 MOMENTS = {"low": 3e-3, "high": 1e-4}  # and their noise floors

@@ -62,7 +62,7 @@ def cpu_time(work: Callable[[], object], repeats: int = 7) -> float:
 def write_survey(folder: Path, columns: list[Any], runs: list[list[Any]], job: str) -> Path:
     """Each run holds some soundings' values, by column. Returns the job's path."""
     from aem.formats.staging import staged
-    from aem.formats.table_writer import write_table
+    from aem.formats.tables.writing import write_table
 
     def chunks(wanted: Sequence[int]) -> Iterator[list[Any]]:
         return ([run[i] for i in wanted] for run in runs)

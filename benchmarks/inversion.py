@@ -15,7 +15,7 @@ import numpy as np
 
 import aem
 from aem import _core
-from aem.jobs.load import load_job
+from aem.jobs.reading.load import load_job
 
 TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem/galeisbstdem-"
 JOBS = {

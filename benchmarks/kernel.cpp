@@ -6,7 +6,7 @@
 #include <cstdio>
 #include <vector>
 
-#include "buffer.hpp"
+#include "common/buffer.hpp"
 #include "simd/table.hpp"
 
 namespace {

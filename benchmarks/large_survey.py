@@ -14,7 +14,7 @@ from common import AEM, heading, measure, row, write_survey
 import numpy as np
 
 import aem
-from aem.formats.table_writer import Column
+from aem.formats.tables.writing import Column
 
 NOISE = {
     "x": (np.array([21, 19, 18, 17, 16, 15, 14, 13, 13, 16, 21, 14, 12, 9, 9]) / 1000, 1.4),

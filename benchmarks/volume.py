@@ -16,12 +16,12 @@ from common import AEM, heading, measure, row, write_survey
 import numpy as np
 
 import aem
-from aem.formats.table_writer import Column
-from aem.inversion.layout import Coil, DataLayout, Run
+from aem.formats.tables.writing import Column
+from aem.inversion.data_layout import Coil, DataLayout, DataSeries
+from aem.methods.volume import mesh as design
+from aem.methods.volume.coils import place_coils
+from aem.methods.volume.simulation import Simulation
 from aem.physics.geometry import stack_elements
-from aem.volume import mesh as design
-from aem.volume.coils import place_coils
-from aem.volume.simulation import Simulation
 
 HEIGHT, PERCENT, PATCH, CELL = 50.0, 5.0, 7, 45.0
 WINDOWS = "\n".join(f"{0.99 * t:.6e} {1.01 * t:.6e}" for t in np.geomspace(1e-4, 1e-2, 21))
@@ -73,7 +73,7 @@ def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     inside = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 1, 3)) * mesh.h_gridded
     cells = np.mean([truth(mesh.cell_centers + offset) for offset in inside], axis=0)
     coils = place_coils(
-        DataLayout((system,), (Run((Coil(0, "z"),), False),)),
+        DataLayout((system,), (DataSeries((Coil(0, "z"),), False),)),
         np.column_stack([x, y, 0 * x]),
         90 + 0 * x,
         stack_elements(aem.Geometry(HEIGHT + 0 * x)),

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import aem
-from aem.volume import cholesky
+from aem.methods.volume import cholesky
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from helpers.volumes import layers_on, simpeg_step_off, step_off

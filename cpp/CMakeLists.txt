@@ -1,7 +1,8 @@
 # The core. Its C++ interface is private: the library and the Python module each take its objects.
-file(GLOB sources CONFIGURE_DEPENDS src/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS src/*/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/src/(c|simd)/[^/]*$")
 add_library(aem_core OBJECT ${sources} src/simd/portable.cpp)
-target_include_directories(aem_core PUBLIC include)
+target_include_directories(aem_core PUBLIC src)
 target_link_libraries(aem_core PRIVATE Eigen3::Eigen PUBLIC Threads::Threads)
 target_compile_definitions(aem_core PRIVATE EIGEN_MPL2_ONLY)
 aem_warnings(aem_core)
@@ -36,6 +37,7 @@ endif()
 add_library(aem src/c/interface.cpp src/c/stm_file.cpp $<TARGET_OBJECTS:aem_core>)
 add_library(aem::aem ALIAS aem)
 target_include_directories(aem PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>)
+target_include_directories(aem PRIVATE src)
 target_compile_definitions(aem PRIVATE AEM_RELEASE="${PROJECT_VERSION}" _CRT_SECURE_NO_WARNINGS)
 aem_warnings(aem)
 

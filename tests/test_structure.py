@@ -3,13 +3,15 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
 import pytest
 
 import aem
-from aem.jobs.cluster import launched_world
+from aem.jobs.running.launch import launched_world
+from aem.methods import BUILT_IN
 
 PACKAGE = Path(aem.__file__).parent
 # Each may import those before it.
@@ -18,8 +20,10 @@ LAYERS = [
     "spatial",
     "survey",
     "inversion",
+    "methods",
     "volume",
     "formats",
+    "datasets",
     "products",
     "jobs",
     "cli",
@@ -54,9 +58,15 @@ def test_imports_follow_the_layers_and_form_no_cycle():
     assert not [(name, one) for name in graph for one in graph[name] if layer(one) > layer(name)]
 
 
+def test_no_methods_name_appears_in_the_jobs():
+    names = {word for one in BUILT_IN for word in (one.name, one.table) if word}
+    for path in (PACKAGE / "jobs").rglob("*.py"):
+        assert not names & set(re.findall(r"[\w-]+", path.read_text("utf-8"))), path
+
+
 def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):
-    from aem.inversion.all_at_once.krylov import uses_petsc
-    from aem.volume.cholesky import solver_name
+    from aem.methods.all_at_once.krylov import uses_petsc
+    from aem.methods.volume.cholesky import solver_name
 
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     monkeypatch.setitem(sys.modules, "mpi4py", None)

@@ -7,7 +7,7 @@
 #include <initializer_list>
 #include <string>
 
-#include "aem/error.hpp"
+#include "common/error.hpp"
 
 namespace aem::bindings {
 

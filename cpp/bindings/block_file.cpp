@@ -1,9 +1,9 @@
-#include "aem/block_file.hpp"
+#include "systems/block_file.hpp"
 
 #include <pybind11/functional.h>
 
-#include "aem/stm.hpp"
 #include "bindings.hpp"
+#include "systems/stm.hpp"
 
 namespace aem::bindings {
 

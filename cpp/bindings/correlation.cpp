@@ -1,4 +1,4 @@
-#include "aem/correlation.hpp"
+#include "neighbours/correlation.hpp"
 
 #include "bindings.hpp"
 

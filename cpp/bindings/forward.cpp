@@ -1,9 +1,9 @@
-#include "aem/forward.hpp"
+#include "forward/forward.hpp"
 
 #include <pybind11/complex.h>
 
-#include "aem/limits.hpp"
 #include "bindings.hpp"
+#include "common/limits.hpp"
 
 namespace aem::bindings {
 namespace {

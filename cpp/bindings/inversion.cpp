@@ -1,29 +1,54 @@
+#include <algorithm>
 #include <cstdint>
+#include <map>
 
-#include "aem/least_squares.hpp"
-#include "aem/predictor.hpp"
 #include "bindings.hpp"
+#include "inversion/least_squares.hpp"
+#include "inversion/predictor.hpp"
 
 namespace aem::bindings {
 namespace {
 
 using Indices = py::array_t<std::int64_t, py::array::c_style | py::array::forcecast>;
 
-py::tuple predict(const Predictor& predictor, const Array& parameters, const Array& settings,
+py::tuple predict(const Predictor& predictor, const Array& parameters, const Array& values,
                   bool with_jacobian, int threads) {
     checked(parameters, "parameters", {kAny, predictor.parameters()});
     const py::ssize_t count = parameters.shape(0);
-    checked(settings, "settings", {count, predictor.settings()});
+    checked(values, "values", {count, predictor.values()});
     Array predicted(Shape{count, predictor.data()});
     Array jacobian(Shape{count, predictor.data(), with_jacobian ? predictor.parameters() : 0});
     double* predicted_data = predicted.mutable_data();
     double* jacobian_data = with_jacobian ? jacobian.mutable_data() : nullptr;
     {
         const py::gil_scoped_release released;
-        predictor.run(count, parameters.data(), settings.data(), predicted_data, jacobian_data,
+        predictor.run(count, parameters.data(), values.data(), predicted_data, jacobian_data,
                       threads);
     }
     return py::make_tuple(predicted, jacobian);
+}
+
+// The data; and for each datum's two coils, the row of its field and the derivative by that.
+py::tuple assemble(const DataAssembly& assembly, const Array& secondary, const Array& primary,
+                   const Array& scale) {
+    checked(secondary, "secondary", {kAny, assembly.rows()});
+    const py::ssize_t count = secondary.shape(0), size = assembly.data(), coils = assembly.coils();
+    checked(primary, "primary", {count, coils});
+    checked(scale, "scale", {count, coils});
+    Array data(Shape{count, size}), gains(Shape{2, count, size});
+    Indices rows(Shape{2, size});
+    double* gain = gains.mutable_data();
+    std::int64_t* row = rows.mutable_data();
+    std::fill_n(gain, gains.size(), 0.0);
+    std::fill_n(row, rows.size(), -1);
+    for (py::ssize_t i = 0; i < count; ++i)
+        assembly.run(secondary.data() + i * assembly.rows(), primary.data() + i * coils,
+                     scale.data() + i * coils, data.mutable_data() + i * size,
+                     [&](const DataTerm& term) {
+                         gain[(term.place * count + i) * size + term.datum] = term.by_field;
+                         row[term.place * size + term.datum] = term.row;
+                     });
+    return py::make_tuple(data, rows, gains);
 }
 
 // A stack of matrices, read through an index so that Python need not copy the ones still in use.
@@ -112,17 +137,33 @@ Array covariances(const Array& jacobian, const Array& weight, const Array& preci
 }  // namespace
 
 void bind_inversion(py::module_& module) {
+    py::class_<DataAssembly>(module, "DataAssembly")
+        .def(py::init([](const std::vector<std::tuple<int, int, bool>>& triples,
+                         const std::vector<int>& windows) {
+            std::vector<DataSeries> series;
+            for (const auto& [coil, second, total] : triples)
+                series.push_back({coil, second, total});
+            return DataAssembly(series, windows);
+        }))
+        .def("run", &assemble);
     py::class_<Predictor>(module, "Predictor")
-        .def(py::init([](std::shared_ptr<ForwardModel> model,
-                         const std::vector<std::tuple<int, int, bool>>& triples, int layers,
-                         const Derivatives& solved, const std::vector<int>& scaled_coils) {
-                 std::vector<DataRun> runs;
-                 for (const auto& [coil, second, total] : triples)
-                     runs.push_back({coil, second, total});
-                 return Predictor(std::move(model), runs, layers, solved, scaled_coils);
+        .def(py::init([](std::shared_ptr<ForwardModel> model, const DataAssembly& assembly,
+                         int layers, int size, const std::map<std::string, int>& starts,
+                         const std::vector<std::pair<int, bool>>& pairs) {
+                 std::vector<Parameter> parameters;
+                 for (const auto& [value, logarithmic] : pairs)
+                     parameters.push_back({value, logarithmic});
+                 const ValueLayout layout{size,
+                                          layers,
+                                          starts.at("conductivity"),
+                                          starts.at("thickness"),
+                                          starts.at("geometry"),
+                                          starts.at("scale_factor"),
+                                          starts.at("height_offset")};
+                 return Predictor(std::move(model), assembly, layout, parameters);
              }),
-             py::arg("model").none(false), py::arg("runs"), py::arg("layers"), py::arg("solved"),
-             py::arg("scaled_coils"))
+             py::arg("model").none(false), py::arg("assembly"), py::arg("layers"), py::arg("size"),
+             py::arg("starts"), py::arg("parameters"))
         .def("run", &predict);
     module.def("regularised_steps", &regularised_steps);
     module.def("covariances", &covariances);

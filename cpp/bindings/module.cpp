@@ -1,6 +1,6 @@
-#include "aem/instruction_set.hpp"
-#include "aem/limits.hpp"
 #include "bindings.hpp"
+#include "common/instruction_set.hpp"
+#include "common/limits.hpp"
 
 PYBIND11_MODULE(_core, module) {
     using namespace aem::bindings;

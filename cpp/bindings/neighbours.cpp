@@ -1,7 +1,7 @@
-#include "aem/neighbours.hpp"
+#include "neighbours/neighbours.hpp"
 
-#include "aem/resampler.hpp"
 #include "bindings.hpp"
+#include "neighbours/resampler.hpp"
 
 namespace aem::bindings {
 namespace {

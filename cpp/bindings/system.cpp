@@ -1,4 +1,4 @@
-#include "aem/system.hpp"
+#include "systems/system.hpp"
 
 #include "bindings.hpp"
 

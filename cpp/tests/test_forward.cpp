@@ -1,7 +1,7 @@
-#include "aem/forward.hpp"
-#include "aem/predictor.hpp"
-#include "fft.hpp"
+#include "forward/forward.hpp"
 #include "helpers.hpp"
+#include "inversion/predictor.hpp"
+#include "transforms/fft.hpp"
 
 using namespace aem;
 
@@ -47,26 +47,29 @@ TEST_CASE("the predictor's Jacobian matches central differences on every instruc
     for (const std::string& name : instruction_sets()) {
         const auto model = std::make_shared<ForwardModel>(
             std::vector{step_off({1e-4, 3e-4, 1e-3, 3e-3, 1e-2})}, kCoils, kernels(name));
-        Derivatives solved{true, true, {}};
-        for (int i = 0; i < kElements; ++i) solved.geometry.push_back(static_cast<Element>(i));
-        const Predictor predictor(model, {{0, 2, false}, {1, -1, false}}, 3, solved, {1});
+        // Five logarithms, the geometry, and the second coil's scale factor.
+        std::vector<Parameter> solved;
+        for (int i = 0; i < 5 + kElements; ++i) solved.push_back({i, i < 5});
+        solved.push_back({16, false});
+        const Predictor predictor(model, {{{0, 2, false}, {1, -1, false}}, {5, 5, 5}},
+                                  {21, 3, 0, 3, 5, 15, 18}, solved);
         Values at{-2, -0.7, -2.3, 1.3, 1.5};
         at.insert(at.end(), kBird.begin(), kBird.end());
         at.push_back(1.1);
-        const Values settings(predictor.settings(), 1.0);
+        const Values values(predictor.values(), 1.0);
         const int rows = predictor.data(), columns = predictor.parameters();
         REQUIRE(columns == static_cast<int>(at.size()));
         Values ahead(rows), behind(rows), jacobian(rows * columns);
-        predictor.run(1, at.data(), settings.data(), ahead.data(), jacobian.data());
+        predictor.run(1, at.data(), values.data(), ahead.data(), jacobian.data());
 
         for (int column = 0; column < columns; ++column) {
             CAPTURE(name);
             CAPTURE(column);
             Values moved = at, found, expected;
             moved[column] = at[column] + 1e-4;
-            predictor.run(1, moved.data(), settings.data(), ahead.data(), nullptr);
+            predictor.run(1, moved.data(), values.data(), ahead.data(), nullptr);
             moved[column] = at[column] - 1e-4;
-            predictor.run(1, moved.data(), settings.data(), behind.data(), nullptr);
+            predictor.run(1, moved.data(), values.data(), behind.data(), nullptr);
             for (int row = 0; row < rows; ++row) {
                 found.push_back(jacobian[row * columns + column] / ahead[row]);
                 expected.push_back((ahead[row] - behind[row]) / 2e-4 / ahead[row]);

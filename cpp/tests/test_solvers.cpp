@@ -1,5 +1,5 @@
-#include "aem/least_squares.hpp"
 #include "helpers.hpp"
+#include "inversion/least_squares.hpp"
 
 using namespace aem;
 

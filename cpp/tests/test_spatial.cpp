@@ -1,10 +1,10 @@
 #include <numeric>
 
-#include "aem/correlation.hpp"
-#include "aem/instruction_set.hpp"
-#include "aem/neighbours.hpp"
-#include "aem/resampler.hpp"
+#include "common/instruction_set.hpp"
 #include "helpers.hpp"
+#include "neighbours/correlation.hpp"
+#include "neighbours/neighbours.hpp"
+#include "neighbours/resampler.hpp"
 
 using namespace aem;
 

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,17 +67,26 @@ def frequency_response(
     /,
 ) -> list[complex]: ...
 
+class DataAssembly:
+    def __init__(
+        self, series: Sequence[tuple[int, int, bool]], windows: Sequence[int], /
+    ) -> None: ...
+    def run(
+        self, secondary: Floats, primary: Floats, scale: Floats, /
+    ) -> tuple[Floats, Integers, Floats]: ...
+
 class Predictor:
     def __init__(
         self,
         model: ForwardModel,
-        runs: Sequence[tuple[int, int, bool]],
+        assembly: DataAssembly,
         layers: int,
-        solved: Derivatives,
-        scaled_coils: Sequence[int],
+        size: int,
+        starts: Mapping[str, int],
+        parameters: Sequence[tuple[int, bool]],
     ) -> None: ...
     def run(
-        self, parameters: Floats, settings: Floats, with_jacobian: bool, threads: int, /
+        self, parameters: Floats, values: Floats, with_jacobian: bool, threads: int, /
     ) -> tuple[Floats, Floats]: ...
 
 def regularised_steps(

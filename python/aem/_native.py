@@ -12,20 +12,72 @@ def _folder(*parts: str) -> str:
 
 
 def get_include() -> str:
-    """The folder for a compiler's include path, in which `aem/aem.h` is found."""
+    """The folder for a compiler's include path, in which `aem/aem.h` is found.
+
+    Returns
+    -------
+    str
+        The folder, within the installed package.
+
+    Examples
+    --------
+    >>> import aem
+    >>> from pathlib import Path
+    >>> Path(aem.get_include(), "aem/aem.h").exists()
+    True
+    """
     return _folder("include")
 
 
 def get_library_dir() -> str:
-    """The folder of the shared library `aem`, for the linker and for the running program."""
+    """The folder of the shared library `aem`, for the linker and for the running program.
+
+    Returns
+    -------
+    str
+        The folder, within the installed package.
+
+    Examples
+    --------
+    >>> import aem
+    >>> from pathlib import Path
+    >>> Path(aem.get_library_dir()).exists()
+    True
+    """
     return _folder("lib")
 
 
 def get_cmake_dir() -> str:
-    """The value of `aem_DIR` with which CMake's `find_package(aem)` finds that library."""
+    """The value of `aem_DIR` with which CMake's `find_package(aem)` finds the library.
+
+    Returns
+    -------
+    str
+        The folder, within the installed package.
+
+    Examples
+    --------
+    >>> import aem
+    >>> from pathlib import Path
+    >>> Path(aem.get_cmake_dir(), "aemConfig.cmake").exists()
+    True
+    """
     return _folder("lib", "cmake", "aem")
 
 
 def get_pkgconfig_dir() -> str:
-    """The folder of `aem.pc`, for `PKG_CONFIG_PATH`."""
+    """The folder of `aem.pc`, for `PKG_CONFIG_PATH`.
+
+    Returns
+    -------
+    str
+        The folder, within the installed package.
+
+    Examples
+    --------
+    >>> import aem
+    >>> from pathlib import Path
+    >>> Path(aem.get_pkgconfig_dir(), "aem.pc").exists()
+    True
+    """
     return _folder("lib", "pkgconfig")

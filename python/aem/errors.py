@@ -8,11 +8,35 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A file, job or argument is wrong. The message says where, and how to mend it."""
+    """A file, job or argument is wrong. The message says where, and how to mend it.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.Earth(conductivity=[0.01, 0.1])
+    Traceback (most recent call last):
+    aem.errors.InputError: 2 conductivities need 1 thicknesses, not 0; the last layer is a halfspace
+    """
+
+
+class OptionError(InputError):
+    """It names the option as its first argument, so that a job can point to its line."""
+
+    def __str__(self) -> str:
+        return str(self.args[1])
 
 
 class AemWarning(UserWarning):
-    """Something in the input looks wrong or has no effect, but work can go on."""
+    """Something in the input looks wrong or has no effect, but work can go on.
+
+    Examples
+    --------
+    To stop at any such warning:
+
+    >>> import warnings, aem
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", aem.AemWarning)
+    """
 
 
 def warn(message: str) -> None:

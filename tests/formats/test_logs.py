@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aem
-from aem.formats.polygons import read_polygons
+from aem.formats.tables.polygons import read_polygons
 from aem.survey.logs import segments
 
 LAS = """~Version

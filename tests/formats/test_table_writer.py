@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aem
-from aem.formats._record_writer import print_numbers
 from aem.formats.staging import staged
-from aem.formats.table_writer import HEADER_KINDS, Column, write_table
+from aem.formats.tables._record_writer import print_numbers
+from aem.formats.tables.writing import HEADER_KINDS, Column, write_table
 
 
 def write(path, fields):

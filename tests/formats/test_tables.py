@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aem
-from aem.formats._tokeniser import Tokeniser, to_number
-from aem.formats.headers import read_header
+from aem.formats.tables._tokeniser import Tokeniser, to_number
+from aem.formats.tables.headers import read_header
 
 NAN = np.nan
 EMZ = [[1.5e-9, -2.25e-10], [1.25e-9, NAN], [1234.5, 3e-12]]

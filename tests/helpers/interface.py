@@ -4,18 +4,19 @@ import dataclasses
 import inspect
 import re
 from pathlib import Path
-from typing import Literal, get_args, get_origin
 
 import click
-import pydantic
 
 import aem
+from aem._options import choices, tables_within
 from aem.cli import main
-from aem.jobs.spec import ForwardJob, InversionJob
+from aem.jobs.reading.spec import ForwardJob, InversionJob
+from aem.jobs.reading.validation import keys_of
+from aem.methods import BUILT_IN
 
 PYTHON = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (aem, aem.products, aem.volume)
+    for module in (aem, aem.datasets, aem.products, aem.volume)
     for name in module.__all__
     if name != "__version__"
 }
@@ -42,19 +43,8 @@ def flags(command):
 
 def keys(section):
     """Each key's type and default."""
-    if dataclasses.is_dataclass(section):
-        return {one.name: (one.type, one.default) for one in dataclasses.fields(section)}
-    return {name: (one.annotation, one.default) for name, one in section.model_fields.items()}
-
-
-def _within(kind):
-    yield kind
-    for inner in get_args(kind) if get_origin(kind) is not Literal else ():
-        yield from _within(inner)
-
-
-def choices(kind):
-    return [word for one in _within(kind) if get_origin(one) is Literal for word in get_args(one)]
+    defaults = {one.name: one.default for one in dataclasses.fields(section)}
+    return {name: (kind, defaults.get(name, ...)) for name, kind in keys_of(section).items()}
 
 
 def sections(section=None, path=""):
@@ -63,11 +53,8 @@ def sections(section=None, path=""):
         return sections(ForwardJob) | sections(InversionJob)
     found = {section: path}
     for name, (kind, _) in keys(section).items():
-        for one in _within(kind):
-            if isinstance(one, type) and (
-                issubclass(one, pydantic.BaseModel) or dataclasses.is_dataclass(one)
-            ):
-                found = sections(one, f"{path}{name}.") | found
+        for one in tables_within(kind):
+            found = sections(one, f"{path}{name}.") | found
     return found
 
 
@@ -95,6 +82,7 @@ def promises():
         for name, (kind, default) in keys(section).items():
             yield f"job {path}{name}{_default(default)}"
             yield from (f"job {path}{name}: {word}" for word in choices(kind))
+    yield from (f"job method: {one.name}" for one in BUILT_IN)
 
     header = " ".join(re.sub(r"(?m)^#.*", "", HEADER).split())
     yield from (f"c {one}" for one in re.findall(r"AEM_API (.*?);", header))

@@ -6,9 +6,9 @@ from scipy.optimize import lsq_linear
 
 import aem
 from aem import _core
+from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
-from aem.inversion.unknowns import Unknowns
 from helpers.synthetic import (
     BIRD,
     FRAME,
@@ -71,6 +71,18 @@ def test_the_model_norm_is_the_papers(derivative, flat_ends):
     np.testing.assert_allclose(2 * gradient[0], (up - down) / 2e-4, rtol=1e-6)
 
 
+def test_a_reweighted_norm_weighs_each_row_of_its_term():
+    random = np.random.default_rng(0)
+    problem = build_problem(helicopter_survey(3), Unknowns(**SMOOTH))
+    norm = model_norm(problem, aem.Regularisation(derivative=1))
+    model, weights = random.normal(-2, 1, (3, 20)), random.uniform(0, 2, (3, 19))
+    squares = (model @ norm.rows["smoothness"][0].T) ** 2
+    expected = norm(model, np.arange(3))[0] + np.sum((weights - 1) * squares, axis=1)
+    np.testing.assert_allclose(
+        norm.reweighted("smoothness", weights)(model, np.arange(3))[0], expected
+    )
+
+
 def test_the_halfspace_is_weighted_as_the_errata_say():
     assert [weighting_thickness(np.array(t)).tolist() for t in ([], [7.0], [2.0, 6.0])] == [
         [1],
@@ -95,13 +107,13 @@ def test_the_jacobian_of_the_fitted_data_matches_central_differences(amplitude):
     problem = build_problem(survey, unknowns)
     predictor, settings = (
         problem.data.predictor(problem.parameters),
-        np.repeat(problem.settings, 9, axis=0),
+        np.repeat(problem.values, 9, axis=0),
     )
     up, down = (
         predictor.run(problem.reference + step * np.eye(9), settings, False, 1)[0]
         for step in (1e-4, -1e-4)
     )
-    jacobian = predictor.run(problem.reference, problem.settings, True, 1)[1][0]
+    jacobian = predictor.run(problem.reference, problem.values, True, 1)[1][0]
     for found, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
@@ -116,11 +128,11 @@ def test_a_moment_with_its_own_height_is_modelled_there():
     unknowns = Unknowns(aem.Prior(THREE_LAYERS.conductivity), THREE_LAYERS.thickness, solved)
     problem = build_problem(aem.Survey(data, geometry), unknowns)
     predictor = problem.data.predictor(problem.parameters)
-    predicted, jacobian = predictor.run(problem.reference, problem.settings, True, 1)[:2]
+    predicted, jacobian = predictor.run(problem.reference, problem.values, True, 1)[:2]
     np.testing.assert_allclose(predicted, problem.observed, rtol=1e-4)
     up, down = (
         predictor.run(
-            problem.reference + step * np.eye(4), np.repeat(problem.settings, 4, axis=0), False, 1
+            problem.reference + step * np.eye(4), np.repeat(problem.values, 4, axis=0), False, 1
         )[0]
         for step in (1e-4, -1e-4)
     )

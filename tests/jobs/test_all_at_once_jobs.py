@@ -1,14 +1,15 @@
 """All-at-once jobs: selection, logs, control files, resuming and ranks."""
 
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
-from aem.jobs.load import load_job
+from aem.jobs.reading.load import load_job
+from aem.jobs.running.checkpoint import Checkpoint
 from helpers.projects import AEM, Project, command, mpiexec
 
 ELEVATION = ('y = "Northing"', 'y = "Northing"\nelevation = "DTM"')
@@ -222,6 +223,31 @@ def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
     result = aem.open_result(project.result)
     for name in ("conductivity", "misfit", "model_norm_lateral", "log_difference"):
         np.testing.assert_allclose(result[name], serial[name], rtol=1e-4)
+
+
+STOPPING = """
+import os, signal
+from aem.cli import main
+from aem.jobs.running.checkpoint import Checkpoint
+save = Checkpoint.save_state
+def save_and_die(self, state):
+    save(self, state)
+    if len(state["history"].data) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+Checkpoint.save_state = save_and_die
+main()
+"""
+
+
+def test_a_run_that_is_killed_on_ranks_resumes_on_ranks(project, serial):
+    pytest.importorskip("petsc4py", reason="PETSc is not installed; run 'make petsc'")
+    job = project.toml(AAO, ELEVATION, more=EXACT)
+    killed = [*mpiexec(2), sys.executable, "-c", STOPPING, "invert", job]
+    assert subprocess.run(killed, capture_output=True, timeout=240).returncode != 0
+    assert "Resuming after iteration 2" in on_ranks(2, job).stderr
+    np.testing.assert_allclose(
+        aem.open_result(project.result).conductivity, serial.conductivity, rtol=1e-4
+    )
 
 
 def test_more_ranks_than_soundings(project):

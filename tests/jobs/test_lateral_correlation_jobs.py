@@ -7,8 +7,8 @@ import pytest
 import xarray
 
 import aem
-from aem.inversion.lateral_correlation import tiles
-from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.running.checkpoint import Checkpoint
+from aem.methods.lateral_correlation import tiles
 from helpers.projects import AEM, command, mpiexec
 from helpers.strata import roughness
 
@@ -18,7 +18,7 @@ PUBLISHED = {"fields": {"uncertainty": "RHO_I_STD"}, "uncertainty_units": "ln"}
 
 def test_a_control_file_runs_with_the_method(project):
     checked = command("check", project.con(), "--method", "lpc").output
-    assert "steps 1 to 3" in checked and "horizontal, over the plane within 2000 m" in checked
+    assert "1 to 3" in checked and "horizontal, over the plane within 2000 m" in checked
     assert "of the single models" in command("invert", project.con(), "--method", "lpc").output
     table = aem.read_table(project.result.with_suffix(".dat"))
     result = aem.open_result(project.result)
@@ -58,9 +58,10 @@ def test_a_run_stopped_in_any_step_resumes_without_redoing_a_block(project, monk
     xarray.testing.assert_identical(aem.open_result(project.result), whole)
 
 
-def test_ranks_write_the_serial_result(project):
+@pytest.mark.parametrize("method", ["lpc", "three-pass"])
+def test_ranks_write_the_serial_result(project, method):
     project.fly(600)
-    job = project.toml(*LPC)
+    job = project.toml(*LPC, ("lpc", method))
     serial = project.run(job, output=project.folder / "serial")
     run = subprocess.run([*mpiexec(2), *AEM, "invert", job], capture_output=True, timeout=120)
     assert run.returncode == 0, run.stderr

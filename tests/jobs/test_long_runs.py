@@ -11,7 +11,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.running.checkpoint import Checkpoint
 from helpers.projects import AEM, Project, command, mpiexec
 
 # The nested search makes for small, slow blocks, so that a short survey can be caught half done.
@@ -178,7 +178,7 @@ def test_a_failing_rank_ends_the_job(project, job, rank, fault):
     script = f"""
 import os
 from aem.cli import main
-from aem.inversion import sample_by_sample
+from aem.inversion import minimise as sample_by_sample
 if os.environ["PMI_RANK"] == "{rank}":
     sample_by_sample.minimise = lambda objective: {fault}
 main()

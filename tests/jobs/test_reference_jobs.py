@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.jobs.load import load_job
+from aem.jobs.reading.load import load_job
 from helpers.projects import command
 from helpers.strata import roughness
 from helpers.synthetic import earths
@@ -74,8 +74,10 @@ def test_the_synthetic_lines_noise_draws_are_named_as_negative_noise(shared, tmp
 
 def test_the_synthetic_line_is_smoother_all_at_once(shared, tmp_path):
     job = shared / "data/synthetic-skytem/invert.con"
-    singly, together = (aem.run(job, method=one, output=tmp_path / one) for one in ("sbs", "aao"))
-    assert together.overall_misfit <= 1.2 and roughness(together) <= roughness(singly) / 2
+    each_alone, together = (
+        aem.run(job, method=one, output=tmp_path / one) for one in ("sbs", "aao")
+    )
+    assert together.overall_misfit <= 1.2 and roughness(together) <= roughness(each_alone) / 2
 
 
 @pytest.mark.parametrize("name", ["tempest-components", "geotem"])

@@ -4,21 +4,46 @@ import doctest
 import re
 import shlex
 import shutil
+import tempfile
 
+import numpydoc.validate
 import pytest
 
 import aem
-from helpers.interface import PYTHON
+from helpers.interface import PYTHON, arguments
 from helpers.manual import PAGES, ROOT, blocks
 from helpers.projects import command, replaced
 
+# numpydoc's checks of the sections, parameters and examples; not those of its house style.
+CHECKS = {
+    "GL06",
+    "GL07",
+    "GL08",
+    "SS01",
+    "PR01",
+    "PR02",
+    "PR03",
+    "PR04",
+    "PR07",
+    "RT01",
+    "RT03",
+    "EX01",
+}
+
 
 @pytest.mark.parametrize("name", PYTHON)
-def test_a_public_name_has_a_docstring_whose_examples_hold(name):
-    runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder(recurse=False).find(PYTHON[name], name):
-        runner.run(test)
-    assert PYTHON[name].__doc__ and runner.failures == 0
+def test_a_public_name_has_a_whole_docstring(name):
+    checks = CHECKS - ({"PR01"} if arguments(PYTHON[name]) is None else set())
+    assert not [one for one in numpydoc.validate.validate(name)["errors"] if one[0] in checks]
+
+
+@pytest.mark.parametrize("name", PYTHON)
+def test_a_public_names_examples_hold(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(PYTHON[name].__doc__, {}, name, None, 0)
+    )
+    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize("page", [one for one in PAGES if blocks(one, "python")])

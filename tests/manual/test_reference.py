@@ -2,56 +2,30 @@
 
 import ctypes
 import re
+import runpy
 import shlex
 import tomllib
 from pathlib import Path
-
-import pytest
+from types import SimpleNamespace
 
 import aem
+from aem._options import meanings
 from aem.cli import main
-from aem.jobs.spec import ForwardJob, InversionJob
+from aem.formats.places import Places
+from aem.jobs.reading.validation import validate
 from helpers import interface
 from helpers.manual import PAGES, ROOT, blocks, quoted, tables
 
-# Where each table of a job is described: the page, the heading, and which table under it.
-KEYS = {
-    "input.": ("jobs.md", "`[input]`", 0),
-    "system.": ("jobs.md", "`[[system]]`", 0),
-    "system.x.": ("jobs.md", "`[[system]]`", 1),
-    "system.x.scale_factor.": ("jobs.md", "A TOML job", 0),
-    "geometry.": ("jobs.md", "`[geometry]`", 0),
-    "earth.": ("jobs.md", "`[earth]`", 0),
-    "regularisation.": ("jobs.md", "`[regularisation]`", 0),
-    "solver.": ("jobs.md", "`[solver]`", 0),
-    "output.": ("jobs.md", "`[output]`", 0),
-    "forward.": ("jobs.md", "A forward job", 0),
-    "all_at_once.": ("all-at-once.md", "`[all_at_once]`", 0),
-    "log.": ("all-at-once.md", "`[[log]]`", 0),
-    "lateral_correlation.": ("lateral-correlation.md", "Keys", 0),
-    "model.": ("lateral-correlation.md", "Logs and other models", 0),
-    "three_pass.": ("three-pass.md", "Keys", 0),
-    "refinement.": ("3d.md", "Keys", 0),
-}
 SECTIONS = {path: section for section, path in interface.sections().items() if path}
+GENERATOR = SimpleNamespace(**runpy.run_path(ROOT / "docs/tables.py"))
 
 
-@pytest.mark.parametrize("path", SECTIONS)
-def test_a_job_tables_keys_defaults_and_choices_are_listed(path):
-    page, heading, which = KEYS[path]
-    names, *rows = tables(page, heading)[which]
-    listed, keys = (
-        {key: row for row in rows for key in quoted(row[0])},
-        interface.keys(SECTIONS[path]),
-    )
-    assert listed.keys() == keys.keys()
-    for key, (kind, default) in keys.items():
-        text = " ".join(listed[key][1:])
-        words = re.findall(r"[\w.-]*\w", text) + re.findall(r'"(.)"', text)
-        assert {str(one) for one in interface.choices(kind)} <= set(words), key
-        if isinstance(default, int | float | str):
-            spelt = f"{default:g}" if isinstance(default, float) else str(default).lower()
-            assert names[1] == "default" and spelt in re.findall(r"[\w.-]+", listed[key][1]), key
+def test_the_manuals_tables_of_keys_are_those_that_the_options_declare():
+    places = [one[2] for text in PAGES.values() for one in GENERATOR.MARKED.finditer(text)]
+    assert set(map(GENERATOR.table_at, places)) == set(SECTIONS.values())
+    stale = [page for page, text in PAGES.items() if GENERATOR.with_tables(text) != text]
+    assert not stale, "run: python docs/tables.py"
+    assert all(all(meanings(one).values()) for one in SECTIONS.values())
 
 
 def test_every_job_in_the_manual_has_only_real_keys():
@@ -62,10 +36,9 @@ def test_every_job_in_the_manual_has_only_real_keys():
                 "system": [{"builtin": "tempest", "z": {"data": "Z", "noise": 1}}],
                 "geometry": {"tx_height": 30},
             }
-            if "forward" in document:
-                assert ForwardJob.model_validate(document)
-            else:
-                assert InversionJob.model_validate(whole | document)
+            assert validate(
+                document if "forward" in document else whole | document, Places(page, {})
+            )
 
 
 def test_every_command_and_flag_is_listed():

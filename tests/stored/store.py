@@ -12,8 +12,8 @@ from unittest import mock
 import numpy as np
 
 import aem
-from aem.inversion.sample_by_sample import SampleBySample
-from aem.jobs.checkpoint import Checkpoint
+from aem.inversion.minimise import SoundingSolver
+from aem.jobs.running.checkpoint import Checkpoint
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from helpers.interface import promises
@@ -82,5 +82,5 @@ def store(folder):
 
 
 if __name__ == "__main__":
-    with mock.patch.object(SampleBySample, "block_size", lambda *_: 6):
+    with mock.patch.object(SoundingSolver, "block_size", lambda *_: 6):
         store(Path(__file__).parent / aem.__version__)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.running.checkpoint import Checkpoint
 from helpers.interface import promises
 from helpers.manual import quoted, tables
 from helpers.projects import command

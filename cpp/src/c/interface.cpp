@@ -8,9 +8,9 @@
 #include <string_view>
 
 #include "aem/aem.h"
-#include "aem/error.hpp"
-#include "aem/forward.hpp"
-#include "aem/limits.hpp"
+#include "common/error.hpp"
+#include "common/limits.hpp"
+#include "forward/forward.hpp"
 #include "stm_file.hpp"
 
 struct aem_system {

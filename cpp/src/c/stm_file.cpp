@@ -5,7 +5,7 @@
 #include <fstream>
 #include <optional>
 
-#include "aem/error.hpp"
+#include "common/error.hpp"
 
 namespace aem {
 namespace {

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "aem/stm.hpp"
+#include "systems/stm.hpp"
 
 namespace aem {
 

@@ -1,43 +1,94 @@
 """`aem invert`, alone or as one of several MPI ranks."""
 
+import contextlib
+import functools
+import gc
+import re
 import sys
 import traceback
-from dataclasses import replace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from aem.cli.terminal import FAILURE, explain, progress_display, say
-from aem.jobs import cluster
-from aem.jobs.run import Request, run_job
-from aem.physics.engine import thread_count
+import click
+
+from aem._progress import Progress, shown_progress
+from aem.cli import options
+from aem.cli.terminal import FAILURE, explain, plain_messages, say
 
 
-def invert_job(request: Request, threads: int | None) -> None:
-    """`threads` is as the user gave it."""
-    comm = cluster.launched_world()
-    if comm is None:
-        with progress_display() as progress:
-            summary = run_job(replace(request, threads=thread_count(threads)), progress)
-        say(summary)
-        return
-
-    working = False
+@contextlib.contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Modules last as long as the process, so looking among them for garbage only costs time."""
+    gc.disable()
     try:
-        if comm.rank > 0:
-            sys.exit(cluster.serve(comm, request.threads))
-        with progress_display() as show:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
-            def tell(done: int, total: int, note: str = "") -> None:
-                nonlocal working
-                working = done < total
-                show(done, total, note)
 
-            summary = run_job(request, tell, comm)
+class _PassingOn(click.Command):
+    """Sets PETSc's options aside: words such as -ksp_monitor, and the values that follow them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own: list[str] = []
+        theirs: list[str] = []
+        is_theirs = False
+        for word in args:
+            is_value = (
+                is_theirs
+                and not re.match(r"-[-a-z]", word)
+                and not word.lower().endswith((".con", ".toml"))
+            )
+            is_theirs = bool(re.fullmatch(r"-[a-z][a-z0-9]*_\w+|-info", word))
+            (theirs if is_theirs or is_value else own).append(word)
+        rest = super().parse_args(ctx, own)
+        ctx.params["petsc_options"] = tuple(theirs)
+        return rest
+
+
+@click.command(cls=_PassingOn)
+@options.job
+@options.method
+@options.threads
+@options.output
+@options.overwrite
+def invert(**request: Any) -> None:
+    """Invert a survey. Run it again to resume; start it with mpiexec on a cluster.
+
+    With --method aao, options such as -ksp_monitor go to PETSc.
+    """
+    with plain_messages(resumable=True):
+        invert_job(**request)
+
+
+def invert_job(
+    job: Path, method: str | None = None, threads: int | None = None, **others: Any
+) -> None:
+    with _lasting_objects():
+        from aem.jobs.running.launch import launched_world
+        from aem.jobs.running.run import Request, run_job
+        from aem.methods import sharing
+        from aem.physics.engine import thread_count
+
+    comm, progress = launched_world(), Progress()
+    request = Request(job, method, threads or 1 if comm else thread_count(threads), **others)
+    try:
+        if comm and comm.rank > 0:
+            sys.exit(sharing.serve(comm, request.threads))
+        with shown_progress(functools.partial(say, error=True)) as progress:
+            summary = run_job(request, progress, comm)
         say(summary)
-        cluster.dismiss(comm, 0)
+        if comm:
+            sharing.dismiss(comm, 0)
     except (Exception, KeyboardInterrupt) as error:
+        if comm is None:
+            raise
         status = explain(error, resumable=True)
         if status is None:
             say(f"Rank {comm.rank} failed:\n{traceback.format_exc()}", error=True)
-        if comm.rank > 0 or working or status is None:
+        if comm.rank > 0 or progress.is_working or status is None:
             comm.Abort(status or FAILURE)  # the others may be waiting for this rank
-        cluster.dismiss(comm, status)
+        sharing.dismiss(comm, status)
         sys.exit(status)

@@ -4,18 +4,13 @@ import contextlib
 import errno
 import re
 import sys
-import time
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aem.errors import AemWarning, InputError
 
-if TYPE_CHECKING:
-    from aem.jobs.blocks import Progress
-
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
-_LOG_INTERVAL = 30.0  # s between lines of progress, where there is no terminal
 
 
 def say(text: object, error: bool = False) -> None:
@@ -63,50 +58,3 @@ def plain_messages(resumable: bool = False) -> Iterator[None]:
             if (status := explain(error, resumable)) is None:
                 raise
             sys.exit(status)
-
-
-@contextlib.contextmanager
-def progress_display() -> Iterator["Progress"]:
-    """A bar on a terminal; otherwise an occasional line, as suits a cluster's log."""
-    if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(done: int, total: int, note: str = "") -> None:
-            nonlocal last
-            if note:
-                last = time.monotonic()
-                say(note, error=True)
-            elif time.monotonic() - last > _LOG_INTERVAL:
-                last = time.monotonic()
-                say(f"{done:,} of {total:,} soundings ({done / total:.0%})", error=True)
-
-        yield log
-        return
-
-    from rich import progress
-    from rich.console import Console
-
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
-    bar = progress.Progress(
-        "{task.description}",
-        *columns,
-        console=Console(stderr=True),
-        transient=True,
-        refresh_per_second=4,
-    )
-
-    def draw(done: int, total: int, note: str = "") -> None:
-        if note:
-            say(note, error=True)
-            return
-        if not bar.task_ids:
-            bar.add_task("", total=total, completed=done)
-            bar.start()
-        bar.update(
-            bar.task_ids[0], completed=done, description="Inverting" if done < total else "Writing"
-        )
-
-    try:
-        yield draw
-    finally:
-        bar.stop()

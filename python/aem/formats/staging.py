@@ -28,19 +28,24 @@ class Staging:
     def write_text(self, final: Path, text: str) -> None:
         self.path_for(final).write_text(text, encoding="utf-8", newline="\n")
 
+    def publish(self) -> None:
+        """The files take their names, the first one staged last."""
+        for final, partial in self.pending.items():
+            self.latest = final
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+        for final in reversed(list(self.pending)):
+            self.pending[final].replace(final)
+            del self.pending[final]
+
 
 @contextlib.contextmanager
 def staged() -> Iterator[Staging]:
-    """On success the files take their names, the first one staged last; otherwise they go."""
+    """On success the files are published; otherwise they go."""
     staging = Staging()
     try:
         yield staging
-        for final, partial in staging.pending.items():
-            staging.latest = final
-            with partial.open("r+b") as file:
-                os.fsync(file.fileno())
-        for final, partial in reversed(staging.pending.items()):
-            partial.replace(final)
+        staging.publish()
     except OSError as error:
         # A full disk's error does not say which file met it.
         if error.errno and not error.filename and staging.latest:

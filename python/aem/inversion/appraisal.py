@@ -7,7 +7,7 @@ import numpy as np
 
 from aem import _core
 from aem._arrays import Floats
-from aem.inversion.layout import ParameterLayout
+from aem.inversion.parameters import Prior
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
 from aem.physics.engine import instruction_set
@@ -27,7 +27,7 @@ class Appraisal:
 
 
 def appraise(problem: Problem, model: Floats) -> Appraisal:
-    jacobian = problem.data.predictor(problem.parameters).run(model, problem.settings, True, 1)[1]
+    jacobian = problem.predict(model, jacobian=True)[1]
     weight, size = problem.inverse_noise, problem.parameters.size
     precision = np.zeros((len(problem), size, size))
     precision[:, range(size), range(size)] = problem.std**-2.0
@@ -56,7 +56,8 @@ def depth_of_investigation(problem: Problem, model: Floats) -> Floats:
     It is found on a finer and deeper layering of the same earth, so that it depends little on the
     model's own, and may lie in the halfspace.
     """
-    conductivity, thickness, *others = problem.parameters.split(problem.settings_for(model))
+    problem = problem.at(model)
+    conductivity, thickness = problem.group("conductivity"), problem.group("thickness")
     layers = problem.parameters.layers
     parts = math.ceil(_DOI_LAYERS / layers)
     extra = min(_DOI_EXTRA_LAYERS * (1 if parts == 1 else 2), _core.MAX_LAYERS - layers)
@@ -65,9 +66,8 @@ def depth_of_investigation(problem: Problem, model: Floats) -> Floats:
     thickness = np.hstack([np.repeat(thickness / parts, parts, axis=1), np.diff(below, prepend=0)])
     conductivity = np.repeat(conductivity, [parts] * (layers - 1) + [extra + 1], axis=1)
 
-    predictor = problem.data.predictor(ParameterLayout(conductivity.shape[1], conductivity=True))
-    settings = np.hstack([conductivity, thickness, *others])
-    jacobian = predictor.run(np.log10(conductivity), settings, True, 1)[1]
+    finer = problem.with_earth(Prior(conductivity), thickness)
+    jacobian = finer.predict(finer.reference, jacobian=True)[1]
     sensitivity = _sensitivity(jacobian, problem.inverse_noise) / math.log(10)
     summed = np.cumsum(sensitivity[:, ::-1], axis=1)[:, ::-1]  # below each layer's top
 

@@ -83,7 +83,7 @@ def _correct(
 def _next_damping(
     objective: Objective, damping: Floats, step: Floats, promise: Floats, gain: Floats
 ) -> Floats:
-    changes = step[:, objective.problem.parameters.logarithms]
+    changes = step[:, objective.problem.parameters.earth]
     # Damping equal to the objective's curvature along a step about halves it.
     curvature = np.maximum(promise, 0) / np.maximum(np.sum(changes**2, axis=1), 1e-12)
     # A step that was capped could not keep its promise.

@@ -108,7 +108,7 @@ class Objective:
     def evaluate(self, soundings: Integers, model: Floats, jacobian: bool = True) -> Points:
         self.evaluations[soundings] += 1
         predicted, jacobians = self._predictor.run(
-            model, self.problem.settings[soundings], jacobian, 1
+            model, self.problem.values[soundings], jacobian, 1
         )
         with np.errstate(all="ignore"):
             residual = (self._observed[soundings] - predicted) * self._inverse_noise[soundings]
@@ -122,7 +122,7 @@ class Objective:
 
     def safe_length(self, step: Floats) -> Floats:
         """The fraction of each step, up to 1, that changes no layer by more than 1.5 decades."""
-        longest = np.abs(step[:, self.problem.parameters.logarithms]).max(axis=1, initial=0)
+        longest = np.abs(step[:, self.problem.parameters.earth]).max(axis=1, initial=0)
         return np.asarray(_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP))
 
     def advance(self, at: Points, step: Floats) -> Points:
@@ -169,7 +169,7 @@ class Objective:
             lower,
             upper,
             np.column_stack(np.broadcast_arrays(target, *choice, damping)),
-            self.problem.parameters.logarithms.stop,
+            self.problem.parameters.earth.stop,
             self.solver.factorisation == "svd",
             self._instructions,
         )

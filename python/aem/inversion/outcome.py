@@ -1,8 +1,8 @@
 """Turns the models that a method found for a block of soundings into a result's variables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem.inversion.appraisal import appraise
 from aem.inversion.objective import Objective
-from aem.inversion.problem import Problem
 from aem.inversion.variables import model_variables, predicted_variables, status_variables
 from aem.survey.result import REASONS, Status, Variables, variable
 
@@ -24,25 +23,6 @@ class Solution:
     iterations: Integers
     evaluations: Integers
     status: NDArray[Any]
-
-
-class BlockSolver(Protocol):
-    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        """What is found for a block, leaving out the soundings that have a reason."""
-
-
-class Passes(Protocol):
-    """Goes through a survey block by block, for a method that does so more than once."""
-
-    @property
-    def blocks(self) -> list[slice]: ...
-
-    def note(self, news: str) -> None: ...
-
-    def gather(
-        self, solvers: Sequence[BlockSolver], stage: str, keep: Callable[[Variables], Variables]
-    ) -> Variables:
-        """What `keep` chooses of each block's variables and positions, for the whole survey."""
 
 
 def outcome_variables(

@@ -37,14 +37,18 @@ def require_positions(x: Floats, y: Floats) -> Flags:
     return located
 
 
+def has_ground(elevation: Floats) -> bool:
+    if not (is_known := bool(np.isfinite(elevation).any())):
+        warn("the ground's elevation is not given, so it is taken to be flat")
+    return is_known
+
+
 def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
     is_null = np.isnan(x + y) | (np.isnan(elevation) & np.isfinite(elevation).any())
     x, y, elevation = without_strays(x, y, elevation)  # which have been named already
     located = require_positions(x, y)
-    if has_elevation := bool(np.isfinite(elevation[located]).any()):
+    if has_elevation := has_ground(elevation[located]):
         located &= np.isfinite(elevation)
-    else:
-        warn("the ground's elevation is not given, so it is taken to be flat")
     if is_null.any():
         warn(
             f"{np.count_nonzero(is_null)} soundings have a null position or elevation, and get no "

@@ -1,6 +1,6 @@
 """A survey and its unknowns as flat arrays, one row a sounding, checked and ready to solve."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
-from aem.inversion.layout import Coil, DataLayout, ParameterLayout, Run
-from aem.inversion.unknowns import Prior, Unknowns
+from aem.inversion.data_layout import DataLayout
+from aem.inversion.parameters import ParameterLayout, Prior, Quantity, Unknowns
 from aem.physics.earth import require_layers
 from aem.physics.geometry import ELEMENTS
 from aem.survey.survey import Survey
 
-# Where no bound is given, these keep the model physical.
-_WIDEST = {"conductivity": (1e-8, 1e4), "thickness": (1e-2, 1e5)}
 _HIGHEST = 1000.0  # m; from above this no airborne system sees the ground
 
 
@@ -26,7 +24,7 @@ class Problem:
     parameters: ParameterLayout
     observed: Floats  # (sounding, datum), as fitted
     noise: Floats
-    settings: Floats  # (sounding, setting), with the reference in place of what is solved for
+    values: Floats  # (sounding, value), with the reference in place of what is solved for
     reference: Floats  # (sounding, parameter)
     std: Floats
     lower: Floats
@@ -62,109 +60,125 @@ class Problem:
         used = np.isfinite(self.observed) & np.isfinite(self.noise) & (self.noise > 1e-150)
         return np.divide(1.0, self.noise, out=np.zeros(self.noise.shape), where=used)
 
-    def settings_for(self, model: Floats) -> Floats:
-        values = model.copy()
-        values[:, self.parameters.logarithms] = 10 ** model[:, self.parameters.logarithms]
-        settings = self.settings.copy()
-        settings[:, self.parameters.columns(self.data.coils)] = values
-        return settings
+    def group(self, name: str) -> Floats:
+        """One group's values, such as "thickness" or "geometry": (sounding, member)."""
+        return self.values[:, self.parameters.value_groups[name]]
+
+    def at(self, model: Floats) -> "Problem":
+        """With the values that these parameters give."""
+        values, solved = self.values.copy(), model.copy()
+        logarithms = self.parameters.is_logarithmic
+        solved[:, logarithms] = 10 ** model[:, logarithms]
+        values[:, self.parameters.value_index] = solved
+        return replace(self, values=values)
+
+    def predict(self, model: Floats, jacobian: bool = False) -> tuple[Floats, Floats]:
+        """The data, (sounding, datum); and if asked their Jacobian, (sounding, datum,
+        parameter)."""
+        return self.data.predictor(self.parameters).run(model, self.values, jacobian, 1)
+
+    def primary(self) -> Floats:
+        """Each coil's primary field, without its scale factor: (sounding, coil)."""
+        return self.data.forward_model().primary(self.group("geometry"))
+
+    def with_earth(
+        self, conductivity: Prior | ArrayLike, thickness: Floats, nuisances: bool = False
+    ) -> "Problem":
+        """The same data and geometry over other, fixed layers.
+
+        Geometry and scale factors are held at their values, unless `nuisances` keeps their priors.
+        """
+        given: dict[str, Prior | ArrayLike] = {
+            one.name: self.values[:, one.values.start]
+            for one in self.parameters.quantities
+            if not one.is_earth
+        }
+        for name, index in self.parameters.nuisances.items() if nuisances else ():
+            priors = (self.reference, self.std, self.lower, self.upper)
+            given[name] = Prior(*(one[:, index] for one in priors))
+        given |= {"conductivity": conductivity, "thickness": thickness}
+        return _problem(self.data, self.observed, self.noise, given)
 
 
-def _observed(survey: Survey, run: Run) -> tuple[Floats, Floats]:
-    one = survey.observations[run.coils[0].system]
-    components = [coil.component for coil in run.coils]
-    values = [
-        one.secondary[c] + (one.primary[c][:, None] if one.primary else 0) for c in components
-    ]
-    noise = [one.noise[c] for c in components]
-    if len(components) == 1:
-        return values[0], noise[0]
-    with np.errstate(all="ignore"):
-        amplitude = np.hypot(*values)
-        weighted = np.hypot(values[0] * noise[0], values[1] * noise[1]) / amplitude
-        combined = np.where(amplitude > 0, weighted, np.hypot(*noise) / np.sqrt(2))
-    # A negative noise must not hide in the sum of squares.
-    least = np.minimum(*noise)
-    return amplitude, np.where(least < 0, least, combined)
+def observed_data(survey: Survey, data: DataLayout) -> tuple[Floats, Floats]:
+    """The data as they are fitted, and their noise."""
+    parts = [(survey.observations[coil.system], coil.component) for coil in data.coils]
+    primary = [one.primary[name] if one.primary else np.zeros(len(one)) for one, name in parts]
+    found = data.assemble(
+        np.hstack([one.secondary[c] for one, c in parts]), np.column_stack(primary)
+    )
+    return found.data, found.noise(np.hstack([one.noise[name] for one, name in parts]))
 
 
-def _reference(value: Prior | ArrayLike) -> ArrayLike:
-    return value.reference if isinstance(value, Prior) else value
-
-
-def _layouts(survey: Survey, unknowns: Unknowns) -> tuple[DataLayout, ParameterLayout]:
+def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
+    """Wrong shapes raise InputError. Wrong values are left for `input_problems` to find."""
     data = DataLayout.of(survey)
-    layers = np.atleast_1d(frozen_floats("thickness", _reference(unknowns.thickness))).shape[-1] + 1
-    require_layers(layers)
     for name, prior in unknowns.geometry.items():
         require_choice("a geometry element", name, ELEMENTS)
         if not isinstance(prior, Prior):
             raise InputError(f"geometry['{name}'] must be a Prior; fixed values go in the survey")
     for key in unknowns.scale_factors:
         require_choice("a scale factor's key", key, map(tuple, data.coils))
-    parameters = ParameterLayout(
-        layers,
-        isinstance(unknowns.conductivity, Prior),
-        isinstance(unknowns.thickness, Prior) and layers > 1,
-        tuple(name for name in ELEMENTS if name in unknowns.geometry),
-        tuple(c for c in data.coils if isinstance(unknowns.scale_factors.get(c), Prior)),
-    )
-    if parameters.size == 0:
+    given = {"conductivity": unknowns.conductivity, "thickness": unknowns.thickness}
+    given |= vars(survey.geometry) | dict(unknowns.geometry)
+    for coil in data.coils:
+        offset = survey.observations[coil.system].height_offset
+        given[f"scale_factor_{coil.label}"] = unknowns.scale_factors.get(coil, 1.0)
+        given[f"height_offset_{coil.label}"] = 0.0 if offset is None else offset
+    return _problem(data, *observed_data(survey, data), given)
+
+
+def _problem(
+    data: DataLayout, observed: Floats, noise: Floats, given: Mapping[str, Prior | ArrayLike]
+) -> Problem:
+    """`given` has every quantity of the model, by name."""
+    priors = {name: one for name, one in given.items() if isinstance(one, Prior)}
+    start: dict[str, Any] = {
+        name: priors[name].reference if name in priors else one for name, one in given.items()
+    }
+    layers = np.atleast_1d(frozen_floats("thickness", start["thickness"])).shape[-1] + 1
+    require_layers(layers)
+    parameters = ParameterLayout(layers, tuple(one.label for one in data.coils), frozenset(priors))
+    if not parameters.unknowns:
         raise InputError("there is nothing to solve for; solve for the conductivity, at least")
-    return data, parameters
 
+    def columns(one: Quantity, values: Any, part: str = "") -> Floats:
+        name = f"the {part} of {one.name}" if part else one.name
+        if one.is_earth:
+            return spread(name, values, (len(observed), one.size), "sounding, layer")
+        return spread(name, values, (len(observed),), "sounding")[:, None]
 
-def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
-    """Wrong shapes raise InputError. Wrong values are left for `input_problems` to find."""
-    data, parameters = _layouts(survey, unknowns)
-    count = len(survey)
-    quantities: list[tuple[str, Prior | ArrayLike, int | None]] = [
-        ("conductivity", unknowns.conductivity, parameters.layers),
-        ("thickness", unknowns.thickness, parameters.layers - 1),
-        *((n, unknowns.geometry.get(n, getattr(survey.geometry, n)), None) for n in ELEMENTS),
-        *((_scale_name(c), unknowns.scale_factors.get(c, 1.0), None) for c in data.coils),
-        *(("height_offset", _height_offset(survey, c), None) for c in data.coils),
-    ]
+    def prior_columns(one: Quantity) -> list[Floats]:
+        prior, (least, most) = priors[one.name], one.group.widest
+        lower = columns(one, least if prior.min is None else prior.min, "min")
+        lower = np.where((lower == 0) & one.group.is_logarithmic, least, lower)
+        upper = columns(one, most if prior.max is None else prior.max, "max")
+        ends = map(one.group.to_parameter, (lower, upper))
+        reference = one.group.to_parameter(columns(one, prior.reference))
+        return [reference, columns(one, prior.std, "std"), *ends]
 
-    def columns(name: str, values: ArrayLike, layers: int | None) -> Floats:
-        if layers is None:
-            return spread(name, values, (count,), "sounding")[:, None]
-        return spread(name, values, (count, layers), "sounding, layer")
-
-    priors: list[list[Floats]] = []
-    for name, prior, layers in quantities:
-        if not isinstance(prior, Prior):
-            continue
-        least, most = _WIDEST.get(name, (-np.inf, np.inf))
-        reference = columns(name, prior.reference, layers)
-        lower = columns(f"the min of {name}", least if prior.min is None else prior.min, layers)
-        upper = columns(f"the max of {name}", most if prior.max is None else prior.max, layers)
-        if layers is not None:
-            with np.errstate(all="ignore"):
-                reference, upper = np.log10(reference), np.log10(upper)
-                lower = np.log10(np.where(lower == 0, least, lower))
-        priors.append([reference, columns(f"the std of {name}", prior.std, layers), lower, upper])
-
-    observed, noise = zip(*(_observed(survey, run) for run in data.runs), strict=True)
-    settings = [columns(name, _reference(value), layers) for name, value, layers in quantities]
-    joined = (observed, noise, settings, *zip(*priors, strict=True))
+    values = [columns(one, start[one.name]) for one in parameters.quantities]
+    joined = (
+        [observed],
+        [noise],
+        values,
+        *zip(*map(prior_columns, parameters.unknowns), strict=True),
+    )
     return Problem(data, parameters, *(np.ascontiguousarray(np.hstack(parts)) for parts in joined))
 
 
-def _height_offset(survey: Survey, coil: Coil) -> ArrayLike:
-    offset = survey.observations[coil.system].height_offset
-    return 0.0 if offset is None else offset
-
-
-def _scale_name(coil: Coil) -> str:
-    return f"scale_factor_{coil.label}"
+def usable(reasons: NDArray[Any]) -> Integers:
+    """The soundings that have no reason against them. Raises InputError if there are none."""
+    if not len(rows := np.flatnonzero(reasons == "")):
+        raise InputError(f"no sounding can be inverted; the first: {reasons[0]}")
+    return rows
 
 
 def input_problems(problem: Problem) -> NDArray[Any]:
     """For each sounding, why it cannot be inverted; empty if it can."""
-    conductivity, thickness, geometry, scale, offset = problem.parameters.split(problem.settings)
-    model = problem.data.forward_model()
-    reasons = np.array(model.problems(conductivity, thickness, geometry), dtype=object)
+    geometry, scale = problem.group("geometry"), problem.group("scale_factor")
+    earth = problem.group("conductivity"), problem.group("thickness")
+    reasons = np.array(problem.data.forward_model().problems(*earth, geometry), dtype=object)
 
     def blame(wrong: Any, names: list[str], fault: str) -> None:
         for row in np.flatnonzero(wrong.any(axis=1)):
@@ -173,14 +187,14 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     data = [
         f"window {window + 1} of system {run.coils[0].system + 1} "
         + "".join(coil.component.upper() for coil in run.coils)
-        for run in problem.data.runs
+        for run in problem.data.series
         for window in range(problem.data.windows(run.coils[0]))
     ]
     present, names = ~np.isnan(problem.observed), problem.parameters.names
     reasons[np.isnan(geometry).any(axis=1)] = ""
     blame(np.isnan(geometry), list(ELEMENTS), "{} is null")
     blame(geometry[:, :1] <= 0, ["tx_height"], "{} is not positive")
-    height = geometry[:, :1] + offset
+    height = geometry[:, :1] + problem.group("height_offset")
     for row in np.flatnonzero(~((height > 0) & (height <= _HIGHEST)).all(axis=1)):
         worst = max(height[row], key=lambda one: not 0 < one <= _HIGHEST)
         reasons[row] = reasons[row] or (
@@ -190,7 +204,11 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     for row, column in np.argwhere(np.abs(geometry[:, 1:]) > _HIGHEST):
         value = geometry[row, column + 1]
         reasons[row] = reasons[row] or f"{ELEMENTS[column + 1]} is {value:g}, which is impossible"
-    blame(~np.isfinite(scale), [_scale_name(c) for c in problem.data.coils], "{} is null")
+    blame(
+        ~np.isfinite(scale),
+        [f"scale_factor_{one}" for one in problem.parameters.coils],
+        "{} is null",
+    )
     blame(np.isinf(problem.observed), data, "{} is infinite")
     with np.errstate(all="ignore"):
         blame(
@@ -201,7 +219,7 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     blame(~problem.inverse_noise.any(axis=1, keepdims=True), ["data"], "all the {} are null")
     blame(~(problem.std > 1e-100), names, "the std of {} is not positive")
     blame(~(problem.lower <= problem.upper), names, "the bounds on {} are null or crossed")
-    if any(run.total_field for run in problem.data.runs):
-        undefined = ~np.isfinite(model.primary(geometry)).all(axis=1, keepdims=True)
+    if any(run.total_field for run in problem.data.series):
+        undefined = ~np.isfinite(problem.primary()).all(axis=1, keepdims=True)
         blame(undefined, ["primary field"], "the {} is undefined at zero offset")
     return reasons

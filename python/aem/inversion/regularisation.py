@@ -4,7 +4,7 @@ Each function gives a term's rows, (..., row, layer), scaled so that the term is
 squares. `thickness` is (..., layer), from `weighting_thickness`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -64,18 +64,40 @@ def similarity_rows(layers: int) -> Floats:
 class ModelNorm:
     """Φm(m) = e' R e + 2 c' e + Φm(reference), where e = m - reference.
 
-    Soundings that share their layering and uncertainties share one R.
+    Soundings that share their layering, uncertainties and weights are of one kind, and share one R.
     """
 
     reference: Floats  # (sounding, parameter)
-    hessians: Floats  # R, (kind, parameter, parameter)
     kind: Integers  # (sounding,)
-    slope: Floats  # c, (sounding, parameter)
-    level: Floats  # (sounding,)
     diagonal: Floats  # the reference terms' part of R, (kind, parameter)
     rows: dict[str, Floats]  # the other terms, on log conductivity: (kind, row, layer)
     groups: dict[str, slice]
     weights: dict[str, Floats]  # α of every term in use, (kind,)
+    hessians: Floats = field(init=False)  # R, (kind, parameter, parameter)
+    slope: Floats = field(init=False)  # c, (sounding, parameter)
+    level: Floats = field(init=False)  # (sounding,)
+
+    def __post_init__(self) -> None:
+        kinds, size = self.diagonal.shape
+        hessians, slope = np.zeros((kinds, size, size)), np.zeros(self.reference.shape)
+        for rows in self.rows.values():
+            layers, square = self.groups["conductivity"], rows.transpose(0, 2, 1) @ rows
+            hessians[:, layers, layers] += square
+            slope[:, layers] += apply_each(square, self.kind, self.reference[:, layers])
+        hessians[:, range(size), range(size)] += self.diagonal
+        level = np.sum(slope * self.reference, axis=1)
+        vars(self).update(hessians=hessians, slope=slope, level=level)
+
+    def reweighted(self, term: str, weights: Floats) -> "ModelNorm":
+        """With the square of each of a term's rows multiplied by a weight, (sounding, row).
+
+        Norms other than the sum of squares are minimised by doing this at one model after another.
+        """
+        rows = {name: one[self.kind] for name, one in self.rows.items()}
+        rows[term] *= np.sqrt(weights)[..., None]
+        alphas = {name: one[self.kind] for name, one in self.weights.items()}
+        own = np.arange(len(self.kind))
+        return ModelNorm(self.reference, own, self.diagonal[self.kind], rows, self.groups, alphas)
 
     def __call__(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
         """Φm, and half its gradient."""
@@ -104,7 +126,7 @@ def apply_each(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
 def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     """Solved thicknesses enter the weights at their reference values."""
     parameters, groups = problem.parameters, problem.parameters.groups
-    thickness, std = parameters.split(problem.settings)[1], problem.std
+    thickness, std = problem.group("thickness"), problem.std
     kind = np.arange(len(problem))
     if (thickness == thickness[:1]).all() and (std == std[:1]).all():
         thickness, std, kind = thickness[:1], std[:1], np.zeros_like(kind)
@@ -113,12 +135,10 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     # Eq. 16, 20 and 22.
     diagonal, weights = 1 / std**2, {}
     for name, group in groups.items():
-        if group.stop > group.start:
-            weights[name] = np.full(len(std), float(getattr(options, name)))
-            diagonal[:, group] *= getattr(options, name) / (group.stop - group.start)
-    hessians = np.zeros((len(std), parameters.size, parameters.size))
-    slope, level, rows = np.zeros(problem.reference.shape), np.zeros(len(problem)), {}
-    if parameters.conductivity:
+        weights[name] = np.full(len(std), float(getattr(options, name)))
+        diagonal[:, group] *= getattr(options, name) / (group.stop - group.start)
+    rows = {}
+    if "conductivity" in groups:
         layers = groups["conductivity"]
         if options.form in (None, "weighted"):
             diagonal[:, layers] *= _share(thickness)
@@ -126,25 +146,14 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
         if options.vertical == "von-karman":
             natural = _BROADBAND_SMOOTHNESS
         smoothness = (
-            natural * (not parameters.thickness)
+            natural * ("thickness" not in groups)
             if options.smoothness is None
             else options.smoothness
         )
         for name, weight, unweighted in (
-            (
-                "smoothness",
-                smoothness,
-                roughness_rows(thickness, options),
-            ),
+            ("smoothness", smoothness, roughness_rows(thickness, options)),
             ("similarity", options.similarity, similarity_rows(parameters.layers)),
         ):
             weights[name] = np.full(len(std), weight, dtype=float)
             rows[name] = np.sqrt(weights[name])[:, None, None] * unweighted
-            square = rows[name].transpose(0, 2, 1) @ rows[name]
-            hessians[:, layers, layers] += square
-            slope[:, layers] += apply_each(square, kind, problem.reference[:, layers])
-        level = np.sum(slope * problem.reference, axis=1)
-    hessians[:, range(parameters.size), range(parameters.size)] += diagonal
-    return ModelNorm(
-        problem.reference, hessians, kind, slope, level, diagonal, rows, groups, weights
-    )
+    return ModelNorm(problem.reference, kind, diagonal, rows, groups, weights)

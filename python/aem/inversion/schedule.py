@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from aem.inversion.options import Solver
 
 MISFIT_RATIO = 0.7  # Eq. 39
-STRANDED = 2.0  # times the misfit that an earlier pass reached, above which a minimum is false
+FALSE_MINIMUM = 2.0  # times the misfit that an earlier pass reached, above which a minimum is false
 _UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
 GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
 

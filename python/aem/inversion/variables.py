@@ -1,5 +1,6 @@
 """Names, units and meanings of the variables in a layered result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats
 from aem.inversion.appraisal import Appraisal
-from aem.inversion.layout import Coil, DataLayout
+from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
 from aem.physics.geometry import ELEMENTS, element_units
@@ -65,7 +66,8 @@ def model_variables(
     problem: Problem, model: Floats, appraisal: Appraisal, covariance: bool
 ) -> Variables:
     parameters = problem.parameters
-    conductivity, thickness = parameters.split(problem.settings_for(model))[:2]
+    solved = problem.at(model)
+    conductivity, thickness = solved.group("conductivity"), solved.group("thickness")
     # As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn.
     drawn = (
         np.hstack([thickness, thickness[:, -1:]])
@@ -83,46 +85,27 @@ def model_variables(
         "doi": variable("sounding", appraisal.doi, "depth of investigation", "m"),
     }
     uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))
-
-    def add(name: str, dims: str, sensitivity: Floats, deviation: Floats, units: str) -> None:
-        per = f"1/{units}" if units else ""
-        found[f"{name}_sensitivity"] = variable(dims, sensitivity, f"sensitivity to {name}", per)
+    for one in parameters.unknowns:
+        place, name = parameters.places[one.name], one.name
+        parts = [values[:, place] for values in (appraisal.sensitivity, uncertainty)]
+        units = "decades" if one.group.is_logarithmic else one.units
+        if one.is_earth:
+            parts = [
+                part if one.size == parameters.layers else _with_halfspace(part) for part in parts
+            ]
+        else:
+            name, parts = f"inverted_{name}", [part[:, 0] for part in parts]
+            found[name] = variable(
+                "sounding", model[:, place.start], f"{one.name} as solved", units
+            )
+        dims, per = "sounding layer" if one.is_earth else "sounding", f"1/{units}" if units else ""
+        found[f"{name}_sensitivity"] = variable(dims, parts[0], f"sensitivity to {name}", per)
         found[f"{name}_uncertainty"] = variable(
-            dims, deviation, f"standard deviation of {name}", units
+            dims, parts[1], f"standard deviation of {name}", units
         )
-
-    if parameters.conductivity:
-        group = parameters.groups["conductivity"]
-        add(
-            "conductivity",
-            "sounding layer",
-            appraisal.sensitivity[:, group],
-            uncertainty[:, group],
-            "decades",
-        )
-    if parameters.thickness:
-        group = parameters.groups["thickness"]
-        padded = (
-            _with_halfspace(values[:, group]) for values in (appraisal.sensitivity, uncertainty)
-        )
-        add("thickness", "sounding layer", next(padded), next(padded), "decades")
-    for column in range(parameters.logarithms.stop, parameters.size):
-        name = parameters.names[column]
-        units = element_units(name) if name in ELEMENTS else ""
-        found[f"inverted_{name}"] = variable(
-            "sounding", model[:, column], f"{name} as solved", units
-        )
-        add(
-            f"inverted_{name}",
-            "sounding",
-            appraisal.sensitivity[:, column],
-            uncertainty[:, column],
-            units,
-        )
-    scale = parameters.split(problem.settings)[3]
-    for coil, values in zip(problem.data.coils, scale.T, strict=True):
-        if parameters.scaled and coil not in parameters.scaled:
-            name = f"input_scale_factor_{coil.label}"
+    for label, values in zip(parameters.coils, problem.group("scale_factor").T, strict=True):
+        if "scale_factor" in parameters.groups and f"scale_factor_{label}" not in parameters.solved:
+            name = f"input_scale_factor_{label}"
             found[name] = variable("sounding", values.copy(), "scale factor as given")
     if covariance:
         meaning = "posterior covariance; conductivity and thickness are in decades"
@@ -172,7 +155,7 @@ def data_variables(survey: Survey, problem: Problem) -> Variables:
         "noise": variable("sounding datum", problem.noise[:, order], "their noise", units),
         "data_count": variable("sounding", count, "data that are not null"),
     }
-    runs = sorted((run.coils for run in data.runs), key=lambda coils: coils[0].system)
+    runs = sorted((run.coils for run in data.series), key=lambda coils: coils[0].system)
     found |= _labels("datum", data, runs)
     if data == data.as_measured():
         return found
@@ -202,13 +185,11 @@ def predicted_variables(problem: Problem, model: Floats, predicted: Floats) -> V
     found = {"predicted": variable("sounding datum", ordered, "the model's response", _units(data))}
     if data == data.as_measured():
         return found
-    fields = (
-        data.as_measured().predictor(problem.parameters).run(model, problem.settings, False, 1)[0]
-    )
+    fields = replace(problem, data=data.as_measured()).predict(model)[0]
     ends = np.cumsum([data.windows(coil) for coil in data.coils])
     secondary = dict(zip(data.coils, np.split(fields, ends[:-1], axis=1), strict=True))
-    geometry, scale = problem.parameters.split(problem.settings_for(model))[2:4]
-    fields = data.forward_model().primary(geometry) * scale
+    solved = problem.at(model)
+    fields = solved.primary() * solved.group("scale_factor")
     primary = {coil: fields[:, i : i + 1] for i, coil in enumerate(data.coils)}
     return (
         found

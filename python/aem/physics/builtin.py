@@ -69,22 +69,35 @@ BUILTIN_SYSTEMS: dict[str, Callable[[], System]] = {
 
 
 def builtin_system(name: str) -> System:
-    """A ready-made system.
+    """A ready-made system, so that a first model needs no file.
+
+    "tempest" is the fixed-wing TEMPEST at 25 Hz, which gives B in fT. It is typically flown at 120
+    m, with the bird 120 m behind and 40 m below.
+
+    "helicopter-low" and "helicopter-high" are the two moments of a generic dual-moment system. They
+    are typically flown at 35 m, with the receiver 13 m behind the loop's centre and 2 m above it.
+    "central-loop" is a generic helicopter system with the receiver in the middle of the loop. These
+    three give dB/dt in pT/s for 1 A m^2.
 
     Parameters
     ----------
-    name
-        - "tempest": the fixed-wing TEMPEST at 25 Hz, B in fT. It is typically flown at 120 m with
-          the bird 120 m behind and 40 m below.
-        - "helicopter-low" and "helicopter-high": the two moments of a generic dual-moment
-          system, dB/dt in pT/s for 1 A m^2. Typically at 35 m, with the receiver 13 m behind the
-          loop's centre and 2 m above it.
-        - "central-loop": a generic helicopter system with the receiver in the middle of the loop,
-          dB/dt in pT/s for 1 A m^2.
+    name : str
+        One of those names.
+
+    Returns
+    -------
+    System
+        The system.
+
+    Raises
+    ------
+    InputError
+        If there is no system of that name.
 
     Examples
     --------
-    >>> system = builtin_system("tempest")
+    >>> import aem
+    >>> system = aem.builtin_system("tempest")
     >>> len(system.times), system.units
     (15, 'fT')
     """

@@ -12,18 +12,26 @@ from aem.errors import InputError, require_positive
 
 @dataclass(frozen=True, eq=False, init=False)
 class Earth:
-    """Flat layers over a halfspace. Leading axes make a batch, and broadcast.
+    """Flat layers over a halfspace.
+
+    Leading axes make a batch of earths, and broadcast against each other.
 
     Parameters
     ----------
-    conductivity
-        S/m, shape (..., layer), from the top down. One number is a halfspace.
-    thickness
-        Metres, shape (..., layer - 1).
+    conductivity : array_like
+        S/m, of shape (..., layer), from the top down. One number is a halfspace.
+    thickness : array_like, default ()
+        Metres, of shape (..., layer - 1).
+
+    Raises
+    ------
+    InputError
+        If a value is not positive, or the numbers of layers disagree.
 
     Examples
     --------
-    >>> Earth(conductivity=[0.01, 0.2, 0.005], thickness=[20, 30]).layers
+    >>> import aem
+    >>> aem.Earth(conductivity=[0.01, 0.2, 0.005], thickness=[20, 30]).layers
     3
     """
 
@@ -49,6 +57,7 @@ class Earth:
 
     @property
     def layers(self) -> int:
+        """The number of layers, counting the halfspace."""
         return int(self.conductivity.shape[-1])
 
 
@@ -58,21 +67,32 @@ def require_layers(layers: int) -> None:
 
 
 def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> Floats:
-    """Thicknesses that grow by a constant factor, so that the halfspace starts at `depth`.
+    """Thicknesses that grow by a constant factor, so that the halfspace starts at a given depth.
 
     Parameters
     ----------
-    layers
-        The number of layers, counting the halfspace. One fewer thickness is returned.
-    depth
+    layers : int
+        The number of layers, counting the halfspace.
+    depth : float
         Metres to the top of the halfspace.
-    first
-        The top layer's thickness. By default the deepest layer is 15 times as thick as the top
-        one, which for 30 layers is a growth of about 10% a layer.
+    first : float, optional
+        The top layer's thickness in metres. By default the deepest layer is 15 times as thick as
+        the top one, which for 30 layers is a growth of about 10% a layer.
+
+    Returns
+    -------
+    numpy.ndarray
+        Metres, of shape (layers - 1,).
+
+    Raises
+    ------
+    InputError
+        If so many layers that grow from `first` cannot end at `depth`.
 
     Examples
     --------
-    >>> layer_thicknesses(4, depth=70, first=10).round(6).tolist()
+    >>> import aem
+    >>> aem.layer_thicknesses(4, depth=70, first=10).round(6).tolist()
     [10.0, 20.0, 40.0]
     """
     require_layers(layers)

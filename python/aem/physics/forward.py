@@ -19,20 +19,29 @@ ALL_COILS = ((0, 0), (0, 1), (0, 2))
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Fields along the receiver's X, Y and Z axes, in the system's units.
+    """Fields along the receiver's X, Y and Z axes, in the system's units, as `forward` returns
+    them.
 
-    Attributes
+    Parameters
     ----------
-    primary
-        Shape (..., 3): the free-space dipole field. NaN at zero offset, where it is undefined.
-    secondary
-        Shape (..., 3, window).
-    derivatives
-        Of the secondary field, by name. "conductivity" is (..., 3, window, layer), per S/m;
-        "thickness" is (..., 3, window, layer - 1), per metre; a geometry element is
-        (..., 3, window), per metre or per degree.
-    primary_derivatives
-        Of the primary field by each geometry element that was asked for, (..., 3).
+    primary : numpy.ndarray
+        The free-space dipole field, of shape (..., 3). It is NaN at zero offset.
+    secondary : numpy.ndarray
+        The earth's field, of shape (..., 3, window).
+    derivatives : dict of str to numpy.ndarray
+        Those of the secondary field. "conductivity" is (..., 3, window, layer), per S/m.
+        "thickness" is (..., 3, window, layer - 1), per metre. A geometry element is (..., 3,
+        window), per metre or per degree.
+    primary_derivatives : dict of str to numpy.ndarray
+        Those of the primary field by each geometry element that was asked for, (..., 3).
+
+    Examples
+    --------
+    >>> import aem
+    >>> response = aem.forward(aem.builtin_system("tempest"), aem.Earth(0.1), aem.Geometry(120))
+    >>> x, y, z = response.secondary
+    >>> z.shape
+    (15,)
     """
 
     primary: Floats
@@ -51,16 +60,32 @@ def forward(
 ) -> Response:
     """Model a system over a layered earth (Wait 1982; Brodie 2015, section 4).
 
-    The batch axes of `earth` and `geometry` broadcast against each other. Displacement currents
-    are neglected, and the ground is not magnetic.
+    The batch axes of `earth` and `geometry` broadcast against each other. Displacement currents are
+    neglected, and the ground is not magnetic.
 
     Parameters
     ----------
-    derivatives
-        Any of "conductivity", "thickness" and the names of the geometry's elements.
-        They are analytic.
-    threads
+    system : System
+        The waveform, windows and units.
+    earth : Earth
+        One earth, or a batch.
+    geometry : Geometry
+        One geometry, or a batch.
+    derivatives : list of str, default ()
+        The analytic derivatives to compute: any of "conductivity", "thickness" and the names of the
+        geometry's elements.
+    threads : int, optional
         By default all processors. The answer does not depend on it.
+
+    Returns
+    -------
+    Response
+        The primary and secondary fields, and those derivatives.
+
+    Raises
+    ------
+    InputError
+        If the batches do not broadcast, or a geometry is beyond the limits.
 
     Examples
     --------

@@ -11,12 +11,34 @@ from aem.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The ten elements of a sounding's geometry. Each is a number or an array; they broadcast.
+    """Where the transmitter and the receiver are, and how they are turned.
 
-    x points along the flight, y to the left and z up. `txrx_dx`, `txrx_dy` and `txrx_dz` are the
-    receiver's position minus the transmitter's, in metres, so a towed bird has negative `txrx_dx`
-    and `txrx_dz`. Angles are in degrees: left side up (roll), nose down (pitch) and a left turn
-    (yaw) are positive. A body's axes are the columns of Rx(roll) Ry(pitch) Rz(yaw).
+    Each element is a number or an array, and they broadcast against each other. x points along the
+    flight, y to the left and z up. A body's axes are the columns of Rx(roll) Ry(pitch) Rz(yaw).
+
+    Parameters
+    ----------
+    tx_height : array_like
+        The transmitter's height above the ground, in metres.
+    tx_roll, tx_pitch, tx_yaw : array_like, default 0
+        The transmitter's attitude, in degrees. Left side up, nose down and a left turn are
+        positive.
+    txrx_dx, txrx_dy, txrx_dz : array_like, default 0
+        The receiver's position minus the transmitter's, in metres. A towed bird has negative
+        `txrx_dx` and `txrx_dz`.
+    rx_roll, rx_pitch, rx_yaw : array_like, default 0
+        The receiver's attitude, in degrees.
+
+    Raises
+    ------
+    InputError
+        If the elements' shapes do not broadcast.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.Geometry(tx_height=[110, 120], txrx_dx=-108, txrx_dz=-52).tx_height.shape
+    (2,)
     """
 
     tx_height: ArrayLike

@@ -24,9 +24,24 @@ _PREFIXES = {1.0: "", 1e3: "m", 1e6: "u", 1e9: "n", 1e12: "p", 1e15: "f"}
 
 @dataclass(frozen=True)
 class LowPassFilter:
-    """A receiver filter with its `cutoff` in Hz.
+    """A low-pass filter in the receiver.
 
-    Its gain is 1 / (1 + i f / cutoff)^order, as in `.stm` files, unless `butterworth` is set.
+    Its gain at the frequency f is 1 / (1 + i f / cutoff)^order, as in `.stm` files.
+
+    Parameters
+    ----------
+    cutoff : float
+        Hz.
+    order : float, default 1
+        The filter's order.
+    butterworth : bool, default False
+        Use a Butterworth filter of that order instead, as `.gex` files mean.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.LowPassFilter(300e3, order=2).cutoff
+    300000.0
     """
 
     cutoff: float
@@ -40,37 +55,53 @@ class System:
 
     Parameters
     ----------
-    base_frequency
+    base_frequency : float
         Hz.
-    waveform
-        Rows of time (s) and current (as a fraction of the peak), joined by straight lines. They
-        cover at least half a period; the other half is the negative.
-    windows
-        Rows of start and end time (s), on the waveform's clock.
-    output
-        "dB/dt" is the physical derivative, so Z is negative after a positive current turns off.
-        "B" is minus the physical secondary field, so that it adds to the primary field of a
-        current of +1 while a square wave's current is -1.
-    moment
+    waveform : array_like
+        Rows of time in seconds and current as a fraction of the peak, joined by straight lines.
+        They cover at least half a period, and the other half is the negative.
+    windows : array_like
+        Rows of start and end time in seconds, on the waveform's clock.
+    name : str, default ""
+        What messages and plots call the system.
+    output : "dB/dt" or "B", default "dB/dt"
+        "dB/dt" is the physical derivative, so Z is negative after a positive current turns off. "B"
+        is minus the physical secondary field, so that it adds to the primary field of a current of
+        +1 while a square wave's current is -1.
+    moment : float, default 1
         Turns x peak current x area, in A m^2.
-    loop_radius
-        Metres; 0 is a dipole.
-    scale
-        Multiplies tesla (or T/s): 1e15 gives fT. One number, or one each for X, Y and Z.
-    weighting
+    loop_radius : float, default 0
+        Metres. A radius of 0 is a dipole.
+    scale : array_like, default 1
+        A factor on tesla, or on T/s: 1e15 gives fT. It is one number, or one each for X, Y and Z.
+    weighting : "boxcar", "area_under_curve" or "linear_taper", default "boxcar"
         How a window weighs the signal inside it.
-    filters
-        Low-pass filters, applied one after another.
-    sample_rate
-        Hz. If given, the waveform is sampled from t = 0 and a window averages its samples, as in
-        ga-aem. By default time is continuous.
-    waveform_is_derivative
-        The waveform gives the current's time derivative (1/s).
-    normalisation, reference_geometry
+    filters : list of LowPassFilter, default ()
+        They are applied one after another.
+    sample_rate : float, optional
+        Hz. If it is given, the waveform is sampled from t = 0 and a window averages its samples, as
+        in ga-aem. By default time is continuous.
+    waveform_is_derivative : bool, default False
+        The waveform gives the current's time derivative, in 1/s.
+    normalisation : "none", "ppm" or "ppm_peak_to_peak", default "none"
         For ppm, each component is divided by its primary field at the reference geometry.
-    receiver_position
-        The nominal (txrx_dx, txrx_dy, txrx_dz). A job uses it if it gives no offsets. `forward`
-        does not: it takes the offsets from its geometry.
+    reference_geometry : Geometry, optional
+        That geometry.
+    receiver_position : array_like, optional
+        The nominal (txrx_dx, txrx_dy, txrx_dz) in metres, which a job uses if it gives no offsets.
+        `forward` takes the offsets from its geometry.
+
+    Raises
+    ------
+    InputError
+        If the waveform or the windows cannot be modelled.
+
+    Examples
+    --------
+    >>> import aem
+    >>> pulse = [[-5e-3, 0], [-4e-3, 1], [-1e-4, 1], [0, 0], [15e-3, 0]]
+    >>> aem.System(25, pulse, [[1e-4, 2e-4], [2e-4, 4e-4]], loop_radius=12, scale=1e12).units
+    'pT/s'
     """
 
     base_frequency: float

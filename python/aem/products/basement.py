@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats
 from aem.errors import InputError, warn
-from aem.products.layered import Layered
+from aem.products.layered import LayeredModels
 from aem.products.style import one_to_one, r_squared
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH, basement_depth, threshold_depth
 
@@ -19,7 +19,9 @@ _PICK_DISTANCE = 250.0  # m from a sounding
 _TRIALS = np.geomspace(1e-3, 1, 31).tolist()
 
 
-def depths(layered: Layered, threshold: float, median_length: float, mean_length: float) -> Floats:
+def depths(
+    layered: LayeredModels, threshold: float, median_length: float, mean_length: float
+) -> Floats:
     if not 0 < threshold < math.inf:
         raise InputError(f"the basement's threshold is {threshold}; give a positive one, in S/m")
     if not (0 <= median_length < 1e6 and 0 <= mean_length < 1e6):
@@ -38,13 +40,40 @@ def basement(
     median_length: float = MEDIAN_LENGTH,
     mean_length: float = MEAN_LENGTH,
 ) -> xarray.Dataset:
-    """The models, with `basement_depth` and `basement_elevation` added for each sounding.
+    """Find the depth to basement by a threshold (Billabong Creek report, section 6.5).
 
-    Basement starts where the conductivity falls below `threshold` (S/m) for the last time above
-    the depth of investigation. It is NaN where that never happens. Its elevation is smoothed along
-    the lines by a median filter and then a mean, of these lengths in metres.
+    Basement starts where the conductivity falls below the threshold for the last time above the
+    depth of investigation.
+
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    threshold : float, default 0.1
+        S/m.
+    median_length, mean_length : float, default 625 and 1225
+        The lengths in metres of a median filter and then a mean, which smooth the basement's
+        elevation along the lines.
+
+    Returns
+    -------
+    xarray.Dataset
+        The models, with `basement_depth` and `basement_elevation` in metres. They are NaN where the
+        conductivity never falls so.
+
+    Raises
+    ------
+    InputError
+        If the threshold is not positive.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> aem.products.basement(models, threshold=0.05).basement_depth.units
+    'm'
     """
-    layered = Layered.of(models)
+    layered = LayeredModels.of(models)
     depth = depths(layered, threshold, median_length, mean_length)
     return models.assign(
         {
@@ -65,17 +94,46 @@ def calibrate_basement(
 ) -> xarray.Dataset:
     """Find the threshold that best gives the basement that bores have met.
 
-    `picks` has a row of x, y and depth for each bore. Those within `max_distance` metres of a
-    sounding count. Returns `best_threshold`, whose depths differ least from theirs; `rms` for each
-    `threshold`; and for the best, each bore's `picked` and `found` depth, and their `r_squared`.
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    picks : array_like
+        A row of x, y and the depth to basement for each bore, in metres.
+    thresholds : list of float, default 31 values from 0.001 to 1
+        Those to try, in S/m.
+    median_length, mean_length : float, default 625 and 1225
+        The lengths in metres of a median filter and then a mean, which smooth the basement's
+        elevation along the lines.
+    max_distance : float, default 250
+        Bores count if they are within so many metres of a sounding.
+
+    Returns
+    -------
+    xarray.Dataset
+        `best_threshold`, whose depths differ least from the bores'; `rms` for each `threshold`; and
+        for the best, each bore's `picked` and `found` depth, and their `r_squared`.
+
+    Raises
+    ------
+    InputError
+        If no bore is near a sounding.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> found = aem.products.calibrate_basement(models, [[501_640, 6_400_800, 85]])
+    >>> found.picked.values.tolist()
+    [85.0]
     """
     return calibrated(
-        Layered.of(models), picks, (median_length, mean_length), thresholds, max_distance
+        LayeredModels.of(models), picks, (median_length, mean_length), thresholds, max_distance
     )
 
 
 def calibrated(
-    layered: Layered,
+    layered: LayeredModels,
     picks: ArrayLike,
     filters: tuple[float, float],
     thresholds: Sequence[float] = _TRIALS,

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from aem._arrays import Floats, Integers
-from aem.formats.vtk import write_structured_grid
-from aem.products.layered import Layered
+from aem.formats.rasters.vtk import write_structured_grid
+from aem.products.layered import LayeredModels
 
 
 def _sides(values: Floats) -> Floats:
@@ -14,7 +14,7 @@ def _sides(values: Floats) -> Floats:
     return np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
 
 
-def write_curtain(path: Path, layered: Layered, rows: Integers) -> None:
+def write_curtain(path: Path, layered: LayeredModels, rows: Integers) -> None:
     """It follows the flight path. The halfspace is drawn a fifth as thick as all above it."""
     tops, conductivity = layered.depth_top[rows], layered.conductivity[rows]
     known = np.isfinite(tops).all(axis=1, keepdims=True)

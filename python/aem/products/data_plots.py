@@ -20,9 +20,31 @@ def draw_model(axes: Axes, conductivity: Floats, depth_top: Floats, bottom: floa
 
 
 def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:
-    """A sounding's data and their noise, the model's response, the residuals and the model.
+    """Draw a sounding's data and noise, the model's response, the residuals and the model.
 
-    `sounding` counts from 0 within the result. Data of the opposite sign to most are hollow.
+    Data of the opposite sign to most are hollow.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of an inversion.
+    sounding : int
+        Its index in the result, from 0.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Raises
+    ------
+    InputError
+        If there is no such sounding, or the models have no data with them.
+
+    Examples
+    --------
+    >>> import aem
+    >>> figure = aem.products.plot_fit(aem.datasets.demo_result(), 170)
     """
     if "observed" not in result or "datum_time" not in result:
         raise InputError("these models have no data with them; give a result of aem")
@@ -89,7 +111,23 @@ def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:
 
 
 def plot_system(system: System) -> Figure:
-    """The transmitter's current, and the receiver's windows on a linear and a logarithmic axis."""
+    """Draw the transmitter's current and the receiver's windows.
+
+    Parameters
+    ----------
+    system : System
+        The system.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Examples
+    --------
+    >>> import aem
+    >>> figure = aem.products.plot_system(aem.builtin_system("helicopter-low"))
+    """
     figure = Figure(figsize=(9, 6), layout="constrained")
     current, windows = figure.subplots(2)
     time, amplitude = np.asarray(system.waveform).T

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from aem._arrays import Floats
 from aem.errors import InputError, require_choice, warn
 from aem.formats.locking import locked
+from aem.formats.rasters.vtk import collection_text
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
-from aem.formats.table_writer import Column, write_table
+from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
-from aem.formats.vtk import collection_text
 from aem.products import log_comparison, maps
 from aem.products.basement import THRESHOLD, calibrated, plot_calibration
 from aem.products.basement import depths as basement_depths
 from aem.products.curtains import write_curtain
-from aem.products.layered import Layered, filled
+from aem.products.layered import LayeredModels, filled
 from aem.products.map_plots import plot_map
 from aem.products.sections import section_figure, with_positions
 from aem.spatial.crs import header_attributes
@@ -54,27 +54,65 @@ def write_products(
     limits: tuple[float, float] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write slices, grids, basement, sections, log comparisons and VTK files; return their paths.
+    """Write slices, grids, basement, sections, log comparisons and VTK files.
 
-    Nothing takes its name until all are whole. The options are those of `grid`, `microlevel`,
-    `depth_slices`, `elevation_slices`, `basement` and `calibrate_basement`, and:
+    No file takes its name until all are whole.
 
     Parameters
     ----------
-    only
-        Of "slices", "grids", "basement", "sections", "logs" and "vtk", each a folder.
-    crs
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    folder : path
+        Each kind of product goes into a folder within this one.
+    only : list of str, default all
+        Any of "slices", "grids", "basement", "sections", "logs" and "vtk".
+    cell_size : float, optional
+        Metres. By default, a fifth of the line spacing.
+    blank_distance : float, optional
+        Cells further than this many metres from a sounding are NaN. By default, one line spacing.
+    crs : str, optional
         Such as "EPSG:28354", in place of the models' own.
-    threshold, picks
-        The basement's threshold; or the bores against which to calibrate it. By default 0.1 S/m.
-    microlevel
-        True, or the filter's options.
-    limits
-        The ends of the colour scale in S/m; by default they span most of the models.
-    overwrite
-        Write into folders that already hold files. Those of other names are left.
+    microlevel : bool or Microlevelling, default False
+        Remove stripes along the lines first.
+    depths : list of float, default 0 to 200 m in 11 slices
+        The edges of the depth slices, in metres.
+    elevations : list of float, default ()
+        The edges of elevation slices, in metres.
+    mask_doi : bool, default False
+        Make a cell NaN where the slice's middle is below the depth of investigation.
+    threshold : float, default 0.1
+        The basement's threshold, in S/m.
+    picks : array_like, optional
+        Or bores' x, y and depth to basement, against which to find it.
+    median_length, mean_length : float, default 625 and 1225
+        The lengths in metres of a median filter and then a mean, which smooth the basement's
+        elevation along the lines.
+    logs : list of BoreholeLog, optional
+        Those within 250 m of a line are drawn on its section, and compared with the models.
+    limits : (float, float), optional
+        The ends of the colour scale, in S/m. By default they span most of the models.
+    overwrite : bool, default False
+        Write into folders that already hold files. Files of other names are left.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If an option serves no product that is asked for, or a folder holds files.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models, folder = aem.datasets.demo_result(), aem.datasets.demo_folder()
+    >>> files = aem.products.write_products(models, folder, only=["slices"], depths=[40, 60])
+    >>> [file.name for file in files]
+    ['depth_040_to_060m.tif', 'depth_040_to_060m.png']
     """
-    folder, layered = Path(folder), Layered.of(models, crs, limits)
+    folder, layered = Path(folder), LayeredModels.of(models, crs, limits)
     only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
     for kind in only:
         require_choice("a product", kind, KINDS)
@@ -177,7 +215,7 @@ def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
 class _Writer:
     staging: Staging
     folder: Path
-    layered: Layered
+    layered: LayeredModels
 
     def path(self, name: str) -> Path:
         return self.staging.path_for(self.folder / name)
@@ -186,7 +224,7 @@ class _Writer:
         figure.savefig(self.path(name), format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
 
     def grid(self, name: str, grid: xarray.DataArray, picture: bool = True) -> None:
-        from aem.formats.geotiff import write_geotiff
+        from aem.formats.rasters.geotiff import write_geotiff
 
         write_geotiff(self.path(f"{name}.tif"), grid)
         if picture:
@@ -202,25 +240,16 @@ class _Writer:
             "elevation": self.layered.elevation,
         }
         crs = header_attributes(self.layered.crs)
-        columns = [
-            Column(key, 1, "m" * (key != "line"), attributes=crs if key in "xy" else {})
-            for key in places
+        fields = [
+            (Column(key, units="m" * (key != "line"), attributes=crs if key in "xy" else {}), one)
+            for key, one in places.items()
         ]
-        columns += [
-            Column(key, one[0].size, units, computed=True) for key, (one, units) in values.items()
+        fields += [
+            (Column(key, units=units, computed=True), one) for key, (one, units) in values.items()
         ]
-        arrays = [*places.values(), *(one for one, _ in values.values())]
         if (names := named(lines.number, self.layered.line_names)) is not None:
-            columns.append(Column("line_name"))
-            arrays.append(names)
-        starts = range(0, len(lines.x), 8192)
-        write_table(
-            self.staging,
-            self.folder / name,
-            columns,
-            lambda wanted: ([arrays[i][first : first + 8192] for i in wanted] for first in starts),
-            ["dfn"],
-        )
+            fields.append((Column("line_name"), names))
+        write_arrays(self.staging, self.folder / name, fields)
 
     def surfaces(
         self, gridder: maps.Gridder, slicings: Sequence[maps.Slicing], grids: bool
@@ -278,14 +307,11 @@ class _Writer:
         found = log_comparison.compared(self.layered, logs)
         self.figure("logs/scatter.png", log_comparison.plot_log_comparison(found))
         table = found.drop_vars(["r_squared", "rms"])
-        arrays = [one.to_numpy() for one in table.data_vars.values()]
-        columns = [
-            Column(f"{name} ({one.units})" if one.units else str(name))
+        fields = [
+            (Column(f"{name} ({one.units})" if one.units else str(name)), one.to_numpy())
             for name, one in table.items()
         ]
-        write_table(
-            self.staging, self.folder / "logs/intervals.csv", columns, lambda _: [arrays], []
-        )
+        write_arrays(self.staging, self.folder / "logs/intervals.csv", fields)
         distances, rows = self.layered.nearest(*np.array([(one.x, one.y) for one in logs], float).T)
         for number, (log, distance, row) in enumerate(zip(logs, distances, rows, strict=True), 1):
             if row in found.sounding and distance in found.distance and np.size(log.depth):

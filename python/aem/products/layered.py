@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
-from aem.formats.table_writer import unique_names
+from aem.formats.tables.writing import unique_names
 from aem.inversion.placement import require_positions
 from aem.physics.earth import depth_to_top
 from aem.spatial.crs import field_crs, parse_crs
@@ -22,7 +22,7 @@ from aem.survey.volumes import is_volume
 
 
 @dataclass(frozen=True, eq=False)
-class Layered:
+class LayeredModels:
     """What the models lack is NaN."""
 
     lines: FlightLines
@@ -38,7 +38,7 @@ class Layered:
     @classmethod
     def of(
         cls, models: xarray.Dataset, crs: str | None = None, limits: Sequence[float] | None = None
-    ) -> "Layered":
+    ) -> "LayeredModels":
         if limits is not None and not (len(limits) == 2 and 0 < limits[0] < limits[1] < np.inf):
             raise InputError("limits must be two positive conductivities, the lower first")
         if is_volume(models):

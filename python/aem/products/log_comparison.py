@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aem.errors import InputError, warn
 from aem.products import style
 from aem.products.data_plots import draw_model
-from aem.products.layered import Layered
+from aem.products.layered import LayeredModels
 from aem.spatial.profiles import interval_mean
 from aem.survey.logs import BoreholeLog, checked_logs, covered
 
@@ -22,18 +22,46 @@ def compare_logs(
     interval: float = 5.0,
     max_distance: float = 250.0,
 ) -> xarray.Dataset:
-    """Each log's mean conductivity over intervals of depth, beside its nearest model's.
+    """Compare each log with its nearest model, by intervals (Billabong Creek report, 6.1).
 
-    Returns, along `interval`: the `log`'s name, the `sounding` and its `distance`, the interval's
-    `top`, and the `logged` and `modelled` conductivities. Of their logarithms, `r_squared` is the
-    squared correlation and `rms` the difference, in decades. The model is averaged only over the
-    depths that the log covers.
+    The model is averaged only over the depths that the log covers.
+
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    logs : list of BoreholeLog
+        The bores.
+    interval : float, default 5
+        Metres of depth over which the conductivity is averaged.
+    max_distance : float, default 250
+        Logs count if they are within so many metres of a sounding.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `interval`: the `log`'s name, the `sounding` and its `distance`, the interval's `top`,
+        and the `logged` and `modelled` conductivities in S/m. Of their logarithms, `r_squared` is
+        the squared correlation and `rms` the difference in decades.
+
+    Raises
+    ------
+    InputError
+        If no log is near a sounding.
+
+    Examples
+    --------
+    >>> import aem
+    >>> logs = aem.read_logs(aem.datasets.demo_folder() / "bore.csv")
+    >>> comparison = aem.products.compare_logs(aem.datasets.demo_result(), logs)
+    >>> comparison.r_squared.item() > 0.5
+    True
     """
-    return compared(Layered.of(models), checked_logs(logs), interval, max_distance)
+    return compared(LayeredModels.of(models), checked_logs(logs), interval, max_distance)
 
 
 def compared(
-    layered: Layered,
+    layered: LayeredModels,
     logs: Sequence[BoreholeLog],
     interval: float = 5.0,
     max_distance: float = 250.0,
@@ -85,7 +113,25 @@ def compared(
 
 
 def plot_log_comparison(comparison: xarray.Dataset) -> Figure:
-    """The scatter plot of what `compare_logs` returns, with the 1:1 line and R²."""
+    """Plot modelled against logged conductivity, with the 1:1 line and R².
+
+    Parameters
+    ----------
+    comparison : xarray.Dataset
+        What `compare_logs` returns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Examples
+    --------
+    >>> import aem
+    >>> logs = aem.read_logs(aem.datasets.demo_folder() / "bore.csv")
+    >>> comparison = aem.products.compare_logs(aem.datasets.demo_result(), logs)
+    >>> figure = aem.products.plot_log_comparison(comparison)
+    """
     figure = Figure(figsize=(6.6, 5.4), layout="constrained")
     axes = figure.subplots()
     points = axes.scatter(
@@ -101,7 +147,7 @@ def plot_log_comparison(comparison: xarray.Dataset) -> Figure:
     return figure
 
 
-def log_figure(layered: Layered, log: BoreholeLog, row: int, distance: float) -> Figure:
+def log_figure(layered: LayeredModels, log: BoreholeLog, row: int, distance: float) -> Figure:
     """One log beside its nearest model."""
     figure = Figure(figsize=(4.5, 6), layout="constrained")
     axes = figure.subplots()

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aem._arrays import Floats
 from aem.errors import InputError
 from aem.products import style
-from aem.products.layered import Layered, colour_limits
+from aem.products.layered import LayeredModels, colour_limits
 
 _MOST_POINTS = 60_000
 _MOST_PIXELS = 1200
@@ -47,7 +47,31 @@ def slice_name(grid: xarray.DataArray) -> str:
 
 
 def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = None) -> Figure:
-    """One (y, x) grid or slice. Conductivity has a logarithmic scale, whose ends are `limits`."""
+    """Draw one grid or slice. Conductivity has a logarithmic colour scale.
+
+    Parameters
+    ----------
+    grid : xarray.DataArray
+        Of dimensions (y, x).
+    limits : (float, float), optional
+        The ends of the colour scale, in the grid's units. By default they span most of its values.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Raises
+    ------
+    InputError
+        If this is not one grid.
+
+    Examples
+    --------
+    >>> import aem
+    >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
+    >>> figure = aem.products.plot_map(slices[0], limits=(0.003, 0.3))
+    """
     if set(grid.dims) != {"x", "y"}:
         raise InputError(f"this has the dimensions {grid.dims}; give one grid, such as slices[0]")
     stride = max(grid.shape) // _MOST_PIXELS + 1
@@ -72,7 +96,7 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
     return figure
 
 
-def misfit_map(layered: Layered) -> Figure:
+def misfit_map(layered: LayeredModels) -> Figure:
     """The flight path, coloured by misfit, with the worst on top and the failures marked."""
     lines, misfit = layered.lines, layered.misfit
     figure, axes, bar = _plan(lines.x[lines.located], lines.y[lines.located], layered.crs)

@@ -15,7 +15,7 @@ from aem.errors import InputError, require_positive
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
 from aem.inversion.placement import require_positions
-from aem.products.layered import Layered, filled, lines_of
+from aem.products.layered import LayeredModels, filled, lines_of
 from aem.spatial.crs import field_crs
 from aem.spatial.gridding import minimum_curvature
 from aem.spatial.levelling import Microlevelling, stripes
@@ -87,19 +87,37 @@ def grid(
     cell_size: float | None = None,
     blank_distance: float | None = None,
 ) -> xarray.DataArray:
-    """Grid by minimum curvature. Returns (y, x), or (layer, y, x), with NaN far from the data.
+    """Grid any of the soundings' values by minimum curvature (Briggs 1974).
 
     Parameters
     ----------
-    models
+    models : xarray.Dataset
         Any dataset with `x` and `y`, and if possible `line`, along `sounding`.
-    values
+    values : str or array_like, default "conductivity"
         A variable's name, or an array (sounding,) or (sounding, layer).
-    log
-        Grid the logarithms, and turn them back. By default, if the units are S/m.
-    cell_size, blank_distance
-        Metres. By default a fifth of the line spacing; and cells further than one line spacing
-        from a sounding are blank.
+    log : bool, optional
+        Grid the logarithms, and turn them back. By default this is done if the units are S/m.
+    cell_size : float, optional
+        Metres. By default, a fifth of the line spacing.
+    blank_distance : float, optional
+        Cells further than this many metres from a sounding are NaN. By default, one line spacing.
+
+    Returns
+    -------
+    xarray.DataArray
+        Of dimensions (y, x) or (layer, y, x), with NaN far from the data.
+
+    Raises
+    ------
+    InputError
+        If no sounding has both a position and a value.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> aem.products.grid(models, "misfit").dims
+    ('y', 'x')
     """
     for name in ("x", "y", *([values] if isinstance(values, str) else [])):
         if name not in models.variables:
@@ -128,8 +146,27 @@ def grid(
 
 
 def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
-    """Write one (y, x) grid of this module's as GeoTIFF, with its units, CRS and no-data value."""
-    from aem.formats.geotiff import write_geotiff
+    """Write one grid as a GeoTIFF, with its units, coordinate system and no-data value.
+
+    Parameters
+    ----------
+    grid : xarray.DataArray
+        A (y, x) grid or slice of this module's, with its attributes.
+    path : path
+        The file to write. One that exists is replaced.
+
+    Raises
+    ------
+    InputError
+        If this is not one grid.
+
+    Examples
+    --------
+    >>> import aem
+    >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
+    >>> aem.products.write_grid(slices[0], aem.datasets.demo_folder() / "slice.tif")
+    """
+    from aem.formats.rasters.geotiff import write_geotiff
 
     if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
         raise InputError("give one grid or slice, such as slices[0], with its attributes")
@@ -137,19 +174,43 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
         write_geotiff(staging.path_for(Path(path)), grid)
 
 
-def levelled(layered: Layered, options: Microlevelling) -> Layered:
+def levelled(layered: LayeredModels, options: Microlevelling) -> LayeredModels:
     require_positions(layered.lines.x, layered.lines.y)
     correction = stripes(layered.lines, np.log10(layered.conductivity), options)
     return replace(layered, conductivity=layered.conductivity / 10**correction)
 
 
 def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) -> xarray.Dataset:
-    """The models, with stripes along the flight lines taken out of each layer's conductivity.
+    """Take stripes along the flight lines out of each layer's conductivity (Minty 1991).
 
-    The corrections are found on a grid (Minty 1991) and applied back to the soundings. Tie lines
-    are left as they are.
+    The corrections are found on a grid and applied back to the soundings. Tie lines are left as
+    they are.
+
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    options : Microlevelling, optional
+        The size and strength of the stripes.
+
+    Returns
+    -------
+    xarray.Dataset
+        The models, with the corrected `conductivity`.
+
+    Raises
+    ------
+    InputError
+        If there are not three or more lines side by side.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> aem.products.microlevel(models).conductivity.shape
+    (416, 20)
     """
-    conductivity = levelled(Layered.of(models), options or Microlevelling()).conductivity
+    conductivity = levelled(LayeredModels.of(models), options or Microlevelling()).conductivity
     return models.assign(conductivity=models.conductivity.copy(data=conductivity))
 
 
@@ -157,7 +218,7 @@ def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) ->
 class Slicing:
     """Every sounding counts in every slice, so that one solve serves all. Masks come after."""
 
-    layered: Layered
+    layered: LayeredModels
     edges: Sequence[float]
     kind: Literal["depth", "elevation"]
     mask_doi: bool
@@ -216,12 +277,42 @@ def depth_slices(
     cell_size: float | None = None,
     blank_distance: float | None = None,
 ) -> xarray.DataArray:
-    """Grids of the mean conductivity between each depth and the next: (slice, y, x), in S/m.
+    """Grid the mean conductivity between each depth and the next (Billabong Creek report, 6.3).
 
-    The coordinates `top` and `bottom` give each slice's limits. With `mask_doi`, a cell is NaN
-    where the slice's middle is below the depth of investigation. See `grid` for the rest.
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    depths : list of float, default 0 to 200 m in 11 slices
+        The slices' edges, in metres below the ground.
+    mask_doi : bool, default False
+        Make a cell NaN where the slice's middle is below the depth of investigation.
+    cell_size : float, optional
+        Metres. By default, a fifth of the line spacing.
+    blank_distance : float, optional
+        Cells further than this many metres from a sounding are NaN. By default, one line spacing.
+
+    Returns
+    -------
+    xarray.DataArray
+        S/m, of dimensions (slice, y, x). The coordinates `top` and `bottom` give each slice's
+        edges.
+
+    Raises
+    ------
+    InputError
+        If there are not two different depths, or the models have no positions.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> aem.products.depth_slices(models, [0, 20, 60]).top.values.tolist()
+    [0.0, 20.0]
     """
-    return Slicing(Layered.of(models), depths, "depth", mask_doi).gridded(cell_size, blank_distance)
+    return Slicing(LayeredModels.of(models), depths, "depth", mask_doi).gridded(
+        cell_size, blank_distance
+    )
 
 
 def elevation_slices(
@@ -232,7 +323,38 @@ def elevation_slices(
     cell_size: float | None = None,
     blank_distance: float | None = None,
 ) -> xarray.DataArray:
-    """As `depth_slices`, from the highest down. Cells are NaN where the middle is in air."""
-    return Slicing(Layered.of(models), elevations, "elevation", mask_doi).gridded(
+    """Grid the mean conductivity between each elevation and the next.
+
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    elevations : list of float
+        The slices' edges, in metres.
+    mask_doi : bool, default False
+        Make a cell NaN where the slice's middle is below the depth of investigation.
+    cell_size : float, optional
+        Metres. By default, a fifth of the line spacing.
+    blank_distance : float, optional
+        Cells further than this many metres from a sounding are NaN. By default, one line spacing.
+
+    Returns
+    -------
+    xarray.DataArray
+        As from `depth_slices`, from the highest down. A cell is NaN where its middle is in the air.
+
+    Raises
+    ------
+    InputError
+        If there are not two different elevations, or the models have none.
+
+    Examples
+    --------
+    >>> import aem
+    >>> models = aem.datasets.demo_result()
+    >>> aem.products.elevation_slices(models, [20, 40, 60]).top.values.tolist()
+    [60.0, 40.0]
+    """
+    return Slicing(LayeredModels.of(models), elevations, "elevation", mask_doi).gridded(
         cell_size, blank_distance
     )

@@ -11,9 +11,10 @@ from aem._arrays import Floats
 from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
+from aem.methods import first_method
 from aem.products import log_comparison, maps, style
 from aem.products.data_plots import plot_fit
-from aem.products.layered import Layered
+from aem.products.layered import LayeredModels
 from aem.products.map_plots import misfit_map, plot_map, slice_name
 from aem.products.page import MARK, Page
 from aem.products.sections import section_figure, with_positions
@@ -21,13 +22,6 @@ from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import REASONS, Status
 from aem.survey.volumes import is_volume, under_soundings
 
-_METHODS = {
-    "sbs": "sample by sample",
-    "aao": "all at once",
-    "3d": "3D; shown below the soundings",
-    "lpc": "lateral correlation",
-    "three-pass": "sample by sample, in three passes",
-}
 _POOR = 2.0  # Φd
 _SPREAD_SECTIONS, _WORST_SECTIONS = 9, 3
 _MOST_FAILURES = 200
@@ -45,11 +39,34 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
 
-    An earlier report is replaced; any other file only with `overwrite`. `logs` are drawn on the
-    sections, and compared with the models. `limits` are the ends of the colour scale, in S/m.
+    Parameters
+    ----------
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    path : path
+        The page to write. An earlier report is replaced.
+    title : str, default "Inversion report"
+        The page's heading.
+    logs : list of BoreholeLog, optional
+        Those within 250 m of a line are drawn on its section, and compared with the models.
+    limits : (float, float), optional
+        The ends of the colour scale, in S/m. By default they span most of the models.
+    overwrite : bool, default False
+        Replace a file that is not a report, too.
+
+    Raises
+    ------
+    InputError
+        If another file is in the way.
+
+    Examples
+    --------
+    >>> import aem
+    >>> line = aem.datasets.demo_result().isel(sounding=slice(30))
+    >>> aem.products.write_report(line, aem.datasets.demo_folder() / "report.html")
     """
     models = under_soundings(models) if is_volume(models) else models
-    path, layered, page = Path(path), Layered.of(models, limits=limits), Page(title)
+    path, layered, page = Path(path), LayeredModels.of(models, limits=limits), Page(title)
     logs = checked_logs(logs)
     is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
     guard_outputs([path], [], overwrite or is_report)
@@ -83,7 +100,7 @@ def write_report(
         staging.write_text(path, str(page))
 
 
-def _what_was_run(page: Page, models: xarray.Dataset, layered: Layered) -> None:
+def _what_was_run(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
     attrs, (count, layers) = models.attrs, layered.conductivity.shape
     inverted = np.isfinite(layered.conductivity).all(axis=1)
     spacing = layered.lines.spacing if len(layered.lines.located) else None
@@ -92,9 +109,11 @@ def _what_was_run(page: Page, models: xarray.Dataset, layered: Layered) -> None:
         for name in models
         if str(name).endswith("_uncertainty")
     ]
+    method = first_method(lambda one: one.name == attrs.get("method"))
     deepest = _median(layered.depth_top[:, -1])
     facts = {
-        "Method": _METHODS.get(method := attrs.get("method", ""), method),
+        "Method": (method.title if method else attrs.get("method", ""))
+        + "; shown below the soundings" * bool(method and method.result == "volume"),
         "Made by": f"aem {attrs['aem_version']}" if "aem_version" in attrs else "",
         "Soundings": f"{count:,}, of which {inverted.sum():,} have a model",
         "Lines": f"{len(with_positions(layered).lines.rows):,}"
@@ -126,7 +145,7 @@ def _histogram(misfit: Floats) -> Figure:
     return figure
 
 
-def _fit(page: Page, models: xarray.Dataset, layered: Layered) -> dict[float, float]:
+def _fit(page: Page, models: xarray.Dataset, layered: LayeredModels) -> dict[float, float]:
     """Returns each line's median misfit."""
     known = np.flatnonzero(np.isfinite(layered.misfit))
     if not len(known):
@@ -180,7 +199,7 @@ def _worst_first(medians: dict[float, float]) -> list[float]:
     return sorted(medians, key=lambda line: -np.nan_to_num(medians[line], nan=np.inf))
 
 
-def _failures(page: Page, models: xarray.Dataset, layered: Layered) -> None:
+def _failures(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
     page.heading("Failed soundings")
     rows = np.flatnonzero(np.isnan(layered.conductivity).any(axis=1))
     if not len(rows):
@@ -211,7 +230,7 @@ def _failures(page: Page, models: xarray.Dataset, layered: Layered) -> None:
 
 
 def _sections(
-    page: Page, layered: Layered, medians: dict[float, float], logs: Sequence[BoreholeLog]
+    page: Page, layered: LayeredModels, medians: dict[float, float], logs: Sequence[BoreholeLog]
 ) -> None:
     page.heading("Sections")
     lines = list(with_positions(layered).lines.rows)
@@ -229,7 +248,7 @@ def _sections(
         )
 
 
-def _slices(page: Page, layered: Layered) -> None:
+def _slices(page: Page, layered: LayeredModels) -> None:
     lines, has_doi = layered.lines, bool((layered.doi > 0).any())
     extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
     cell_size = max(lines.cell_size, extent / _MOST_CELLS)

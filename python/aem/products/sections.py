@@ -15,7 +15,7 @@ from scipy import ndimage
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, some_of
 from aem.products import style
-from aem.products.layered import Layered
+from aem.products.layered import LayeredModels
 from aem.spatial.lines import FlightLines, best_fit
 from aem.survey.logs import BoreholeLog, checked_logs
 
@@ -28,14 +28,14 @@ _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 class Section:
     """One line's soundings, in order along its line of best fit."""
 
-    layered: Layered
+    layered: LayeredModels
     rows: Integers
     distance: Floats
     start: Floats  # the point at distance 0
     along: Floats
 
     @classmethod
-    def of(cls, layered: Layered, rows: Integers) -> "Section":
+    def of(cls, layered: LayeredModels, rows: Integers) -> "Section":
         x, y = layered.lines.x[rows], layered.lines.y[rows]
         centre, along = best_fit(x, y)
         distance = (np.column_stack([x, y]) - centre) @ along
@@ -104,7 +104,7 @@ def draw_section(
     return scale
 
 
-def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
+def draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
     (left, right), high, labelled = axes.get_xlim(), axes.get_ylim()[1], -np.inf
     half, across = (right - left) / 170, np.array([-section.along[1], section.along[0]])
     for log in sorted(logs, key=lambda one: float(np.dot([one.x, one.y], section.along))):
@@ -138,7 +138,7 @@ def _draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: 
             labelled = place + room
 
 
-def with_positions(layered: Layered) -> Layered:
+def with_positions(layered: LayeredModels) -> LayeredModels:
     """Models without positions are drawn 1 m apart, in their order."""
     if len(layered.lines.located):
         return layered
@@ -147,7 +147,7 @@ def with_positions(layered: Layered) -> Layered:
 
 
 def section_figure(
-    layered: Layered,
+    layered: LayeredModels,
     line: float,
     basement: Floats | None = None,
     logs: Sequence[BoreholeLog] = (),
@@ -168,7 +168,7 @@ def section_figure(
     if basement is not None and (basement[section.rows] > 0).any():
         level = section.broken((placed.ground - basement)[section.rows])
         axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label="Basement")
-    _draw_logs(axes, section, logs if placed is layered else (), LogNorm(*limits))
+    draw_logs(axes, section, logs if placed is layered else (), LogNorm(*limits))
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
 
@@ -198,22 +198,41 @@ def plot_section(
     depth: float | None = None,
     median_soundings: int = 5,
 ) -> Figure:
-    """One line along its line of best fit, with its misfit and depth of investigation.
+    """Draw one line's section, with its misfit and depth of investigation.
 
-    Basement is drawn if `basement` has added it to the models.
+    It follows the line of best fit. Basement is drawn if `basement` has added it to the models.
 
     Parameters
     ----------
-    line
-        Its number or its name; by default the first.
-    logs
+    models : xarray.Dataset
+        A layered result, or what `aem.read_models` returns.
+    line : float or str, optional
+        The line's number or name. By default, the first.
+    logs : list of BoreholeLog, optional
         Those within 250 m of the line are drawn in the same colours.
-    limits, depth
-        The ends of the colour scale in S/m, and the metres to show below the ground.
-    median_soundings
-        The soundings in the median filter along the line; 1 for none.
+    limits : (float, float), optional
+        The ends of the colour scale, in S/m. By default they span most of the models.
+    depth : float, optional
+        Metres to show below the ground. By default, a little below the depth of investigation.
+    median_soundings : int, default 5
+        The number of soundings in a median filter along the line; 1 is no filter.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Raises
+    ------
+    InputError
+        If there is no such line.
+
+    Examples
+    --------
+    >>> import aem
+    >>> figure = aem.products.plot_section(aem.datasets.demo_result(), line=1005)
     """
-    layered = Layered.of(models, limits=limits)
+    layered = LayeredModels.of(models, limits=limits)
     numbers = list(with_positions(layered).lines.rows)
     by_name = {layered.line_name(number): number for number in numbers}
     number = numbers[0] if line is None else by_name.get(line) if isinstance(line, str) else line

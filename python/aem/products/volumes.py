@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
+from aem.formats.rasters.vtk import write_structured_grid
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.text import PathLike
-from aem.formats.vtk import write_structured_grid
 from aem.products import style
 from aem.products.layered import colour_limits
 from aem.survey.volumes import VOLUME_SUFFIXES, core_depth, is_volume
@@ -27,7 +27,36 @@ def _nodes(result: xarray.Dataset) -> list[Floats]:
 
 
 def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -> Figure:
-    """Slices of a 3D result at depths below the ground; by default six, through the fine cells."""
+    """Draw depth slices of a 3D result.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of a 3D inversion.
+    depths : list of float, optional
+        Metres below the ground. By default there are six, through the fine cells.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Raises
+    ------
+    InputError
+        If the result is not 3D.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system, geometry = aem.builtin_system("tempest"), aem.Geometry(120, txrx_dx=-110)
+    >>> z = aem.forward(system, aem.Earth([[0.02], [0.02]]), geometry).secondary[:, 2]
+    >>> data = aem.Observations(system, {"z": z}, {"z": aem.noise_model(z, 0.01, 10)})
+    >>> survey = aem.Survey([data], geometry, x=[0, 100], y=0, elevation=0)
+    >>> options, solver = aem.volume.Refinement(cell_sizes=[200]), aem.Solver(max_iterations=0)
+    >>> result = aem.volume.invert(survey, refinement=options, solver=solver)
+    >>> figure = aem.products.plot_volume(result, depths=[50, 100])
+    """
     east, north, levels = _nodes(result)
     chosen = (
         np.round(core_depth(result) * np.array([0.05, 0.15, 0.3, 0.45, 0.65, 0.9]))
@@ -96,7 +125,32 @@ def stage_volume(staging: Staging, result: xarray.Dataset, stem: Path) -> None:
 
 
 def write_volume(result: xarray.Dataset, stem: PathLike) -> None:
-    """Write a 3D result as `stem` plus .vts (VTK), .msh and .mod (UBC) and .png (depth slices)."""
+    """Write a 3D result for other programs, and as a picture.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of a 3D inversion.
+    stem : path
+        The files' name, to which are added .vts (VTK), .msh and .mod (UBC), and .png (depth
+        slices). Files that exist are replaced.
+
+    Raises
+    ------
+    InputError
+        If the result is not 3D.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system, geometry = aem.builtin_system("tempest"), aem.Geometry(120, txrx_dx=-110)
+    >>> z = aem.forward(system, aem.Earth([[0.02], [0.02]]), geometry).secondary[:, 2]
+    >>> data = aem.Observations(system, {"z": z}, {"z": aem.noise_model(z, 0.01, 10)})
+    >>> survey = aem.Survey([data], geometry, x=[0, 100], y=0, elevation=0)
+    >>> options, solver = aem.volume.Refinement(cell_sizes=[200]), aem.Solver(max_iterations=0)
+    >>> result = aem.volume.invert(survey, refinement=options, solver=solver)
+    >>> aem.products.write_volume(result, aem.datasets.demo_folder() / "model")
+    """
     paths = [Path(f"{stem}{suffix}") for suffix in VOLUME_SUFFIXES]
     with claimed(paths, [], overwrite=True), staged() as staging:
         stage_volume(staging, result, Path(stem))

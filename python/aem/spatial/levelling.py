@@ -1,12 +1,12 @@
 """Microlevelling by decorrugation (Minty 1991)."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError, located, require_positive
+from aem._options import Options, option
+from aem.errors import InputError
 from aem.spatial.gridding import minimum_curvature, plane
 from aem.spatial.lines import FlightLines
 
@@ -14,31 +14,28 @@ _ORDER = 6  # of the Butterworth filters
 _LEAST_SHARE = 0.25  # of a filter's weight that lies on data
 
 
-@dataclass(frozen=True, kw_only=True)
-class Microlevelling:
-    """Removes stripes along the flight lines: what is both long and narrow, and weak.
+class Microlevelling(Options):
+    """A filter that removes stripes along the flight lines (Minty 1991).
 
-    Parameters
-    ----------
-    length, width
-        Metres. A stripe is longer than the one and narrower than the other; the filters cut at
-        twice these wavelengths. By default 6 and 2 line spacings.
-    tolerance
-        The greatest correction, in decades.
-    direction
-        Of the lines, in degrees clockwise from north. By default it is found from them.
+    A stripe is long, narrow and weak. The filters cut at twice its length and width.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.products.Microlevelling(width=400).tolerance
+    1.0
     """
 
-    length: float | None = None
-    width: float | None = None
-    tolerance: float = 1.0
-    direction: float | None = None
-
-    def __post_init__(self) -> None:
-        with located("the filter's "):
-            require_positive(length=self.length, width=self.width, tolerance=self.tolerance)
-        if not math.isfinite(self.direction or 0):
-            raise InputError(f"the lines' direction is {self.direction}; give degrees from north")
+    length: float | None = option(None, units="metres", above=0, unset="6 line spacings")
+    """A stripe is longer than this."""
+    width: float | None = option(None, units="metres", above=0, unset="2 line spacings")
+    """A stripe is narrower than this."""
+    tolerance: float = option(1.0, units="decades", above=0)
+    """The greatest correction."""
+    direction: float | None = option(
+        None, units="degrees", least=-720, most=720, unset="found from the lines"
+    )
+    """The lines' bearing, clockwise from north."""
 
 
 def stripes(lines: FlightLines, values: Floats, options: Microlevelling) -> Floats:

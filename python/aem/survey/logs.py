@@ -13,16 +13,33 @@ from aem.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class BoreholeLog:
-    """Conductivity down one borehole. Readings that are null or not positive are dropped.
+    """Conductivity down one vertical borehole.
+
+    Readings that are null or not positive are dropped.
 
     Parameters
     ----------
-    x, y
-        In the survey's coordinates.
-    depth, conductivity
-        Metres below the collar, and S/m.
-    elevation
-        Of the collar. By default, the ground's at the nearest sounding.
+    x, y : float
+        The collar's position in metres, in the survey's coordinates.
+    depth : array_like
+        Metres below the collar, (reading,).
+    conductivity : array_like
+        S/m, (reading,).
+    elevation : float, optional
+        The collar's, in metres. By default, the ground's at the nearest sounding.
+    name : str, default ""
+        What messages and plots call the bore.
+
+    Raises
+    ------
+    InputError
+        If the position is not finite, or depths and conductivities differ in number.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.BoreholeLog(0, 0, depth=[1, 2, 3], conductivity=[0.1, -999.25, 0.2]).depth.tolist()
+    [1.0, 3.0]
     """
 
     x: float

@@ -10,22 +10,33 @@ from aem.errors import InputError
 
 
 def noise_model(secondary: ArrayLike, additive: ArrayLike, percent: ArrayLike) -> Floats:
-    """Standard deviations by the model of Green and Lane (2003); Eq. 3 of Brodie (2015).
+    """Standard deviations by the model of Green and Lane (2003), which is Eq. 3 of Brodie (2015).
 
-    noise = sqrt(additive^2 + (percent / 100 x secondary)^2)
+    The noise is sqrt(additive^2 + (percent / 100 x secondary)^2).
 
     Parameters
     ----------
-    secondary
-        The observed secondary field, (..., window).
-    additive
-        In the data's units: one number, or one a window.
-    percent
-        The multiplicative noise, likewise.
+    secondary : array_like
+        The observed secondary field, of shape (..., window).
+    additive : array_like
+        The noise floor, in the data's units: one number, or one for each window.
+    percent : array_like
+        The multiplicative noise in percent, likewise.
+
+    Returns
+    -------
+    numpy.ndarray
+        The standard deviations, in the shape and units of `secondary`.
+
+    Raises
+    ------
+    InputError
+        If either kind of noise is negative.
 
     Examples
     --------
-    >>> noise_model([100.0, 0.0], additive=4, percent=3).tolist()
+    >>> import aem
+    >>> aem.noise_model([100.0, 0.0], additive=4, percent=3).tolist()
     [5.0, 4.0]
     """
     floor, share = frozen_floats("additive", additive), frozen_floats("percent", percent)
@@ -37,19 +48,40 @@ def noise_model(secondary: ArrayLike, additive: ArrayLike, percent: ArrayLike) -
 def estimate_noise(
     high_altitude: ArrayLike, repeats: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]]
 ) -> tuple[Floats, float]:
-    """The arguments of `noise_model`, for one component (Green and Lane 2003).
+    """Estimate one component's noise from high-altitude and repeat lines (Green and Lane 2003).
 
-    Returns the additive noise of each window, and the multiplicative noise in percent. The first is
-    the scatter at high altitude. The second is the most likely one, given the first and the
-    differences between the repeats. Nulls are passed over.
+    Nulls are passed over.
 
     Parameters
     ----------
-    high_altitude
-        (sample, window), flown too high to see the ground.
-    repeats
-        Two or more flights of one line, each its x, y and data (sounding, window), in any
-        direction. They should be corrected for height and geometry, or those count as noise.
+    high_altitude : array_like
+        Data of shape (sample, window), flown too high to see the ground.
+    repeats : list of (x, y, data)
+        Two or more flights of one line, in any direction: positions in metres, and data of shape
+        (sounding, window). They should be corrected for height and geometry, or those count as
+        noise.
+
+    Returns
+    -------
+    additive : numpy.ndarray
+        The scatter of each window at high altitude, in the data's units.
+    percent : float
+        The most likely multiplicative noise, given that and the differences between the repeats.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, or the repeats have no data at the same places.
+
+    Examples
+    --------
+    >>> import aem
+    >>> import numpy as np
+    >>> random, x = np.random.default_rng(0), np.arange(500.0)
+    >>> repeats = [(x, 0 * x, random.normal(100, 3, (500, 4))) for flight in range(3)]
+    >>> additive, percent = aem.estimate_noise(random.normal(0, 0.1, (200, 4)), repeats)
+    >>> round(percent)
+    3
     """
     from scipy.optimize import minimize_scalar
 

@@ -64,6 +64,13 @@ def join(blocks: Sequence[Variables]) -> Variables:
     }
 
 
+def failures(found: Variables) -> Integers:
+    """The soundings that were not inverted. A result without `status` gives only them a reason."""
+    if "status" in found:
+        return np.flatnonzero(found["status"].data >= Status.BAD_INPUT)
+    return np.flatnonzero(found["reason"].data != "")
+
+
 def block_slices(count: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aem._arrays import Floats, frozen_floats, spread
+from aem._arrays import Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
 from aem.physics.system import System
@@ -18,24 +18,40 @@ POSITIONS = ("line", "fiducial", "x", "y", "elevation")
 
 @dataclass(frozen=True, eq=False, init=False)
 class Observations:
-    """The data of one system, or of one moment of a multi-moment system.
+    """The data of one system, or of one moment of a system that has several.
 
     Parameters
     ----------
-    secondary
-        For each of the components "x", "y" and "z" that is to be fitted, an array
-        (sounding, window) in the system's units and signs. NaN is left out of the fit.
-    noise
-        Standard deviations for the same components; they broadcast to the data.
-    primary
-        The primary field of the same components, (sounding,). If it is given, the total field
-        (primary plus secondary) is fitted.
-    amplitude
+    system : System
+        The system that measured them.
+    secondary : dict of str to array_like
+        For each of the components "x", "y" and "z" that is to be fitted, the secondary field
+        (sounding, window), in the system's units and signs. NaN is left out of the fit.
+    noise : dict of str to array_like
+        Standard deviations for the same components, in the same units. They broadcast to the data.
+    primary : dict of str to array_like, optional
+        The primary field of the same components, (sounding,). If it is given, the total field is
+        fitted, which is primary plus secondary.
+    amplitude : bool, default False
         Fit A = sqrt(X^2 + Z^2), with the noise sqrt((X noise_x)^2 + (Z noise_z)^2) / A, in place of
         X and Z. It hardly depends on the receiver's pitch.
-    height_offset
-        Metres by which this moment was flown above the survey's `tx_height`, (sounding,), if the
-        moments have heights of their own. Its receiver is raised with it.
+    height_offset : array_like, optional
+        Metres by which this moment was flown above the survey's `tx_height`, (sounding,). Its
+        receiver is raised with it.
+
+    Raises
+    ------
+    InputError
+        If the arrays do not fit the system's windows or each other.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system, geometry = aem.builtin_system("central-loop"), aem.Geometry(tx_height=[40, 45])
+    >>> z = aem.forward(system, aem.Earth(0.05), geometry).secondary[:, 2]
+    >>> data = aem.Observations(system, {"z": z}, noise={"z": aem.noise_model(z, 1e-4, 3)})
+    >>> len(data)
+    2
     """
 
     system: System
@@ -100,24 +116,41 @@ def _by_component(name: str, arrays: Mapping[str, ArrayLike]) -> dict[str, Array
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Soundings to invert.
+    """Soundings to invert: what was measured, and where.
 
     Parameters
     ----------
-    observations
+    observations : list of Observations
         One for each system or moment. They share the soundings and the geometry. If the systems
         state different receiver positions, the geometry describes the first system's receiver, and
         the others keep their distance from it.
-    geometry
-        Each element is one number, or one a sounding.
-    line, fiducial, x, y, elevation
-        One a sounding: line number, fiducial, easting, northing and the ground's elevation (m).
-        Lines may be given by name, such as "1010A"; they are then numbered, and named in
-        `line_name`.
-    line_name
+    geometry : Geometry
+        Each element is one number, or one for each sounding.
+    line : array_like, default NaN
+        Each sounding's flight line. Lines may be given by name, such as "1010A"; they are then
+        numbered, and named in `line_name`.
+    fiducial : array_like, default NaN
+        Each sounding's fiducial.
+    x, y, elevation : array_like, default NaN
+        Each sounding's easting and northing, and the ground's elevation, in metres.
+    record : array_like, optional
+        The soundings' rows in their source. By default they count from 0.
+    line_name : array_like, optional
         Each sounding's line's name, if that is more than its number.
-    record
-        The soundings' rows in their source, from 0.
+
+    Raises
+    ------
+    InputError
+        If the parts have different numbers of soundings.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system, geometry = aem.builtin_system("central-loop"), aem.Geometry(tx_height=[40, 45])
+    >>> z = aem.forward(system, aem.Earth(0.05), geometry).secondary[:, 2]
+    >>> data = aem.Observations(system, {"z": z}, noise={"z": aem.noise_model(z, 1e-4, 3)})
+    >>> len(aem.Survey([data], geometry, line=1010, x=[0, 25], y=0))
+    2
     """
 
     observations: Sequence[Observations]
@@ -166,3 +199,23 @@ class Survey:
 
     def __len__(self) -> int:
         return len(self.observations[0])
+
+
+def take_soundings(survey: Survey, rows: slice | Integers) -> Survey:
+    def taken(arrays: Mapping[str, Any]) -> dict[str, Any]:
+        """A single number serves all soundings."""
+        return {k: v[rows] if np.shape(v)[:1] == (len(survey),) else v for k, v in arrays.items()}
+
+    observations = [
+        Observations(
+            one.system,
+            taken(one.secondary),
+            taken(one.noise),
+            taken(one.primary) if one.primary else None,
+            one.amplitude,
+            **taken({"height_offset": one.height_offset}),
+        )
+        for one in survey.observations
+    ]
+    places = taken({name: getattr(survey, name) for name in (*POSITIONS, "record", "line_name")})
+    return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places)

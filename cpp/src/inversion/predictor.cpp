@@ -1,0 +1,155 @@
+#include "inversion/predictor.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <utility>
+
+#include "common/error.hpp"
+#include "common/limits.hpp"
+#include "common/parallel.hpp"
+
+namespace aem {
+
+constexpr double kLn10 = 2.302585092994045684;
+
+class Predictor::Worker {
+public:
+    Worker(const Predictor& predictor, bool with_jacobian)
+        : p_(predictor),
+          model_(*predictor.model_),
+          forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}),
+          columns_(p_.wanted_.columns(p_.layout_.layers)),
+          values_(p_.values()),
+          chain_(p_.parameters()),
+          primary_(model_.coils()),
+          secondary_(model_.rows()),
+          primary_by_geometry_(primary_.size() * p_.by_element_.size()),
+          jacobian_(secondary_.size() * columns_) {}
+
+    void run(const double* parameters, const double* values, double* predicted, double* jacobian) {
+        const Sounding sounding = unpack(parameters, values);
+        const int width = p_.parameters();
+        if (!model_.problem(sounding).empty()) {
+            constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+            std::fill_n(predicted, p_.data(), kNan);
+            if (jacobian) std::fill_n(jacobian, p_.data() * width, kNan);
+            return;
+        }
+        forward_.run(sounding, {primary_.data(), secondary_.data(), primary_by_geometry_.data(),
+                                jacobian_.data()});
+        if (jacobian) std::fill_n(jacobian, p_.data() * width, 0.0);
+        p_.assembly_.run(secondary_.data(), primary_.data(), &values_[p_.layout_.scale_factor],
+                         predicted, [&](const DataTerm& term) {
+                             if (jacobian) add_gradient(term, jacobian + term.datum * width);
+                         });
+    }
+
+private:
+    Sounding unpack(const double* parameters, const double* values) {
+        std::copy_n(values, values_.size(), values_.begin());
+        for (std::size_t i = 0; i < chain_.size(); ++i) {
+            const auto [index, logarithmic] = p_.parameters_[i];
+            values_[index] = logarithmic ? std::exp(kLn10 * parameters[i]) : parameters[i];
+            chain_[i] = logarithmic ? kLn10 * values_[index] : 1.0;
+        }
+        const ValueLayout& at = p_.layout_;
+        const double* row = values_.data();
+        Sounding sounding =
+            Batch{1, at.layers, row + at.conductivity, row + at.thickness, row + at.geometry}[0];
+        sounding.height_offset = row + at.height_offset;
+        return sounding;
+    }
+
+    void add_gradient(const DataTerm& term, double* row) const {
+        const double* from = jacobian_.data() + term.row * columns_;
+        for (const auto [parameter, column, count] : p_.earth_)
+            for (int i = 0; i < count; ++i)
+                row[parameter + i] += term.by_field * chain_[parameter + i] * from[column + i];
+        const int elements = static_cast<int>(p_.by_element_.size());
+        for (int i = 0; i < elements; ++i) {
+            const int parameter = p_.by_element_[i];
+            const double primary =
+                term.total_field ? primary_by_geometry_[term.coil * elements + i] : 0.0;
+            row[parameter] +=
+                term.by_field * chain_[parameter] * (from[columns_ - elements + i] + primary);
+        }
+        if (const int parameter = p_.by_scale_[term.coil]; parameter >= 0)
+            row[parameter] += term.by_scale * chain_[parameter];
+    }
+
+    const Predictor& p_;
+    const ForwardModel& model_;
+    ForwardModel::Worker forward_;
+    int columns_;
+    std::vector<double> values_, chain_, primary_, secondary_, primary_by_geometry_, jacobian_;
+};
+
+Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly assembly,
+                     ValueLayout layout, std::vector<Parameter> parameters)
+    : model_(std::move(model)),
+      assembly_(std::move(assembly)),
+      layout_(layout),
+      parameters_(std::move(parameters)),
+      by_scale_(model_->coils(), -1) {
+    const int layers = layout.layers, coils = model_->coils();
+    const ForwardModel::Worker checks_layers(*model_, layers, {});
+    for (int coil = 0; coil <= coils; ++coil)
+        if (assembly_.coils() != coils || assembly_.first_row(coil) != model_->first_row(coil))
+            throw InputError("the data are not those of this forward model");
+
+    struct Group {
+        int first, count;
+        bool holds(int value) const { return first <= value && value < first + count; }
+    };
+    const Group geometry{layout.geometry, kElements}, scale{layout.scale_factor, coils};
+    // In the order of the forward model's Jacobian.
+    const std::pair<Group, bool*> earth[] = {{{layout.conductivity, layers}, &wanted_.conductivity},
+                                             {{layout.thickness, layers - 1}, &wanted_.thickness}};
+    const auto require_inside = [&](const Group& group) {
+        if (group.first < 0 || group.first + group.count > layout.size)
+            throw InputError("a group lies outside the model's values");
+    };
+    for (const Group& group : {geometry, scale, Group{layout.height_offset, coils}})
+        require_inside(group);
+
+    int column = 0, placed = 0;
+    for (const auto& [group, is_wanted] : earth) {
+        require_inside(group);
+        for (int i = 0; i < this->parameters(); ++i) {
+            if (!group.holds(parameters_[i].value)) continue;
+            const int from = column + parameters_[i].value - group.first;
+            if (earth_.empty() || earth_.back().parameter + earth_.back().count != i ||
+                earth_.back().column + earth_.back().count != from)
+                earth_.push_back({i, from, 0});
+            ++earth_.back().count;
+            ++placed;
+            *is_wanted = true;
+        }
+        if (*is_wanted) column += group.count;
+    }
+    for (int i = 0; i < this->parameters(); ++i) {
+        const int value = parameters_[i].value;
+        if (geometry.holds(value)) {
+            wanted_.geometry.push_back(static_cast<Element>(value - geometry.first));
+            by_element_.push_back(i);
+        } else if (scale.holds(value)) {
+            by_scale_[value - scale.first] = i;
+        }
+        placed += geometry.holds(value) || scale.holds(value);
+    }
+    if (placed != this->parameters()) throw InputError("a parameter cannot be solved for");
+}
+
+void Predictor::run(std::size_t count, const double* parameters, const double* values,
+                    double* predicted, double* jacobian, int threads) const {
+    const std::size_t width = this->parameters(), rows = data();
+    parallel_for(count, threads, [&] {
+        return [&, worker = Worker(*this, jacobian != nullptr)](std::size_t i) mutable {
+            worker.run(parameters + i * width, values + i * this->values(), predicted + i * rows,
+                       jacobian ? jacobian + i * rows * width : nullptr);
+        };
+    });
+}
+
+}  // namespace aem

@@ -1,0 +1,62 @@
+// The function f(m) of an inversion (Brodie 2015, Eq. 10): from parameters to the data as fitted.
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <vector>
+
+#include "forward/forward.hpp"
+#include "inversion/assembly.hpp"
+
+namespace aem {
+
+// A sounding's model is one row of values. This says where in the row each group starts.
+struct ValueLayout {
+    int size = 0;
+    int layers = 0;
+    int conductivity = 0;   // [layers]
+    int thickness = 0;      // [layers - 1]
+    int geometry = 0;       // [kElements]
+    int scale_factor = 0;   // [coil]
+    int height_offset = 0;  // [coil]
+};
+
+// A value that is solved for, as it is or as its base-10 logarithm.
+struct Parameter {
+    int value = 0;
+    bool logarithmic = false;
+};
+
+class Predictor {
+public:
+    Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly assembly, ValueLayout layout,
+              std::vector<Parameter> parameters);
+
+    int values() const { return layout_.size; }
+    int parameters() const { return static_cast<int>(parameters_.size()); }
+    int data() const { return assembly_.data(); }
+
+    // Writes predicted[count][data] and, unless it is null, jacobian[count][data][parameters].
+    // A sounding that cannot be modelled gets NaN, so that one bad trial stops nothing.
+    void run(std::size_t count, const double* parameters, const double* values, double* predicted,
+             double* jacobian, int threads = 1) const;
+
+private:
+    class Worker;
+
+    std::shared_ptr<const ForwardModel> model_;
+    DataAssembly assembly_;
+    ValueLayout layout_;
+    std::vector<Parameter> parameters_;
+
+    // Where each parameter's derivative comes from.
+    struct Span {
+        int parameter, column, count;  // so many in a row, here and in the forward model's Jacobian
+    };
+    Derivatives wanted_;
+    std::vector<Span> earth_;
+    std::vector<int> by_element_;  // the parameter of each of wanted_.geometry
+    std::vector<int> by_scale_;    // the parameter of each coil's scale factor; -1 if it is fixed
+};
+
+}  // namespace aem

@@ -1,0 +1,156 @@
+#include "transforms/window_operator.hpp"
+
+#include <Eigen/Core>
+#include <Eigen/QR>
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <memory>
+
+#include "transforms/harmonics.hpp"
+
+namespace aem {
+namespace {
+
+using Eigen::ArrayXd;
+using Eigen::Index;
+using Eigen::MatrixXd;
+using Eigen::VectorXd;
+
+constexpr int kMostFrequencies = 72;
+
+ArrayXd decay_rates(double lowest_omega, double highest_omega) {
+    std::vector<double> rates;
+    for (double x = 1e-3 * lowest_omega; x < 1e4 * highest_omega;) {
+        rates.push_back(x);
+        x *= x > 0.2 * lowest_omega && x < 3 * highest_omega ? 1.17 : 1.6;
+    }
+    return Eigen::Map<ArrayXd>(rates.data(), static_cast<Index>(rates.size()));
+}
+
+// Real and imaginary parts of each relaxation: [rate][part].
+MatrixXd relaxations(const ArrayXd& rates, const double* omega, Index count) {
+    MatrixXd parts(rates.size(), 2 * count);
+    for (Index k = 0; k < count; ++k) {
+        parts.col(2 * k) = omega[k] / (omega[k] * omega[k] + rates.square());
+        parts.col(2 * k + 1) = parts.col(2 * k).array() * rates;
+        parts.col(2 * k) *= omega[k];
+    }
+    return parts;
+}
+
+// A relaxation never comes alone: a spread of wavenumbers goes with it. The weakest signal that can
+// hide an error at one rate is thus its neighbours' response, falling off as a power of the rate.
+// `power` is 3 for a thin sheet, the steepest case, and 1.5 for a halfspace.
+VectorXd envelope(const ArrayXd& rates, const VectorXd& response, double power) {
+    VectorXd size = response.cwiseAbs();
+    for (Index i = 1; i < size.size(); ++i)
+        size[i] = std::max(size[i], size[i - 1] * std::pow(rates[i - 1] / rates[i], power));
+    for (Index i = size.size() - 2; i >= 0; --i)
+        size[i] = std::max(size[i], size[i + 1] * rates[i] / rates[i + 1]);
+    return size;
+}
+
+// What one row of a matrix must reproduce, and the error that it may make.
+struct Goal {
+    VectorXd response, slack;
+};
+
+void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double tolerance,
+               std::vector<Goal>& goals) {
+    constexpr Index kChunk = 256;
+    const auto count = static_cast<Index>(harmonics.omega().size());
+    const Index group = std::clamp<Index>((1 << 23) / count, 1, windows);  // bounds the memory
+    MatrixXd response = MatrixXd::Zero(rates.size(), windows);
+    MatrixXd rounding = response;
+    for (Index first = 0; first < windows; first += group) {
+        const Index n = std::min(group, windows - first);
+        MatrixXd weights(2 * count, n);
+        for (Index w = 0; w < n; ++w) {
+            const auto spectrum = harmonics.weights(static_cast<int>(first + w));
+            for (Index k = 0; k < count; ++k) {
+                weights(2 * k, w) = spectrum[k].real();
+                weights(2 * k + 1, w) = -spectrum[k].imag();
+            }
+        }
+        for (Index k = 0; k < count; k += kChunk) {
+            const Index size = std::min(kChunk, count - k);
+            const auto block = weights.middleRows(2 * k, 2 * size);
+            response.middleCols(first, n).noalias() +=
+                relaxations(rates, &harmonics.omega()[k], size) * block;
+            const double omega = harmonics.omega()[k + size - 1];
+            rounding.middleCols(first, n).noalias() +=
+                (omega / (omega + rates)).matrix() * block.cwiseAbs().colwise().sum();
+        }
+    }
+    // Nothing is gained by accuracy far below the strongest window, or below the rounding error.
+    const VectorXd floor = 1e-5 * envelope(rates, response.cwiseAbs().rowwise().maxCoeff(), 1.5);
+    for (Index w = 0; w < windows; ++w)
+        goals.push_back(
+            {response.col(w),
+             tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w)});
+}
+
+// The best row for these relaxations; false if it misses the tolerance.
+bool fit_row(const MatrixXd& basis, const Goal& goal, VectorXd& row) {
+    MatrixXd design = goal.slack.cwiseInverse().asDiagonal() * basis;
+    const VectorXd scale = design.colwise().norm().cwiseInverse();
+    design *= scale.asDiagonal();
+    const VectorXd wanted = goal.response.cwiseQuotient(goal.slack);
+    const VectorXd solution = design.householderQr().solve(wanted);
+    row = solution.cwiseProduct(scale);
+    return ((design * solution - wanted).array().abs() <= 1).all();
+}
+
+// Fits every row, starting with the one that failed last time, as it is likely to fail again.
+bool fit_rows(const MatrixXd& basis, const std::vector<Goal>& goals, std::size_t& hardest,
+              std::vector<VectorXd>& rows) {
+    for (std::size_t done = 0; done < goals.size(); ++done) {
+        if (!fit_row(basis, goals[hardest], rows[hardest])) return false;
+        hardest = (hardest + 1) % goals.size();
+    }
+    return true;
+}
+
+}  // namespace
+
+std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance) {
+    WindowOperator folded;
+    std::vector<std::unique_ptr<Harmonics>> harmonics;
+    double lowest = std::numeric_limits<double>::infinity(), highest = 0;
+    for (const System& system : systems) {
+        validate(system);
+        harmonics.push_back(std::make_unique<Harmonics>(system));
+        lowest = std::min(lowest, harmonics.back()->omega().front());
+        highest = std::max(highest, harmonics.back()->omega().back());
+        folded.primary_factors.push_back(harmonics.back()->primary_factor());
+    }
+    const ArrayXd rates = decay_rates(lowest, highest);
+    std::vector<Goal> goals;
+    for (std::size_t i = 0; i < systems.size(); ++i)
+        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, tolerance,
+                  goals);
+
+    std::vector<VectorXd> rows(goals.size());
+    std::size_t hardest = 0;
+    for (Index count = 6; count <= kMostFrequencies; ++count) {
+        for (const double top : {1.0, 0.6, 0.3, 0.1, 0.03}) {
+            const ArrayXd omega =
+                ArrayXd::LinSpaced(count, std::log(lowest), std::log(top * highest)).exp();
+            if (omega[1] <= omega[0] ||
+                !fit_rows(relaxations(rates, omega.data(), count), goals, hardest, rows))
+                continue;
+            folded.omega.assign(omega.begin(), omega.end());
+            auto row = rows.begin();
+            for (const System& system : systems) {
+                auto& matrix = folded.matrices.emplace_back();
+                for (std::size_t w = 0; w < system.windows.size(); ++w, ++row)
+                    matrix.insert(matrix.end(), row->begin(), row->end());
+            }
+            return folded;
+        }
+    }
+    return std::nullopt;
+}
+
+}  // namespace aem

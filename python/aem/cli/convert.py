@@ -1,0 +1,42 @@
+"""`aem convert`."""
+
+from pathlib import Path
+
+import click
+
+from aem.cli import options
+from aem.cli.terminal import plain_messages, say
+
+
+@click.command()
+@click.argument("source", type=options.PATH, metavar="IN")
+@click.argument("target", type=options.PATH, metavar="OUT")
+@click.option(
+    "--header", type=options.PATH, metavar="FILE", help="The table's .dfn, .hdr or .csv header."
+)
+@click.option("--null", type=float, help="A value that means no data.")
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."
+)
+@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250.")
+@options.group
+@options.overwrite
+def convert(
+    source: Path,
+    target: Path,
+    header: Path | None,
+    null: float | None,
+    decimal: str | None,
+    encoding: str | None,
+    group: str | None,
+    overwrite: bool,
+) -> None:
+    """Convert a .con job to .toml, or a table or result to .dat, .csv or .nc."""
+    with plain_messages():
+        from aem.formats.tables.table import TableOptions
+        from aem.jobs.running.convert import convert as convert_file
+
+        written = convert_file(
+            source, target, TableOptions(header, 0, null, decimal, encoding, group), overwrite
+        )
+        say(f"Wrote {', '.join(map(str, written))}")

@@ -1,0 +1,1 @@
+"""ga-aem's control files, translated into the keys of a TOML job."""

@@ -1,0 +1,276 @@
+"""Translates ga-aem's control files: forward jobs, and the three dialects of inversion."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from aem import _core
+from aem.errors import suggestion, warn
+from aem.formats.control.blocks import (
+    read_ancillary,
+    read_component,
+    read_error_addition,
+    read_input_and_solver,
+    read_output,
+    read_quantity,
+    read_scale_factor,
+    read_system,
+    reconstructs,
+)
+from aem.formats.control.reader import Reader, Translation
+from aem.formats.places import Places
+from aem.formats.text import native_path, read_blocks
+from aem.methods.all_at_once.options import AllAtOnce
+from aem.physics.geometry import ELEMENTS
+
+# As ga-aem spells them: TX_Height, TXRX_DX and so on.
+_ELEMENTS = {name: re.sub(r".*_(d.|.)", lambda start: start[0].upper(), name) for name in ELEMENTS}
+_DERIVATIVES = [
+    "Minimise1stDerivatives",
+    "Minimise2ndDerivatives",
+    "Minimize1stDerivatives",
+    "Minimize2ndDerivatives",
+]
+_CONSTRAINTS = {
+    "ConductivityReferenceModel": "conductivity",
+    "ThicknessReferenceModel": "thickness",
+    "GeometryReferenceModel": "geometry",
+    "ScalingFactorsReferenceModel": "scale_factor",
+    "VerticalConductivity": "smoothness",
+    "VerticalConductivitySimilarity": "similarity",
+}
+_BUNCH_CONSTRAINTS = ("LateralConductivity", "LateralGeometry", "CableLength")
+
+
+def read_con(path: Path) -> tuple[dict[str, Any], Places]:
+    job = Translation(path)
+    control = Reader(read_blocks(path).require_block("Control"), job)
+    options = control.block.find_block("Options")
+    if options and options.find("CorrelationRadius"):
+        _all_at_once(control)
+    elif control.block.find("InputModelFile") or control.block.find("SystemFile"):
+        _forward(control)
+    elif control.block.find_block("EMSystem1"):
+        _inversion_2016(control)
+    else:
+        _inversion_2024(control)
+    job.warn_of_unknown_keys()
+    return job.document, job.places
+
+
+def _forward(control: Reader) -> None:
+    control.mark(("forward",))
+    control.copy(("forward", "file"), control.path, "SystemFile", required=True)
+    control.copy(("forward", "models"), control.path, "InputModelFile", required=True)
+    control.copy(
+        ("forward", "output"), lambda e: native_path(e.value), "OutputDataFile", required=True
+    )
+    control.copy(("forward", "header"), lambda e: native_path(e.value), "OutputDataHeader")
+    if (model := control.find("IPModel")) and model.value.lower() != "none":
+        raise control.refuse(
+            model,
+            f"IPModel is {model.value}, but induced polarisation is not supported; set it to none",
+        )
+
+
+def _systems(control: Reader) -> None:
+    control.block.require_block("EMSystem")
+    control.known.append("EMSystem")
+    blocks = [block for block in control.block.blocks if block.name.lower() == "emsystem"]
+    for index, block in enumerate(blocks):
+        system = Reader(block, control.job)
+        needs_primary = read_system(system, index)
+        for name in "XYZ":
+            known = (
+                "Use Secondary Primary Noise EstimateNoiseFromModel MultiplicativeNoise "
+                "AdditiveNoise ErrorAddition ScaleFactor"
+            )
+            one = system.inner(f"{name}Component", known)
+            if one and not one.find("Use"):
+                warn(
+                    f"{one.block.place(one.block.line)}{name}Component has no Use, so it is not "
+                    "fitted, as in ga-aem; add 'Use = yes' or 'Use = no'"
+                )
+            if one and one.flag("Use"):
+                key = ("system", index, name.lower())
+                one.mark(key)
+                read_component(one, key, "", "", needs_primary)
+                read_scale_factor(one, (*key, "scale_factor"))
+                if entry := one.find("ErrorAddition"):
+                    warn(
+                        f"{one.block.place(entry.line)}ErrorAddition has no effect in a component, "
+                        "as in ga-aem; move it to Options"
+                    )
+
+
+def _geometry(block: Reader) -> None:
+    block.mark(("geometry",))
+    for element, name in _ELEMENTS.items():
+        read_quantity(block, ("geometry", element), name, required=element == "tx_height")
+
+
+def _named_columns(columns: Reader) -> None:
+    names = (
+        "SurveyNumber DateNumber FlightNumber LineNumber FidNumber Easting Northing "
+        "GroundElevation Altimeter"
+    )
+    read_ancillary(columns, [entry for name in names.split() if (entry := columns.find(name))])
+
+
+def _derivative(options: Reader, name: str) -> None:
+    options.copy(
+        ("regularisation", "derivative"),
+        lambda e: options.block.choice(e, _DERIVATIVES) % 2 + 1,
+        name,
+    )
+
+
+def _inversion_2024(control: Reader) -> None:
+    _systems(control)
+    control.job.set(("regularisation", "form"), "weighted")
+    source, options = control.require_inner("Input"), control.require_inner("Options")
+    read_input_and_solver(source, options)
+    read_error_addition(options)
+    _constraints(options.require_inner("Constraints"))
+    if fields := source.inner("AncillaryFields"):
+        fields.rows()
+        read_ancillary(fields, fields.block.entries)
+    _geometry(source.require_inner("Geometry"))
+    earth = source.require_inner("Earth")
+    earth.mark(("earth",))
+    earth.copy(("earth", "layers"), earth.whole, "NumberOfLayers", required=True)
+    read_quantity(earth, ("earth", "conductivity"), "Conductivity", required=True)
+    read_quantity(
+        earth,
+        ("earth", "thickness"),
+        "Thickness",
+        required=control.job.document["earth"]["layers"] > 1,
+    )
+    control.job.section(("earth", "conductivity")).setdefault("solve", False)
+    read_output(control.require_inner("Output"), ("DFN",))
+
+
+def _inversion_2016(control: Reader) -> None:
+    job = control.job
+    count = control.find("NumberOfSystems")
+    for index in range(max(control.whole(count), 1) if count else 1):
+        system = control.require_inner(f"EMSystem{index + 1}")
+        needs_primary = read_system(system, index)
+        for name in "XYZ":
+            system.known += [f"{name}Component{part}" for part in ("Secondary", "Primary", "Noise")]
+            system.known += [f"{name}MultiplicativeNoise", f"{name}AdditiveNoise"]
+            if system.flag(f"Use{name}Component"):
+                read_component(
+                    system, ("system", index, name.lower()), f"{name}Component", name, needs_primary
+                )
+
+    source, options = control.require_inner("Input"), control.require_inner("Options")
+    read_input_and_solver(source, options)
+    job.section(("regularisation",)).update(form="weighted", flat_ends=False)
+    for name in ("Conductivity", "Thickness", "Geometry", "Smoothness"):
+        job.set(("regularisation", name.lower()), 0.0)
+        options.copy(("regularisation", name.lower()), options.block.number, f"Alpha{name}")
+    _derivative(options, "SmoothnessMethod")
+    earth = control.require_inner("Earth")
+    earth.copy(("earth", "layers"), earth.whole, "NumberOfLayers", required=True)
+
+    names = " ".join([*_ELEMENTS.values(), "Conductivity", "Thickness"])
+    columns = source.require_inner("Columns")
+    reference = columns.require_inner("ReferenceModel", names)
+    std = columns.require_inner("StdDevReferenceModel", names)
+    removed = columns.inner("TotalFieldReconstruction", names)
+    _named_columns(columns)
+    for element, name in (
+        *_ELEMENTS.items(),
+        ("conductivity", "Conductivity"),
+        ("thickness", "Thickness"),
+    ):
+        key = ("geometry" if element in ELEMENTS else "earth", element)
+        solve = options.flag(f"Solve{name}")
+        if element == "thickness" and job.document["earth"]["layers"] == 1:
+            continue
+        if element in ELEMENTS:
+            columns.copy((*key, "value"), columns.value, name, required=element == "tx_height")
+            if removed and reconstructs(job):
+                removed.copy((*key, "reconstruct"), removed.value, name)
+            if solve:
+                reference.copy((*key, "reference"), reference.value, name)
+        else:
+            reference.copy((*key, "value"), reference.value, name, required=True)
+        if solve:
+            std.copy((*key, "std"), std.value, name, required=True)
+        elif element == "conductivity":
+            job.set((*key, "solve"), False)
+    read_output(control.require_inner("Output"), ("DFN", "HDR"))
+
+
+def _all_at_once(control: Reader) -> None:
+    job = control.job
+    job.set(("method",), "aao")
+    _systems(control)
+    source, options = control.require_inner("Input"), control.require_inner("Options")
+    read_input_and_solver(source, options)
+    _named_columns(source.require_inner("Columns"))
+    _geometry(source.require_inner("Geometry"))
+
+    options.mark(("regularisation",))
+    job.section(("regularisation",)).update(form="plain", smoothness=0.0, conductivity=0.0)
+    options.copy(("regularisation", "smoothness"), options.block.number, "AlphaVertical")
+    for name in ("conductivity", "geometry", "scale_factor"):
+        options.copy(("regularisation", name), options.block.number, "AlphaReferenceModel")
+    _derivative(options, "VerticalSmoothnessMethod")
+    options.mark(("all_at_once",))
+    job.section(("all_at_once",)).update(trade_off=1.0, lateral_weight=0.0, log_weight=0.0)
+    options.copy_options(
+        "all_at_once", AllAtOnce, "radius", "power", "lateral_weight", "log_weight"
+    )
+    logs = control.inner("ConductivityLogs", "Directory MaximumDistance PercentError")
+    if logs and logs.flag("Use"):
+        logs.copy(("log", 0, "file"), logs.path, "Directory", required=True)
+        logs.copy_options("all_at_once", AllAtOnce, "log_radius", "log_error")
+
+    earth = control.require_inner("Earth")
+    earth.mark(("earth",))
+    earth.copy(("earth", "layers"), earth.whole, "NumberOfLayers", required=True)
+    reference, std = map(earth.require_inner, ("ReferenceModel", "StdDevReferenceModel"))
+    reference.copy(
+        ("earth", "conductivity", "value"), reference.value, "Conductivity", required=True
+    )
+    std.copy(("earth", "conductivity", "std"), std.value, "Conductivity", required=True)
+    reference.copy(
+        ("earth", "thickness", "value"),
+        reference.value,
+        "Thickness",
+        required=job.document["earth"]["layers"] > 1,
+    )
+    read_output(control.require_inner("Output"), ("DFN", "HDR", "observed", "noise", "predicted"))
+
+
+def _constraints(block: Reader) -> None:
+    """Rows of "Type alpha [method]". A term that has no row has no weight."""
+    block.mark(("regularisation",))
+    weights = block.job.section(("regularisation",))
+    names = {name.lower(): name for name in (*_CONSTRAINTS, *_BUNCH_CONSTRAINTS, "Bounds")}
+    block.rows()
+    block.known += names.values()
+    for row in block.block.entries:
+        word, *rest = f"{row.key} {row.value}".split()
+        name, place = names.get(word.lower()), block.block.place(row.line)
+        if name is None:
+            if not row.key:
+                warn(
+                    f"{place}the constraint '{word}' has no effect; "
+                    f"{suggestion(word, names.values())}"
+                )
+            continue
+        alpha = block.block.number(_core.Entry(name, rest[0] if rest else "", row.line))
+        if name in _BUNCH_CONSTRAINTS and alpha:
+            warn(f"{place}{name} has no effect, as it acts only on bunches of soundings")
+        if name not in _CONSTRAINTS or _CONSTRAINTS[name] in weights:
+            continue
+        weights[_CONSTRAINTS[name]] = alpha
+        if name == "VerticalConductivity" and rest[1:]:
+            method = _core.Entry(f"the method of {name}", rest[1], row.line)
+            weights["derivative"] = block.block.choice(method, _DERIVATIVES) % 2 + 1
+    for term in _CONSTRAINTS.values():
+        weights.setdefault(term, 0.0)

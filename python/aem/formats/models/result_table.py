@@ -1,0 +1,263 @@
+"""A layered result as the table that ga-aem's users know, field for field."""
+
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from aem.formats.staging import Staging
+from aem.formats.tables.writing import Column, write_table
+from aem.physics.geometry import ELEMENTS
+from aem.spatial.crs import field_crs, header_attributes, usable_crs
+
+Extra = Literal[
+    "depth_top",
+    "depth_top_negative",
+    "depth_bottom",
+    "depth_bottom_negative",
+    "elevation_interface",
+    "sensitivity",
+    "uncertainty",
+    "observed",
+    "noise",
+    "predicted",
+]
+DEFAULT_EXTRAS: tuple[Extra, ...] = tuple(
+    one for one in get_args(Extra) if one != "depth_top_negative"
+)
+
+_TERMS = {
+    "conductivity": "RefCon",
+    "thickness": "RefThk",
+    "geometry": "RefGeom",
+    "scale_factor": "RefScalingFactors",
+    "smoothness": "VCsmth",
+    "similarity": "VCsim",
+    "lateral": "Lateral",
+}
+_ROWS_AT_ONCE = 2048
+
+
+class _Rows(dict[str, NDArray[Any]]):
+    """Some soundings' values, each variable read when it is first used."""
+
+    def __init__(self, file: netCDF4.Dataset, rows: slice) -> None:
+        super().__init__()
+        self.file, self.rows = file, rows
+
+    def __missing__(self, name: str) -> NDArray[Any]:
+        self[name] = self.file.variables[name][self.rows]
+        return self[name]
+
+
+_Field = tuple[Column, Callable[[_Rows], NDArray[Any]]]
+
+
+def write_result_table(
+    staging: Staging,
+    path: Path,
+    file: netCDF4.Dataset,
+    extras: Collection[str],
+    headers: Sequence[str],
+) -> None:
+    file.set_auto_maskandscale(False)
+    fields = [*_model_fields(file, extras), *_data_fields(file, extras), *_fit_fields(file)]
+    fields += _scale_fields_of_release_1(file)
+    # Our own names must keep their spelling, so a field of the input that shares one gives way.
+    own = {column.name.lower() for column, _ in fields}
+    fields[1:1] = _ancillary_fields(file, own)
+    fields += _missing_places(file, {column.name.lower() for column, _ in fields})
+
+    def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
+        for start in range(0, len(file.dimensions["sounding"]), _ROWS_AT_ONCE):
+            rows = _Rows(file, slice(start, start + _ROWS_AT_ONCE))
+            yield [fields[i][1](rows) for i in wanted]
+
+    write_table(staging, path, [column for column, _ in fields], chunks, headers)
+
+
+def _copy(file: netCDF4.Dataset, name: str, source: str = "", **style: Any) -> _Field:
+    one = file.variables[source or name]
+    attributes: dict[str, str] = {
+        key: one.getncattr(key) for key in ("datum", "projection") if key in one.ncattrs()
+    }
+    bands = one.shape[1] if one.ndim > 1 else 1
+    words = (getattr(one, key, "") for key in ("units", "long_name"))
+    return Column(name, bands, next(words), next(words), attributes, **style), lambda rows: rows[
+        one.name
+    ]
+
+
+def _passed_through(file: netCDF4.Dataset) -> list[str]:
+    return [name for name, one in file.variables.items() if "field" in one.ncattrs()]
+
+
+def _copies_of(file: netCDF4.Dataset, place: str) -> list[str]:
+    """The fields that pass through and hold the same as x, y, line or line_name."""
+    stride = len(file.dimensions["sounding"]) // _ROWS_AT_ONCE + 1
+    wanted = file.variables[place][::stride]
+    is_text = wanted.dtype.kind == "O"
+    return [
+        name
+        for name in _passed_through(file)
+        if (one := file.variables[name]).ndim == 1
+        and (one.dtype is str) == is_text
+        and np.array_equal(one[::stride], wanted, equal_nan=not is_text)
+    ]
+
+
+def _with_crs(file: netCDF4.Dataset, field: _Field) -> _Field:
+    column, values = field
+    crs = header_attributes(getattr(file, "crs", ""))
+    # The contractor's own words for the same CRS are kept.
+    is_same = usable_crs(field_crs(column.attributes)) == usable_crs(getattr(file, "crs", ""))
+    return field if is_same or not crs else (replace(column, attributes=crs), values)
+
+
+def _ancillary_fields(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[_Field]:
+    positions = [*_copies_of(file, "x"), *_copies_of(file, "y")]
+    for name in _passed_through(file):
+        original = str(file.variables[name].field)
+        field = _copy(file, f"{original}_input" if original.lower() in taken else original, name)
+        yield _with_crs(file, field) if name in positions else field
+
+
+def _missing_places(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[_Field]:
+    """Positions and names that no field of the input gives as the result has them.
+
+    They come last, so that the other fields keep ga-aem's column numbers.
+    """
+    is_named = "line_name" in file.variables
+    for name in ("line", "line_name", "x", "y"):
+        if name not in file.variables or _copies_of(file, name):
+            continue
+        if name == "line" and is_named and _copies_of(file, "line_name"):
+            continue
+        if name == "line_name" or np.isfinite(file.variables[name][:]).any():
+            field = _copy(file, f"{name}_m" if name in taken and name in "xy" else name, name)
+            yield _with_crs(file, field) if name in "xy" else field
+
+
+def _scale_factors(file: netCDF4.Dataset) -> list[str]:
+    return [name for name in file.variables if re.fullmatch(r"inverted_scale_factor_\d+_.", name)]
+
+
+def _scale_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
+    """If any scale factor is solved for, ga-aem writes one for every component that is fitted."""
+    dim = "channel" if "channel" in file.dimensions else "datum"
+    systems, components = (file.variables[f"{dim}_{key}"][:] for key in ("system", "component"))
+    coils = dict.fromkeys(zip(systems.tolist(), components, strict=True))
+    for system, component in coils if _scale_factors(file) else ():
+        name = f"scalingfactor_EMSystem_{system}_{component.upper()}"
+        sources = (f"{kind}_scale_factor_{system}_{component}" for kind in ("inverted", "input"))
+        if source := next((one for one in sources if one in file.variables), ""):
+            yield _copy(file, name, source, decimals=4)
+        else:
+            yield Column(name, decimals=4), lambda rows: np.ones(len(rows["record"]))
+
+
+def _scale_fields_of_release_1(file: netCDF4.Dataset) -> Iterator[_Field]:
+    """The same values again, for programs that read them by the names that they first had."""
+    yield from (_copy(file, name, decimals=4) for name in _scale_factors(file))
+    if "alpha_scale_factor" in file.variables:
+        yield _copy(file, "Alpha_RefScale", "alpha_scale_factor", computed=True)
+        yield _copy(file, "Phi_RefScale", "model_norm_scale_factor", computed=True)
+
+
+def _model_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_Field]:
+    layers = len(file.dimensions["layer"])
+    solved = [name for name in file.variables if f"{name}_uncertainty" in file.variables]
+    yield _copy(file, "uniqueid", "record")
+    yield from (_copy(file, f"input_{name}", decimals=3) for name in ELEMENTS)
+    inverted = [f"inverted_{name}" for name in ELEMENTS]
+    yield from (_copy(file, name, decimals=4) for name in inverted if name in solved)
+    yield _copy(file, "ndata", "data_count")
+    yield from _scale_fields(file)
+    yield Column("nlayers", description="layers"), lambda rows: np.full(len(rows["record"]), layers)
+    yield _copy(file, "conductivity", computed=True)
+    yield _copy(file, "thickness", decimals=3)
+
+    def bottom(rows: _Rows) -> NDArray[Any]:
+        return np.asarray(rows["depth_top"] + rows["thickness"])
+
+    def elevation(rows: _Rows) -> NDArray[Any]:
+        return np.asarray(rows["elevation"][:, None] - rows["depth_top"])
+
+    depths: dict[str, tuple[str, Callable[[_Rows], NDArray[Any]]]] = {
+        "depth_top": ("depth to the layer's top", lambda rows: rows["depth_top"]),
+        "depth_top_negative": (
+            "minus the depth to the layer's top",
+            lambda rows: 0 - rows["depth_top"],
+        ),
+        "depth_bottom": ("depth to the layer's bottom", bottom),
+        "depth_bottom_negative": (
+            "minus the depth to the layer's bottom",
+            lambda rows: -bottom(rows),
+        ),
+        "elevation_interface": ("elevation of the layer's top", elevation),
+    }
+    for name, (meaning, values) in depths.items():
+        if name in extras:
+            yield Column(name, layers, "m", meaning, decimals=3), values
+    for kind in ("sensitivity", "uncertainty"):
+        if kind in extras:
+            yield from (_copy(file, f"{name}_{kind}", computed=True) for name in solved)
+
+
+def _data_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_Field]:
+    dim = "channel" if "channel" in file.dimensions else "datum"
+    systems, components = (file.variables[f"{dim}_{key}"][:] for key in ("system", "component"))
+    units = str(file.variables["observed"].units).split("; ")
+
+    def part(name: str, source: str, columns: slice, meaning: str, system: int) -> _Field:
+        unit = units[min(system, len(units)) - 1]
+        column = Column(name, columns.stop - columns.start, unit, meaning, computed=True)
+        return column, lambda rows: rows[source][:, columns]
+
+    for kind in ("observed", "noise", "predicted"):
+        if kind not in extras:
+            continue
+        for system, component in dict.fromkeys(zip(systems.tolist(), components, strict=True)):
+            where = np.flatnonzero((systems == system) & (components == component))
+            first, name = int(where[0]), f"{kind}_EMSystem_{system}_{component.upper()}"
+            meaning = f"{kind} {component.upper()} of system {system}"
+            if (
+                kind != "noise"
+                and dim == "channel"
+                and file.variables["channel_total_field"][first]
+            ):
+                yield part(
+                    f"{name}P",
+                    f"{kind}_primary",
+                    slice(first, first + 1),
+                    f"{meaning} primary",
+                    system,
+                )
+            source = f"{kind}_secondary" if dim == "channel" else kind
+            yield part(
+                f"{name}S", source, slice(first, first + len(where)), f"{meaning} secondary", system
+            )
+
+
+def _fit_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
+    for term, label in _TERMS.items():
+        if f"alpha_{term}" in file.variables:
+            yield _copy(file, f"Alpha_{label}", f"alpha_{term}", computed=True)
+            yield _copy(file, f"Phi_{label}", f"model_norm_{term}", computed=True)
+    if "overall_misfit" in file.variables:
+        overall = float(file.variables["overall_misfit"][...])
+        yield _copy(file, "SamplePhiD", "misfit", computed=True)
+        column = Column("PhiD", description="data misfit of the whole survey", computed=True)
+        yield column, lambda rows: np.full(len(rows["record"]), overall)
+    else:
+        yield _copy(file, "PhiD", "misfit", computed=True)
+    yield _copy(file, "PhiM", "model_norm", computed=True)
+    yield _copy(file, "Lambda", "trade_off", computed=True)
+    yield _copy(file, "Iterations", "iterations")
+    yield _copy(file, "doi", decimals=1)
+    yield _copy(file, "status")

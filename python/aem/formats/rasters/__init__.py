@@ -1,0 +1,1 @@
+"""Grids and meshes for other programs."""

@@ -1,0 +1,87 @@
+"""The model rows that a forward job reads, and the responses that it writes."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.formats.tables._record_writer import print_numbers
+from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.sniffing import is_blank, is_comment
+from aem.formats.text import open_text, tidy
+from aem.physics.geometry import ELEMENTS
+
+_WIDTH = 16
+
+
+class ModelRow(NamedTuple):
+    line: int
+    geometry: list[float]
+    conductivity: list[float]
+    thickness: list[float]
+
+
+def read_models(path: Path) -> Iterator[ModelRow]:
+    """Each row is the ten geometry elements, N, N conductivities and N - 1 thicknesses."""
+    started = False
+    with open_text(path) as file:
+        for number, raw in enumerate(file, 1):
+            line = tidy(raw).split("//")[0].replace('"', "")
+            if is_blank(line) or is_comment(line):
+                continue
+            # Where semicolons or tabs part the numbers, a comma inside one is a decimal mark.
+            spaced = line.replace(";", " ").split()
+            decimal_commas = "." not in line and len(spaced) > len(ELEMENTS)
+            words = (
+                [word.strip(",").replace(",", ".") for word in spaced]
+                if decimal_commas
+                else " ".join(spaced).replace(",", " ").split()
+            )
+            values = [to_number(word) for word in words if word]
+            if not started and 2 * values.count(None) >= len(values):
+                continue  # a title, or the columns' names
+            started = True
+            if None in values:
+                raise InputError(
+                    f"{path}, line {number}: '{words[values.index(None)][:40]}' is not a "
+                    "number; correct it"
+                )
+            yield _model_row(f"{path}, line {number}", number, [value or 0.0 for value in values])
+    if not started:
+        raise InputError(f"{path}: there are no models; give a row for each")
+
+
+def _model_row(place: str, number: int, values: list[float]) -> ModelRow:
+    first = len(ELEMENTS) + 1
+    layers = values[first - 1] if len(values) >= first else 0
+    if layers < 1 or layers != int(layers) or len(values) != first + 2 * layers - 1:
+        raise InputError(
+            f"{place}: the row has {len(values)} numbers; give the ten geometry elements, the "
+            "number of layers N, N conductivities and N - 1 thicknesses"
+        )
+    middle = first + int(layers)
+    return ModelRow(number, values[: first - 1], values[first:middle], values[middle:])
+
+
+def response_names(windows: int) -> str:
+    names = ["XP", "YP", "ZP", *(f"{c}S[{w:02d}]" for c in "XYZ" for w in range(1, windows + 1))]
+    return ",".join(names) + "\n"
+
+
+def response_header(windows: int) -> str:
+    spans = [f"{4 + i * windows}-{3 + (i + 1) * windows}\t{c}S\n" for i, c in enumerate("XYZ")]
+    return "1\tXP\n2\tYP\n3\tZP\n" + "".join(spans)
+
+
+def write_responses(file: io.BufferedWriter, values: Floats, commas: bool) -> None:
+    """`values` is (model, column): the three primaries, then the X, Y and Z windows."""
+    out = np.full((len(values), values.shape[1] * _WIDTH + 1), ord(" "), dtype=np.uint8)
+    print_numbers(out[:, :-1], values, _WIDTH, 7, True, b"nan")
+    if commas:
+        out[:, _WIDTH::_WIDTH] = ord(",")
+    out[:, -1] = ord("\n")
+    file.write(out.data)

@@ -1,6 +1,0 @@
-"""All-at-once inversion with lateral and borehole constraints (Brodie and Ley-Cooper 2018).
-
-Models are (sounding, parameter), with the soundings in the order of a `Placement`, and each rank
-holds one run of them. The objective is the paper's times the number of soundings, so that a
-sounding's own terms are just those of a sample-by-sample inversion.
-"""

@@ -1,0 +1,123 @@
+"""Minimises the objective of each sounding alone (Brodie 2015), a block of them in step."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats, Integers
+from aem.inversion.linearised_search import linearised_search
+from aem.inversion.nested_search import nested_search
+from aem.inversion.objective import Move, Objective, Points
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import model_norm
+from aem.inversion.schedule import MISFIT_RATIO, has_stalled, improved, misfit_goal
+from aem.survey.result import Status, Variables
+
+_LONGEST_STRIDE = 3  # iterations spanned by one step,
+_STRIDE_REACH = 0.3  # which should change no layer by more than this many decades
+
+
+@dataclass(frozen=True)
+class SoundingSolver:
+    """Inverts each sounding alone. Most methods use it for some of their steps."""
+
+    regularisation: Regularisation
+    solver: Solver
+    covariance: bool = False
+
+    def block_size(self, problem: Problem, count: int, workers: int) -> int:
+        """Enough soundings to hide Python's share, and few enough to take about a second.
+
+        The `count` soundings make a whole number of blocks for each worker. Finer blocks would let
+        the workers finish closer together, but cost more than that saves.
+        """
+        layers, size = problem.parameters.layers, problem.parameters.size
+        cost = max(1, layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100)
+        cost *= 20 if self.solver.search == "nested" else 1
+        cost *= 8 if self.solver.factorisation == "svd" else 1
+        longest = int(np.clip(512 / cost, 1, 512))
+        return math.ceil(count / workers / math.ceil(count / workers / longest))
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        part = problem.take(np.flatnonzero(reasons == ""))
+        objective = Objective(part, model_norm(part, self.regularisation), self.solver)
+        return outcome_variables(objective, minimise(objective), reasons, self.covariance)
+
+
+def minimise(objective: Objective) -> Solution:
+    """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it."""
+    problem, solver = objective.problem, objective.solver
+    count = len(problem)
+    start = objective.evaluate(
+        np.arange(count), np.clip(problem.reference, problem.lower, problem.upper)
+    )
+    solution = Solution(
+        start.model.copy(),
+        start.predicted.copy(),
+        start.misfit.copy(),
+        np.full(count, np.nan),
+        np.zeros(count, dtype=np.int64),
+        objective.evaluations,
+        np.full(count, Status.ITERATION_LIMIT),
+    )
+    solution.status[start.misfit <= objective.target] = Status.FITTED
+    solution.status[~np.isfinite(start.misfit)] = Status.FAILED
+    going = solution.status == Status.ITERATION_LIMIT
+    # At first, λ makes a model one standard deviation from the reference cost as much as the
+    # misfit.
+    move = Move(start, start.misfit, np.zeros(count), np.zeros(count, dtype=bool)).take(going)
+    slow, stride = np.zeros(count, dtype=np.int64), np.ones(count, dtype=np.int64)
+    hold = solver.hold_geometry if "geometry" in problem.parameters.groups else 0
+
+    while len(move.to) and solver.max_iterations:
+        before, rows = move.to, move.to.soundings
+        held = solution.iterations[rows] < hold
+        # No stride passes the end of the hold or of the iterations.
+        end = np.where(held, min(hold, solver.max_iterations), solver.max_iterations)
+        steps = np.minimum(np.where(slow[rows], 1, stride[rows]), end - solution.iterations[rows])
+        target = misfit_goal(objective.target[rows], before.misfit, steps)
+        if solver.search == "nested":
+            move = nested_search(objective, move, target, held)
+        else:
+            move = linearised_search(objective, move, target, held, steps)
+            stride[rows] = _next_stride(objective, before, move, target, steps)
+        now = move.to
+        solution.iterations[rows] += steps
+
+        # λ may rise, and the misfit with it, so the best fit need not be the last.
+        better = now.misfit < solution.misfit[rows]
+        kept = rows[better]
+        solution.model[kept], solution.predicted[kept] = now.model[better], now.predicted[better]
+        solution.misfit[kept], solution.trade_off[kept] = now.misfit[better], move.trade_off[better]
+
+        slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
+        fitted = now.misfit <= objective.target[rows]
+        stalled = has_stalled(slow[rows], solution.iterations[rows])
+        solution.status[rows[stalled]] = Status.STALLED
+        solution.status[rows[fitted]] = Status.FITTED
+        going = ~(fitted | stalled) & (solution.iterations[rows] < solver.max_iterations)
+        if not going.all():
+            move = move.take(going)
+    return solution
+
+
+def _next_stride(
+    objective: Objective, before: Points, move: Move, target: Floats, steps: Integers
+) -> Integers:
+    """How many iterations of the schedule the next step may span.
+
+    While the problem is nearly linear, several short steps end where one long one does, so the
+    forward models between them can be spared. The last iterations are always taken each_alone.
+    """
+    change = (move.to.model - before.model)[:, objective.problem.parameters.earth]
+    pace = np.abs(change).max(axis=1, initial=1e-9) / steps
+    on_schedule = (move.to.misfit < 1.2 * target) & ~move.troubled & (move.damping == 0)
+    with np.errstate(all="ignore"):
+        to_go = np.log(objective.target[before.soundings] / move.to.misfit) / np.log(MISFIT_RATIO)
+    allowed = np.fmin(np.minimum(_STRIDE_REACH / pace, steps + 1), to_go - 1)
+    return np.where(on_schedule, np.clip(allowed, 1, _LONGEST_STRIDE), 1).astype(np.int64)

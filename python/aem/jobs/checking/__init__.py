@@ -1,0 +1,1 @@
+"""What `aem check` looks for, and what a run looks for before it starts."""

@@ -1,0 +1,160 @@
+"""Looks for the usual mistakes in a job before hours are spent on it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from aem.errors import InputError, warn
+from aem.formats.tables.table import Table
+from aem.formats.tables.workbench_data import WorkbenchData
+from aem.inversion.problem import Problem
+from aem.jobs.checking.system_checks import system_findings
+from aem.jobs.checking.trials import OutlierSearch, signs_and_scales
+from aem.jobs.reading.block_reader import TableBlock
+from aem.jobs.reading.open_job import OpenJob
+from aem.physics.engine import instruction_set
+from aem.physics.geometry import ELEMENTS
+
+_SAMPLE = 200  # records looked at before a run
+_EXAMPLES = 5
+
+
+def check_sample(opened: OpenJob) -> TableBlock:
+    """Warn of what looks wrong in records spread over the survey, and return those.
+
+    Raises InputError if no record at all can be inverted.
+    """
+    records = opened.records[:: -(-len(opened.records) // _SAMPLE)]
+    ((_, table),) = opened.source.blocks(records, _SAMPLE)
+    block = opened.reader.read(table)
+    findings = [*_doubtful_noise(opened, table)]
+    bad = block.reasons[block.reasons != ""]
+    if len(bad) == len(table) and not any(
+        (one.reasons == "").any() for one in opened.read_blocks()
+    ):
+        first = f"{opened.places()}no sounding can be inverted; the first is {bad[0]}"
+        raise InputError("\n".join([first, *findings]))
+    if len(bad):
+        findings.append(
+            f"{len(bad)} of {len(table)} sampled soundings cannot be inverted; the first is "
+            f"{bad[0]}"
+        )
+    if opened.job.input.crs:
+        findings += _unusable_crs(opened, opened.crs)
+    for message in (
+        *findings,
+        *system_findings(opened),
+        *signs_and_scales(opened, block),
+    ):
+        warn(message)
+    return block
+
+
+def _unusable_crs(opened: OpenJob, crs: str) -> Iterator[str]:
+    from aem.spatial.crs import parse_crs
+
+    try:
+        parse_crs(crs)
+    except InputError as error:
+        yield f"{opened.places('input', 'crs')}maps cannot use it: {error}"
+
+
+def _doubtful_noise(opened: OpenJob, table: Table) -> Iterator[str]:
+    for index, system in enumerate(opened.reader.systems):
+        for component, parts in system.components.items():
+            for part, bound in parts.items():
+                if "noise" in part and bound.field and (bound(table) < 0).any():
+                    yield (
+                        f"{opened.places('system', index, component, part)}the field "
+                        f"{bound.field.name} holds "
+                        "negative noise, so it is not a standard deviation; give one, or use "
+                        "the noise model"
+                    )
+                elif (
+                    part == "multiplicative_noise"
+                    and 0 < (most := np.nanmax(bound(table), initial=0)) < 0.1
+                ):
+                    yield (
+                        f"{opened.places('system', index, component, part)}it is in percent, so "
+                        f"this is only {most:g}%; you may mean {100 * most:g}"
+                    )
+
+
+def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
+    """Warn of each kind of fault in the records, with examples. Returns how many are sound."""
+    counts: Counter[str] = Counter()
+    examples: dict[str, list[str]] = {}
+    sound, wild = 0, OutlierSearch(opened)
+    for block in opened.read_blocks():
+        wild.add(block)
+        reasons = block.reasons
+        sound += int(np.count_nonzero(reasons == ""))
+        for message in dict.fromkeys(
+            [*reasons[reasons != ""], *(fault.message for fault in block.table._faults)]
+        ):
+            kind = re.sub(r"'.*'|-?\d[\d.e+-]*", "", message)
+            counts[kind] += 1
+            if counts[kind] <= _EXAMPLES:
+                examples.setdefault(kind, []).append(message)
+    for kind, messages in examples.items():
+        more = (
+            f"\n  and {counts[kind] - _EXAMPLES:,} more like these"
+            if counts[kind] > _EXAMPLES
+            else ""
+        )
+        warn("\n  ".join(messages) + more)
+    wild.warn(sample)
+    return sound
+
+
+def _assumptions(opened: OpenJob, index: int) -> Iterator[str]:
+    """What a system takes for granted, and no fit could show to be wrong."""
+    one = opened.reader.systems[index]
+    if opened.job.system[index].builtin:
+        first, last = 1e3 * one.system.times[[0, -1]]
+        yield (
+            f"built in: a base frequency of {one.system.base_frequency:g} Hz and windows from "
+            f"{first:.3g} to {last:.3g} ms are assumed; compare them with the survey's report"
+        )
+    if one.channel and one.channel.gate_factor != 1:
+        factor = f"GateFactor {one.channel.gate_factor:g}"
+        yield (
+            f"{factor} is not applied, as Workbench's exports already have it"
+            if isinstance(opened.source, WorkbenchData)
+            else f"{factor} is applied; set it to 1 if the data already have it, as SkyTEM's do"
+        )
+
+
+def describe(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
+    """What would run, as labelled lines."""
+    job, parameters = opened.job, problem.parameters
+    lines = [("Data", f"{len(opened.records):,} soundings of {job.input.file}")]
+    for index, one in enumerate(opened.reader.systems):
+        data = f"{len(one.system.times)} windows of {', '.join(one.components).upper()}"
+        form = "total field" if one.total_field else "secondary field"
+        form += ", as the XZ amplitude" if one.amplitude else ""
+        lines.append(
+            (f"System {index + 1}", f"{one.system.name}: {data} in {one.system.units}; {form}")
+        )
+        lines += [("", note) for note in _assumptions(opened, index)]
+    thickness, geometry = problem.group("thickness"), problem.group("geometry")
+    depth = np.nanmedian(thickness.sum(axis=1))
+    if len(geometry := geometry[np.isfinite(geometry).all(axis=1)]):
+        typical = zip(ELEMENTS, np.median(geometry, axis=0), strict=True)
+        lengths = (f"{name} {one:.1f}" for name, one in typical if re.match("txrx|tx_h", name))
+        lines.append(("Geometry", f"typically {', '.join(lengths)} m"))
+    return [
+        *lines,
+        (
+            "Earth",
+            f"{parameters.layers} layers, the last below {depth:.0f} m"
+            if parameters.layers > 1
+            else "a halfspace",
+        ),
+        ("Solving for", ", ".join(parameters.places)),
+        ("Target", f"a misfit ({job.solver.norm.upper()}) of {job.solver.target_misfit:g}"),
+        ("Instructions", instruction_set()),
+        ("Method", opened.method.title),
+    ]

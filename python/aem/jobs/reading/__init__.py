@@ -1,0 +1,1 @@
+"""From a job's file to blocks of soundings."""

@@ -1,0 +1,41 @@
+"""Reads a job from a file of either kind."""
+
+import re
+from pathlib import Path
+
+from aem.errors import InputError, located
+from aem.formats.control.dialects import read_con
+from aem.formats.places import Key, Places
+from aem.formats.systems.reading import read_system
+from aem.formats.text import first_bytes, read_text
+from aem.jobs.reading.spec import ForwardJob, InversionJob, SystemFile
+from aem.jobs.reading.toml_job import read_toml
+from aem.jobs.reading.validation import validate
+from aem.physics.builtin import builtin_system
+from aem.physics.system import System
+
+
+def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
+    suffix = path.suffix.lower()
+    if suffix in (".con", ".toml"):
+        is_con = suffix == ".con"
+    else:
+        is_con = bool(re.search(r"^\s*control\s+begin", read_text(path, 1 << 20), re.I | re.M))
+        if not is_con:
+            raise InputError(f"{path}: this is not a job; give a ga-aem .con file or a .toml file")
+    document, places = read_con(path) if is_con else read_toml(path)
+    return validate(document, places), places
+
+
+def require_file(path: Path, place: str) -> None:
+    """`place` is where the job names the file."""
+    with located(place):
+        first_bytes(path, 0)
+
+
+def load_system(spec: SystemFile, places: Places, key: Key) -> System:
+    if spec.file is None:
+        with located(places(*key, "builtin")):
+            return builtin_system(spec.builtin or "")
+    require_file(spec.file, places(*key, "file"))
+    return read_system(spec.file, spec.channel)

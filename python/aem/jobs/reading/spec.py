@@ -1,0 +1,332 @@
+"""The tables of a job. A TOML file spells them out; a ga-aem control file is translated into them.
+
+The manual's tables of keys are made from the declarations here.
+"""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, PlainValidator
+
+from aem import methods
+from aem._options import Options, option
+from aem.errors import InputError, OptionError
+from aem.formats.models.result_table import DEFAULT_EXTRAS, Extra
+from aem.formats.systems.reading import is_gex
+from aem.inversion.options import Regularisation, Solver
+
+NO_COMPONENT = "no component is used; give at least one of X, Y and Z"
+_MOST_SYSTEMS = 64
+
+
+def _value(given: Any) -> Any:
+    def is_number(item: Any) -> bool:
+        return isinstance(item, int | float) and not isinstance(item, bool)
+
+    try:
+        if is_number(given):
+            return float(given)
+        if isinstance(given, list) and all(map(is_number, given)):
+            return [float(item) for item in given]
+    except OverflowError:
+        raise ValueError("the number is too large") from None
+    if isinstance(given, str) and given.strip():
+        return given.strip()
+    raise ValueError('give a number, a list of numbers, or a field such as "Height" or "Column 18"')
+
+
+# A number, a list, or an expression on a field of the data: "-EMZ", "Column 18", "Height + 5".
+Value = Annotated[float | list[float] | str, PlainValidator(_value)]
+
+
+class Quantity(Options):
+    """Something that may be solved for. A bare value stands for {value = ...}."""
+
+    value: Value | None = None
+    """The value as it was measured or assumed."""
+    solve: bool | None = option(None, unset="true if `std` is given")
+    """Whether to solve for it."""
+    reference: Value | None = option(None, unset="`value`")
+    """Where the solution starts, and what it is drawn towards."""
+    std: Value | None = None
+    """The reference's standard deviation. For conductivity and thickness it is in decades."""
+    min: Value | None = None
+    """The lower bound."""
+    max: Value | None = None
+    """The upper bound."""
+    reconstruct: Value | None = option(None, unset="`value`")
+    """For the geometry: the value at which the contractor removed the primary field."""
+
+    @property
+    def solved(self) -> bool:
+        return self.std is not None if self.solve is None else self.solve
+
+
+def _quantity(given: Any) -> Any:
+    return given if isinstance(given, dict | Quantity) else {"value": given}
+
+
+Solvable = Annotated[Quantity, BeforeValidator(_quantity)]
+
+
+class Input(Options):
+    file: Path = option(changes_result=False)
+    """The survey's table."""
+    header: Path | None = option(None, unset="found by name", changes_result=False)
+    """Its `.dfn`, `.hdr` or `.csv` header."""
+    skip_lines: int = option(0, least=0, ga_aem="HeaderLines")
+    """Lines to pass over at the top."""
+    null: float | None = None
+    """A value that means "no data"."""
+    decimal: Literal[".", ","] | None = option(None, unset="found")
+    """The decimal mark. Give it only if a message asks for it."""
+    encoding: str | None = option(None, unset="found")
+    """The text's code page, such as "cp1250". Give it only if a message asks for it."""
+    group: str | None = option(None, unset="the largest")
+    """A NetCDF group, or a workbook's sheet."""
+    first_record: int = option(1, least=1, most=2**62, ga_aem="StartRecord")
+    """The first record to invert, counting from 1."""
+    last_record: int | None = option(
+        None, least=1, most=2**62, unset="the last", ga_aem="EndRecord"
+    )
+    """The last record to invert."""
+    subsample: int = option(1, least=1, most=2**62, ga_aem="Subsample")
+    """Take every nth of those records."""
+    lines: tuple[int | float | str, ...] = option((), unset="all", ga_aem="IncludeLines")
+    """Of those records, take only these flight lines. An example is `[1010, "T1010",
+    "1200:1350"]`."""
+    polygon: Path | None = option(None, ga_aem="IncludePolygon", changes_result=False)
+    """Take only what lies inside a file of x y rows. A row that returns to the first corner ends
+    one polygon, and another may follow."""
+    line: Value | None = None
+    """Each sounding's flight line."""
+    fiducial: Value | None = None
+    """Its fiducial."""
+    x: Value | None = None
+    """Its easting."""
+    y: Value | None = None
+    """Its northing."""
+    elevation: Value | None = None
+    """The elevation of the ground below it."""
+    crs: str | None = option(None, unset="the file's", changes_result=False)
+    """The coordinate system of x and y. An example is `"EPSG:28354"`."""
+    keep: tuple[str, ...] = ()
+    """Fields to pass through to the result. `"Flight = Column 3"` names a numbered column."""
+    previous: Path | None = option(None, changes_result=False)
+    """An earlier result to start from, for the methods that take one."""
+
+
+class Component(Options):
+    data: Value
+    """The secondary field, in the system's units and signs."""
+    primary: Value | None = None
+    """The primary field, for `total_field`."""
+    noise: Value | None = None
+    """The data's standard deviations. Give either this or the next two."""
+    additive_noise: Value | None = None
+    """The noise floor, in the data's units."""
+    multiplicative_noise: Value | None = option(None, units="percent")
+    """The noise that is a share of the secondary field."""
+    extra_noise: Value | None = option(None, ga_aem="ErrorAddition")
+    """This is added to every standard deviation."""
+    scale_factor: Solvable | None = None
+    """A quantity that multiplies the predicted data."""
+
+    def __post_init__(self) -> None:
+        modelled = self.additive_noise is not None or self.multiplicative_noise is not None
+        if modelled == (self.noise is not None):
+            raise InputError("give either noise, or additive_noise and multiplicative_noise")
+
+
+class SystemFile(Options):
+    file: Path | None = option(None, changes_result=False)
+    """A `.stm` or `.gex` file."""
+    channel: int | None = option(None, unset="the first")
+    """The channel of a `.gex` file."""
+    builtin: str | None = None
+    """A ready-made system, in place of a file. They are "tempest", "helicopter-low",
+    "helicopter-high" and "central-loop"."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.file is None) == (self.builtin is None):
+            raise InputError('give either file = "name.stm" or builtin = "tempest"')
+        if self.channel is not None and self.file is None:
+            raise InputError("only a .gex file has channels; leave out the channel")
+
+
+class SystemData(SystemFile):
+    total_field: bool = option(False, ga_aem="InvertTotalField")
+    """Fit the primary plus the secondary field. It suits square-wave B data."""
+    reconstruct_primary: bool = False
+    """Compute the primary field from the geometry's `reconstruct` values."""
+    amplitude: bool = option(False, ga_aem="InvertXPlusZ")
+    """Fit √(X² + Z²) in place of X and Z."""
+    first_band: int | None = option(None, least=1)
+    """The band of the data and noise fields that holds the first window, if they hold more."""
+    tx_height: Value | None = option(None, unset="the geometry's")
+    """This moment's own height, if it was measured at one."""
+    x: Component | None = None
+    """The X data, if they are to be fitted."""
+    y: Component | None = None
+    """The Y data."""
+    z: Component | None = None
+    """The Z data. A Workbench export needs none of the three."""
+
+    @property
+    def components(self) -> dict[str, Component]:
+        return {name: one for name in "xyz" if (one := getattr(self, name)) is not None}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # The components of a Workbench export's channels need not be spelt out.
+        if not self.components and not (self.file and is_gex(self.file)):
+            raise InputError(NO_COMPONENT)
+        if self.amplitude and not (self.x and self.z):
+            raise InputError("the XZ amplitude needs both the X and the Z component")
+        if self.reconstruct_primary and not self.total_field:
+            raise InputError("reconstruct_primary serves only total_field; set both or neither")
+        for name, one in self.components.items():
+            needed = self.total_field and not self.reconstruct_primary
+            if needed and one.primary is None:
+                raise InputError(
+                    f"the total field needs the primary field of {name.upper()}; give it, or "
+                    "reconstruct it"
+                )
+            if one.primary is not None and not needed:
+                raise InputError(
+                    f"{name}.primary serves only total_field without reconstruct_primary; remove it"
+                )
+
+
+class GeometryTable(Options):
+    tx_height: Solvable = option(Quantity(), units="metres", unset="a Workbench export's")
+    """The transmitter's height above the ground."""
+    tx_roll: Solvable | None = option(None, units="degrees", unset="0")
+    """The transmitter's roll; left side up is positive."""
+    tx_pitch: Solvable | None = option(None, units="degrees", unset="0")
+    """Its pitch; nose down is positive."""
+    tx_yaw: Solvable | None = option(None, units="degrees", unset="0")
+    """Its yaw; a left turn is positive."""
+    txrx_dx: Solvable | None = option(None, units="metres", unset="the system's, or 0")
+    """How far the receiver is ahead of the transmitter. It is negative for a towed bird."""
+    txrx_dy: Solvable | None = option(None, units="metres", unset="the system's, or 0")
+    """How far it is to the left."""
+    txrx_dz: Solvable | None = option(None, units="metres", unset="the system's, or 0")
+    """How far it is above the transmitter. It is negative for a towed bird."""
+    rx_roll: Solvable | None = option(None, units="degrees", unset="0")
+    """The receiver's roll."""
+    rx_pitch: Solvable | None = option(None, units="degrees", unset="0")
+    """Its pitch."""
+    rx_yaw: Solvable | None = option(None, units="degrees", unset="0")
+    """Its yaw."""
+
+
+class EarthTable(Options):
+    layers: int | None = option(None, unset="30", ga_aem="NumberOfLayers")
+    """The number of layers, counting the halfspace."""
+    depth: float | None = option(None, units="metres", above=0, unset="300")
+    """The depth to the top of the halfspace. The layers grow by a constant factor."""
+    first_thickness: float | None = option(None, units="metres", above=0, unset="1/15 of the last")
+    """The top layer's thickness."""
+    thickness: Solvable | None = option(None, units="metres")
+    """A quantity, in place of `depth`. Give it a `std` for a few-layer model."""
+    conductivity: Solvable = option(Quantity(), units="S/m", unset="`{ value = 0.01, std = 1 }`")
+    """A quantity, which is solved for unless `solve = false`."""
+
+
+class Log(Options):
+    file: Path
+    """A LAS file, a table, a ga-aem log, or a folder of these. If a folder holds `.con` logs, only
+    they are read."""
+    x: float | None = option(None, unset="the file's")
+    """The collar's easting."""
+    y: float | None = option(None, unset="the file's")
+    """Its northing."""
+    elevation: float | None = option(None, unset="the file's, or the nearest sounding's")
+    """Its elevation."""
+    curve: str | None = option(None, unset="the first conductivity, or else resistivity")
+    """The curve or column to read."""
+    units: str | None = option(None, unset="the file's")
+    """The curve's units, such as "mS/m" or "ohm-m"."""
+    depth_units: str | None = option(None, unset="the file's")
+    """The units of depth, such as "m" or "ft"."""
+
+
+class OtherModels(Options):
+    file: Path = option(changes_result=False)
+    """A result, or a table with one row a model."""
+    fields: dict[str, str] | None = option(None, unset="found by the usual names")
+    """The field for each part of a model. The parts are `x`, `y`, `elevation`, `line`, `misfit`,
+    `doi`; `conductivity` or `resistivity`; `thickness`, `depth_top`, `depth_bottom`,
+    `elevation_top` or `elevation_bottom`; and `uncertainty`."""
+    header: Path | None = option(None, unset="found by name", changes_result=False)
+    """The table's header."""
+    null: float | None = None
+    """A value that means "no data"."""
+    group: str | None = None
+    """A NetCDF group, or a workbook's sheet."""
+    units: str | None = option(None, unset="the file's, or S/m")
+    """The units of the conductivity."""
+    uncertainty_units: str | None = option(None, unset='"decades"')
+    """Or "ln", for natural logarithms or relative errors; or "factor"."""
+    std: float | None = option(None, units="decades")
+    """One uncertainty for all, in place of a field."""
+
+
+class Output(Options):
+    folder: Path = Path("output")
+    """Where to write. `--output` replaces it."""
+    result: str | None = option(None, unset="the table's name with `.nc`, or `inversion.output.nc`")
+    """The name of the NetCDF result."""
+    table: str | None = None
+    """A text table to write beside the result. It is CSV if its name ends in `.csv`, and otherwise
+    ASEG-GDF2."""
+    headers: tuple[Literal["dfn", "hdr", "csv", "i3"], ...] = ("dfn",)
+    """The headers to write for an ASEG-GDF2 table."""
+    fields: tuple[Extra, ...] = option(DEFAULT_EXTRAS, unset="all but `depth_top_negative`")
+    """The table's optional fields."""
+    log: str | None = None
+    """A file for the warnings and the summary."""
+    covariance: bool = False
+    """Keep each sounding's posterior covariance."""
+
+
+class InversionJob(Options):
+    method: str = methods.DEFAULT.name
+    input: Input
+    system: tuple[SystemData, ...]
+    geometry: GeometryTable = GeometryTable()
+    earth: EarthTable = EarthTable()
+    regularisation: Regularisation = Regularisation()
+    solver: Solver = Solver()
+    log: tuple[Log, ...] = option((), changes_result=False)
+    model: tuple[OtherModels, ...] = ()
+    output: Output = option(Output(), changes_result=False)
+    tables: dict[str, Any] | None = None  # the options of each method that the job gives, by table
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.system) <= _MOST_SYSTEMS:
+            raise OptionError("system", f"give 1 to {_MOST_SYSTEMS} systems")
+
+    @property
+    def options(self) -> Options | None:
+        """The method's own."""
+        method = methods.find_method(self.method)
+        return (self.tables or {}).get(method.table) or method.default_options()
+
+
+class Forward(SystemFile):
+    models: Path
+    """A file with a row for each model. It holds `tx_height`; the transmitter's roll, pitch and
+    yaw; `txrx_dx`, `txrx_dy` and `txrx_dz`; the receiver's roll, pitch and yaw; the number of
+    layers N; N conductivities; and N − 1 thicknesses."""
+    output: Path
+    """The file to write. After a line of names, each row has the three primary fields (`nan` at
+    zero offset) and the X, Y and Z windows. It has commas if its name ends in `.csv`."""
+    header: Path | None = None
+    """A `.hdr` file to write for it."""
+
+
+class ForwardJob(Options):
+    forward: Forward

@@ -1,0 +1,193 @@
+"""Binds a job's values, such as "-EMZ" or "Column 18 + 5", to the columns of a table."""
+
+import math
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import InputError, located, warn
+from aem.formats.tables._tokeniser import is_null, to_number
+from aem.formats.tables.fields import Field, column_number
+from aem.formats.tables.table import Schema, Table
+from aem.formats.tables.workbench_data import NO_COLUMN
+from aem.formats.units import Unit
+
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_EXPRESSION = re.compile(
+    r"(?P<sign>[-+]?)\s*(?P<name>.+?)(?:\s*(?P<operator>[-+*/])\s*(?P<constant>[-+]?[\d.]+(?:[ed][-+]?\d+)?))?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class BoundValue:
+    """A constant, or columns with a sign and one operation."""
+
+    constant: Floats
+    field: Field | None = None
+    sign: float = 1.0
+    operation: str = "+"
+    unit: Unit | None = None  # from which the columns are converted first
+
+    def __call__(self, table: Table) -> Floats:
+        """Shape (record,), or (record, band) for an array; a constant has no record axis."""
+        if self.field is None:
+            return self.constant
+        values = table._values[:, self.field.columns]
+        for band, words in _text_bands(table, self.field):
+            values[:, band] = [_number_in(word) for word in words]
+        if self.unit:
+            values = self.unit.convert(values)
+        with np.errstate(all="ignore"):
+            values = _OPERATORS[self.operation](self.sign * values, self.constant)
+        return np.asarray(values if self.constant.ndim else values[:, 0])
+
+    @property
+    def is_plain(self) -> bool:
+        return (
+            self.field is not None
+            and self.unit is None
+            and self.sign == 1
+            and self.operation == "+"
+            and not self.constant.any()
+        )
+
+    @property
+    def has_factor(self) -> bool:
+        return self.operation in "*/"
+
+    def converted(self, unit: Unit | None, place: str) -> "BoundValue":
+        """From the unit that its field declares, unless the job gives a factor of its own."""
+        if self.field is None or unit is None or unit.is_standard:
+            return self
+        if not self.has_factor:
+            return replace(self, unit=unit)
+        factor = _OPERATORS[self.operation](1, self.constant.item())
+        if factor != 1 and not (
+            unit.power == 1 and math.isclose(abs(factor), unit.factor, rel_tol=0.02)
+        ):
+            warn(
+                f"{place}{self.field.name} is in {unit.name}, and the factor {factor:g} is taken "
+                "as its whole conversion; leave the factor out to have the units converted"
+            )
+        return self
+
+
+def _text_bands(table: Table, field: Field) -> list[tuple[int, Sequence[str]]]:
+    columns = enumerate(field.columns)
+    return [(band, table._texts[column]) for band, column in columns if column in table._texts]
+
+
+def unreadable_text(table: Table, field: Field) -> Iterator[tuple[int, str]]:
+    """The rows and cells of a field that is used as numbers, but holds other text."""
+    for _, words in _text_bands(table, field):
+        for row, word in enumerate(words):
+            if not is_null(word) and np.isnan(_number_in(word)):
+                yield row, word
+
+
+def _number_in(word: str) -> float:
+    """Line numbers are often declared as text, or written as L1010."""
+    number = to_number(re.sub(r"^[A-Za-z]{1,4}\s*", "", word.strip()))
+    return np.nan if number is None else number
+
+
+@dataclass(frozen=True)
+class Bands:
+    """How many values an array needs, and what else a field may hold."""
+
+    count: int
+    of: str  # "window" or "layer"
+    skip: int = 0  # bands to pass over at the start of a field that has more than `count`
+    spare: int | None = 0  # and at its end; None for any number
+    fills: bool = False  # whether a field of one band serves for all
+    picks: Sequence[int] = ()  # in place of `skip`, the band for each value; -1 if there is none
+    picked_from: int = 0  # the bands of the fields for which those hold
+
+
+def bind(
+    schema: Schema, value: float | list[float] | str, place: str, bands: Bands | None = None
+) -> BoundValue:
+    """`place` starts any message."""
+    with located(place):
+        if (
+            isinstance(value, str)
+            and not schema.find(value.removeprefix("-"))
+            and (number := to_number(value)) is not None
+        ):
+            value = number
+        if isinstance(value, str):
+            return _bind_field(schema, value, bands)
+        constant = np.atleast_1d(value).astype(float)
+        if len(constant) != 1 and len(constant) != (bands.count if bands else 1):
+            wanted = f"one, or one for each of the {bands.count} {bands.of}s" if bands else "one"
+            raise InputError(f"there are {len(constant)} numbers; give {wanted}")
+        if np.isnan(constant).any():
+            raise InputError("give a number, not nan")
+        return BoundValue(np.broadcast_to(constant, bands.count) if bands else constant.reshape(()))
+
+
+def parse_field(schema: Schema, text: str) -> tuple[Field, BoundValue]:
+    """The field that an expression names, and what is done to it. Names may hold any marks."""
+    parts = _EXPRESSION.fullmatch(text.strip())
+    for sign, name in ((1, text), (-1, text[1:] if text.startswith("-") else "")):
+        if name and (field := schema.find(name)):
+            return field, BoundValue(np.zeros(()), field, sign)
+    if parts is None:
+        raise InputError(
+            f"'{text}' is not a field; write its name, with an optional sign and constant"
+        )
+    field = schema.require(parts["name"])
+    constant = to_number(parts["constant"] or "0")
+    if constant is None or (parts["operator"] == "/" and constant == 0):
+        raise InputError(
+            f"'{parts['constant']}' cannot be applied to {field.name}; correct the number"
+        )
+    return field, BoundValue(
+        np.array(constant), field, -1 if parts["sign"] == "-" else 1, parts["operator"] or "+"
+    )
+
+
+def _bind_field(schema: Schema, text: str, bands: Bands | None) -> BoundValue:
+    field, bound = parse_field(schema, text)
+    if bands is None:
+        if field.bands != 1:
+            raise InputError(f"the field {field.name} has {field.bands} bands; give a field of one")
+        return bound
+    bound = replace(bound, constant=bound.constant.reshape(1))
+    starts_run = column_number(_EXPRESSION.fullmatch(text.strip())["name"]) is not None  # type: ignore[index]
+    if field.bands == 1 and not starts_run:
+        if bands.fills or bands.count == 1:
+            return bound
+        # The first gate's name stands for it and the gates that follow.
+        for array in (one for one in schema.grouped if field.name in one.band_names):
+            columns = array.columns[array.band_names.index(field.name) :][: bands.count]
+            if len(columns) == bands.count:
+                return replace(bound, field=replace(field, columns=columns))
+    if starts_run:
+        if field.column + bands.count > schema.columns:
+            raise InputError(
+                f"{bands.count} {bands.of}s from column {field.column + 1} run past the "
+                f"{schema.columns} columns of {schema.path}; correct the column"
+            )
+        columns = range(field.column, field.column + bands.count)
+        return replace(bound, field=replace(field, columns=columns))
+    if bands.picks and field.bands == bands.picked_from:
+        columns = [NO_COLUMN if band < 0 else field.columns[band] for band in bands.picks]
+        return replace(bound, field=replace(field, columns=tuple(columns), band_names=()))
+    skip = bands.skip if field.bands > bands.count or bands.spare is None else 0
+    spare = field.bands - skip - bands.count
+    if spare < 0 or (bands.spare is not None and spare > bands.spare):
+        owner = "system" if bands.of == "window" else "earth"
+        raise InputError(
+            f"the field {field.name} has {field.bands} band{'s' * (field.bands > 1)} but the "
+            f"{owner} "
+            f"needs {bands.count} {bands.of}s; the {bands.of} counts must agree, so check both"
+        )
+    return replace(
+        bound, field=replace(field, columns=field.columns[skip:][: bands.count], band_names=())
+    )

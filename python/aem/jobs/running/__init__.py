@@ -1,0 +1,1 @@
+"""Runs a job: its checkpoint, its outputs and its summary."""

@@ -1,0 +1,152 @@
+"""Runs an all-at-once inversion over the ranks, and describes what it found."""
+
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats
+from aem.errors import warn
+from aem.inversion.objective import Objective
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import model_norm
+from aem.methods.all_at_once.iteration import Iteration, Record, State, iterate
+from aem.methods.all_at_once.plan import Part, Plan
+from aem.methods.ranks import Ranks
+from aem.survey.result import Status, Variables, variable
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyFit:
+    """A finished inversion. It stands in for a method, and describes a block of its soundings."""
+
+    state: State  # in the order given
+    lateral: Floats  # each sounding's lateral term
+    status: Status
+    constants: Variables
+    lateral_weight: float
+    regularisation: Regularisation
+    solver: Solver
+    covariance: bool = False
+
+    def blocks(self, reasons: NDArray[Any], size: int) -> list["SurveyFit"]:
+        """The fit's part in each block of the survey, some of whose soundings were left out."""
+        ends = np.r_[0, np.cumsum(reasons == "")][
+            np.minimum(np.arange(0, len(reasons) + size, size), len(reasons))
+        ]
+        spans = [slice(*pair) for pair in itertools.pairwise(ends.tolist())]
+        return [
+            replace(self, state=self.state.take(rows), lateral=self.lateral[rows]) for rows in spans
+        ]
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        """This fit must hold just the block's soundings that have no reason."""
+        part, state = problem.take(np.flatnonzero(reasons == "")), self.state
+        objective = Objective(part, model_norm(part, self.regularisation), self.solver)
+        at = objective.evaluate(np.arange(len(part)), state.model, jacobian=False)
+        shared = (
+            state.history[-1].trade_off,
+            len(state.history) - 1,
+            state.evaluations,
+            self.status,
+        )
+        solution = Solution(
+            state.model, at.predicted, at.misfit, *(np.full(len(part), one) for one in shared)
+        )
+        lateral = {"lateral": (np.full(len(part), self.lateral_weight), self.lateral)}
+        return (
+            outcome_variables(objective, solution, reasons, self.covariance, lateral)
+            | self.constants
+        )
+
+
+def fit_survey(
+    ranks: Ranks,
+    threads: int,
+    plan: Plan | None = None,
+    resumed: State | None = None,
+    keep: Callable[[State], None] | None = None,
+) -> SurveyFit | None:
+    """Every rank calls this. Only rank 0 gives the other arguments, and gets the fit.
+
+    `resumed` and the states given to `keep` are in the order of the plan's placement.
+    """
+
+    def part(rank: int) -> tuple[Part, State | None]:
+        assert plan is not None
+        rows = slice(*ranks.bounds(len(plan.placement))[rank : rank + 2].tolist())
+        return plan.part(rows), resumed and resumed.take(rows)
+
+    own, state = ranks.deal(part if plan else None)
+
+    def whole(state: State) -> State | None:
+        model, damping = ranks.collected(state.model), ranks.collected(state.damping)
+        return (
+            None
+            if model is None or damping is None
+            else replace(state, model=model, damping=damping)
+        )
+
+    def keep_whole(state: State) -> None:
+        if (gathered := whole(state)) and keep:
+            keep(gathered)
+
+    with ThreadPoolExecutor(threads) as pool:
+        iteration = Iteration(own, ranks, pool, threads)
+        isolated = ranks.total(iteration.norm.lateral.isolated)
+        if plan and 2 * isolated > len(plan.placement) > 1:
+            warn(
+                f"{isolated:,} of {len(plan.placement):,} soundings have no neighbour within "
+                f"{plan.options.radius:g} m; raise the radius to tie them"
+            )
+        state, status = iterate(iteration, state, keep_whole)
+        constants = _survey_variables(iteration, state)
+        lateral, final = ranks.collected(iteration.norm.lateral_term(state.model)), whole(state)
+    if plan is None or final is None or lateral is None:
+        return None
+    back = np.argsort(plan.placement.order)
+    return SurveyFit(
+        final.take(back),
+        lateral[back],
+        status,
+        constants,
+        plan.options.lateral_weight or 0.0,
+        plan.regularisation,
+        plan.solver,
+    )
+
+
+def _survey_variables(iteration: Iteration, state: State) -> Variables:
+    plan, history = (
+        iteration.plan,
+        dict(zip(Record._fields, np.array(state.history).T, strict=True)),
+    )
+    overall = iteration.overall(iteration.misfits(state.model), with_outliers=True)
+    found = {"overall_misfit": variable("", np.array(overall), "PhiD of the whole survey")}
+    for name, meaning in (
+        ("misfit", "PhiD after each iteration, from 0, as it steered the schedule"),
+        ("trade_off", "lambda"),
+        ("step_length", "fraction of the Gauss-Newton step"),
+        ("solver_iterations", "conjugate-gradient iterations"),
+    ):
+        found[f"history_{name}"] = variable("iteration", history[name], meaning)
+    if not plan.log_names:
+        return found
+    logs, count = plan.logs, len(plan.log_names)
+    squares = np.bincount(
+        logs.owner, (iteration.norm.log_residual(state.model) / logs.coverage) ** 2, count
+    )
+    used = np.bincount(logs.owner, minlength=count)
+    difference = np.sqrt(np.divide(squares, used, out=np.full(count, np.nan), where=used > 0))
+    return found | {
+        "log_name": variable("log", np.array(plan.log_names, dtype=object), "borehole"),
+        "log_distance": variable("log", logs.distance, "to the nearest sounding", "m"),
+        "log_segments": variable("log", used, "segments that counted; 0 if the log did not"),
+        "log_difference": variable("log", difference, "RMS from the soundings' average", "decades"),
+    }

@@ -1,0 +1,162 @@
+"""The operator H of Eq. 8: each layer minus its neighbours' average over the same elevations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aem import _core
+from aem._arrays import Floats, Integers
+from aem.inversion.placement import Placement
+from aem.methods.all_at_once.coarse import lump
+from aem.methods.all_at_once.options import AllAtOnce
+from aem.methods.ranks import Halo, Ranks
+
+
+def find_links(
+    placement: Placement, rows: Integers, options: AllAtOnce
+) -> tuple[Integers, Integers, Integers, Floats]:
+    """For these rising rows: offsets into the links, and each link's first row, end and weight."""
+    located = rows[rows < len(placement.x)]
+    offsets, *links = placement.tree().links(
+        located, options.radius, options.power, options.grouping
+    )
+    return np.pad(offsets, (0, len(rows) - len(located)), mode="edge"), *links  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """What one rank must know of the survey: its own soundings, and those within their reach.
+
+    Distant neighbours act through groups. A link's `source` counts the needed soundings first, and
+    then the groups.
+    """
+
+    count: int  # of the whole survey's soundings
+    needed: Integers  # its own and their neighbours, as rows of the survey
+    own: slice  # among those
+    edges: Floats  # the elevations of their layer boundaries, (needed, layer + 1)
+    hats: sparse.csr_array  # the coarse grid's functions, (needed, node)
+    group_edges: Floats
+    group_starts: Integers  # into `members`
+    members: Integers  # among the needed
+    link_starts: Integers  # for each own sounding
+    source: Integers
+    weight: Floats
+
+    @classmethod
+    def of(
+        cls,
+        placement: Placement,
+        edges: Floats,
+        hats: sparse.csr_array,
+        rows: slice,
+        options: AllAtOnce,
+    ) -> "Neighbourhood":
+        """For the soundings `rows`. The other arguments are the whole survey's."""
+        count, own = len(placement), np.arange(rows.start, rows.stop)
+        offsets, begin, end, weight = find_links(placement, own, options)
+        is_group = end - begin > 1
+        keys, group = np.unique(begin[is_group] * (count + 1) + end[is_group], return_inverse=True)
+        first, sizes = keys // (count + 1), keys % (count + 1) - keys // (count + 1)
+        starts = np.r_[0, np.cumsum(sizes)]
+        members = np.arange(starts[-1]) + np.repeat(first - starts[:-1], sizes)
+
+        used = np.zeros(count, dtype=bool)
+        used[own] = used[begin] = used[members] = True
+        needed, position = np.flatnonzero(used), np.cumsum(used) - 1
+        source = position[begin]
+        source[is_group] = len(needed) + group
+        start = int(np.searchsorted(needed, rows.start))
+        return cls(
+            count,
+            needed,
+            slice(start, start + len(own)),
+            edges[needed],
+            hats[needed],
+            _group_edges(edges, members, starts),
+            starts,
+            position[members],
+            offsets,
+            source,
+            weight,
+        )
+
+
+class LateralOperator:
+    """H m = c m - N m, where N sums the neighbours and c = N 1 is the share of them with ground.
+
+    So a neighbour with no ground at some elevations adds nothing on either side, and a uniform
+    earth gives zero under any topography. Distant neighbours act through groups: a group is a
+    column that holds its members' mean at each elevation, and has their summed weight.
+    """
+
+    def __init__(self, near: Neighbourhood, ranks: Ranks, threads: int) -> None:
+        own, sizes, offsets = (
+            len(near.link_starts) - 1,
+            np.diff(near.group_starts),
+            near.link_starts,
+        )
+        self._halo = Halo(ranks, near.count, near.needed)
+        shares = np.repeat(1 / sizes, sizes)
+        self._groups = _core.Resampler(
+            near.group_edges, near.edges[:, :-1], near.group_starts, near.members, shares, threads
+        )
+        tops = np.vstack([near.edges[:, :-1], near.group_edges[:, :-1]])
+        self._neighbours = _core.Resampler(
+            near.edges[near.own], tops, offsets, near.source, near.weight, threads
+        )
+
+        self.coverage = self._average(np.ones((own, tops.shape[1])))
+        self.isolated = int(np.count_nonzero(np.diff(offsets) == 0))
+        # Others' rows hold this sounding about as its own rows hold them.
+        members = np.r_[np.ones(len(near.needed)), sizes][near.source]
+        squares = np.bincount(
+            np.repeat(np.arange(own), np.diff(offsets)), near.weight**2 / members, own
+        )
+        self.diagonal = self.coverage**2 + self.coverage * squares[:, None]  # of H' H, roughly
+
+        # For the coarse solver: the grid's functions, and H' H between them on flat ground.
+        self.hats = near.hats[near.own]
+        groups = sparse.csr_array(
+            (shares, near.members, near.group_starts), shape=(len(sizes), len(near.needed))
+        )
+        links = sparse.csr_array((near.weight, near.source, offsets), shape=(own, len(tops)))
+        rows = sparse.diags_array(links.sum(axis=1)) @ self.hats - links @ sparse.vstack(
+            [near.hats, groups @ near.hats], format="csr"
+        )
+        self.hat_energy = sparse.csr_array(ranks.total(rows.T @ rows))
+
+    def relief_blocks(self) -> Floats:
+        """What topography adds to H' H for a model that follows the ground, at each node."""
+        count, layers = self.coverage.shape
+        columns = np.empty((count, layers, layers), dtype=np.float32)
+        for k, layer in enumerate(np.eye(layers)):
+            columns[:, k] = self.apply(np.tile(layer, (count, 1)))
+        return lump(self.hats.astype(np.float32), columns @ columns.transpose(0, 2, 1)).astype(
+            float
+        )
+
+    def _average(self, model: Floats) -> Floats:
+        columns = self._halo.gather(model)
+        return self._neighbours.apply(np.vstack([columns, self._groups.apply(columns)]))
+
+    def apply(self, model: Floats) -> Floats:
+        return self.coverage * model - self._average(model)
+
+    def transpose(self, rows: Floats) -> Floats:
+        columns, groups = np.split(self._neighbours.transpose(rows), [self._halo.size])
+        return self.coverage * rows - self._halo.add_back(columns + self._groups.transpose(groups))
+
+
+def _group_edges(edges: Floats, members: Integers, starts: Integers) -> Floats:
+    """The members' mean layering, stretched from the highest ground to the lowest halfspace."""
+    if len(starts) == 1:
+        return np.empty((0, edges.shape[1]))
+    summed = np.vstack([np.zeros(edges.shape[1]), np.cumsum(edges[:, :1] - edges, axis=0)])
+    first, sizes = members[starts[:-1]], np.diff(starts)
+    depths = (summed[first + sizes] - summed[first]) / sizes[:, None]
+    top = np.maximum.reduceat(edges[members, 0], starts[:-1])
+    bottom = np.minimum.reduceat(edges[members, -2], starts[:-1])
+    stretch = (top - bottom) / depths[:, -2] if edges.shape[1] > 2 else np.ones(len(top))
+    return np.asarray(top[:, None] - depths * stretch[:, None])

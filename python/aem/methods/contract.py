@@ -1,0 +1,73 @@
+"""What a method of inversion is: a `Method` that describes it, and an `Inversion` that runs it."""
+
+import abc
+import pkgutil
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from aem._extras import require_extra
+from aem._options import Options
+
+if TYPE_CHECKING:
+    from aem.methods.context import BlockSolver, Context
+    from aem.methods.task import Task
+    from aem.survey.result import Variables
+
+# What only some methods use, of all that a job or a call may give.
+Input = Literal["logs", "models", "previous", "regularisation", "covariance"]
+
+
+@dataclass(frozen=True)
+class Method:
+    """It must be quick to import, as every command lists the methods."""
+
+    name: str  # as in `--method aao`
+    title: str  # in words, as "all at once"
+    inversion: str  # "module:Class" of its `Inversion`, which is imported when it is needed
+    options: type[Options] | None = None
+    table: str = ""  # that holds those options in a TOML job
+    accepts: tuple[Input, ...] = ("regularisation", "covariance")
+    result: Literal["layers", "volume"] = "layers"
+    threaded_blas: bool = False  # whether it gains from several threads within BLAS
+    extra: tuple[str, str] | None = None  # of aem, and a package that it brings, if it needs one
+
+    def default_options(self) -> Options | None:
+        return self.options() if self.options else None
+
+    def prepare(self, task: "Task") -> "Inversion":
+        """Raises InputError, before any long work, if the task cannot be carried out."""
+        if self.extra:
+            require_extra(*self.extra)
+        return pkgutil.resolve_name(self.inversion)(task)  # type: ignore[no-any-return]
+
+
+class Inversion(abc.ABC):
+    """One method, readied for one task. Its constructor refuses what it cannot do."""
+
+    def __init__(self, task: "Task") -> None:
+        self.task = task
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Labelled lines for `aem check`: what will be done, and what it will cost."""
+        return []
+
+    @abc.abstractmethod
+    def run(self, context: "Context") -> Generator["Variables", None, None]:
+        """The result's variables, for one run of soundings after another."""
+
+    def summarise(self, result: "Variables") -> list[str]:
+        """Lines to print at the end. `result` has the misfits, and all that is not by sounding."""
+        return []
+
+
+class BlockwiseInversion(Inversion):
+    """A method whose last step takes each block of soundings alone."""
+
+    @abc.abstractmethod
+    def solvers(self, context: "Context") -> Sequence["BlockSolver"]:
+        """Do whatever needs the whole survey, and return what finishes each block."""
+
+    def run(self, context: "Context") -> Generator["Variables", None, None]:
+        is_finished = context.soundings_finished() == context.total
+        return context.solve([] if is_finished else self.solvers(context))

@@ -1,0 +1,173 @@
+"""Inverts a survey that is held in memory."""
+
+import json
+import threading
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem._arrays import Integers
+from aem._options import Options
+from aem._progress import Callback, progress_for
+from aem.errors import InputError, warn
+from aem.inversion.minimise import SoundingSolver
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.parameters import Prior, Unknowns
+from aem.inversion.problem import build_problem, input_problems
+from aem.methods import DEFAULT, every_method, find_method
+from aem.methods.context import Context, Store
+from aem.methods.task import Block, Task
+from aem.physics.engine import thread_count
+from aem.survey.dataset import to_dataset
+from aem.survey.logs import BoreholeLog, checked_logs
+from aem.survey.result import block_slices, failures, join, result_attributes
+from aem.survey.strays import warn_of_strays
+from aem.survey.survey import Survey, take_soundings
+
+if TYPE_CHECKING:
+    import xarray
+
+_SAMPLE = 200  # soundings
+
+
+def invert(
+    survey: Survey,
+    *,
+    conductivity: Prior | ArrayLike,
+    thickness: Prior | ArrayLike = (),
+    geometry: Mapping[str, Prior] | None = None,
+    scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
+    regularisation: Regularisation | None = None,
+    solver: Solver | None = None,
+    method: Options | str | None = None,
+    logs: Sequence[BoreholeLog] = (),
+    models: Sequence["xarray.Dataset"] = (),
+    previous: "xarray.Dataset | None" = None,
+    covariance: bool = False,
+    threads: int | None = None,
+    progress: Callback | bool = False,
+    cancel: threading.Event | None = None,
+) -> "xarray.Dataset":
+    """Invert each sounding of a survey for a layered earth.
+
+    A `Prior` is solved for, and plain values are held fixed. By default each sounding minimises
+    Φd + λ Φm alone, with λ lowered until the data are fitted (Brodie 2015, Eq. 11).
+
+    Parameters
+    ----------
+    survey : Survey
+        The data, their noise and the soundings' positions.
+    conductivity : Prior or array_like
+        S/m. It broadcasts to (sounding, layer).
+    thickness : Prior or array_like, default ()
+        Metres, of shape (layer - 1,) or (sounding, layer - 1). It sets the number of layers, and
+        by default the earth is a halfspace.
+    geometry : dict of str to Prior, optional
+        The geometry's elements to solve for, by name. The others are the survey's.
+    scale_factors : dict, optional
+        A `Prior` or a fixed factor on the predicted data, for each key of the form (index into the
+        survey's observations, component), such as (0, "z").
+    regularisation : Regularisation, optional
+        The weights in the model norm Φm.
+    solver : Solver, optional
+        The measure of misfit, and when to stop.
+    method : str or a method's options, optional
+        By default sample by sample, in which a sounding's answer depends on no other. `AllAtOnce`
+        and `LateralCorrelation` tie the soundings together, and need the survey's x, y and
+        elevation. `ThreePass` gives each a reference made from the whole survey. A method's name,
+        such as "aao", stands for its default options.
+    logs : list of BoreholeLog, optional
+        Boreholes for `AllAtOnce` or `LateralCorrelation` to honour.
+    models : list of xarray.Dataset, optional
+        For `LateralCorrelation`: other layered models to correlate with.
+    previous : xarray.Dataset, optional
+        For `LateralCorrelation`: the result of its first or second step, from which to go on.
+    covariance : bool, default False
+        Also keep each sounding's full posterior covariance.
+    threads : int, optional
+        By default all processors. The result does not depend on it.
+    progress : bool or callable, default False
+        True shows a progress bar. A function is called as `progress(done, total)` with numbers of
+        soundings, and `done` starts again with each step of a method that has several.
+    cancel : threading.Event, optional
+        Set it, from any thread, to stop after the blocks of soundings that are under way.
+
+    Returns
+    -------
+    xarray.Dataset
+        The models, as `conductivity` (sounding, layer) in S/m, with their fit and appraisal. A
+        sounding that cannot be inverted keeps its row, with NaN and the cause in `reason`.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong shape, or does not serve the method.
+    concurrent.futures.CancelledError
+        If `cancel` is set.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system, geometry = aem.builtin_system("central-loop"), aem.Geometry(tx_height=40)
+    >>> z = aem.forward(system, aem.Earth(0.05), geometry).secondary[2]
+    >>> data = aem.Observations(system, {"z": z}, noise={"z": aem.noise_model(z, 1e-4, 2)})
+    >>> result = aem.invert(aem.Survey([data], geometry), conductivity=aem.Prior(0.01))
+    >>> round(result.conductivity.item(), 2)
+    0.05
+    """
+    if not len(survey):
+        raise InputError("the survey has no soundings")
+    chosen, logs = find_method(method), checked_logs(logs)
+    options = method if isinstance(method, Options) else chosen.default_options()
+    given = {"logs": logs, "models": models, "previous": previous is not None}
+    for name in (name for name in given if given[name] and name not in chosen.accepts):
+        takers = [
+            one.options.__name__ for one in every_method() if one.options and name in one.accepts
+        ]
+        raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
+    unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {})
+    problem, workers = build_problem(survey, unknowns), thread_count(threads)
+    soundings = _InMemory(Block(survey, problem, input_problems(problem)))
+    if chosen is not DEFAULT:
+        warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
+
+    each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
+    sample = soundings.take(slice(None, None, -(-len(survey) // _SAMPLE)))
+    others = {f"models[{i}]": one for i, one in enumerate(models)}
+    inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
+    size = each.block_size(problem, len(survey), workers)
+    with progress_for(progress, cancel) as shown:
+        context = Context(workers, Store(), shown, soundings=soundings, size=size)
+        variables = join(list(inversion.run(context)))
+    if len(bad := failures(variables)):
+        why = variables["reason"].data[bad[0]]
+        warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
+    job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
+    return to_dataset(variables, result_attributes(chosen.name, json.dumps(job, default=float)))
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    whole: Block
+
+    @property
+    def records(self) -> Integers:
+        return np.asarray(self.whole.survey.record)
+
+    @property
+    def read(self) -> Callable[[Any], Block]:
+        return self.take
+
+    def take(self, rows: slice) -> Block:
+        whole = self.whole
+        if len(whole.reasons[rows]) == len(whole.reasons):
+            return whole
+        return Block(
+            take_soundings(whole.survey, rows), whole.problem.take(rows), whole.reasons[rows]
+        )
+
+    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, slice]]:
+        return enumerate(block_slices(len(self.records), size))

@@ -1,0 +1,275 @@
+"""The inversions before and after the correlation, and what passes between them."""
+
+import fnmatch
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Floats, Integers
+from aem.errors import InputError, warn
+from aem.inversion.minimise import SoundingSolver, minimise
+from aem.inversion.objective import Objective
+from aem.inversion.options import Regularisation
+from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.parameters import ParameterLayout
+from aem.inversion.problem import Problem, input_problems
+from aem.inversion.regularisation import model_norm
+from aem.inversion.schedule import FALSE_MINIMUM
+from aem.methods.context import Workers
+from aem.methods.lateral_correlation.models import (
+    Models,
+    correlated_names,
+    models_of,
+    packed_uncertainty,
+    side_by_side,
+    solves_thickness,
+)
+from aem.methods.lateral_correlation.options import LateralCorrelation
+from aem.methods.lateral_correlation.tiles import Tiling, correlate_tile
+from aem.survey.dataset import from_dataset
+from aem.survey.logs import BoreholeLog
+from aem.survey.result import Status, Variables, block_slices, join, variable
+
+if TYPE_CHECKING:
+    import xarray
+
+_SLACK = 1.05  # on the single misfit, where that missed the target
+_ROWS_AT_ONCE = 512
+_KEPT = (
+    *("record", "x", "y", "elevation", "line", "conductivity", "thickness", "misfit"),
+    *("conductivity_uncertainty", "thickness_uncertainty", "packed_uncertainty"),
+)
+
+
+def needed(found: Variables) -> Variables:
+    """Only what the later steps use, as the whole survey's is held in memory."""
+    return {
+        name: one
+        for name, one in found.items()
+        if name in _KEPT or name.startswith(("single_", "correlated_", "inverted_"))
+    }
+
+
+def _condensed(found: Variables, options: LateralCorrelation) -> Variables:
+    packed = packed_uncertainty(found, options.vertical_std)
+    return needed(found) | {"packed_uncertainty": variable("sounding packed", packed, "Eq. 3")}
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    each_alone: SoundingSolver
+    options: LateralCorrelation
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        found = replace(self.each_alone, covariance=True).solve(problem, reasons)
+        return _condensed(found, self.options)
+
+
+def as_single(models: "xarray.Dataset", name: str, options: LateralCorrelation) -> Variables:
+    """What `FirstStep` would have given, from a result or from other models."""
+    wanted = ["x", "y", "conductivity", "thickness"]
+    wanted += ["conductivity_uncertainty"] * ("thickness_uncertainty" not in models)
+    if missing := [one for one in wanted if one not in getattr(models, "variables", ())]:
+        raise InputError(
+            f"{name} has no {', '.join(missing)}; give a layered result, or name those fields"
+        )
+    if not (count := models.sizes.get("sounding", 0)):
+        raise InputError(f"{name} has no soundings")
+    used = [*needed(from_dataset(models.isel(sounding=slice(1)))), "covariance"]
+    models = models[[one for one in used if one in models]]
+    blocks = block_slices(count, _ROWS_AT_ONCE)
+    return join([_condensed(from_dataset(models.isel(sounding=one)), options) for one in blocks])
+
+
+def other_models(
+    models: Mapping[str, "xarray.Dataset"], options: LateralCorrelation
+) -> dict[str, Models]:
+    """Their boundaries are taken as fixed, whether or not they were solved for."""
+    fixed = {
+        name: one.drop_vars(["thickness_uncertainty", "covariance"], errors="ignore")
+        if "thickness_uncertainty" in one
+        else one
+        for name, one in models.items()
+    }
+    return {name: models_of(as_single(one, name, options)) for name, one in fixed.items()}
+
+
+def require_correlatable(
+    parameters: ParameterLayout, options: LateralCorrelation, has_others: bool
+) -> None:
+    if not parameters.earth.stop:
+        raise InputError("there is nothing to correlate; solve for conductivity or thickness")
+    if has_others and options.last_step == 1:
+        warn("logs and other models have no effect until the second step")
+    _require_fixed_layers("thickness" in parameters.groups, options, has_others)
+
+
+def _require_fixed_layers(solved: bool, options: LateralCorrelation, has_others: bool) -> None:
+    if solved and (has_others or options.direction == "horizontal"):
+        raise InputError(
+            "thicknesses that are solved for are correlated layer by layer, and without logs or "
+            "other models; fix the thicknesses, or leave those and the direction out"
+        )
+
+
+def previous_step(
+    previous: "xarray.Dataset", problem: Problem, records: Any, options: LateralCorrelation
+) -> Variables:
+    """An earlier result, checked against the job. `problem` may be a sample of its soundings."""
+    name, parameters = "the previous result", problem.parameters
+    done = 1 + is_correlated(previous)
+    if options.last_step <= done:
+        raise InputError(f"{name} has done step {options.last_step} already; raise last_step")
+    if done == 1 and "covariance" not in previous:
+        raise InputError(
+            f"{name} has no covariance; make it with last_step = 1, or with covariance = true "
+            "under [output]"
+        )
+    found = as_single(previous, name, options)
+    solved = [one.name for one in parameters.unknowns if one.is_earth]
+    others = {f"inverted_{one}_uncertainty" for one in parameters.nuisances}
+    if (
+        "record" not in found
+        or not np.array_equal(found["record"].data, records)
+        or found["conductivity"].data.shape[1] != parameters.layers
+        or not ("thickness" in solved or _is_layered_alike(found, problem))
+        or correlated_names(found) != solved
+        or others != set(fnmatch.filter(found, "inverted_*_uncertainty"))
+    ):
+        raise InputError(
+            f"{name} has other soundings, layers or unknowns than this job; run the job's first "
+            "step again"
+        )
+    if done == 2 and options != LateralCorrelation(vertical_std=options.vertical_std):
+        warn(
+            f"{name} is correlated already, so of the options only vertical_std has any effect; "
+            "to tune the others, go on from a result of last_step = 1"
+        )
+    return found
+
+
+def _is_layered_alike(found: Variables, problem: Problem) -> bool:
+    """Whether the problem's first layering is among those found."""
+    wanted = problem.group("thickness")
+    wanted = wanted[input_problems(problem) == ""][:1]
+    return not len(wanted) or bool(
+        np.isclose(found["thickness"].data[:, :-1], wanted).all(axis=1).any()
+    )
+
+
+def is_correlated(found: Container[Any]) -> bool:
+    return "single_misfit" in found
+
+
+def second_step(
+    single: Variables,
+    others: Mapping[str, Models],
+    logs: Sequence[BoreholeLog],
+    options: LateralCorrelation,
+    workers: Workers,
+) -> Variables:
+    _require_fixed_layers(solves_thickness(single), options, bool(others or logs))
+    if solves_thickness(single):
+        options = replace(options, direction="layers")
+    tiling = Tiling(models_of(single), others, logs, options)
+    outcomes = workers.map(correlate_tile, tiling.tile, list(map(len, tiling.tiles)), "correlated-")
+    return correlated_variables(single, *tiling.gather(outcomes))
+
+
+def correlated_variables(single: Variables, value: Floats, deviation: Floats) -> Variables:
+    """The first two steps' models, under the names that they have in a result."""
+    found = {}
+    layers = single["conductivity"].data.shape[1]
+    for index, name in enumerate(correlated_names(single)):
+        # The halfspace repeats the thickness above it.
+        columns = np.minimum(index * layers + np.arange(layers), value.shape[1] - 1)
+        units = "m" if name == "thickness" else "S/m"
+        for key, values, meaning, unit in (
+            (f"single_{name}", single[name].data, f"{name} before the correlation", units),
+            (f"correlated_{name}", 10 ** value[:, columns], f"correlated {name}", units),
+            (f"correlated_{name}_std", deviation[:, columns], "its deviation", "decades"),
+        ):
+            found[key] = variable("sounding layer", values, meaning, unit)
+    if "misfit" in single:
+        meaning = "PhiD before the correlation"
+        found["single_misfit"] = variable("sounding", single["misfit"].data, meaning)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class LastStep:
+    """Inverts a block again, from its correlated models and with them as the prior."""
+
+    earlier: Variables
+    each_alone: SoundingSolver
+    options: LateralCorrelation
+
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        good = np.flatnonzero(reasons == "")
+        part, solver = self._with_prior(problem).take(good), self.each_alone.solver
+        solver = replace(solver, hold_geometry=0)
+        if self.options.last_step == 2:
+            solver = replace(solver, max_iterations=0)
+        # Where the target is out of reach, striving for it would undo the correlation.
+        single = self.earlier["single_misfit"].data[good]
+        target = np.where(single > solver.target_misfit, _SLACK * single, solver.target_misfit)
+        objective = Objective(part, model_norm(part, self._regularisation(part)), solver, target)
+        start = objective.evaluate(
+            np.arange(len(part)), np.clip(part.reference, part.lower, part.upper), jacobian=False
+        )
+        solution = minimise(objective)
+        if self.options.last_step == 3:
+            self._undo_false_minima(objective, solution, good)
+        missed = (solution.status == Status.FITTED) & (solution.misfit > solver.target_misfit)
+        solution.status[missed] = Status.STALLED
+        misfit = np.full(len(reasons), np.nan)
+        misfit[good] = start.misfit
+        found = outcome_variables(objective, solution, reasons, self.each_alone.covariance)
+        found |= {k: v for k, v in self.earlier.items() if k.startswith(("single_", "correlated_"))}
+        found["correlated_misfit"] = variable("sounding", misfit, "PhiD of the correlated model")
+        return found
+
+    def _undo_false_minima(self, objective: Objective, solution: Solution, good: Integers) -> None:
+        """A sounding that a poor prior led into a false minimum gets its single model back."""
+        single = self._parameters(objective.problem.parameters, "single_{}")[good]
+        rows = np.flatnonzero(
+            ~(solution.misfit <= FALSE_MINIMUM * objective.target) & np.isfinite(single).all(axis=1)
+        )
+        at = objective.evaluate(rows, single[rows], jacobian=False)
+        at = at.take(~(solution.misfit[rows] <= at.misfit))
+        rows = at.soundings
+        solution.model[rows], solution.predicted[rows] = at.model, at.predicted
+        solution.misfit[rows], solution.status[rows] = at.misfit, Status.FITTED
+
+    def _parameters(self, parameters: ParameterLayout, pattern: str) -> Floats:
+        """Geometry and scale factors are not correlated, and keep their single values."""
+        return np.column_stack(
+            [
+                np.log10(side_by_side(self.earlier, pattern)),
+                *(self.earlier[f"inverted_{name}"].data for name in parameters.nuisances),
+            ]
+        )
+
+    def _with_prior(self, problem: Problem) -> Problem:
+        parameters, earlier = problem.parameters, self.earlier
+        reference = self._parameters(parameters, "correlated_{}")
+        std = problem.std.copy()
+        std[:, parameters.earth] = side_by_side(earlier, "correlated_{}_std")
+        return problem.with_prior(reference, std)
+
+    def _regularisation(self, problem: Problem) -> Regularisation:
+        """Every parameter counts by its variance alone, as in Eq. 1."""
+        parameters = problem.parameters
+        shares: dict[str, Any] = {
+            name: (group.stop - group.start) / parameters.layers
+            for name, group in parameters.groups.items()
+        }
+        return Regularisation(
+            **shares,
+            smoothness=0 if "thickness" in parameters.groups else self.options.vertical_std**-2,
+            vertical="von-karman",
+            form="unweighted",
+        )

@@ -1,0 +1,5 @@
+"""Sample-by-sample inversion (Brodie 2015): each sounding alone."""
+
+from aem.methods.contract import Method
+
+METHOD = Method("sbs", "sample by sample", f"{__name__}.run:EachAlone")

@@ -1,0 +1,141 @@
+"""Shares blocks of work among threads and MPI ranks, as each comes free.
+
+Rank 0 reads and writes all files, and computes too. Another rank sends it a finished block, or
+nothing at first, and gets the next block in reply. Rank 0 speaks only when spoken to, so no two
+ranks ever wait on each other.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from aem.methods.ranks import Ranks
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_POLL = 0.004  # s. MPI's own waiting would keep a processor busy.
+
+
+@contextlib.contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def share(
+    work: Callable[[Task], Outcome],
+    tasks: Iterator[tuple[int, Task]],
+    threads: int,
+    comm: "Intracomm | None",
+) -> Generator[tuple[int, Outcome], None, None]:
+    """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`."""
+    slots = _start_ranks(comm, work) if comm else 0
+    running: dict[Future[Outcome], int] = {}
+    with _pool(threads) as pool:
+
+        def refill() -> None:
+            while len(running) < _slots(work, threads) and (task := next(tasks, None)):
+                running[pool.submit(work, task[1])] = task[0]
+
+        refill()
+        while running or slots:
+            done = wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
+            if not running:
+                time.sleep(_POLL)
+            finished = [(running.pop(future), future.result()) for future in done]
+            refill()
+            while comm and slots and comm.iprobe():
+                rank, outcome = comm.recv()
+                task = next(tasks, None)
+                comm.send(task, dest=rank)
+                slots -= task is None
+                finished += [outcome] if outcome else []
+            yield from finished
+
+
+def _start_ranks(comm: "Intracomm", work: object) -> int:
+    """Returns the number of threads on the other ranks."""
+    for rank in range(1, comm.size):
+        comm.send(work, dest=rank)
+    return sum(comm.gather(0) or ())
+
+
+@dataclass(frozen=True)
+class Limited:
+    """Work of which each rank may do only so much at once, however many threads it has."""
+
+    work: Callable[[Any], Any]
+    at_once: int
+
+    def __call__(self, task: Any) -> Any:
+        return self.work(task)
+
+
+def _slots(work: object, threads: int) -> int:
+    return min(work.at_once, threads) if isinstance(work, Limited) else threads
+
+
+@dataclass(frozen=True)
+class _Together:
+    work: Callable[[Ranks, int], object]
+
+    def __call__(self, comm: "Intracomm", threads: int) -> None:
+        self.work(Ranks(comm), threads)
+
+
+def together(
+    work: Callable[..., Outcome], threads: int, comm: "Intracomm | None", *own: object
+) -> Outcome:
+    """On rank 0: have every rank call `work(ranks, threads)`. Only this one adds `own`."""
+    for rank in range(1, comm.size) if comm else ():
+        comm.send(_Together(work), dest=rank)  # type: ignore[union-attr]
+    return work(Ranks(comm), threads, *own)
+
+
+def dismiss(comm: "Intracomm", message: object) -> None:
+    """On rank 0: give every other rank the last word, which `serve` returns. It is not callable."""
+    for rank in range(1, comm.size):
+        comm.send(message, dest=rank)
+
+
+def serve(comm: "Intracomm", threads: int) -> Any:
+    """On the other ranks: do what rank 0 shares, until it dismisses this rank."""
+    while callable(work := _receive(comm)):
+        with threadpool_limits(1, "blas"):
+            if isinstance(work, _Together):
+                work(comm, threads)
+            else:
+                _serve_tasks(work, comm, threads)
+    return work
+
+
+def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) -> None:
+    comm.gather(slots := _slots(work, threads))
+    running: dict[Future[Any], int] = {}
+    outcomes: list[Any] = [None] * slots
+    with _pool(threads) as pool:
+        while outcomes:
+            for outcome in outcomes:
+                comm.send((comm.rank, outcome), dest=0)
+                if task := _receive(comm):
+                    running[pool.submit(work, task[1])] = task[0]
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            outcomes = [(running.pop(future), future.result()) for future in done]
+
+
+def _receive(comm: "Intracomm") -> Any:
+    while not comm.iprobe(source=0):
+        time.sleep(_POLL / 4)
+    return comm.recv(source=0)

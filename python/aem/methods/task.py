@@ -1,0 +1,76 @@
+"""What a method is given: soundings a block at a time, options, and whatever else is known."""
+
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Integers
+from aem.inversion.minimise import SoundingSolver
+from aem.inversion.placement import require_positions
+from aem.inversion.problem import Problem
+from aem.inversion.variables import data_variables, survey_variables
+from aem.survey.logs import BoreholeLog
+from aem.survey.result import Variables, join
+from aem.survey.survey import Survey
+
+if TYPE_CHECKING:
+    import xarray
+
+_READ_AT_ONCE, _NEIGHBOURS = 2048, 200  # soundings
+
+
+@dataclass(frozen=True)
+class Block:
+    survey: Survey
+    problem: Problem
+    reasons: NDArray[Any]  # why each sounding cannot be inverted; empty if it can
+
+    def described(self, found: Variables) -> Variables:
+        """What a method found, with the soundings' positions and data."""
+        return survey_variables(self.survey) | found | data_variables(self.survey, self.problem)
+
+
+class Soundings(Protocol):
+    """A survey, in memory or in a file."""
+
+    @property
+    def records(self) -> range | Integers:
+        """Each sounding's row in its source."""
+
+    @property
+    def read(self) -> Callable[[Any], Block]:
+        """Turns a parcel into a block. Both it and the parcel can be sent to another rank."""
+
+    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Any]]:
+        """The soundings, `size` at a time and numbered from 0; but not the numbers in `skip`."""
+
+
+@dataclass(frozen=True)
+class Task:
+    soundings: Soundings
+    sample: Block  # some soundings from all over the survey
+    solver: SoundingSolver  # the regularisation and the solver's options
+    options: Any  # the method's own
+    logs: Sequence[BoreholeLog] = ()
+    models: Mapping[str, "xarray.Dataset"] = field(default_factory=dict)  # by name, for messages
+    previous: "xarray.Dataset | None" = None
+    ranks: int = 1
+
+    def blocks(self, size: int = _READ_AT_ONCE) -> Iterator[Block]:
+        return (self.soundings.read(parcel) for _, parcel in self.soundings.parcels(size))
+
+    def read_whole(
+        self, describe: Callable[[Block], Variables]
+    ) -> tuple[Problem, NDArray[Any], Variables]:
+        """Every sounding, why each cannot be inverted, and what `describe` keeps of them."""
+        parts = ((one.problem, one.reasons, describe(one)) for one in self.blocks())
+        problems, reasons, described = zip(*parts, strict=True)
+        return Problem.join(problems), np.concatenate(reasons), join(described)
+
+    def require_positions(self) -> None:
+        """Raises InputError if the soundings have no positions, or have them in degrees."""
+        first, spread = next(self.blocks(_NEIGHBOURS)).survey, self.sample.survey
+        require_positions(np.r_[first.x, spread.x], np.r_[first.y, spread.y])

@@ -1,0 +1,17 @@
+"""3D modelling and inversion (Yang and Oldenburg). Its public names are in `aem.volume`."""
+
+from aem.methods.contract import Method
+from aem.methods.volume.options import Refinement
+
+EXTRA = ("3d", "discretize")
+METHOD = Method(
+    "3d",
+    "3D",
+    f"{__name__}.run:Volume",
+    Refinement,
+    "refinement",
+    accepts=("previous",),
+    result="volume",
+    threaded_blas=True,
+    extra=EXTRA,
+)

@@ -1,0 +1,62 @@
+"""A job's [refinement] table."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from aem._options import Options, option
+from aem.errors import OptionError
+
+
+class Refinement(Options):
+    """Invert in 3D, with adaptive mesh and sounding refinement (Yang and Oldenburg).
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.volume.Refinement(cell_sizes=[100, 50], tiles=(2, 2)).cell_sizes
+    (100.0, 50.0)
+    """
+
+    cell_sizes: Sequence[float] = option(
+        (), units="metres", unset="4, 2 and 1 times about the flying height"
+    )
+    """The width of the cells, from the first mesh to the last."""
+    tiles: tuple[int, int] | None = option(None, unset="enough to keep each within 24 cells")
+    """How many tiles to cut the last mesh into, east and north, such as [2, 2]."""
+    depth: float | None = option(None, units="metres", above=0, unset="6 times the last cell size")
+    """Down to this depth, cells are no thicker than the last mesh's are wide."""
+    soundings: int = option(40, above=0)
+    """The number of soundings in each update, at first."""
+    added_soundings: int = option(10, least=0)
+    """So many more are added whenever an update gains too little."""
+    tile_soundings: int = option(40, above=0)
+    """The number of soundings from within a tile. Half as many again come from round it."""
+    test_soundings: int = option(40, above=0)
+    """The number of soundings from which the misfit is estimated. Where there are enough, no update
+    uses them."""
+    min_improvement: float = option(10.0, units="percent", least=0)
+    """An update that lowers the estimated misfit by less than this gains too little."""
+    cooling: float = option(5.0, least=1)
+    """β falls by this factor after each whole update, unless the next would do well without."""
+    reference_weight: float = option(0.02, above=0)
+    """The weight on the change from the reference model, beside a weight of 1 on its horizontal
+    curvature from cell to cell."""
+    vertical_weight: float = option(1.0, least=0)
+    """The weight on its vertical curvature."""
+    seed: int = option(0, least=0)
+    """The seed from which soundings are drawn at random."""
+    memory_limit: float | None = option(
+        None, units="GB", least=0, changes_result=False, unset="its share of what is free"
+    )
+    """An inversion that would need more memory on a rank is refused."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["cell_sizes"] = sizes = tuple(map(float, self.cell_sizes))
+        if not all(0 < b < a for a, b in itertools.pairwise((math.inf, *sizes))):
+            raise OptionError(
+                "cell_sizes", f"cell_sizes is {list(sizes)}; they must be positive, and fall"
+            )
+        if self.tiles is not None and (len(self.tiles) != 2 or min(self.tiles) < 1):
+            raise OptionError("tiles", f"tiles is {self.tiles}; give two counts, as in [2, 2]")

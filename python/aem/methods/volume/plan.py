@@ -1,0 +1,203 @@
+"""All that is settled, and may be refused, before a 3D inversion starts."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem._arrays import Integers
+from aem._memory import require_memory
+from aem.errors import InputError, warn
+from aem.inversion.options import Solver
+from aem.inversion.placement import has_ground, require_positions
+from aem.inversion.problem import Problem, usable
+from aem.methods.volume import cholesky, mesh
+from aem.methods.volume.grids import Columns, Grid, Meshes, Tile
+from aem.methods.volume.maxwell import BLOCK, LEAST_GROUND
+from aem.methods.volume.options import Refinement
+from aem.methods.volume.refinement import Stage
+from aem.methods.volume.simulation import SMALLER, memory_needed
+from aem.methods.volume.soundings import Soundings
+from aem.physics.earth import depth_to_top
+from aem.spatial.lines import FlightLines
+from aem.survey.result import Variables
+from aem.survey.strays import without_strays
+
+if TYPE_CHECKING:
+    import xarray
+
+_SIZES = np.array([10, 20, 25, 40, 50, 80, 100])
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    soundings: Soundings
+    rows: Integers  # of those in the survey
+    columns: Columns
+    meshes: Meshes
+    tiles: list[Tile]  # none if the last mesh is inverted whole
+    typical: float  # S/m
+    options: Refinement
+    solver: Solver
+
+    @property
+    def whole_levels(self) -> range:
+        return range(len(self.meshes.sizes) - bool(self.tiles))
+
+    def _stage(
+        self, grid: Grid, inside: Integers, outside: Integers, tile: int, level: int
+    ) -> Stage:
+        problem, sizes = self.soundings.problem, self.meshes.sizes
+        layers = problem.parameters.groups["conductivity"]
+        bounds = (
+            max(problem.lower[:, layers].min(), np.log10(2 * LEAST_GROUND)),
+            problem.upper[:, layers].max(),
+        )
+        return Stage(
+            grid,
+            self.soundings,
+            inside,
+            outside,
+            tile,
+            sizes[level],
+            sizes[-1],
+            self.typical,
+            bounds,
+            self.options,
+            self.solver,
+        )
+
+    def whole_stage(self, level: int) -> Stage:
+        everyone = np.arange(len(self.soundings))
+        return self._stage(self.meshes.whole(level), everyone, everyone[:0], 0, level)
+
+    def tile_stage(self, index: int) -> Stage:
+        tile, x, y = self.tiles[index], self.soundings.x, self.soundings.y
+        inside = tile.holds(x, y)
+        outside = tile.holds(x, y, self.meshes.surround) & ~inside
+        return self._stage(
+            self.meshes.mixed(tile), np.flatnonzero(inside), np.flatnonzero(outside), index + 1, -1
+        )
+
+    def memory(self, grid: Grid, soundings: int) -> float:
+        """Bytes for one stage: two factorisations, and sensitivities after four additions."""
+        coils, options = self.soundings.coils, self.options
+        count = min(soundings + 4 * options.added_soundings, len(self.soundings))
+        jacobian = 3 * 4 * count * coils.rows * 0.75 * np.prod(grid.shape, dtype=float)
+        fields = memory_needed(grid.edges, coils, min(count, BLOCK), True)
+        return float(fields + cholesky.factor_bytes(grid.edges) + jacobian)
+
+    @property
+    def tile_memory(self) -> float:
+        count = 3 * self.options.tile_soundings // 2
+        return max((self.memory(self.meshes.mixed(one), count) for one in self.tiles), default=0)
+
+    @property
+    def whole_memory(self) -> float:
+        grids = map(self.meshes.whole, self.whole_levels)
+        return max((self.memory(grid, self.options.soundings) for grid in grids), default=0)
+
+
+def make_plan(
+    problem: Problem,
+    reasons: NDArray[Any],
+    places: Variables,
+    start: "xarray.Dataset | None",
+    options: Refinement,
+    solver: Solver,
+) -> Plan:
+    """`places` has each sounding's record, line, x, y and elevation. It may add to `reasons`."""
+    if "conductivity" not in problem.parameters.groups:
+        raise InputError("a 3D inversion solves for the conductivity; let the job solve for it")
+    if solver.norm != "l2":
+        raise InputError('a 3D inversion fits squares; set the norm to "l2"')
+    x, y, line, elevation = (places[name].data for name in ("x", "y", "line", "elevation"))
+    x, y, elevation = without_strays(x, y, elevation)
+    located = require_positions(x, y)
+    if not has_ground(elevation):
+        elevation = np.zeros(len(x))
+    reasons[(reasons == "") & ~(located & np.isfinite(elevation))] = (
+        "its position or elevation is null or stray"
+    )
+    rows = usable(reasons)
+    problem = _with_geometry(problem, start, places["record"].data).take(rows)
+    surface = x[rows], y[rows], elevation[rows]
+    soundings = Soundings.of(problem, FlightLines(*surface[:2], line[rows]))
+    conductivity, thickness = problem.group("conductivity"), problem.group("thickness")
+    columns = (
+        Columns(*surface[:2], depth_to_top(thickness), np.log10(conductivity))
+        if start is None
+        else _columns(start)
+    )
+    typical = float(10 ** np.median(columns.log_conductivity))
+
+    sizes = options.cell_sizes or _cell_sizes(soundings)
+    systems, depth = problem.data.systems, options.depth or 6 * sizes[-1]
+    # Data that are noisy to a few percent need less padding than a forward model does.
+    padding = 0.6 * mesh.padding_distance(systems, typical)
+    meshes = Meshes(surface, sizes, padding, mesh.thinnest(systems, sizes[-1], typical), depth)
+    tiles = meshes.tiles(options.tiles)
+    plan = Plan(
+        soundings, rows, columns, meshes, tiles if len(tiles) > 1 else [], typical, options, solver
+    )
+    stitched = 8 * 12 * np.prod(meshes.whole(-1).shape, dtype=float)
+    needed = max(plan.whole_memory, stitched)
+    what = (
+        f"inverting {np.ptp(x[rows]):,.0f} by {np.ptp(y[rows]):,.0f} m in cells of "
+        f"{', '.join(f'{one:g}' for one in sizes)} m"
+    )
+    require_memory(needed, what, SMALLER, options.memory_limit, others=1)
+    require_memory(plan.tile_memory, f"a tile, in {what},", SMALLER, options.memory_limit, others=1)
+    return plan
+
+
+def _cell_sizes(soundings: Soundings) -> tuple[float, ...]:
+    finest = float(_SIZES[np.abs(np.log(_SIZES / np.median(soundings.height))).argmin()])
+    extent = max(np.ptp(soundings.x), np.ptp(soundings.y))
+    return tuple(
+        finest * factor for factor in (4, 2, 1) if factor == 1 or extent > 8 * finest * factor
+    )
+
+
+def _columns(start: "xarray.Dataset") -> Columns:
+    if missing := [
+        name
+        for name in ("x", "y", "conductivity", "thickness")
+        if name not in getattr(start, "variables", ())
+    ]:
+        raise InputError(f"the starting models have no {missing[0]}; give a layered result")
+    with np.errstate(all="ignore"):
+        values = np.log10(start.conductivity.to_numpy())
+    found = Columns(
+        start.x.to_numpy(),
+        start.y.to_numpy(),
+        depth_to_top(start.thickness.to_numpy()[:, :-1]),
+        values,
+    )
+    whole = np.isfinite(np.column_stack(found)).all(axis=1)
+    if not whole.any():
+        raise InputError("none of the starting models has both a position and its layers")
+    return Columns(*(one[whole] for one in found))
+
+
+def _with_geometry(problem: Problem, start: "xarray.Dataset | None", records: Integers) -> Problem:
+    """What the job solves for beside the earth is held: as a 1D result found it, if any."""
+    parameters, values, held = problem.parameters, problem.values.copy(), []
+    for name, index in parameters.nuisances.items():
+        column = parameters.value_index[index]
+        if (
+            start is None
+            or f"inverted_{name}" not in start
+            or not np.array_equal(start.record, records)
+        ):
+            held.append(name)
+        else:
+            found = start[f"inverted_{name}"].to_numpy()
+            values[:, column] = np.where(np.isfinite(found), found, values[:, column])
+    if held:
+        warn(
+            f"a 3D inversion does not solve for {', '.join(held)}, so these stay at their "
+            "references; to use solved values, start from this job's 1D result"
+        )
+    return replace(problem, values=values)

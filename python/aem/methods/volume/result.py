@@ -1,0 +1,70 @@
+"""The variables of a 3D result."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aem.methods.volume.plan import Plan
+from aem.methods.volume.refinement import Row
+from aem.methods.volume.workflow import Outcome
+from aem.survey.result import Variables, variable
+
+_HISTORY = {
+    "tile": ("from 1; 0 for the whole survey", ""),
+    "cell_size": ("of the mesh's core", "m"),
+    "soundings": ("in the update", ""),
+    "misfit_before": ("PhiD of the test soundings", ""),
+    "misfit_after": ("the same, after the update", ""),
+    "early_misfit": ("the same, in the first quarter of the windows", ""),
+    "trade_off": ("beta", ""),
+    "step_length": ("0 if the update was not kept", ""),
+    "solver_iterations": ("conjugate-gradient iterations", ""),
+    "seconds": ("by the clock", "s"),
+}
+
+
+def volume_variables(
+    plan: Plan, outcome: Outcome, given: Variables, reasons: NDArray[Any]
+) -> Variables:
+    """`given` has the whole survey's positions and data."""
+    grid, problem = outcome.grid, plan.soundings.problem.take(outcome.checked)
+    conductivity = np.where(grid.is_ground, 10**outcome.model, np.nan)
+    found = {
+        "conductivity": variable(
+            "level northing easting", conductivity, "conductivity; NaN in the air", "S/m"
+        )
+    }
+    for name, centres, nodes in zip(
+        ("easting", "northing", "level"), grid.centres, grid.nodes, strict=True
+    ):
+        found[name] = variable(name, centres, "of the cells' centres", "m")
+        found[f"{name}_edge"] = variable(f"{name}_edge", nodes, "of the cells' faces", "m")
+    found["ground"] = variable(
+        "northing easting", grid.ground, "elevation of the mesh's ground", "m"
+    )
+
+    weight, checked = problem.inverse_noise, plan.rows[outcome.checked]
+    squares = np.where(weight > 0, (problem.observed - outcome.predicted) * weight, 0) ** 2
+    predicted, misfit = np.full(given["observed"].data.shape, np.nan), np.full(len(reasons), np.nan)
+    predicted[checked] = outcome.predicted[:, problem.data.given_order]
+    misfit[checked] = squares.sum(axis=1) / np.count_nonzero(weight, axis=1)
+    overall, used = (
+        squares.sum() / np.count_nonzero(weight),
+        np.isin(np.arange(len(reasons)), plan.rows[outcome.used]),
+    )
+    found |= {
+        "predicted": given["observed"]._replace(
+            data=predicted,
+            attrs=given["observed"].attrs
+            | {"long_name": "the model's response, where it was checked"},
+        ),
+        "misfit": variable("sounding", misfit, "PhiD, where the model was checked"),
+        "overall_misfit": variable("", np.array(overall), "PhiD of those soundings"),
+        "used": variable("sounding", used.astype(np.int8), "1 if in a last update"),
+        "reason": variable("sounding", reasons, "why it was left out; empty if it was not"),
+    }
+    history = np.reshape(outcome.history, (-1, len(Row._fields)))
+    for name, column in zip(Row._fields, history.T, strict=True):
+        found[f"history_{name}"] = variable("iteration", column, *_HISTORY[name])
+    return given | found

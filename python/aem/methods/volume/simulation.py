@@ -1,0 +1,210 @@
+"""The response of a 3D earth, and its sensitivities."""
+
+import contextlib
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from discretize import TensorMesh, TreeMesh
+from numpy.typing import ArrayLike, NDArray
+
+from aem._arrays import Floats, frozen_floats
+from aem._memory import require_memory
+from aem.errors import InputError, require_choice
+from aem.inversion.data_layout import Coil, DataLayout, DataSeries
+from aem.methods.volume import backward_euler, cholesky, krylov
+from aem.methods.volume.coils import Coils, place_coils
+from aem.methods.volume.maxwell import BLOCK, LEAST_GROUND, Maxwell
+from aem.physics.engine import thread_count
+from aem.physics.forward import Response
+from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
+from aem.physics.system import System
+from aem.survey.result import block_slices
+
+SMALLER = "choose larger cells or a smaller area"
+_KEPT_VECTORS = 30  # of each loop, for its sensitivities
+
+
+class Simulation:
+    """One earth, factorised once for any soundings of one survey."""
+
+    def __init__(self, mesh: TensorMesh, conductivity: Floats, coils: Coils, threads: int) -> None:
+        self.maxwell = Maxwell(mesh, conductivity)
+        self._stepper = self.maxwell.stepper(krylov.step_length(coils), threads)
+
+    def respond(
+        self, coils: Coils, tolerance: float, jacobian: NDArray[np.floating] | None = None
+    ) -> Floats:
+        """(sounding, row). Fills `jacobian`, (sounding, row, cell of ground), if given one."""
+        found = np.empty((len(coils), coils.rows))
+        blocks = max(math.ceil(len(coils) / BLOCK), 1)
+        for rows in block_slices(len(coils), math.ceil(len(coils) / blocks) or 1):
+            part = None if jacobian is None else jacobian[rows]
+            found[rows] = krylov.respond(
+                self.maxwell, self._stepper, coils.take(rows), tolerance, part
+            )
+        return found
+
+    def close(self) -> None:
+        self._stepper.close()
+
+
+def memory_needed(edges: int, coils: Coils, count: int, sensitivities: bool) -> float:
+    """Bytes for a factorisation, and the fields of `count` soundings at once; not the Jacobian."""
+    vectors = 8 + len(coils.radii) * (1 + 0.7 * _KEPT_VECTORS * sensitivities)
+    return float(cholesky.factor_bytes(edges) + edges * (1500 + 8 * vectors * count))
+
+
+def forward(
+    system: System,
+    mesh: TensorMesh | TreeMesh,
+    conductivity: ArrayLike,
+    *,
+    x: ArrayLike,
+    y: ArrayLike,
+    geometry: Geometry,
+    elevation: ArrayLike = 0.0,
+    heading: ArrayLike = 90.0,
+    derivatives: Iterable[str] = (),
+    integrator: str = "krylov",
+    tolerance: float | None = None,
+    threads: int | None = None,
+) -> Response:
+    """Model a system over a 3D earth, by finite volumes.
+
+    x, y, elevation, heading and the geometry's elements broadcast against each other.
+
+    Parameters
+    ----------
+    system : System
+        The waveform, windows and units.
+    mesh : discretize.TensorMesh or discretize.TreeMesh
+        A 3D mesh with z up, such as `design_mesh` makes.
+    conductivity : array_like
+        S/m in each of its cells, (cell,). Below 1e-6 a cell is air.
+    x, y : array_like
+        The transmitter's position, in metres.
+    geometry : Geometry
+        Its height is measured from `elevation`.
+    elevation : array_like, default 0
+        The ground's, in metres.
+    heading : array_like, default 90
+        The flight's, in degrees clockwise from north, which is +y.
+    derivatives : list of str, default ()
+        It may hold "conductivity", which gives (..., 3, window, cell), per S/m, and 0 in the air.
+    integrator : "krylov" or "backward-euler", default "krylov"
+        The first needs one factorisation. The second is Yang and Oldenburg's, with one for each
+        step length; it is slower, and gives no derivatives.
+    tolerance : float, default 0.001
+        Krylov's steps end when the windows change by less than this fraction.
+    threads : int, optional
+        By default all processors.
+
+    Returns
+    -------
+    Response
+        As from `aem.forward`.
+
+    Raises
+    ------
+    InputError
+        If a coil is not in the air, or the mesh needs more memory than there is.
+
+    Examples
+    --------
+    >>> import aem
+    >>> system = aem.builtin_system("helicopter-low")
+    >>> mesh = aem.volume.design_mesh(system, x=0, y=0, cell_size=100, conductivity=0.01)
+    >>> cells = [0.01 if z < 0 else 1e-8 for z in mesh.cell_centers[:, 2]]
+    >>> response = aem.volume.forward(system, mesh, cells, x=0, y=0, geometry=aem.Geometry(100))
+    >>> response.secondary.shape
+    (3, 18)
+    """
+    names = [derivatives] if isinstance(derivatives, str) else list(derivatives)
+    for name in names:
+        require_choice("a derivative in 3D", name, ("conductivity",))
+    require_choice("the integrator", integrator, ("krylov", "backward-euler"))
+    if integrator != "krylov" and (names or tolerance is not None):
+        raise InputError('derivatives and tolerance serve only integrator="krylov"')
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"tolerance is {tolerance}; it must be above 0 and below 1")
+    cells = _checked_cells(mesh, conductivity)
+    batch, places, poses = _soundings(x, y, elevation, heading, geometry)
+    data = DataLayout((system,), tuple(DataSeries((Coil(0, name),), False) for name in COMPONENTS))
+    coils, workers = place_coils(data, places[:, :3], places[:, 3], poses), thread_count(threads)
+    _require_in_air(mesh, cells, coils)
+
+    held = min(len(coils), BLOCK) if integrator == "krylov" else len(coils)
+    needed = memory_needed(mesh.n_edges, coils, held, bool(names))
+    require_memory(
+        needed + 16 * len(names) * len(coils) * coils.rows * len(cells),
+        f"a mesh of {len(cells):,} cells",
+        SMALLER,
+    )
+    shape, found = (*batch, 3, len(system.times)), {}
+    if integrator != "krylov":
+        secondary = backward_euler.respond(Maxwell(mesh, cells), coils, workers)
+    else:
+        with contextlib.closing(Simulation(mesh, cells, coils, workers)) as simulation:
+            ground = simulation.maxwell.is_ground
+            jacobian = np.empty((len(coils), coils.rows, ground.sum())) if names else None
+            secondary = simulation.respond(coils, tolerance or 1e-3, jacobian)
+        if jacobian is not None:
+            found["conductivity"] = np.zeros((*shape, len(cells)))
+            found["conductivity"][..., ground] = jacobian.reshape(*shape, -1)
+    primary = data.forward_model().primary(poses).reshape(*batch, 3)
+    return Response(primary, secondary.reshape(shape), found, {})
+
+
+def _checked_cells(mesh: TensorMesh, conductivity: ArrayLike) -> Floats:
+    if not isinstance(mesh, TensorMesh | TreeMesh) or mesh.dim != 3:
+        raise InputError(
+            "the mesh must be a 3D TensorMesh or TreeMesh of discretize; see design_mesh"
+        )
+    cells = frozen_floats("conductivity", conductivity)
+    if cells.shape != (mesh.n_cells,):
+        raise InputError(
+            f"conductivity has the shape {cells.shape}; give one for each of the mesh's "
+            f"{mesh.n_cells} cells, in its order"
+        )
+    if len(wrong := np.flatnonzero(~((cells >= 0) & (cells <= 1e8)))):
+        raise InputError(
+            f"conductivity[{wrong[0]}] is {cells[wrong[0]]}; give 0 to 1e8 S/m, and 1e-8 for air"
+        )
+    return cells
+
+
+def _soundings(
+    x: ArrayLike, y: ArrayLike, elevation: ArrayLike, heading: ArrayLike, geometry: Geometry
+) -> tuple[tuple[int, ...], Floats, Floats]:
+    """The batch's shape; each sounding's x, y, elevation and heading; and its geometry."""
+    given = {"x": x, "y": y, "elevation": elevation, "heading": heading}
+    given |= dict(zip(ELEMENTS, np.moveaxis(stack_elements(geometry), -1, 0), strict=True))
+    arrays = [frozen_floats(name, one) for name, one in given.items()]
+    try:
+        rows = np.stack(np.broadcast_arrays(*arrays), axis=-1)
+    except ValueError:
+        raise InputError(
+            "x, y, elevation, heading and the geometry do not broadcast together"
+        ) from None
+    if not rows.size or not np.isfinite(rows).all():
+        raise InputError("x, y, elevation, heading and the geometry must be finite, and not empty")
+    flat = rows.reshape(-1, len(given))
+    return rows.shape[:-1], flat[:, :4], np.ascontiguousarray(flat[:, 4:])
+
+
+def _require_in_air(mesh: TensorMesh, cells: Floats, coils: Coils) -> None:
+    points = coils.centres.reshape(-1, 3)
+    far = mesh.origin + np.array([one.sum() for one in mesh.h])
+    wrong, where = ~((points > mesh.origin) & (points < far)).all(axis=1), "outside the mesh"
+    if not wrong.any():
+        wrong, where = (
+            cells[mesh.point2index(points)] >= LEAST_GROUND,
+            "in the ground, whose cells are 1e-6 S/m or more",
+        )
+    if wrong.any():
+        place = ", ".join(f"{one:g}" for one in points[wrong.argmax()])
+        raise InputError(
+            f"a coil of sounding {wrong.argmax() // len(coils.radii)}, at ({place}), is {where}; "
+            "check x, y, the elevation and the air's conductivity"
+        )

@@ -1,0 +1,94 @@
+"""The Billabong Creek workflow."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray
+
+import aem
+from aem.jobs.running.checkpoint import Checkpoint
+from aem.methods.three_pass import passes as three_pass
+from aem.methods.three_pass.passes import tapered_reference
+from helpers.examples import example
+from helpers.projects import command
+from helpers.synthetic import SMOOTH, helicopter_survey, observe
+
+
+def test_the_last_reference_is_table_6():
+    tops = np.array([[0, 40, 52.5, 65, 77.5, 90, 300]] * 2)
+    reference, std = tapered_reference(
+        tops, np.array([40, 40]), np.array([1, 1e-3]), aem.ThreePass()
+    )
+    np.testing.assert_allclose(10**reference, [[1, 1, 0.1, 0.01, 0.01, 0.01, 0.01], [0.01] * 7])
+    np.testing.assert_allclose(std[0], [3, 3, 3, 3, 2, 1, 1])
+
+
+def test_three_passes_beat_one_with_the_wrong_geometry():
+    script = example("three_pass")
+    survey, logs = script.fly(4, 30)
+    one, three = script.invert(survey).values()
+    scores = [aem.products.compare_logs(result, logs).r_squared for result in (one, three)]
+    assert scores[1] > scores[0] + 0.3 and three.misfit.median() <= 1
+    assert three.reference_txrx_dz.mean() == pytest.approx(-45, abs=1)
+    assert len(np.unique(three.reference_rx_pitch)) == 4
+    true_depth = script.earth(survey.x - 5e5, survey.y - 6e6).thickness.sum(axis=1)
+    assert np.corrcoef(three.regolith_depth, true_depth)[0, 1] > 0.7
+
+
+@pytest.mark.parametrize("stage", ["halfspace-", "layers-"])
+def test_a_job_resumes_between_passes(project, monkeypatch, stage):
+    arguments, save, saved = (
+        ("invert", project.con(), "--method", "three-pass"),
+        Checkpoint.save,
+        [],
+    )
+    whole = project.run(project.con(), method="three-pass", output=project.folder / "whole")
+
+    def save_and_stop(self, index, block, name=""):
+        save(self, index, block, name)
+        saved.append(name)
+        if name == stage:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    assert [command(*arguments, "--threads", 1).exit_code for _ in range(2)] == [130, 0]
+    assert saved == ["halfspace-", "layers-", ""] and whole.misfit.max() <= 1
+    xarray.testing.assert_identical(aem.open_result(project.result), whole)
+
+
+def test_what_cannot_work_is_refused_before_the_first_pass(project):
+    for change, message in (
+        (("depth = 140", "thickness = { value = 20, std = 1 }"), "fixed layers"),
+        (('x = "Easting"', ""), "needs each sounding's position"),
+    ):
+        outcome = command("check", project.toml(change), "--method", "three-pass")
+        assert outcome.exit_code == 2 and message in outcome.output
+
+
+def test_a_measured_height_keeps_its_variation_and_is_not_dragged_off():
+    height = 40 + 15 * np.sin(np.arange(30) / 3)
+    data = observe(
+        aem.builtin_system("central-loop"), aem.Earth([0.05, 0.01], [20]), aem.Geometry(height)
+    )
+    survey = aem.Survey(
+        [data], aem.Geometry(height), x=1e3 + 20 * np.arange(30), y=1e3, elevation=0
+    )
+    geometry = {"tx_height": aem.Prior(height, 1)}
+    result = aem.invert(survey, **SMOOTH, geometry=geometry, method=aem.ThreePass())
+    assert result.misfit.max() <= 1 and np.abs(result.inverted_tx_height - height).max() < 3
+
+
+def test_a_sounding_stranded_by_its_regolith_is_tried_again(monkeypatch):
+    def hopeless(depth_top, *_):
+        return np.full(depth_top.shape, 3.0), np.full(depth_top.shape, 1e-3)
+
+    monkeypatch.setattr(three_pass, "tapered_reference", hopeless)
+    survey = replace(helicopter_survey(6), x=1e3 + 20 * np.arange(6), y=1e3)
+    assert aem.invert(survey, **SMOOTH, method=aem.ThreePass()).misfit.max() <= 1
+
+
+def test_a_survey_without_basement_is_warned_of(project):
+    with pytest.warns(aem.AemWarning, match="stays above 1e-05 S/m .* raise threshold"):
+        result = project.run(project.toml(), method=aem.ThreePass(threshold=1e-5))
+    assert result.method == "three-pass" and "threshold = 1e-05" in result.job

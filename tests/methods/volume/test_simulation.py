@@ -1,0 +1,167 @@
+"""The 3D forward model and its sensitivities."""
+
+import discretize
+import numpy as np
+import pytest
+
+import aem
+from aem.methods.volume import cholesky
+from aem.volume import design_mesh, forward
+from helpers.synthetic import TEMPEST
+from helpers.volumes import layers_on, simpeg_step_off, small_mesh, step_off, with_block
+
+HALFSPACE, LAYERS = aem.Earth(0.03), aem.Earth([0.02, 0.3, 0.005], [20, 30])
+STEP_OFF, SHORT = step_off(np.geomspace(1e-4, 1e-2, 21)), step_off(np.geomspace(1e-4, 1e-3, 6))
+OFFSET = aem.Geometry(40, txrx_dx=-20, txrx_dz=2)
+
+
+def error(system, earth, geometry, cell_size, **options):
+    """From the 1D model, (component, window)."""
+    ground = options.get("elevation", 0.0)
+    mesh = design_mesh(system, x=7, y=3, cell_size=cell_size, conductivity=0.03, elevation=ground)
+    found = forward(
+        system, mesh, layers_on(mesh, earth, ground), x=7, y=3, geometry=geometry, **options
+    )
+    exact = aem.forward(system, earth, geometry)
+    np.testing.assert_array_equal(found.primary, exact.primary)
+    with np.errstate(all="ignore"):
+        return np.abs(found.secondary / exact.secondary - 1)
+
+
+def test_a_step_off_matches_the_layered_model_better_as_the_mesh_is_refined():
+    worst = [error(STEP_OFF, HALFSPACE, aem.Geometry(50), size)[2].max() for size in (100, 50, 25)]
+    assert worst[0] > worst[1] > worst[2] and worst[1] < 0.05
+    assert error(STEP_OFF, LAYERS, aem.Geometry(50), 25)[2].max() < 0.05
+
+
+@pytest.mark.parametrize("earth", [HALFSPACE, LAYERS], ids=["halfspace", "layers"])
+def test_a_real_system_matches_the_layered_model(shared, earth):
+    system = aem.read_system(shared / "data/menindee-skytem/high-moment.stm")
+    geometry = aem.Geometry(35, txrx_dx=-12.6, txrx_dz=2.2)
+    assert error(system, earth, geometry, 25)[[0, 2]].max() < 0.05
+
+
+def test_b_fields_of_a_tilted_bird_on_any_heading_over_raised_ground():
+    geometry = aem.Geometry(120, 3, 4, 5, -108, 30, -52, 2, 5, 3)
+    assert error(TEMPEST, HALFSPACE, geometry, 50, heading=200, elevation=312.5).max() < 0.05
+
+
+def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
+    # X is due to the slope alone.
+    angle, across, x = np.radians(15), np.linspace(-200, 200, 9), np.array([-50, 0, 50.0])
+
+    def ground(east):
+        return 300 + np.tan(angle) * east
+
+    mesh = design_mesh(
+        SHORT, x=across, y=0, cell_size=50, conductivity=0.03, elevation=ground(across)
+    )
+    cells = layers_on(mesh, HALFSPACE, ground(mesh.cell_centers[:, 0]))
+    found = forward(SHORT, mesh, cells, x=x, y=0, elevation=ground(x), geometry=aem.Geometry(60))
+    tilted = aem.Geometry(60 * np.cos(angle), tx_pitch=15, rx_pitch=15)
+    exact = aem.forward(SHORT, HALFSPACE, tilted).secondary
+    assert np.abs(found.secondary[:, 2] / exact[2] - 1).max() < 0.05
+    assert np.abs(found.secondary[:, 0] / exact[0] - 1).max() < 0.1
+
+
+def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
+    mesh, factorise, made = small_mesh(), cholesky.factorise, []
+    monkeypatch.setattr(cholesky, "factorise", lambda *given: made.append(1) or factorise(*given))
+    stepped, krylov = (
+        forward(
+            SHORT, mesh, with_block(mesh), x=[-50, 0, 45], y=10, geometry=OFFSET, integrator=name
+        ).secondary
+        for name in ("backward-euler", "krylov")
+    )
+    assert len(made) == 3 + 1
+    assert (np.abs(stepped - krylov) < 0.01 * np.linalg.norm(krylov, axis=1, keepdims=True)).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_over_a_block_it_agrees_with_simpeg():
+    # SimPEG needs fine cells at the coils too, and its time steps are some 3% out.
+    mesh, geometry = small_mesh(half=120, pace=1.6, air=4), aem.Geometry(70, txrx_dx=-40)
+    found = forward(SHORT, mesh, with_block(mesh), x=[0, 80], y=0, geometry=geometry).secondary[
+        :, [0, 2]
+    ]
+    places = np.array([[0, 0, 70.0], [80, 0, 70]])
+    theirs = simpeg_step_off(mesh, with_block(mesh), SHORT.times, places, np.array([-40, 0, 0]))
+    assert (np.abs(found - theirs) < 0.1 * np.abs(theirs[:, 1:])).all()
+    assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.5
+
+
+@pytest.fixture(scope="module")
+def linearised():
+    mesh = small_mesh()
+    cells = with_block(mesh)
+
+    def respond(model, geometry=OFFSET, x=10, **options):
+        return forward(SHORT, mesh, model, x=x, y=5, geometry=geometry, tolerance=1e-7, **options)
+
+    direction = cells * np.random.default_rng(0).normal(size=len(cells)) * (cells > 1e-8)
+    return respond, cells, direction, respond(cells, derivatives=["conductivity"])
+
+
+def test_the_taylor_remainder_is_of_second_order(linearised):
+    respond, cells, direction, at = linearised
+    slope = at.derivatives["conductivity"] @ direction
+    remainders = [
+        np.linalg.norm(
+            (respond(cells + size * direction).secondary - at.secondary - size * slope)
+            / at.secondary[2]
+        )
+        for size in (0.1, 0.03, 0.01)
+    ]
+    np.testing.assert_allclose(
+        np.diff(np.log(remainders)) / np.diff(np.log([0.1, 0.03, 0.01])), 2, atol=0.1
+    )
+
+
+def test_the_adjoint_gives_the_change_in_a_weighted_sum(linearised):
+    respond, cells, direction, at = linearised
+    weights = np.random.default_rng(1).normal(size=(3, 6)) / at.secondary[2]
+    gradient = np.tensordot(weights, at.derivatives["conductivity"], 2)
+    ahead, behind = (respond(cells + size * direction).secondary for size in (1e-3, -1e-3))
+    assert gradient @ direction == pytest.approx(
+        np.sum(weights * (ahead - behind)) / 2e-3, rel=1e-3
+    )
+    swapped = respond(cells, aem.Geometry(42, txrx_dx=20, txrx_dz=-2), x=-10)
+    np.testing.assert_allclose(swapped.secondary[2], at.secondary[2], rtol=1e-5)
+
+
+def test_both_solvers_agree(linearised, monkeypatch):
+    respond, cells, _, at = linearised
+    monkeypatch.setenv("AEM_SPARSE_SOLVER", "cholmod")
+    np.testing.assert_allclose(respond(cells).secondary[2], at.secondary[2], rtol=1e-5)
+
+
+def test_a_tree_mesh_serves():
+    mesh = discretize.TreeMesh([[(20, 128)]] * 3, "CCC", diagonal_balance=True)
+    mesh.refine_ball([[0, 0, 0]] * 3, [110, 250, 560], [7, 6, 5])
+    found = forward(SHORT, mesh, layers_on(mesh, HALFSPACE), x=0, y=0, geometry=OFFSET)
+    exact = aem.forward(SHORT, HALFSPACE, OFFSET)
+    np.testing.assert_allclose(found.secondary[2], exact.secondary[2], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x": 1e5}, "outside the mesh"),
+        ({"elevation": -100}, "in the ground"),
+        ({"conductivity": [0.1, 0.2]}, "one for each of the mesh's"),
+        ({"derivatives": ["thickness"]}, "a derivative in 3D"),
+        ({"integrator": "backward-euler", "tolerance": 0.1}, "serve only"),
+        ({"y": [0, np.nan]}, "must be finite"),
+    ],
+)
+def test_what_cannot_be_modelled_is_refused(changes, message):
+    mesh = small_mesh()
+    arguments = {"conductivity": with_block(mesh), "x": 0, "y": 0, "geometry": OFFSET}
+    with pytest.raises(aem.InputError, match=message):
+        forward(SHORT, mesh, **arguments | changes)
+
+
+def test_a_mesh_too_large_is_refused_before_it_is_factorised():
+    mesh = design_mesh(SHORT, x=[0, 1e4], y=[0, 1e4], cell_size=25, conductivity=0.03)
+    with pytest.raises(aem.InputError, match="GB of memory"):
+        forward(SHORT, mesh, np.full(mesh.n_cells, 1e-8), x=0, y=0, geometry=OFFSET)
