@@ -1,66 +1,32 @@
-from . import products, volume
-from ._native import get_cmake_dir, get_include, get_library_dir, get_pkgconfig_dir
-from .errors import AemWarning, InputError
-from .formats.logs.reading import read_logs
-from .formats.models.reading import read_models
-from .formats.models.result_file import open_result
-from .formats.systems.reading import read_system
-from .formats.tables.reading import read_table
-from .formats.tables.table import Table
-from .inversion.options import Regularisation, Solver
-from .inversion.parameters import Prior
-from .jobs.running.run import run
-from .methods.all_at_once.options import AllAtOnce
-from .methods.invert import invert
-from .methods.lateral_correlation.correlate import correlate
-from .methods.lateral_correlation.options import LateralCorrelation
-from .methods.three_pass.options import ThreePass
-from .physics.builtin import builtin_system
-from .physics.earth import Earth, layer_thicknesses
-from .physics.forward import Response, forward
-from .physics.geometry import Geometry
-from .physics.system import LowPassFilter, System
-from .survey.logs import BoreholeLog
-from .survey.noise import estimate_noise, noise_model
-from .survey.survey import Observations, Survey
+from . import datasets as datasets, products as products, volume as volume
+from ._native import (
+    get_cmake_dir as get_cmake_dir,
+    get_include as get_include,
+    get_library_dir as get_library_dir,
+    get_pkgconfig_dir as get_pkgconfig_dir,
+)
+from .errors import AemWarning as AemWarning, InputError as InputError
+from .formats.logs.reading import read_logs as read_logs
+from .formats.models.reading import read_models as read_models
+from .formats.models.result_file import open_result as open_result
+from .formats.systems.reading import read_system as read_system
+from .formats.tables.reading import read_table as read_table
+from .formats.tables.table import Table as Table
+from .inversion.options import Regularisation as Regularisation, Solver as Solver
+from .inversion.parameters import Prior as Prior
+from .jobs.running.run import run as run
+from .methods.all_at_once.options import AllAtOnce as AllAtOnce
+from .methods.invert import invert as invert
+from .methods.lateral_correlation.correlate import correlate as correlate
+from .methods.lateral_correlation.options import LateralCorrelation as LateralCorrelation
+from .methods.three_pass.options import ThreePass as ThreePass
+from .physics.builtin import builtin_system as builtin_system
+from .physics.earth import Earth as Earth, layer_thicknesses as layer_thicknesses
+from .physics.forward import Response as Response, forward as forward
+from .physics.geometry import Geometry as Geometry
+from .physics.system import LowPassFilter as LowPassFilter, System as System
+from .survey.logs import BoreholeLog as BoreholeLog
+from .survey.noise import estimate_noise as estimate_noise, noise_model as noise_model
+from .survey.survey import Observations as Observations, Survey as Survey
 
 __version__: str
-__all__ = [
-    "AemWarning",
-    "AllAtOnce",
-    "BoreholeLog",
-    "Earth",
-    "Geometry",
-    "InputError",
-    "LateralCorrelation",
-    "LowPassFilter",
-    "Observations",
-    "Prior",
-    "Regularisation",
-    "Response",
-    "Solver",
-    "Survey",
-    "System",
-    "Table",
-    "ThreePass",
-    "__version__",
-    "builtin_system",
-    "correlate",
-    "estimate_noise",
-    "forward",
-    "get_cmake_dir",
-    "get_include",
-    "get_library_dir",
-    "get_pkgconfig_dir",
-    "invert",
-    "layer_thicknesses",
-    "noise_model",
-    "open_result",
-    "products",
-    "read_logs",
-    "read_models",
-    "read_system",
-    "read_table",
-    "run",
-    "volume",
-]

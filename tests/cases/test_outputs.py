@@ -33,6 +33,7 @@ def test_a_name_that_is_only_partly_understood_is_refused(case):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on a file's size")
 @pytest.mark.parametrize("missing", [1_000, 30_000])
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_broken_grid(case, missing):
     import resource
 

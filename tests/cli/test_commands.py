@@ -20,13 +20,14 @@ def test_help_loads_no_heavy_package():
     )
 
 
-def test_the_demo_finds_its_valley_and_draws_it(tmp_path):
+@pytest.mark.slow
+def test_the_demo_finds_its_channel_and_draws_it(tmp_path):
     outcome = command("demo", tmp_path)
     assert outcome.exit_code == 0 and "Warning" not in outcome.output
     assert (tmp_path / "section.png").read_bytes().startswith(b"\x89PNG")
     result = aem.open_result(tmp_path / "output/inversion.output.nc")
     deep = result.conductivity.where(abs(result.depth_top - 70) < 8).mean("layer")
-    assert deep[240] > 0.1 > 0.02 > deep[40] and result.misfit.median() <= 1
+    assert deep[685] > 0.1 > 0.02 > deep[620] and result.misfit.median() <= 1
     assert command("demo", tmp_path).exit_code == 2
 
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import aem
 from aem.formats.units import declared_unit, parse_unit, split_name

@@ -4,8 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import aem
 from aem import _core
@@ -188,6 +187,7 @@ def test_a_wrong_gex_file_is_refused(tmp_path, old, new, words):
         read(tmp_path, replaced(GEX, (old, new)), "a.gex", channel=2)
 
 
+@pytest.mark.slow
 def test_a_contractors_waveform_table_serves_as_it_is(shared, tmp_path):
     folder = shutil.copytree(
         shared / "data/caber-vtem", tmp_path / "a", copy_function=shutil.copyfile

@@ -4,8 +4,7 @@ import re
 import aseg_gdf2
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import aem
 from aem.formats.staging import staged

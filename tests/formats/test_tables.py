@@ -1,8 +1,7 @@
 import netCDF4
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import aem
 from aem.formats.tables._tokeniser import Tokeniser, to_number

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 import aem
-from aem.methods.volume import cholesky
-from aem.methods.volume import mesh as design
+from aem.methods.volume import cholesky, mesh as design
 
 
 def step_off(times, output="dB/dt"):

@@ -167,7 +167,7 @@ def test_a_control_file_means_what_python_does(project):
 def test_the_command_reports_iterations_and_logs(project):
     job = project.toml(ELEVATION, more=EXACT)
     checked = command("check", job, "--method", "aao").output
-    assert "all at once within 300 m" in checked and "GB" in checked
+    assert "Neighbours    within 300 m" in checked and "GB" in checked
     output = command("invert", job, "--method", "aao").output
     assert "Iteration 4: PhiD" in output and "Whole survey" in output and "Logs: 1 of 1" in output
     assert "no effect without --method aao" in command("invert", job, "--overwrite").output
@@ -212,6 +212,7 @@ def on_ranks(ranks, job, *options):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.slow
 def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
     job = project.toml(AAO, ELEVATION, more=EXACT)
     if ranks == 3:
@@ -239,6 +240,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_on_ranks_resumes_on_ranks(project, serial):
     pytest.importorskip("petsc4py", reason="PETSc is not installed; run 'make petsc'")
     job = project.toml(AAO, ELEVATION, more=EXACT)
@@ -250,6 +252,7 @@ def test_a_run_that_is_killed_on_ranks_resumes_on_ranks(project, serial):
     )
 
 
+@pytest.mark.slow
 def test_more_ranks_than_soundings(project):
     run = on_ranks(
         3, project.toml(AAO, ELEVATION, ("[input]", "[input]\nlast_record = 2"), more=EXACT)
@@ -257,6 +260,7 @@ def test_more_ranks_than_soundings(project):
     assert run.returncode == 0 and "Inverted 2 of 2" in run.stdout, run.stderr
 
 
+@pytest.mark.slow
 def test_mistakes_in_petscs_options_are_named(project):
     job = project.toml(AAO, ELEVATION, more="[solver]\nmax_iterations = 1\n")
     assert "did not use the option -ksp_rtoll" in on_ranks(1, job, "-ksp_rtoll", "1").stderr

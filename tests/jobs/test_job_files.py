@@ -368,7 +368,7 @@ def test_a_wrong_control_file_is_refused_with_its_place(project, old, new, words
             ["line 20", "did you mean 'max_iterations'"],
         ),
         ("[earth]", "[solver]\nnorm = 'l3'\n[earth]", ["line 20", "'l2', 'l1' or 'huber'"]),
-        ("[earth]", "[regularisation]\nsmoothness = -1\n[earth]", ["line 19", "smoothness is -1"]),
+        ("[earth]", "[regularisation]\nsmoothness = -1\n[earth]", ["line 20", "smoothness is -1"]),
         ('tx_height = "Height"\n', "", ["line 14", "[geometry] has no tx_height"]),
         ('"Height"', '{ value = "Height", sd = 2 }', ["line 15", "did you mean 'std'"]),
         ('"Height"', '{ value = "Height", min = 2 }', ["line 15", "give its std"]),

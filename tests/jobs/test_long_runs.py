@@ -83,6 +83,7 @@ def test_a_stopped_run_resumes_to_the_identical_result(project, job, unbroken, h
 
 
 @pytest.mark.parametrize("limit", [10_000, 100_000])
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing_that_was_finished(project, job, unbroken, limit):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))

@@ -47,7 +47,7 @@ def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared
             refused[path.parent.name] = str(error)
             continue
         assert command("convert", path, tmp_path / "job.toml", "--overwrite").exit_code == 0
-        assert load_job(tmp_path / "job.toml")[0].model_dump() == job.model_dump()
+        assert load_job(tmp_path / "job.toml")[0] == job
     assert len(paths) >= 27 and set(refused) == {"gaforwardmodeltdem_ip"}
     assert all("not supported" in why for why in refused.values())
 

@@ -99,7 +99,10 @@ def test_null_data_and_bad_soundings_keep_their_rows(small):
 def test_isolated_coincident_and_unplaced_soundings_are_inverted(small):
     x, y = small.x.copy(), small.y.copy()
     x[1], y[1], x[5], x[6] = x[0], y[0], 6e5, np.nan
-    with pytest.warns(aem.AemWarning, match="1 soundings have a null position"):
+    with (
+        pytest.warns(aem.AemWarning, match="1 soundings have a null position"),
+        pytest.warns(aem.AemWarning, match="1 sounding lies far"),
+    ):
         result = together(replace(small, x=x, y=y))
     assert np.isfinite(result.conductivity).all() and result.overall_misfit < 1.2
     assert (result.model_norm_lateral[5:7] == 0).all() and result.model_norm_lateral[0] > 0

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import aem
+from aem.inversion.minimise import SoundingSolver
 from aem.inversion.parameters import Unknowns
 from aem.inversion.placement import place
 from aem.inversion.problem import build_problem
@@ -152,7 +152,9 @@ def test_the_linear_system_is_equation_14(derivative, form):
     regularisation = aem.Regularisation(
         conductivity=0.6, smoothness=40, derivative=derivative, form=form
     )
-    plan = make_plan(problem, positions, [log], options, regularisation, aem.Solver())
+    plan = make_plan(
+        problem, positions, [log], options, SoundingSolver(regularisation, aem.Solver())
+    )
     order, trade_off = plan.placement.order, 2.5
     x, y, elevation = (one[order] for one in positions)
     model = random.normal(-1.5, 0.3, (count, layers))
@@ -223,7 +225,7 @@ def test_a_ranks_part_does_not_grow_with_the_rest_of_the_survey():
         x, y = 25.0 * (np.arange(count) % 100), 200.0 * (np.arange(count) // 100)
         survey = aem.Survey([observe(HIGH, earths(count), geometry)], geometry)
         problem = build_problem(survey, Unknowns(aem.Prior(0.02), THICKNESS, {}, {}))
-        options = aem.AllAtOnce(radius=300), aem.Regularisation(), aem.Solver()
+        options = aem.AllAtOnce(radius=300), SoundingSolver(aem.Regularisation(), aem.Solver())
         return len(
             pickle.dumps(make_plan(problem, [x, y, 0 * x], [], *options).part(slice(0, 200)))
         )

@@ -140,7 +140,7 @@ def test_what_is_out_of_reach_is_named(small):
         ({"x": 142.3 + 2e-4 * np.arange(30), "y": -32.3}, {}, "look like degrees"),
         ({"x": np.nan}, {}, "needs each sounding's position"),
         ({"line": np.nan}, {"extent": "line"}, "needs the line numbers"),
-        ({}, {"growth": 1}, "growth is 1; give 1.1 to 4"),
+        ({}, {"growth": 1}, "growth is 1; it must be .* 1.1 and at most 4"),
         ({}, {"direction": "horizontl"}, "did you mean 'horizontal'"),
     ],
 )

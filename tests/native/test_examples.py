@@ -107,6 +107,7 @@ def test_a_project_in_plain_c_links_by_pkg_config_and_by_cmake(stm, tmp_path):
     assert_matches_python(built_by_cmake(tmp_path, tmp_path / "build") / "decay", stm)
 
 
+@pytest.mark.slow
 def test_cython_calls_the_library_in_the_wheel(stm, tmp_path):
     folder = shutil.copytree(EXAMPLES, tmp_path / "example")
     quick = os.environ | {"CFLAGS": "-O0 -g0"}

@@ -141,6 +141,7 @@ def test_the_report_is_whole_in_itself_and_keeps_users_text_as_text(project):
     assert outcome.exit_code == 2 and "--overwrite" in outcome.output
 
 
+@pytest.mark.slow
 def test_a_thousand_lines_without_positions_or_misfit_make_a_small_report(tmp_path):
     models = layered(flown(1000, 3), [0.1, 0.01], [10.0, 10]).drop_vars(["x", "y", "elevation"])
     products.write_report(models, page := tmp_path / "page.html")

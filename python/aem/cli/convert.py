@@ -1,6 +1,7 @@
 """`aem convert`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -21,22 +22,11 @@ from aem.cli.terminal import plain_messages, say
 @click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250.")
 @options.group
 @options.overwrite
-def convert(
-    source: Path,
-    target: Path,
-    header: Path | None,
-    null: float | None,
-    decimal: str | None,
-    encoding: str | None,
-    group: str | None,
-    overwrite: bool,
-) -> None:
+def convert(source: Path, target: Path, overwrite: bool, **reading: Any) -> None:
     """Convert a .con job to .toml, or a table or result to .dat, .csv or .nc."""
     with plain_messages():
         from aem.formats.tables.table import TableOptions
         from aem.jobs.running.convert import convert as convert_file
 
-        written = convert_file(
-            source, target, TableOptions(header, 0, null, decimal, encoding, group), overwrite
-        )
+        written = convert_file(source, target, TableOptions(**reading), overwrite)
         say(f"Wrote {', '.join(map(str, written))}")

@@ -39,8 +39,8 @@ def true_ground(x: Floats, y: Floats) -> tuple[Floats, Earth]:
     elevation = 100 + 7 * np.sin(east / 600 + north / 900) + 3 * np.sin(east / 230)
     middle = 1500 + 480 * np.sin(north / 330 - 2.2)
     channel = np.exp(-(((east - middle) / 330) ** 2))
-    clay = 0.3 + 9 * np.exp(-(((east - 450) / 520) ** 2) - ((north - 900) / 800) ** 2)
-    thickness = np.column_stack([elevation - 86, clay, 22 - clay, 0.3 + 50 * channel])
+    clay = 1e-3 + 9 * np.exp(-(((east - 450) / 520) ** 2) - ((north - 900) / 800) ** 2)
+    thickness = np.column_stack([elevation - 86, clay, 22 - clay, 1e-3 + 50 * channel])
     return elevation, Earth([0.015, 0.15, 0.02, 0.25, 0.004], thickness)
 
 

@@ -43,16 +43,7 @@ class Points:
         return len(self.soundings)
 
     def take(self, rows: Integers | Flags) -> "Points":
-        return Points(
-            self.soundings[rows],
-            self.model[rows],
-            self.predicted[rows],
-            self.misfit[rows],
-            self.norm[rows],
-            self.gradient[rows],
-            self.jacobian_index[rows],
-            self.jacobians,
-        )
+        return Points(**{k: v if k == "jacobians" else v[rows] for k, v in vars(self).items()})
 
     def put(self, rows: Integers, other: "Points") -> None:
         for name in ("model", "predicted", "misfit", "norm", "gradient"):

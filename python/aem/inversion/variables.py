@@ -10,15 +10,10 @@ from aem._arrays import Floats
 from aem.inversion.appraisal import Appraisal
 from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.problem import Problem
-from aem.physics.earth import depth_to_top
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.line_names import line_variables
-from aem.survey.result import Status, Variables, variable
+from aem.survey.result import Status, Variables, earth_variables, variable
 from aem.survey.survey import Survey
-
-
-def _with_halfspace(values: Floats, filler: float = np.nan) -> Floats:
-    return np.hstack([values, np.full((len(values), 1), filler)])
 
 
 def survey_variables(survey: Survey) -> Variables:
@@ -67,32 +62,16 @@ def model_variables(
 ) -> Variables:
     parameters = problem.parameters
     solved = problem.at(model)
-    conductivity, thickness = solved.group("conductivity"), solved.group("thickness")
-    # As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn.
-    drawn = (
-        np.hstack([thickness, thickness[:, -1:]])
-        if parameters.layers > 1
-        else _with_halfspace(thickness)
-    )
-    found = {
-        "conductivity": variable("sounding layer", conductivity, "conductivity", "S/m"),
-        "thickness": variable(
-            "sounding layer", drawn, "thickness; the halfspace repeats the one above", "m"
-        ),
-        "depth_top": variable(
-            "sounding layer", depth_to_top(thickness), "depth to the layer's top", "m"
-        ),
-        "doi": variable("sounding", appraisal.doi, "depth of investigation", "m"),
-    }
+    found = earth_variables(solved.group("conductivity"), solved.group("thickness"))
+    found["doi"] = variable("sounding", appraisal.doi, "depth of investigation", "m")
     uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))
     for one in parameters.unknowns:
         place, name = parameters.places[one.name], one.name
         parts = [values[:, place] for values in (appraisal.sensitivity, uncertainty)]
         units = "decades" if one.group.is_logarithmic else one.units
         if one.is_earth:
-            parts = [
-                part if one.size == parameters.layers else _with_halfspace(part) for part in parts
-            ]
+            gap = ((0, 0), (0, parameters.layers - one.size))  # the halfspace has no thickness
+            parts = [np.pad(part, gap, constant_values=np.nan) for part in parts]
         else:
             name, parts = f"inverted_{name}", [part[:, 0] for part in parts]
             found[name] = variable(

@@ -2,9 +2,9 @@
 
 import json
 import threading
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -135,7 +135,7 @@ def invert(
         warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
 
     each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
-    sample = soundings.take(slice(None, None, -(-len(survey) // _SAMPLE)))
+    sample = soundings.read(slice(None, None, -(-len(survey) // _SAMPLE)))
     others = {f"models[{i}]": one for i, one in enumerate(models)}
     inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
     size = each.block_size(problem, len(survey), workers)
@@ -157,11 +157,7 @@ class _InMemory:
     def records(self) -> Integers:
         return np.asarray(self.whole.survey.record)
 
-    @property
-    def read(self) -> Callable[[Any], Block]:
-        return self.take
-
-    def take(self, rows: slice) -> Block:
+    def read(self, rows: slice) -> Block:
         whole = self.whole
         if len(whole.reasons[rows]) == len(whole.reasons):
             return whole

@@ -47,7 +47,7 @@ class Earth:
                     f"{name}{wrong[0].tolist()} is {values[tuple(wrong[0])]}; "
                     "it must be positive and finite"
                 )
-            object.__setattr__(self, name, values)
+            vars(self)[name] = values
         require_layers(self.layers)
         if self.thickness.shape[-1] != self.layers - 1:
             raise InputError(

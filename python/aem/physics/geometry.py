@@ -54,7 +54,7 @@ class Geometry:
 
     def __post_init__(self) -> None:
         for name in ELEMENTS:
-            object.__setattr__(self, name, frozen_floats(name, getattr(self, name)))
+            vars(self)[name] = frozen_floats(name, getattr(self, name))
         shapes = {name: getattr(self, name).shape for name in ELEMENTS}
         try:
             np.broadcast_shapes(*shapes.values())

@@ -127,12 +127,12 @@ class System:
             rows = frozen_floats(name, getattr(self, name))
             if rows.ndim != 2 or rows.shape[1] != 2:
                 raise InputError(f"{name} has the shape {rows.shape}; give rows of ({meaning})")
-            object.__setattr__(self, name, rows)
-        object.__setattr__(self, "scale", spread("scale", self.scale, (3,), "X, Y, Z"))
-        object.__setattr__(self, "filters", tuple(self.filters))
+            vars(self)[name] = rows
+        vars(self)["scale"] = spread("scale", self.scale, (3,), "X, Y, Z")
+        vars(self)["filters"] = tuple(self.filters)
         if self.receiver_position is not None:
             position = spread("receiver_position", self.receiver_position, (3,), "x, y, z")
-            object.__setattr__(self, "receiver_position", position)
+            vars(self)["receiver_position"] = position
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), get_args(choices))
         native = to_core(self)
@@ -140,7 +140,7 @@ class System:
         values = [getattr(native, name) for name in (*_COPIED, *_CHOICES, "reference_geometry")]
         values += [native.sample_rate, np.asarray(self.receiver_position).tolist()]
         values += [(one.cutoff, one.order, one.butterworth) for one in native.filters]
-        object.__setattr__(self, "_digest", hashlib.sha256(repr(values).encode()).hexdigest())
+        vars(self)["_digest"] = hashlib.sha256(repr(values).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, System) and self._digest == other._digest

@@ -18,8 +18,7 @@ from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
 from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
 from aem.products import log_comparison, maps
-from aem.products.basement import THRESHOLD, calibrated, plot_calibration
-from aem.products.basement import depths as basement_depths
+from aem.products.basement import THRESHOLD, calibrated, depths as basement_depths, plot_calibration
 from aem.products.curtains import write_curtain
 from aem.products.layered import LayeredModels, filled
 from aem.products.map_plots import plot_map
@@ -116,29 +115,17 @@ def write_products(
     only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
     for kind in only:
         require_choice("a product", kind, KINDS)
+    filters = median_length, mean_length
+    is_sliced = len(elevations) or mask_doi or tuple(depths) != maps.DEPTHS
+    is_gridded = (cell_size, blank_distance, crs) != (None,) * 3
+    with_basement = {"basement", "sections"}
     for given, name, kinds in (
-        (
-            len(elevations) or mask_doi or tuple(depths) != maps.DEPTHS,
-            "the slices' options",
-            {"slices"},
-        ),
-        (
-            threshold is not None or picks is not None,
-            "the threshold and picks",
-            {"basement", "sections"},
-        ),
+        (is_sliced, "the slices' options", {"slices"}),
+        (threshold is not None or picks is not None, "the threshold and picks", with_basement),
         (logs, "logs", {"logs", "sections"}),
         (limits, "the colour limits", {"slices", "sections"}),
-        (
-            (median_length, mean_length) != (MEDIAN_LENGTH, MEAN_LENGTH),
-            "the basement's filters",
-            {"basement", "sections"},
-        ),
-        (
-            (cell_size, blank_distance, crs) != (None,) * 3,
-            "the grids' options",
-            {"slices", "grids", "basement"},
-        ),
+        (filters != (MEDIAN_LENGTH, MEAN_LENGTH), "the basement's filters", with_basement),
+        (is_gridded, "the grids' options", {"slices", "grids", "basement"}),
     ):
         if given and not kinds & set(only):
             raise InputError(f"{name} serve only {' and '.join(sorted(kinds))}; ask for that too")
@@ -154,14 +141,10 @@ def write_products(
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-    calibration = (
-        None if picks is None else calibrated(layered, picks, (median_length, mean_length))
-    )
+    calibration = None if picks is None else calibrated(layered, picks, filters)
     if calibration is not None:
         threshold = calibration.best_threshold.item()
-    basement = basement_depths(
-        layered, THRESHOLD if threshold is None else threshold, median_length, mean_length
-    )
+    basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, *filters)
 
     with locked(folder / ".products.lock", folder), staged() as staging:
         _guard(folder, written, overwrite)  # another run may just have finished
@@ -233,12 +216,8 @@ class _Writer:
 
     def points(self, name: str, **values: tuple[Floats, str]) -> None:
         lines = self.layered.lines
-        places = {
-            "line": lines.number,
-            "x": lines.x,
-            "y": lines.y,
-            "elevation": self.layered.elevation,
-        }
+        places = {"line": lines.number, "x": lines.x, "y": lines.y}
+        places["elevation"] = self.layered.elevation
         crs = header_attributes(self.layered.crs)
         fields = [
             (Column(key, units="m" * (key != "line"), attributes=crs if key in "xy" else {}), one)

@@ -92,14 +92,8 @@ def compared(
             f"these logs are empty, or over {max_distance:g} m from a sounding: "
             f"{', '.join(left_out)}"
         )
-    units = {
-        "log": "",
-        "sounding": "",
-        "distance": "m",
-        "top": "m",
-        "logged": "S/m",
-        "modelled": "S/m",
-    }
+    units = {"log": "", "sounding": "", "distance": "m", "top": "m"}
+    units |= {"logged": "S/m", "modelled": "S/m"}
     found = xarray.Dataset(
         {
             name: ("interval", np.array(values), {"units": unit})

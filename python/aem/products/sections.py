@@ -241,11 +241,4 @@ def plot_section(
     if median_soundings < 1 or (depth is not None and not depth > 0):
         raise InputError("median_soundings and depth must be positive")
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
-    return section_figure(
-        layered,
-        number,
-        basement,
-        checked_logs(logs),
-        depth,
-        median_soundings,
-    )
+    return section_figure(layered, number, basement, checked_logs(logs), depth, median_soundings)

@@ -18,15 +18,8 @@ MISFIT = "Misfit Φd"
 def plain_log_ticks(axis: Axis, low: float, high: float, most: int = 12) -> None:
     """0.01, 0.03, 0.1 and so on, as many as there is room for."""
     decades = np.log10(high / low)
-    steps = (
-        (1, 2, 3, 5, 7)
-        if decades < 1
-        else (1, 2, 5)
-        if decades < 2
-        else (1, 3)
-        if decades < 3.5
-        else (1,)
-    )
+    choices = {1: (1, 2, 3, 5, 7), 2: (1, 2, 5), 3.5: (1, 3)}
+    steps = next((steps for most, steps in choices.items() if decades < most), (1,))
     axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most if len(steps) == 1 else 12))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())

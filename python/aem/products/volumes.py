@@ -75,10 +75,8 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
     shown = images[:, (north[1:] > spans[1][0]) & (north[:-1] < spans[1][1])]
     norm = LogNorm(*colour_limits(shown[..., (east[1:] > spans[0][0]) & (east[:-1] < spans[0][1])]))
     columns = min(len(chosen), 3)
-    rows, shape = (
-        -(-len(chosen) // columns),
-        float(np.clip(np.ptp(spans[1]) / np.ptp(spans[0]), 0.3, 1.5)),
-    )
+    rows = -(-len(chosen) // columns)
+    shape = float(np.clip(np.ptp(spans[1]) / np.ptp(spans[0]), 0.3, 1.5))
     figure = Figure(
         figsize=(3.6 * columns + 1.5, (3.4 * shape + 0.5) * rows + 0.5), layout="compressed"
     )

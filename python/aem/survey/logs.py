@@ -59,8 +59,8 @@ class BoreholeLog:
             raise InputError(f"the position of the log {self.name} is not finite; correct it")
         good = np.flatnonzero((depth >= 0) & (conductivity > 0) & np.isfinite(depth + conductivity))
         good = good[np.argsort(depth[good], kind="stable")]
-        object.__setattr__(self, "depth", depth[good])
-        object.__setattr__(self, "conductivity", conductivity[good])
+        vars(self)["depth"] = depth[good]
+        vars(self)["conductivity"] = conductivity[good]
 
 
 def checked_logs(logs: Sequence[BoreholeLog] | BoreholeLog) -> list[BoreholeLog]:

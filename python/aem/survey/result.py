@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from aem._arrays import Integers
+from aem._arrays import Floats, Integers
 from aem._version import __version__
+from aem.physics.earth import depth_to_top
 
 FORMAT_VERSION = 1
 
@@ -52,6 +53,17 @@ def variable(
     """`dims` are separated by spaces."""
     described = {"long_name": meaning} | ({"units": units} if units else {}) | attrs
     return Variable(tuple(dims.split()), data, described)
+
+
+def earth_variables(conductivity: Floats, thickness: Floats) -> Variables:
+    """As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn."""
+    last = thickness[:, -1:] if thickness.shape[1] else np.full((len(thickness), 1), np.nan)
+    dims, drawn = "sounding layer", "thickness; the halfspace repeats the one above"
+    return {
+        "conductivity": variable(dims, conductivity, "conductivity", "S/m"),
+        "thickness": variable(dims, np.hstack([thickness, last]), drawn, "m"),
+        "depth_top": variable(dims, depth_to_top(thickness), "depth to the layer's top", "m"),
+    }
 
 
 def join(blocks: Sequence[Variables]) -> Variables:

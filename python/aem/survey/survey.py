@@ -90,16 +90,11 @@ class Observations:
             meaning = ", ".join(("sounding", "window")[:axes])
             return {c: spread(f"{name}['{c}']", found[c], shape[:axes], meaning) for c in found}
 
-        object.__setattr__(self, "system", system)
-        object.__setattr__(self, "secondary", data)
-        object.__setattr__(self, "noise", alike("noise", noise, 2))
-        object.__setattr__(
-            self, "primary", None if primary is None else alike("primary", primary, 1)
-        )
-        object.__setattr__(self, "amplitude", amplitude)
         if height_offset is not None:
             height_offset = spread("height_offset", height_offset, shape[:1], "sounding")
-        object.__setattr__(self, "height_offset", height_offset)
+        vars(self).update(system=system, secondary=data, noise=alike("noise", noise, 2))
+        vars(self).update(amplitude=amplitude, height_offset=height_offset)
+        vars(self)["primary"] = None if primary is None else alike("primary", primary, 1)
 
     def __len__(self) -> int:
         return len(next(iter(self.secondary.values())))
@@ -165,7 +160,7 @@ class Survey:
     line_name: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "observations", tuple(self.observations))
+        vars(self)["observations"] = tuple(self.observations)
         counts = [len(one) for one in self.observations]
         if len(set(counts)) != 1:
             raise InputError(
@@ -176,11 +171,9 @@ class Survey:
             spread(name, getattr(self.geometry, name), shape, "sounding")
         self._name_lines(shape)
         for name in POSITIONS:
-            object.__setattr__(self, name, spread(name, getattr(self, name), shape, "sounding"))
+            vars(self)[name] = spread(name, getattr(self, name), shape, "sounding")
         record = np.arange(counts[0]) if self.record is None else self.record
-        object.__setattr__(
-            self, "record", spread("record", record, shape, "sounding").astype(np.int64)
-        )
+        vars(self)["record"] = spread("record", record, shape, "sounding").astype(np.int64)
 
     def _name_lines(self, shape: tuple[int]) -> None:
         def words(name: str) -> NDArray[Any]:
@@ -193,9 +186,9 @@ class Survey:
             numbers = number_lines(written := words("line"))
             object.__setattr__(self, "line", line := numbered(written, numbers))
             if self.line_name is None:
-                object.__setattr__(self, "line_name", named(line, names_by_number(numbers)))
+                vars(self)["line_name"] = named(line, names_by_number(numbers))
         if self.line_name is not None:
-            object.__setattr__(self, "line_name", words("line_name"))
+            vars(self)["line_name"] = words("line_name")
 
     def __len__(self) -> int:
         return len(self.observations[0])

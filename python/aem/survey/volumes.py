@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aem.physics.earth import depth_to_top
+from aem.survey.result import earth_variables
 
 if TYPE_CHECKING:
     import xarray
@@ -35,11 +35,7 @@ def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
     cells = np.maximum(top[:, None] - np.arange(top.max() - lowest + 1), 0)
     conductivity = result.conductivity.to_numpy()[cells, north[:, None], east[:, None]]
     conductivity[result.reason.to_numpy() != ""] = np.nan
-    thickness, dims = np.diff(levels)[cells], ("sounding", "layer")
+    earth = earth_variables(conductivity, np.diff(levels)[cells][:, :-1])
     grid = [dim for dim in result.dims if str(dim).startswith(("level", "northing", "easting"))]
-    return result.drop_dims(grid).assign(
-        conductivity=(dims, conductivity, {"units": "S/m"}),
-        thickness=(dims, thickness, {"units": "m"}),
-        depth_top=(dims, depth_to_top(thickness[:, :-1]), {"units": "m"}),
-        doi=("sounding", np.full(len(top), np.nan)),
-    )
+    layers = {name: tuple(one) for name, one in earth.items()}
+    return result.drop_dims(grid).assign(layers | {"doi": ("sounding", np.full(len(top), np.nan))})

@@ -86,6 +86,7 @@ def test_a_model_is_carried_whole_and_tiles_join_without_seams():
     assert np.abs(fine.ground[fine.column_of(X, Y)] - X / 20).max() < 7
 
 
+@pytest.mark.slow
 def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     script = example("buried_block")
     found = script.invert(script.fly(spacing=100), cell_sizes=[70], depth=140)
@@ -147,6 +148,7 @@ def test_a_job_writes_its_table_and_the_model_in_every_format(finished):
     )
 
 
+@pytest.mark.slow
 def test_a_stopped_job_resumes_on_two_ranks(finished, project, monkeypatch):
     job, save = spread_out(project), Checkpoint.save_state
 
@@ -166,6 +168,7 @@ def test_a_stopped_job_resumes_on_two_ranks(finished, project, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_it_starts_from_a_1d_result_and_takes_its_geometry(project):
     project.fly(12, txrx_dz=-50)
     solved = ("txrx_dz = -52", "txrx_dz = { value = -52, std = 2 }")

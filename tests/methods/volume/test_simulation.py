@@ -28,6 +28,7 @@ def error(system, earth, geometry, cell_size, **options):
         return np.abs(found.secondary / exact.secondary - 1)
 
 
+@pytest.mark.slow
 def test_a_step_off_matches_the_layered_model_better_as_the_mesh_is_refined():
     worst = [error(STEP_OFF, HALFSPACE, aem.Geometry(50), size)[2].max() for size in (100, 50, 25)]
     assert worst[0] > worst[1] > worst[2] and worst[1] < 0.05
@@ -35,17 +36,20 @@ def test_a_step_off_matches_the_layered_model_better_as_the_mesh_is_refined():
 
 
 @pytest.mark.parametrize("earth", [HALFSPACE, LAYERS], ids=["halfspace", "layers"])
+@pytest.mark.slow
 def test_a_real_system_matches_the_layered_model(shared, earth):
     system = aem.read_system(shared / "data/menindee-skytem/high-moment.stm")
     geometry = aem.Geometry(35, txrx_dx=-12.6, txrx_dz=2.2)
     assert error(system, earth, geometry, 25)[[0, 2]].max() < 0.05
 
 
+@pytest.mark.slow
 def test_b_fields_of_a_tilted_bird_on_any_heading_over_raised_ground():
     geometry = aem.Geometry(120, 3, 4, 5, -108, 30, -52, 2, 5, 3)
     assert error(TEMPEST, HALFSPACE, geometry, 50, heading=200, elevation=312.5).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
     # X is due to the slope alone.
     angle, across, x = np.radians(15), np.linspace(-200, 200, 9), np.array([-50, 0, 50.0])
@@ -78,6 +82,7 @@ def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_over_a_block_it_agrees_with_simpeg():
     # SimPEG needs fine cells at the coils too, and its time steps are some 3% out.
     mesh, geometry = small_mesh(half=120, pace=1.6, air=4), aem.Geometry(70, txrx_dx=-40)

@@ -25,12 +25,7 @@ from aem.physics.geometry import ELEMENTS
 
 # As ga-aem spells them: TX_Height, TXRX_DX and so on.
 _ELEMENTS = {name: re.sub(r".*_(d.|.)", lambda start: start[0].upper(), name) for name in ELEMENTS}
-_DERIVATIVES = [
-    "Minimise1stDerivatives",
-    "Minimise2ndDerivatives",
-    "Minimize1stDerivatives",
-    "Minimize2ndDerivatives",
-]
+_DERIVATIVES = [f"Minimi{s}e{order}Derivatives" for s in "sz" for order in ("1st", "2nd")]
 _CONSTRAINTS = {
     "ConductivityReferenceModel": "conductivity",
     "ThicknessReferenceModel": "thickness",

@@ -30,12 +30,11 @@ from aem.formats.units import (
     split_name,
     unit_names,
 )
-from aem.physics.earth import depth_to_top
 from aem.spatial.crs import field_crs, in_metres
 from aem.survey.dataset import to_dataset
 from aem.survey.line_names import line_variables
 from aem.survey.nulls import out_of_sequence
-from aem.survey.result import Variables, variable
+from aem.survey.result import Variables, earth_variables, variable
 from aem.survey.volumes import is_volume, under_soundings
 
 if TYPE_CHECKING:
@@ -342,13 +341,8 @@ class _Parts:
             )
         thickness[wrong] = np.nan
         conductivity[np.isnan(thickness).any(axis=1)] = np.nan
-        last = thickness[:, -1:] if thickness.size else np.full((count, 1), np.nan)
-        found = {
-            "record": variable("sounding", np.arange(count), "row of the input, from 0"),
-            "conductivity": variable("sounding layer", conductivity, "conductivity", "S/m"),
-            "thickness": variable("sounding layer", np.c_[thickness, last], "thickness", "m"),
-            "depth_top": variable("sounding layer", depth_to_top(thickness), "depth to top", "m"),
-        }
+        found = {"record": variable("sounding", np.arange(count), "row of the input, from 0")}
+        found |= earth_variables(conductivity, thickness)
         return found | self._places() | self._uncertainty(conductivity.shape, uncertainty_units)
 
     def _places(self) -> Variables:

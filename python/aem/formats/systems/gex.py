@@ -12,28 +12,12 @@ from aem.errors import InputError, located, suggestion, warn
 from aem.formats.text import read_text
 from aem.physics.system import LowPassFilter, System
 
-# Keys that steer Aarhus Workbench's processing of raw data, or only describe the equipment.
-_DESCRIPTIVE = (
-    "PrimaryFieldDampingFactor",
-    "TxApproximateCurrent",
-    "SignPattern",
-)
 _CHANNEL_KEYS = (
-    "RxCoilNumber",
-    "GateTimeShift",
-    "GateFactor",
-    "SystemResponseConvolution",
-    "RemoveInitialGates",
-    "RemoveGatesFrom",
-    "MeaTimeDelay",
-    "NoGates",
-    "RepFreq",
-    "TiBLowPassFilter",
-    "TransmitterMoment",
-    "ReceiverPolarizationXYZ",
-    "UniformDataSTD",
-    "FrontGateTime",
-    *_DESCRIPTIVE,
+    *("RxCoilNumber", "GateTimeShift", "GateFactor", "SystemResponseConvolution", "MeaTimeDelay"),
+    *("RemoveInitialGates", "RemoveGatesFrom", "NoGates", "RepFreq", "TiBLowPassFilter"),
+    *("TransmitterMoment", "ReceiverPolarizationXYZ", "UniformDataSTD", "FrontGateTime"),
+    # These steer Aarhus Workbench's processing of raw data, or only describe the equipment.
+    *("PrimaryFieldDampingFactor", "TxApproximateCurrent", "SignPattern"),
 )
 
 

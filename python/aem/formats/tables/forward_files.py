@@ -25,7 +25,7 @@ class ModelRow(NamedTuple):
     thickness: list[float]
 
 
-def read_models(path: Path) -> Iterator[ModelRow]:
+def read_model_rows(path: Path) -> Iterator[ModelRow]:
     """Each row is the ten geometry elements, N, N conductivities and N - 1 thicknesses."""
     started = False
     with open_text(path) as file:

@@ -131,10 +131,8 @@ def signs_and_scales(opened: OpenJob, block: TableBlock) -> Iterator[str]:
     is_proved = set(factors.values()) != {1} and _is_proved(
         opened, block.table, problem, rows, factors
     )
-    geometry, primaries = (
-        problem.group("geometry"),
-        problem.primary() * problem.group("scale_factor"),
-    )
+    geometry = problem.group("geometry")
+    primaries = problem.primary() * problem.group("scale_factor")
     for position, coil in sorted(enumerate(problem.data.coils), key=lambda pair: pair[1]):
         one, key = observations[coil.system], ("system", coil.system, coil.component)
         name = f"the {coil.component.upper()} data of system {coil.system + 1}"

@@ -41,6 +41,7 @@ class OpenJob:
     logs: list[BoreholeLog]
     models: dict[str, "xarray.Dataset"]  # by file
     crs: str  # of x and y, in metres; empty if it is not known
+    watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
 
     @property
     def inputs(self) -> list[Path]:
@@ -60,7 +61,10 @@ class OpenJob:
         return self.reader.read
 
     def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Table]]:
-        return self.source.blocks(self.records, size, skip)
+        for parcel in self.source.blocks(self.records, size, skip):
+            self.watch()
+            yield parcel
+        self.watch()
 
     def read_blocks(self) -> Iterator[TableBlock]:
         """Every sounding, a few thousand at a time."""

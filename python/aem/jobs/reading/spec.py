@@ -70,9 +70,9 @@ Solvable = Annotated[Quantity, BeforeValidator(_quantity)]
 
 
 class Input(Options):
-    file: Path = option(changes_result=False)
+    file: Path
     """The survey's table."""
-    header: Path | None = option(None, unset="found by name", changes_result=False)
+    header: Path | None = option(None, unset="found by name")
     """Its `.dfn`, `.hdr` or `.csv` header."""
     skip_lines: int = option(0, least=0, ga_aem="HeaderLines")
     """Lines to pass over at the top."""
@@ -95,7 +95,7 @@ class Input(Options):
     lines: tuple[int | float | str, ...] = option((), unset="all", ga_aem="IncludeLines")
     """Of those records, take only these flight lines. An example is `[1010, "T1010",
     "1200:1350"]`."""
-    polygon: Path | None = option(None, ga_aem="IncludePolygon", changes_result=False)
+    polygon: Path | None = option(None, ga_aem="IncludePolygon")
     """Take only what lies inside a file of x y rows. A row that returns to the first corner ends
     one polygon, and another may follow."""
     line: Value | None = None
@@ -112,7 +112,7 @@ class Input(Options):
     """The coordinate system of x and y. An example is `"EPSG:28354"`."""
     keep: tuple[str, ...] = ()
     """Fields to pass through to the result. `"Flight = Column 3"` names a numbered column."""
-    previous: Path | None = option(None, changes_result=False)
+    previous: Path | None = None
     """An earlier result to start from, for the methods that take one."""
 
 
@@ -139,7 +139,7 @@ class Component(Options):
 
 
 class SystemFile(Options):
-    file: Path | None = option(None, changes_result=False)
+    file: Path | None = None
     """A `.stm` or `.gex` file."""
     channel: int | None = option(None, unset="the first")
     """The channel of a `.gex` file."""
@@ -254,13 +254,13 @@ class Log(Options):
 
 
 class OtherModels(Options):
-    file: Path = option(changes_result=False)
+    file: Path
     """A result, or a table with one row a model."""
     fields: dict[str, str] | None = option(None, unset="found by the usual names")
     """The field for each part of a model. The parts are `x`, `y`, `elevation`, `line`, `misfit`,
     `doi`; `conductivity` or `resistivity`; `thickness`, `depth_top`, `depth_bottom`,
     `elevation_top` or `elevation_bottom`; and `uncertainty`."""
-    header: Path | None = option(None, unset="found by name", changes_result=False)
+    header: Path | None = option(None, unset="found by name")
     """The table's header."""
     null: float | None = None
     """A value that means "no data"."""
@@ -269,7 +269,8 @@ class OtherModels(Options):
     units: str | None = option(None, unset="the file's, or S/m")
     """The units of the conductivity."""
     uncertainty_units: str | None = option(None, unset='"decades"')
-    """Or "ln", for natural logarithms or relative errors; or "factor"."""
+    """The uncertainty is in "decades"; or "ln", for natural logarithms or relative errors; or a
+    "factor"."""
     std: float | None = option(None, units="decades")
     """One uncertainty for all, in place of a field."""
 

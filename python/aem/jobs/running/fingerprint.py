@@ -39,7 +39,8 @@ def _changes(value: Any) -> Any:
     """Only what differs from the defaults counts, so that a later version's new options do not."""
     if isinstance(value, Options):
         counted = {one.name for one in fields(value) if one.metadata.get("changes_result", True)}
-        return {key: _changes(one) for key, one in changed(value).items() if key in counted}
+        given = changed(value).items()
+        return {k: _changes(v) for k, v in given if k in counted and not isinstance(v, Path)}
     return list(map(_changes, value)) if isinstance(value, tuple) else value
 
 

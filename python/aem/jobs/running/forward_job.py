@@ -12,7 +12,7 @@ from aem.formats.places import Places
 from aem.formats.staging import claimed, staged
 from aem.formats.tables.forward_files import (
     ModelRow,
-    read_models,
+    read_model_rows,
     response_header,
     response_names,
     write_responses,
@@ -33,7 +33,7 @@ def forward_responses(
     """Runs of rows: three primaries, then the X, Y and Z windows."""
     system = load_system(job.forward, places, ("forward",))
     require_file(job.forward.models, places("forward", "models"))
-    rows = read_models(job.forward.models)
+    rows = read_model_rows(job.forward.models)
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         values = np.empty((len(chunk), 3 + 3 * len(system.times)))
         layers = np.array([len(row.conductivity) for row in chunk])

@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,6 @@ from aem.errors import InputError, recorded_warnings, warn
 from aem.formats.models.result_file import open_result
 from aem.formats.places import Places
 from aem.formats.staging import guard_outputs, staged
-from aem.formats.tables.table import Records, Table
 from aem.formats.text import PathLike
 from aem.jobs.checking.checks import check_sample
 from aem.jobs.reading.load import load_job
@@ -28,7 +26,6 @@ from aem.jobs.running.outputs import Outputs
 from aem.jobs.running.summary import Summary
 from aem.methods import every_method, find_method
 from aem.methods.context import Context
-from aem.methods.task import Block
 from aem.physics.engine import thread_count
 
 if TYPE_CHECKING:
@@ -129,28 +126,6 @@ class Request:
         return open_job(replace(job, tables=tables), places)
 
 
-@dataclass(frozen=True)
-class _Watched:
-    """A job's soundings, which must not change while they are read."""
-
-    opened: OpenJob
-    fingerprint: Fingerprint
-
-    @property
-    def records(self) -> Records:
-        return self.opened.records
-
-    @property
-    def read(self) -> Callable[[Table], Block]:
-        return self.opened.read
-
-    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Table]]:
-        for parcel in self.opened.parcels(size, skip):
-            self.fingerprint.require_unchanged()
-            yield parcel
-        self.fingerprint.require_unchanged()
-
-
 def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = None) -> Summary:
     """With `comm`, this is rank 0's part; the other ranks call `sharing.serve`."""
     started = time.perf_counter()
@@ -171,7 +146,7 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         with checkpoint.locked(), threadpool_limits(blas_threads, "blas"), staged() as staging:
             guard_outputs(*claim)  # another run may just have finished
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
-            soundings = _Watched(opened, fingerprint)
+            soundings = replace(opened, watch=fingerprint.require_unchanged)
             context = Context(
                 request.threads, checkpoint, progress, comm, soundings=soundings, size=size
             )

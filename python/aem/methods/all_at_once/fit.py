@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats
 from aem.errors import warn
+from aem.inversion.minimise import SoundingSolver
 from aem.inversion.objective import Objective
-from aem.inversion.options import Regularisation, Solver
 from aem.inversion.outcome import Solution, outcome_variables
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
@@ -31,9 +31,7 @@ class SurveyFit:
     status: Status
     constants: Variables
     lateral_weight: float
-    regularisation: Regularisation
-    solver: Solver
-    covariance: bool = False
+    each: SoundingSolver
 
     def blocks(self, reasons: NDArray[Any], size: int) -> list["SurveyFit"]:
         """The fit's part in each block of the survey, some of whose soundings were left out."""
@@ -48,22 +46,14 @@ class SurveyFit:
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         """This fit must hold just the block's soundings that have no reason."""
         part, state = problem.take(np.flatnonzero(reasons == "")), self.state
-        objective = Objective(part, model_norm(part, self.regularisation), self.solver)
+        objective = Objective(part, model_norm(part, self.each.regularisation), self.each.solver)
         at = objective.evaluate(np.arange(len(part)), state.model, jacobian=False)
-        shared = (
-            state.history[-1].trade_off,
-            len(state.history) - 1,
-            state.evaluations,
-            self.status,
-        )
-        solution = Solution(
-            state.model, at.predicted, at.misfit, *(np.full(len(part), one) for one in shared)
-        )
+        shared = state.history[-1].trade_off, len(state.history) - 1, state.evaluations, self.status
+        each = (np.full(len(part), one) for one in shared)
+        solution = Solution(state.model, at.predicted, at.misfit, *each)
         lateral = {"lateral": (np.full(len(part), self.lateral_weight), self.lateral)}
-        return (
-            outcome_variables(objective, solution, reasons, self.covariance, lateral)
-            | self.constants
-        )
+        found = outcome_variables(objective, solution, reasons, self.each.covariance, lateral)
+        return found | self.constants
 
 
 def fit_survey(
@@ -87,11 +77,9 @@ def fit_survey(
 
     def whole(state: State) -> State | None:
         model, damping = ranks.collected(state.model), ranks.collected(state.damping)
-        return (
-            None
-            if model is None or damping is None
-            else replace(state, model=model, damping=damping)
-        )
+        if model is None or damping is None:
+            return None
+        return replace(state, model=model, damping=damping)
 
     def keep_whole(state: State) -> None:
         if (gathered := whole(state)) and keep:
@@ -111,22 +99,13 @@ def fit_survey(
     if plan is None or final is None or lateral is None:
         return None
     back = np.argsort(plan.placement.order)
-    return SurveyFit(
-        final.take(back),
-        lateral[back],
-        status,
-        constants,
-        plan.options.lateral_weight or 0.0,
-        plan.regularisation,
-        plan.solver,
-    )
+    weight = plan.options.lateral_weight or 0.0
+    return SurveyFit(final.take(back), lateral[back], status, constants, weight, plan.each)
 
 
 def _survey_variables(iteration: Iteration, state: State) -> Variables:
-    plan, history = (
-        iteration.plan,
-        dict(zip(Record._fields, np.array(state.history).T, strict=True)),
-    )
+    plan = iteration.plan
+    history = dict(zip(Record._fields, np.array(state.history).T, strict=True))
     overall = iteration.overall(iteration.misfits(state.model), with_outliers=True)
     found = {"overall_misfit": variable("", np.array(overall), "PhiD of the whole survey")}
     for name, meaning in (

@@ -75,7 +75,7 @@ class Iteration:
 
     def __init__(self, plan: Part, ranks: Ranks, pool: ThreadPoolExecutor, threads: int) -> None:
         self.plan, self.ranks, self.norm = plan, ranks, SurveyNorm(plan, ranks, threads)
-        self._objective = Objective(plan.problem, self.norm.own, plan.solver)
+        self._objective = Objective(plan.problem, self.norm.own, plan.each.solver)
         self._chunks = Chunks(len(plan.problem), pool, threads)
         counts = np.count_nonzero(plan.problem.inverse_noise, axis=1).astype(float)
         self._all_counts = ranks.joined(counts)
@@ -93,9 +93,9 @@ class Iteration:
     def overall(self, misfits: Floats, with_outliers: bool = False) -> float:
         """Φd of Eq. 2. A few wild soundings are left out, or λ would chase them."""
         values, weights = self.ranks.joined(misfits), self._all_counts
-        as_paper = self.plan.solver.norm == "l2" and self.plan.options.trade_off is not None
+        as_paper = self.plan.each.solver.norm == "l2" and self.plan.options.trade_off is not None
         if not (as_paper or with_outliers) and np.isfinite(values).all():
-            typical = max(float(np.median(values)), self.plan.solver.target_misfit)
+            typical = max(float(np.median(values)), self.plan.each.solver.target_misfit)
             weights = weights * (
                 values
                 <= max(_OUTLIER * typical, np.quantile(values, 1 - _MOST_OUTLIERS, method="higher"))
@@ -114,7 +114,7 @@ class Iteration:
 
     def status(self, state: State) -> Status | None:
         """Why to stop, if it is time."""
-        solver, history = self.plan.solver, state.history
+        solver, history = self.plan.each.solver, state.history
         done = len(history) - 1
         if not math.isfinite(history[-1].misfit):
             return Status.FAILED
@@ -132,18 +132,16 @@ class Iteration:
 
     def _holds_geometry(self, done: int) -> bool:
         return (
-            done < self.plan.solver.hold_geometry
+            done < self.plan.each.solver.hold_geometry
             and "geometry" in self.plan.problem.parameters.groups
         )
 
     def linearise(self, model: Floats) -> tuple[Floats, Floats, Floats]:
         """Each sounding's misfit, its block of G' W_d G, and its part of G' W_d (d - g)."""
         count, size = model.shape
-        misfits, normal, descent = (
-            np.empty(count),
-            np.empty((count, size, size)),
-            np.empty((count, size)),
-        )
+        misfits = np.empty(count)
+        normal = np.empty((count, size, size))
+        descent = np.empty((count, size))
 
         def fill(rows: slice) -> None:
             points = self._objective.evaluate(indices(rows), model[rows])
@@ -163,7 +161,7 @@ class Iteration:
             return fresh
         misfits, normal, descent = self.linearise(state.model)
         before = state.history[-1].misfit
-        target = float(misfit_goal(self.plan.solver.target_misfit, before))
+        target = float(misfit_goal(self.plan.each.solver.target_misfit, before))
         direction = self._choose_direction(state, misfits, normal, descent, target)
         del normal
 
@@ -182,19 +180,17 @@ class Iteration:
         # A sounding that did much worse than its linearisation is damped by its curvature.
         change = np.sum((first * direction.step) ** 2 * self._metric, axis=1)
         excess = np.fmin(trials[first], 100 * (misfits + 1)) - direction.misfit(misfits, first)
-        surprised = excess > 0.15 * np.maximum(misfits, self.plan.solver.target_misfit)
+        surprised = excess > 0.15 * np.maximum(misfits, self.plan.each.solver.target_misfit)
         raised = state.damping + excess / np.maximum(change, 1e-2)
         damping = np.where(surprised, raised, state.damping / 3)
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
-        model, count = (
-            state.model + moved[:, None] * direction.step,
-            state.evaluations + 1 + len(trials),
-        )
+        model = state.model + moved[:, None] * direction.step
+        count = state.evaluations + 1 + len(trials)
         return State(model, damping, (*state.history, record), count)
 
     def _has_just_stagnated(self, history: Sequence[Record]) -> bool:
         """Whether two iterations far from the target have just gained little, as none had yet."""
-        far = _FAR * self.plan.solver.target_misfit
+        far = _FAR * self.plan.each.solver.target_misfit
         stagnant = [
             history[i].misfit > max(far, _STAGNANT * history[i - 2].misfit)
             and not self._holds_geometry(i - 2)
@@ -209,11 +205,15 @@ class Iteration:
 
         From a poor reference, soundings part into different valleys and hold each other back.
         """
-        solver = replace(self.plan.solver, target_misfit=_ROUGH * self.plan.solver.target_misfit)
+        solver = replace(
+            self.plan.each.solver, target_misfit=_ROUGH * self.plan.each.solver.target_misfit
+        )
 
         def alone(rows: slice) -> Solution:
             part = self.plan.problem.take(rows)
-            return minimise(Objective(part, model_norm(part, self.plan.regularisation), solver))
+            return minimise(
+                Objective(part, model_norm(part, self.plan.each.regularisation), solver)
+            )
 
         parts = self._chunks.each(alone)
         model, misfits, trade_offs, counts = (
@@ -303,7 +303,7 @@ class Iteration:
     ) -> tuple[float, float]:
         """The paper's search for u on the true misfit. Returns u and its misfit."""
         trials = {length: attempt(length)}
-        goal = self.plan.solver.target_misfit
+        goal = self.plan.each.solver.target_misfit
         enough = goal if target < goal else 1.05 * target
         while len(trials) < 6 and not 0.93 * target <= (reached := trials[length]) <= enough:
             if not reached < before:

@@ -92,11 +92,9 @@ class LateralOperator:
     """
 
     def __init__(self, near: Neighbourhood, ranks: Ranks, threads: int) -> None:
-        own, sizes, offsets = (
-            len(near.link_starts) - 1,
-            np.diff(near.group_starts),
-            near.link_starts,
-        )
+        own = len(near.link_starts) - 1
+        sizes = np.diff(near.group_starts)
+        offsets = near.link_starts
         self._halo = Halo(ranks, near.count, near.needed)
         shares = np.repeat(1 / sizes, sizes)
         self._groups = _core.Resampler(

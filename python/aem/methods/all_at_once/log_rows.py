@@ -36,12 +36,10 @@ def log_rows(
 ) -> LogRows:
     """`depth_top` is (sounding, layer). A log is cut as its nearest sounding's layers are."""
     width = len(placement) * parameters
-    blocks, observed, owner, nearest_distance = (
-        [sparse.csr_array((0, width))],
-        [np.empty(0)],
-        [],
-        [],
-    )
+    blocks = [sparse.csr_array((0, width))]
+    observed = [np.empty(0)]
+    owner = []
+    nearest_distance = []
     for index, log in enumerate(logs):
         distance = np.hypot(placement.x - log.x, placement.y - log.y)
         nearest, near = int(distance.argmin()), np.flatnonzero(distance <= options.log_radius)

@@ -11,7 +11,8 @@ from scipy import sparse
 from aem._arrays import Floats, Integers
 from aem._memory import require_memory
 from aem.errors import InputError, warn
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.minimise import SoundingSolver
+from aem.inversion.options import Regularisation
 from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
@@ -37,8 +38,7 @@ class Part:
     log_weight: float
     log_names: list[str]
     options: AllAtOnce
-    regularisation: Regularisation
-    solver: Solver
+    each: SoundingSolver  # each sounding's own terms, and when to stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,7 @@ class Plan:
     logs: LogRows
     log_names: list[str]
     options: AllAtOnce  # with its weights filled in
-    regularisation: Regularisation
-    solver: Solver
+    each: SoundingSolver  # each sounding's own terms, and when to stop
 
     @cached_property
     def _hats(self) -> sparse.csr_array:
@@ -67,8 +66,7 @@ class Plan:
             self.log_weight,
             self.log_names,
             self.options,
-            self.regularisation,
-            self.solver,
+            self.each,
         )
 
     @property
@@ -88,11 +86,10 @@ def make_plan(
     positions: Sequence[Floats],
     logs: Sequence[BoreholeLog],
     options: AllAtOnce,
-    regularisation: Regularisation,
-    solver: Solver,
+    each: SoundingSolver,
 ) -> Plan:
     """`positions` are x, y and elevation."""
-    parameters = problem.parameters
+    parameters, regularisation, solver = problem.parameters, each.regularisation, each.solver
     has_fixed_layers = "conductivity" in parameters.groups and "thickness" not in parameters.groups
     if logs and not has_fixed_layers:
         raise InputError(
@@ -133,7 +130,15 @@ def make_plan(
             f"these logs are too far away to count, at over {options.log_radius:g} m from every "
             f"sounding: {', '.join(far)}"
         )
-    return Plan(problem, placement, edges, rows, names, options, regularisation, solver)
+    return Plan(
+        problem,
+        placement,
+        edges,
+        rows,
+        names,
+        options,
+        replace(each, regularisation=regularisation),
+    )
 
 
 def _sample(count: int) -> Integers:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,14 +21,14 @@ from aem.survey.result import Variables, restored, state_variables
 class WholeSurvey(BlockwiseInversion):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        options, each = task.options, task.solver
+        options = task.options
         require_room(task.sample.problem, len(task.soundings.records), 0, options, task.ranks)
         uses_petsc(options, task.ranks)
         problem, self._reasons, places = task.read_whole(lambda one: survey_variables(one.survey))
         rows = usable(self._reasons)
         positions = [places[name].data[rows] for name in ("x", "y", "elevation")]
         self._plan = plan = make_plan(
-            problem.take(rows), positions, task.logs, options, each.regularisation, each.solver
+            problem.take(rows), positions, task.logs, options, task.solver
         )
         self._links = links_per_sounding(plan)
         require_room(plan.problem, len(rows), self._links, options, task.ranks)
@@ -64,14 +63,12 @@ class WholeSurvey(BlockwiseInversion):
         )
         fit = context.together(fit_survey, self._plan, resumed, keep)
         assert fit is not None
-        return replace(fit, covariance=self.task.solver.covariance).blocks(
-            self._reasons, context.size
-        )
+        return fit.blocks(self._reasons, context.size)
 
     def _share_done(self, state: State) -> float:
         """The misfit falls by a constant factor each iteration, on its way to the target."""
         first, last = state.history[0].misfit, state.history[-1].misfit
-        target = max(self._plan.solver.target_misfit, 1e-3)
+        target = max(self._plan.each.solver.target_misfit, 1e-3)
         if not target < last < first < math.inf:
             return 0.99 * (last <= target)
         return min(math.log(first / last) / math.log(first / target), 0.99)

@@ -46,7 +46,7 @@ class SurveyNorm:
     """Each sounding's own terms, plus the lateral and the log term that couple them."""
 
     def __init__(self, plan: Part, ranks: Ranks, threads: int) -> None:
-        self.own, self.ranks = model_norm(plan.problem, plan.regularisation), ranks
+        self.own, self.ranks = model_norm(plan.problem, plan.each.regularisation), ranks
         self.logs, self.log_weight = plan.logs, plan.log_weight
         self.compared = slice(0, plan.neighbourhood.edges.shape[1] - 1)
         self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop

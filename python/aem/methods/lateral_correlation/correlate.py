@@ -15,11 +15,10 @@ from aem.methods.lateral_correlation.steps import (
     other_models,
     second_step,
 )
-from aem.physics.earth import depth_to_top
 from aem.physics.engine import thread_count
 from aem.survey.dataset import from_dataset, to_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import result_attributes, variable
+from aem.survey.result import earth_variables, result_attributes
 from aem.survey.strays import warn_of_strays
 
 if TYPE_CHECKING:
@@ -86,8 +85,7 @@ def correlate(
     for name in correlated_names(found):
         found[name] = found[f"correlated_{name}"]
         found[f"{name}_uncertainty"] = found[f"correlated_{name}_std"]
-    tops = depth_to_top(found["thickness"].data[:, :-1])
-    found["depth_top"] = variable("sounding layer", tops, "depth to the layer's top", "m")
+    found |= earth_variables(found["conductivity"].data, found["thickness"].data[:, :-1])
     found.pop("misfit", None)
     job = json.dumps({"lateral_correlation": asdict(options)})
     kept = [name for name in ("doi", "fiducial", "line_name") if name in single]

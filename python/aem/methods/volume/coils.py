@@ -102,14 +102,8 @@ def place_coils(
     centres, frames, sizes = zip(*loops, strict=True)
     spans = np.array([delays(one) for one in data.systems])
     times = float(spans.min()), float(spans.max())
-    return Coils(
-        np.stack(centres, 1),
-        np.stack(frames, 1),
-        np.array(sizes),
-        tuple(channels),
-        np.array(model.omega),
-        times,
-    )
+    loop = np.stack(centres, 1), np.stack(frames, 1), np.array(sizes)
+    return Coils(*loop, tuple(channels), np.array(model.omega), times)
 
 
 def _coincide(centre: Floats, axes: Floats, other: Floats, frame: Floats) -> bool:

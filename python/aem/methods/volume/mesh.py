@@ -128,10 +128,8 @@ def design_mesh(
         raise InputError("x, y and elevation must be finite, and not empty")
     depth = 4 * cell_size if depth is None else depth
     require_positive(cell_size=cell_size, conductivity=conductivity, depth=depth)
-    distance, pace = (
-        padding_distance(systems, conductivity),
-        np.clip(np.sqrt(cell_size / 25), 0.6, 1.8),
-    )
+    distance = padding_distance(systems, conductivity)
+    pace = np.clip(np.sqrt(cell_size / 25), 0.6, 1.8)
     across = [
         padded(
             steps(one.min() - 2 * cell_size, one.max() + 2 * cell_size, cell_size), distance, pace

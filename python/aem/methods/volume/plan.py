@@ -54,19 +54,8 @@ class Plan:
             max(problem.lower[:, layers].min(), np.log10(2 * LEAST_GROUND)),
             problem.upper[:, layers].max(),
         )
-        return Stage(
-            grid,
-            self.soundings,
-            inside,
-            outside,
-            tile,
-            sizes[level],
-            sizes[-1],
-            self.typical,
-            bounds,
-            self.options,
-            self.solver,
-        )
+        shared = sizes[-1], self.typical, bounds, self.options, self.solver
+        return Stage(grid, self.soundings, inside, outside, tile, sizes[level], *shared)
 
     def whole_stage(self, level: int) -> Stage:
         everyone = np.arange(len(self.soundings))
@@ -161,20 +150,13 @@ def _cell_sizes(soundings: Soundings) -> tuple[float, ...]:
 
 
 def _columns(start: "xarray.Dataset") -> Columns:
-    if missing := [
-        name
-        for name in ("x", "y", "conductivity", "thickness")
-        if name not in getattr(start, "variables", ())
-    ]:
+    needed = ("x", "y", "conductivity", "thickness")
+    if missing := [name for name in needed if name not in getattr(start, "variables", ())]:
         raise InputError(f"the starting models have no {missing[0]}; give a layered result")
     with np.errstate(all="ignore"):
         values = np.log10(start.conductivity.to_numpy())
-    found = Columns(
-        start.x.to_numpy(),
-        start.y.to_numpy(),
-        depth_to_top(start.thickness.to_numpy()[:, :-1]),
-        values,
-    )
+    tops = depth_to_top(start.thickness.to_numpy()[:, :-1])
+    found = Columns(start.x.to_numpy(), start.y.to_numpy(), tops, values)
     whole = np.isfinite(np.column_stack(found)).all(axis=1)
     if not whole.any():
         raise InputError("none of the starting models has both a position and its layers")

@@ -49,10 +49,8 @@ def volume_variables(
     predicted, misfit = np.full(given["observed"].data.shape, np.nan), np.full(len(reasons), np.nan)
     predicted[checked] = outcome.predicted[:, problem.data.given_order]
     misfit[checked] = squares.sum(axis=1) / np.count_nonzero(weight, axis=1)
-    overall, used = (
-        squares.sum() / np.count_nonzero(weight),
-        np.isin(np.arange(len(reasons)), plan.rows[outcome.used]),
-    )
+    overall = squares.sum() / np.count_nonzero(weight)
+    used = np.isin(np.arange(len(reasons)), plan.rows[outcome.used])
     found |= {
         "predicted": given["observed"]._replace(
             data=predicted,

@@ -198,10 +198,8 @@ def _require_in_air(mesh: TensorMesh, cells: Floats, coils: Coils) -> None:
     far = mesh.origin + np.array([one.sum() for one in mesh.h])
     wrong, where = ~((points > mesh.origin) & (points < far)).all(axis=1), "outside the mesh"
     if not wrong.any():
-        wrong, where = (
-            cells[mesh.point2index(points)] >= LEAST_GROUND,
-            "in the ground, whose cells are 1e-6 S/m or more",
-        )
+        wrong = cells[mesh.point2index(points)] >= LEAST_GROUND
+        where = "in the ground, whose cells are 1e-6 S/m or more"
     if wrong.any():
         place = ", ".join(f"{one:g}" for one in points[wrong.argmax()])
         raise InputError(
