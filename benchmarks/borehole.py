@@ -1,15 +1,25 @@
-"""The real Menindee line against the induction log of BHMAR23-1, by three methods."""
+"""What a borehole log is worth, scored where the inversion did not see one.
 
+The real Menindee line has one log, so it is given half and scored on the other half. The synthetic
+survey is given one bore, and scored on others.
+"""
+
+import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
-from common import AEM, SHARED, heading, measure, row
+from common import SHARED, heading, row
+from earths import as_toml, run_text
 
 # isort: split
 import numpy as np
 import xarray
 
 import aem
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from helpers.strata import LAYERING, borehole, strata_survey
 
 DATA = SHARED / "data/menindee-skytem"
 
@@ -23,17 +33,46 @@ def difference(result: xarray.Dataset, log: aem.BoreholeLog) -> float:
     return float(np.sqrt(np.mean([ratios[layer == k].mean() ** 2 for k in set(layer) - {-1}])))
 
 
-if __name__ == "__main__":
+def menindee() -> None:
     (log,) = aem.read_logs(DATA / "BHMAR23-1.con")
-    heading("method", "RMS difference, decades", "mean misfit")
-    with tempfile.TemporaryDirectory() as temporary:
-        plain, logged = Path(temporary) / "plain.toml", Path(temporary) / "logged.toml"
-        measure([*AEM, "convert", DATA / "invert.con", plain])
-        logged.write_text(f"{plain.read_text()}\n[[log]]\nfile = '{DATA / 'BHMAR23-1.con'}'\n")
-        for name, job, method in (
-            ("sample by sample", plain, "sbs"),
-            ("all at once", plain, "aao"),
-            ("all at once, with the log", logged, "aao"),
-        ):
-            result = aem.run(job, method=method, overwrite=True)
-            row(name, f"{difference(result, log):.3f}", f"{result.misfit.mean():.2f}")
+    is_upper = log.depth < np.median(log.depth)
+    halves = {
+        name: replace(log, depth=log.depth[part], conductivity=log.conductivity[part])
+        for name, part in (("upper", is_upper), ("lower", ~is_upper))
+    }
+    heading("Menindee", "upper half", "lower half", "mean misfit")
+    text, folder = as_toml(DATA / "invert.con")
+    for method, given in (("sbs", ""), ("aao", ""), ("aao", "upper"), ("aao", "lower")):
+        with tempfile.TemporaryDirectory() as temporary:
+            more = ""
+            if given:
+                path, half = Path(temporary, "log.csv"), halves[given]
+                columns, names = np.c_[half.depth, half.conductivity], "depth,conductivity"
+                np.savetxt(path, columns, delimiter=",", header=names, comments="")
+                more = f"\n[[log]]\nfile = '{path}'\nunits = 'S/m'\ndepth_units = 'm'\n"
+                more += f"x = {log.x}\ny = {log.y}\nelevation = {log.elevation}\n"
+            result = run_text(text + more, folder, method=method)
+        scores = (
+            f"{difference(result, half):.3f}{' (seen)' * (name == given)}"
+            for name, half in halves.items()
+        )
+        row(
+            method + f", given the {given} half" * bool(given),
+            *scores,
+            f"{result.misfit.mean():.2f}",
+        )
+
+
+def strata() -> None:
+    distances = (0, 100, 300, 600)
+    heading("synthetic", *(f"{one} m from the bore" for one in distances))
+    survey, given = strata_survey(), borehole(200, 300)
+    for method, logs in (("sbs", []), ("aao", []), ("aao", [given]), ("lpc", []), ("lpc", [given])):
+        result = aem.invert(survey, **LAYERING, method=method, logs=logs)
+        scores = (difference(result, borehole(200 + one, 300, seed=one)) for one in distances)
+        row(method + ", with the bore" * len(logs), *(f"{one:.3f}" for one in scores))
+
+
+if __name__ == "__main__":
+    menindee()
+    strata()

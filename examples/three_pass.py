@@ -50,7 +50,7 @@ def fly(lines: int = 6, along: int = 80) -> tuple[aem.Survey, list[aem.BoreholeL
 def invert(survey: aem.Survey) -> dict:
     geometry = {name: aem.Prior(NOMINAL[name], STD[name]) for name in NOMINAL}
     return {
-        "one pass, fixed geometry": aem.invert(survey, **LAYERING),
+        "one pass": aem.invert(survey, **LAYERING, geometry=geometry),
         "three passes": aem.invert(survey, **LAYERING, geometry=geometry, method=aem.ThreePass()),
     }
 

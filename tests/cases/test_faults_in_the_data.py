@@ -46,6 +46,7 @@ def test_several_stray_positions_are_left_off_the_maps(case):
         assert grid.bounds.left > 499_000 and grid.res[0] < 30
 
 
+@pytest.mark.filterwarnings("ignore:.*the second pass stays above")
 @pytest.mark.parametrize("method", ["three-pass", "lpc"])
 def test_a_stray_position_changes_no_other_model(case, method):
     case("stray-position-three-pass")

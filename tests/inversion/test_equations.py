@@ -238,15 +238,26 @@ def test_sensitivity_uncertainty_and_covariance_follow_their_definitions():
 
 @pytest.mark.parametrize("conductivity", [0.005, 0.05, 1.0])
 @pytest.mark.parametrize("thickness", [[], [20, 30], SMOOTH["thickness"]])
-def test_the_depth_of_investigation_is_where_summed_sensitivity_falls_to_the_threshold(
+def test_the_sensitivity_depth_is_where_summed_sensitivity_falls_to_the_threshold(
     conductivity, thickness
 ):
     geometry = aem.Geometry(**FRAME)
     data = observe(HIGH, aem.Earth(conductivity), geometry, floor=1e-3)
     found = aem.invert(
         aem.Survey([data], geometry), conductivity=aem.Prior(conductivity), thickness=thickness
-    ).doi.item()
+    ).sensitivity_depth.item()
     fine = aem.Earth(np.full(1000, conductivity), np.full(999, 2.0))
     rates = aem.forward(HIGH, fine, geometry, ["conductivity"]).derivatives["conductivity"][2]
     summed = np.cumsum(np.abs(rates * conductivity / data.noise["z"].T).sum(axis=0)[::-1])[::-1]
     assert found == pytest.approx(2.0 * np.argmax(summed < 0.8), rel=0.06)
+
+
+def test_the_billabong_form_weighs_the_reference_by_thickness_and_the_roughness_not():
+    problem = build_problem(helicopter_survey(1), Unknowns(**SMOOTH))
+    model = np.random.default_rng(0).normal(-2, 1, (1, 20))
+    mixed, weighted, unweighted = (
+        model_norm(problem, aem.Regularisation(smoothness=1e5, form=form)).terms(model)
+        for form in ("weighted-reference", "weighted", "unweighted")
+    )
+    assert mixed["conductivity"] == weighted["conductivity"] != unweighted["conductivity"]
+    assert mixed["smoothness"] == unweighted["smoothness"] != weighted["smoothness"]

@@ -200,7 +200,8 @@ def test_the_l1_misfit_resists_an_outlier():
 
 def test_bounds_hold_and_are_reached():
     prior = aem.Prior(0.02, min=0.012, max=0.1)
-    result = aem.invert(helicopter_survey(4), **SMOOTH | {"conductivity": prior})
+    greedy = aem.Solver(stop="target")
+    result = aem.invert(helicopter_survey(4), **SMOOTH | {"conductivity": prior}, solver=greedy)
     np.testing.assert_allclose(result.conductivity.max("layer"), 0.1)
     np.testing.assert_allclose(result.conductivity.min("layer"), 0.012)
 

@@ -226,6 +226,19 @@ def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
         np.testing.assert_allclose(result[name], serial[name], rtol=1e-4)
 
 
+@pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, monkeypatch, ranks):
+    job = project.toml(AAO, ELEVATION, more=EXACT + '[regularisation]\nnorm = "sharp"\n')
+    whole = project.run(job, output=project.folder / "whole")
+    interrupted(job, monkeypatch, 9)
+    if ranks:
+        assert on_ranks(ranks, job).returncode == 0
+    else:
+        assert "Resuming after iteration 9" in command("invert", job).output
+    resumed = aem.open_result(project.result).conductivity
+    np.testing.assert_allclose(resumed, whole.conductivity, rtol=1e-3 if ranks else 0)
+
+
 STOPPING = """
 import os, signal
 from aem.cli import main

@@ -69,14 +69,15 @@ def test_ranks_write_the_serial_result(project, method):
 
 
 def test_logs_and_other_models_join_in(project):
-    plain = project.run(project.toml(*LPC)).correlated_conductivity
+    rough = "[regularisation]\nflatness = 0\n"  # which resolves the thin top layer
+    plain = project.run(project.toml(*LPC, more=rough)).correlated_conductivity
     project.file("bore.csv", "Depth (m),Conductivity (S/m)\n1,0.5\n2,0.5\n3,0.5\n4,0.5\n5,0.5\n")
     project.file("ground.csv", "E,Northing,rho[0],rho[1],thk\n500050,6400010,2,100,6\n")
     for table in (
         '[[log]]\nfile = "bore.csv"\nx = 500050\ny = 6400010',
         '[[model]]\nfile = "ground.csv"\nstd = 0.05\nfields = { x = "E" }',
     ):
-        result = project.run(project.toml(*LPC, more=table))
+        result = project.run(project.toml(*LPC, more=rough + table))
         assert result.correlated_conductivity[4, 0] > 2 * plain[4, 0]
         project.file("again.toml", result.attrs["job"])
         assert "Nothing looks wrong" in command("check", project.folder / "again.toml").output

@@ -82,5 +82,8 @@ def test_the_wisconsin_example_fits_a_sample_of_its_survey(shared, tmp_path):
     job = shutil.copytree(ROOT / "examples/wisconsin", tmp_path, dirs_exist_ok=True) / "job.toml"
     changes = ("../../../shared", shared.as_posix()), ("[input]", "[input]\nsubsample = 100")
     job.write_text(replaced(job.read_text("utf-8"), *changes), "utf-8")
-    result = aem.run(job, overwrite=True)
-    assert result.sizes["sounding"] == 20 and result.misfit.median() < 3
+    smooth = aem.run(job, overwrite=True)
+    job.write_text(job.read_text("utf-8") + '[solver]\nstop = "target"', "utf-8")
+    best = aem.run(job, overwrite=True)
+    assert best.sizes["sounding"] == 20 and best.misfit.median() < 3
+    assert smooth.misfit.median() < 1.6 * best.misfit.median()

@@ -24,12 +24,12 @@ def test_the_last_reference_is_table_6():
     np.testing.assert_allclose(std[0], [3, 3, 3, 3, 2, 1, 1])
 
 
-def test_three_passes_beat_one_with_the_wrong_geometry():
+def test_three_passes_match_one_that_solves_for_the_geometry():
     script = example("three_pass")
     survey, logs = script.fly(4, 30)
     one, three = script.invert(survey).values()
     scores = [aem.products.compare_logs(result, logs).r_squared for result in (one, three)]
-    assert scores[1] > scores[0] + 0.3 and three.misfit.median() <= 1
+    assert scores[1] > scores[0] - 0.05 and scores[1] > 0.6 and three.misfit.median() <= 1
     assert three.reference_txrx_dz.mean() == pytest.approx(-45, abs=1)
     assert len(np.unique(three.reference_rx_pitch)) == 4
     true_depth = script.earth(survey.x - 5e5, survey.y - 6e6).thickness.sum(axis=1)
@@ -92,3 +92,13 @@ def test_a_survey_without_basement_is_warned_of(project):
     with pytest.warns(aem.AemWarning, match="stays above 1e-05 S/m .* raise threshold"):
         result = project.run(project.toml(), method=aem.ThreePass(threshold=1e-5))
     assert result.method == "three-pass" and "threshold = 1e-05" in result.job
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::aem.AemWarning")
+def test_a_real_survey_gets_few_deep_conductors(shared, tmp_path):
+    folder = shared / "data/ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem"
+    job = folder / "galeisbstdem-xzamplitude-solve-offsets.con"
+    result = aem.run(job, method="three-pass", output=tmp_path)
+    deep = result.conductivity.where(result.depth_top > 2 * result.doi)
+    assert np.mean(deep.max("layer") > 0.3) < 0.015

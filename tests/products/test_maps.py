@@ -8,6 +8,7 @@ import aem
 from aem import products
 from aem.spatial import gridding
 from aem.spatial.crs import field_crs
+from aem.spatial.profiles import threshold_depth
 from helpers.maps import TABLE_3, TOPS, basin, flown, layered
 
 
@@ -109,6 +110,12 @@ def test_elevation_slices_cut_the_ground_and_the_mask_follows_the_doi():
     np.testing.assert_allclose(found.sel(x=slice(501800, 501900)), 0.01, rtol=0.01)
     masked = products.depth_slices(models, [30, 50], mask_doi=True).sel(y=6400200, method="nearest")
     assert masked[0].dropna("x").x[0] == pytest.approx(501000, abs=40)
+
+
+def test_a_flank_that_is_falling_at_the_depth_of_investigation_is_followed():
+    tops, falling = 10.0 * np.arange(6)[None], np.array([[0.1, 0.3, 0.2, 0.1, 0.01, 0.5]])
+    assert threshold_depth(falling, tops, np.array([25.0]), 0.05) == 40
+    assert np.isnan(threshold_depth(falling, tops, np.array([15.0]), 0.05))  # still rising there
 
 
 def test_basement_is_found_to_within_a_layer_and_calibrated():

@@ -80,3 +80,12 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
     names |= {"line_name", "input_height_offset_2", "input_scale_factor_1_z"}  # of other surveys
     assert not [one for one in listed if not any(re.fullmatch(one, name) for name in names)]
+
+
+@pytest.mark.parametrize("name", [one for one in sorted(JOBS) if one.startswith("1.0.0")])
+def test_a_run_that_release_1_0_began_gets_the_corrected_depth_of_investigation(name, resumed):
+    result, stored = resumed[name][0], aem.open_result(JOBS[name].with_suffix(".nc"))
+    assert ("doi_conservative" in result) == ("doi" in stored)
+    if "doi" in stored:
+        np.testing.assert_allclose(result.sensitivity_depth, stored.doi, rtol=0.02)
+        assert result.doi.mean() < stored.doi.mean()

@@ -24,7 +24,10 @@ def demo_figure(result: xarray.Dataset, bore: BoreholeLog) -> Figure:
     lines, earth = inverted.lines, true_ground(inverted.lines.x, inverted.lines.y)[1]
     tops = depth_to_top(earth.thickness)
     values = np.broadcast_to(earth.conductivity, tops.shape)
-    true = replace(inverted, conductivity=values, depth_top=tops, doi=inverted.doi * np.nan)
+    unknown = inverted.doi * np.nan
+    true = replace(
+        inverted, conductivity=values, depth_top=tops, doi=unknown, doi_conservative=unknown
+    )
     figure = Figure(figsize=(13, 5), layout="constrained")
     panels = figure.subplot_mosaic("mt;mi", width_ratios=[1, 1.15])
 

@@ -15,7 +15,7 @@ from aem.formats.text import PathLike
 from aem.inversion.parameters import Prior
 from aem.methods.invert import invert
 from aem.physics.builtin import builtin_system
-from aem.physics.earth import Earth, layer_thicknesses
+from aem.physics.earth import Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import Geometry
 from aem.survey.noise import noise_model
@@ -82,12 +82,12 @@ def demo_survey() -> Survey:
 @functools.cache
 def _inverted() -> "xarray.Dataset":
     survey = take_soundings(demo_survey(), slice(None, None, 4))
-    result = invert(survey, conductivity=Prior(0.02), thickness=layer_thicknesses(20, 200))
+    result = invert(survey, conductivity=Prior(0.02), thickness="auto")
     return result.assign_attrs(crs=CRS)
 
 
 def demo_result() -> "xarray.Dataset":
-    """Every fourth sounding of the demonstration survey, inverted for 20 layers in about a second.
+    """Every fourth sounding of the demonstration survey, inverted for 30 layers in about a second.
 
     Returns
     -------
@@ -98,7 +98,7 @@ def demo_result() -> "xarray.Dataset":
     --------
     >>> import aem
     >>> aem.datasets.demo_result().conductivity.shape
-    (416, 20)
+    (416, 30)
     """
     return _inverted().copy(deep=True)
 

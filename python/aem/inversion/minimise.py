@@ -8,14 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
+from aem.inversion.appraisal import Pull
 from aem.inversion.linearised_search import linearised_search
 from aem.inversion.nested_search import nested_search
 from aem.inversion.objective import Move, Objective, Points
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.path import Path
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
 from aem.inversion.schedule import MISFIT_RATIO, has_stalled, improved, misfit_goal
+from aem.inversion.sharpening import is_sharpened, sharpen
+from aem.inversion.start import starting_points
 from aem.survey.result import Status, Variables
 
 _LONGEST_STRIDE = 3  # iterations spanned by one step,
@@ -46,16 +50,18 @@ class SoundingSolver:
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         part = problem.take(np.flatnonzero(reasons == ""))
         objective = Objective(part, model_norm(part, self.regularisation), self.solver)
-        return outcome_variables(objective, minimise(objective), reasons, self.covariance)
+        solution = minimise(objective)
+        pull = Pull(objective.norm, solution.trade_off.copy())
+        if is_sharpened(part.parameters, self.regularisation):
+            objective = sharpen(objective, solution, self.regularisation)
+        return outcome_variables(objective, solution, reasons, self.covariance, pull=pull)
 
 
 def minimise(objective: Objective) -> Solution:
     """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it."""
     problem, solver = objective.problem, objective.solver
     count = len(problem)
-    start = objective.evaluate(
-        np.arange(count), np.clip(problem.reference, problem.lower, problem.upper)
-    )
+    start, trade_off = starting_points(objective)
     solution = Solution(
         start.model.copy(),
         start.predicted.copy(),
@@ -68,10 +74,9 @@ def minimise(objective: Objective) -> Solution:
     solution.status[start.misfit <= objective.target] = Status.FITTED
     solution.status[~np.isfinite(start.misfit)] = Status.FAILED
     going = solution.status == Status.ITERATION_LIMIT
-    # At first, λ makes a model one standard deviation from the reference cost as much as the
-    # misfit.
-    move = Move(start, start.misfit, np.zeros(count), np.zeros(count, dtype=bool)).take(going)
+    move = Move(start, trade_off, np.zeros(count), np.zeros(count, dtype=bool)).take(going)
     slow, stride = np.zeros(count, dtype=np.int64), np.ones(count, dtype=np.int64)
+    path = Path(objective, start, trade_off)
     hold = solver.hold_geometry if "geometry" in problem.parameters.groups else 0
 
     while len(move.to) and solver.max_iterations:
@@ -91,9 +96,7 @@ def minimise(objective: Objective) -> Solution:
 
         # λ may rise, and the misfit with it, so the best fit need not be the last.
         better = now.misfit < solution.misfit[rows]
-        kept = rows[better]
-        solution.model[kept], solution.predicted[kept] = now.model[better], now.predicted[better]
-        solution.misfit[kept], solution.trade_off[kept] = now.misfit[better], move.trade_off[better]
+        solution.put(now.take(better), move.trade_off[better])
 
         slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
         fitted = now.misfit <= objective.target[rows]
@@ -101,8 +104,10 @@ def minimise(objective: Objective) -> Solution:
         solution.status[rows[stalled]] = Status.STALLED
         solution.status[rows[fitted]] = Status.FITTED
         going = ~(fitted | stalled) & (solution.iterations[rows] < solver.max_iterations)
+        path.add(move, fitted | stalled)
         if not going.all():
             move = move.take(going)
+    path.retrace(solution)
     return solution
 
 
@@ -112,7 +117,7 @@ def _next_stride(
     """How many iterations of the schedule the next step may span.
 
     While the problem is nearly linear, several short steps end where one long one does, so the
-    forward models between them can be spared. The last iterations are always taken each_alone.
+    forward models between them can be spared. The last iterations are always taken singly.
     """
     change = (move.to.model - before.model)[:, objective.problem.parameters.earth]
     pace = np.abs(change).max(axis=1, initial=1e-9) / steps

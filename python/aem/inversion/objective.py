@@ -1,5 +1,6 @@
 """The objective Φd + λ Φm of each sounding in a block, and its Gauss-Newton steps."""
 
+import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,6 +96,12 @@ class Objective:
         self._observed = np.where(self._inverse_noise > 0, problem.observed, 0.0)
         self._count = np.count_nonzero(self._inverse_noise, axis=1)
         self._instructions = instruction_set()
+
+    def with_norm(self, norm: ModelNorm) -> "Objective":
+        """Both count the same evaluations."""
+        other = copy.copy(self)
+        other.norm = norm
+        return other
 
     def evaluate(self, soundings: Integers, model: Floats, jacobian: bool = True) -> Points:
         self.evaluations[soundings] += 1

@@ -39,14 +39,28 @@ class Regularisation(Options):
     flat_ends: bool = True
     """With second derivatives, also penalise the slope at the top and the bottom, as ga-aem has
     done since 2024."""
+    flatness: float | None = option(
+        None,
+        least=0,
+        unset="100 × (mean thickness)² beside the default smoothness, and otherwise 0",
+    )
+    """The weight on the vertical slope of log conductivity (Eq. 24), beside its roughness. It keeps
+    a smooth model from overshooting beside a boundary. The blocky and the sharp norm take it as the
+    weight on their steps."""
+    norm: Literal["l2", "l1", "sharp"] = "l2"
+    """How changes between layers are measured. "l2" squares them, which gives smooth models. "l1"
+    sums their sizes, which gives blocky ones. "sharp" counts them (minimum gradient support), which
+    gives a few units with clear boundaries. The last two start from the smooth model, and all at
+    once they act laterally too."""
     similarity: float = option(0.0, least=0)
     """The weight on each layer's difference from the mean of the others."""
-    form: Literal["weighted", "unweighted", "plain"] | None = option(
-        None, unset="as in the method's paper"
+    form: Literal["weighted", "weighted-reference", "unweighted", "plain"] | None = option(
+        None, unset="as in the method's paper, or weighted for a blocky or sharp model"
     )
     """The form "weighted" weighs each layer by its thickness, as sample-by-sample inversion does.
-    "unweighted" does not, as all-at-once inversion. "plain" also takes differences between layers
-    without dividing by their spacing, as galeiallatonce."""
+    "weighted-reference" does so only in the distance from the reference, as the Billabong Creek
+    report (Eq. 11 and 15). "unweighted" does not at all, as all-at-once inversion. "plain" also
+    takes differences between layers without dividing by their spacing, as galeiallatonce."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +68,14 @@ class Regularisation(Options):
             raise InputError(
                 'derivative and flat_ends serve only vertical = "derivative"; leave them out'
             )
+        if self.norm != "l2" and self.flatness == 0:
+            raise InputError(f'norm = "{self.norm}" acts through flatness; leave flatness out')
+
+    @property
+    def is_flattened_by_default(self) -> bool:
+        """Whether nothing of the vertical terms is chosen, so that the default flatness serves."""
+        vertical = self.smoothness, self.flatness, self.derivative, self.vertical
+        return vertical == (None, None, 2, "derivative") and self.form in (None, "weighted")
 
 
 class Solver(Options):
@@ -72,6 +94,10 @@ class Solver(Options):
     is square up to two standard deviations, and linear beyond."""
     target_misfit: float = option(1.0, least=0, ga_aem="MinimumPhiD")
     """Stop once Φd is this small."""
+    stop: Literal["statistical", "target"] = "statistical"
+    """The rule "statistical" keeps the smoothest model whose fit is statistically as good as can be
+    had, even if its Φd is above the target. "target" keeps the best fit if the target is out of
+    reach, as ga-aem does and as a `.con` job means; such a model has fitted its noise."""
     min_improvement: float = option(
         1.0, units="percent", least=0, ga_aem="MinimumPercentageImprovement"
     )

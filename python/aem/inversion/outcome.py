@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
-from aem.inversion.appraisal import appraise
-from aem.inversion.objective import Objective
+from aem.inversion.appraisal import Pull, appraise
+from aem.inversion.objective import Objective, Points
 from aem.inversion.variables import model_variables, predicted_variables, status_variables
-from aem.survey.result import REASONS, Status, Variables, variable
+from aem.survey.result import REASONS, WITHIN_NOISE, Status, Variables, variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,11 @@ class Solution:
     evaluations: Integers
     status: NDArray[Any]
 
+    def put(self, at: Points, trade_off: Floats) -> None:
+        rows = at.soundings
+        self.model[rows], self.predicted[rows] = at.model, at.predicted
+        self.misfit[rows], self.trade_off[rows] = at.misfit, trade_off
+
 
 def outcome_variables(
     objective: Objective,
@@ -31,13 +36,17 @@ def outcome_variables(
     reasons: NDArray[Any],
     covariance: bool,
     other_terms: Mapping[str, tuple[Floats, Floats]] | None = None,
+    pull: Pull | None = None,
 ) -> Variables:
     """`objective` and `solution` hold the soundings without a reason; the others get NaN.
 
-    `other_terms` of the model norm are each a weight and a value, for every sounding.
+    `other_terms` of the model norm are each a weight and a value, for every sounding. `pull` is
+    needed if the objective's norm is not the one through which the job's reference acted.
     """
     problem, norm = objective.problem, objective.norm
-    found = model_variables(problem, solution.model, appraise(problem, solution.model), covariance)
+    pull = pull or Pull(norm, solution.trade_off)
+    appraisal = appraise(problem, solution.model, solution.misfit, pull)
+    found = model_variables(problem, solution.model, appraisal, covariance)
     found |= predicted_variables(problem, solution.model, solution.predicted)
     terms = {
         name: (norm.weights[name][norm.kind], one)
@@ -62,6 +71,9 @@ def outcome_variables(
         solution.status,
         [REASONS[one] for one in solution.status.tolist()],
     )
+    if objective.solver.stop == "statistical" and not other_terms:
+        is_above = solution.misfit > objective.solver.target_misfit
+        reasons[good[is_above & (solution.status == Status.FITTED)]] = WITHIN_NOISE
     for name, one in found.items():
         if one.by_sounding and not (status < Status.BAD_INPUT).all():
             filler = np.nan if one.data.dtype.kind == "f" else 0

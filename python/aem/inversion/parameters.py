@@ -176,6 +176,12 @@ class ParameterLayout:
         return np.repeat([one.group.is_logarithmic for one in self.unknowns], sizes)
 
     @property
+    def has_many_layers(self) -> bool:
+        """Whether the model is the conductivities of more fixed layers than the data can
+        determine."""
+        return "conductivity" in self.groups and "thickness" not in self.groups and self.layers > 5
+
+    @property
     def size(self) -> int:
         return len(self.value_index)
 

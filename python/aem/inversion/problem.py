@@ -94,8 +94,8 @@ class Problem:
             if not one.is_earth
         }
         for name, index in self.parameters.nuisances.items() if nuisances else ():
-            priors = (self.reference, self.std, self.lower, self.upper)
-            given[name] = Prior(*(one[:, index] for one in priors))
+            known = (one[:, index] for one in (self.std, self.lower, self.upper))
+            given[name] = Prior(self.values[:, self.parameters.value_index[index]], *known)
         given |= {"conductivity": conductivity, "thickness": thickness}
         return _problem(self.data, self.observed, self.noise, given)
 

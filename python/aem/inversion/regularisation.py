@@ -4,7 +4,7 @@ Each function gives a term's rows, (..., row, layer), scaled so that the term is
 squares. `thickness` is (..., layer), from `weighting_thickness`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from aem.inversion.von_karman import whitening_rows
 
 # The default weight on roughness, over the square of the mean layer thickness.
 _SMOOTHNESS = 30.0
+_FLATNESS = 100.0  # and that on the slope
 _BROADBAND_SMOOTHNESS = 10.0  # 1 / σ_v², which needs no such factor
 
 
@@ -123,6 +124,24 @@ def apply_each(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
     )
 
 
+def step_norm(problem: Problem, options: Regularisation) -> ModelNorm:
+    """With the squared changes between layers in place of the roughness and the slope.
+
+    The blocky and the sharp norm reweight this term, "flatness". A step costs as much at any depth.
+    """
+    smooth = model_norm(problem, replace(options, smoothness=0, flatness=None))
+    weight = np.full(len(smooth.diagonal), _FLATNESS)
+    if options.flatness:
+        thickness = weighting_thickness(problem.group("thickness")[: len(weight)])
+        weight[:] = options.flatness / (
+            1 if options.form == "plain" else thickness.mean(axis=1) ** 2
+        )
+    steps = _mean_square(np.diff(np.eye(problem.parameters.layers), axis=0))
+    rows = smooth.rows | {"flatness": np.sqrt(weight)[:, None, None] * steps}
+    weights = smooth.weights | {"flatness": weight}
+    return ModelNorm(smooth.reference, smooth.kind, smooth.diagonal, rows, smooth.groups, weights)
+
+
 def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     """Solved thicknesses enter the weights at their reference values."""
     parameters, groups = problem.parameters, problem.parameters.groups
@@ -140,7 +159,7 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     rows = {}
     if "conductivity" in groups:
         layers = groups["conductivity"]
-        if options.form in (None, "weighted"):
+        if options.form in (None, "weighted", "weighted-reference"):
             diagonal[:, layers] *= _share(thickness)
         natural = _SMOOTHNESS * (1 if options.form == "plain" else thickness.mean(axis=1) ** 2)
         if options.vertical == "von-karman":
@@ -150,10 +169,14 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
             if options.smoothness is None
             else options.smoothness
         )
-        for name, weight, unweighted in (
-            ("smoothness", smoothness, roughness_rows(thickness, options)),
-            ("similarity", options.similarity, similarity_rows(parameters.layers)),
-        ):
+        terms = {
+            "smoothness": (smoothness, roughness_rows(thickness, options)),
+            "similarity": (options.similarity, similarity_rows(parameters.layers)),
+        }
+        if options.flatness or (options.is_flattened_by_default and "thickness" not in groups):
+            slope = roughness_rows(thickness, Regularisation(derivative=1, form=options.form))
+            terms["flatness"] = options.flatness or _FLATNESS * thickness.mean(axis=1) ** 2, slope
+        for name, (weight, unweighted) in terms.items():
             weights[name] = np.full(len(std), weight, dtype=float)
             rows[name] = np.sqrt(weights[name])[:, None, None] * unweighted
     return ModelNorm(problem.reference, kind, diagonal, rows, groups, weights)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats
 from aem.inversion.appraisal import Appraisal
 from aem.inversion.data_layout import Coil, DataLayout
+from aem.inversion.investigation import depths_of_investigation
 from aem.inversion.problem import Problem
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.line_names import line_variables
@@ -63,7 +64,7 @@ def model_variables(
     parameters = problem.parameters
     solved = problem.at(model)
     found = earth_variables(solved.group("conductivity"), solved.group("thickness"))
-    found["doi"] = variable("sounding", appraisal.doi, "depth of investigation", "m")
+    found |= depths_of_investigation(solved, appraisal)
     uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))
     for one in parameters.unknowns:
         place, name = parameters.places[one.name], one.name

@@ -3,23 +3,31 @@
 import json
 import threading
 from collections.abc import Container, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aem._arrays import Integers
+from aem._arrays import Floats, Integers
 from aem._options import Options
 from aem._progress import Callback, progress_for
 from aem.errors import InputError, warn
+from aem.inversion.layering import (
+    DEFAULT_DEPTH,
+    DEFAULT_LAYERS,
+    automatic_depth,
+    depth_below_model,
+    shallowness,
+)
 from aem.inversion.minimise import SoundingSolver
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
-from aem.inversion.problem import build_problem, input_problems
+from aem.inversion.problem import build_problem, input_problems, usable
 from aem.methods import DEFAULT, every_method, find_method
 from aem.methods.context import Context, Store
 from aem.methods.task import Block, Task
+from aem.physics.earth import layer_thicknesses
 from aem.physics.engine import thread_count
 from aem.survey.dataset import to_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
@@ -31,13 +39,14 @@ if TYPE_CHECKING:
     import xarray
 
 _SAMPLE = 200  # soundings
+_DEEPER = 'give thickness="auto", or deeper layers'
 
 
 def invert(
     survey: Survey,
     *,
     conductivity: Prior | ArrayLike,
-    thickness: Prior | ArrayLike = (),
+    thickness: Prior | ArrayLike | Literal["auto"] = (),
     geometry: Mapping[str, Prior] | None = None,
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
     regularisation: Regularisation | None = None,
@@ -62,9 +71,10 @@ def invert(
         The data, their noise and the soundings' positions.
     conductivity : Prior or array_like
         S/m. It broadcasts to (sounding, layer).
-    thickness : Prior or array_like, default ()
+    thickness : Prior, array_like or "auto", default ()
         Metres, of shape (layer - 1,) or (sounding, layer - 1). It sets the number of layers, and
-        by default the earth is a halfspace.
+        by default the earth is a halfspace. "auto" gives 30 layers that reach below where the data
+        see.
     geometry : dict of str to Prior, optional
         The geometry's elements to solve for, by name. The others are the survey's.
     scale_factors : dict, optional
@@ -128,13 +138,15 @@ def invert(
             one.options.__name__ for one in every_method() if one.options and name in one.accepts
         ]
         raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
+    each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {})
+    if isinstance(thickness, str) and thickness == "auto":
+        unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
     soundings = _InMemory(Block(survey, problem, input_problems(problem)))
     if chosen is not DEFAULT:
         warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
 
-    each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
     sample = soundings.read(slice(None, None, -(-len(survey) // _SAMPLE)))
     others = {f"models[{i}]": one for i, one in enumerate(models)}
     inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
@@ -145,8 +157,19 @@ def invert(
     if len(bad := failures(variables)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
+    if "doi" in variables and (
+        message := shallowness(problem.parameters, depth_below_model(variables), _DEEPER)
+    ):
+        warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
     return to_dataset(variables, result_attributes(chosen.name, json.dumps(job, default=float)))
+
+
+def _automatic_thickness(survey: Survey, unknowns: Unknowns, solver: Solver) -> Floats:
+    thickness = layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH)
+    problem = build_problem(survey, replace(unknowns, thickness=thickness))
+    sound = problem.take(usable(input_problems(problem)))
+    return layer_thicknesses(DEFAULT_LAYERS, automatic_depth(sound, solver))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from aem._arrays import Integers
 from aem.inversion.minimise import SoundingSolver
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
+from aem.inversion.sharpening import require_sharpenable
 from aem.inversion.variables import data_variables, survey_variables
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import Variables, join
@@ -58,6 +59,9 @@ class Task:
     models: Mapping[str, "xarray.Dataset"] = field(default_factory=dict)  # by name, for messages
     previous: "xarray.Dataset | None" = None
     ranks: int = 1
+
+    def __post_init__(self) -> None:
+        require_sharpenable(self.sample.problem.parameters, self.solver.regularisation)
 
     def blocks(self, size: int = _READ_AT_ONCE) -> Iterator[Block]:
         return (self.soundings.read(parcel) for _, parcel in self.soundings.parcels(size))

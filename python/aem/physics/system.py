@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, astuple, dataclass, field
+from dataclasses import KW_ONLY, astuple, dataclass, field, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -210,3 +210,8 @@ def from_core(native: _core.System) -> System:
         filters=[LowPassFilter(one.cutoff, one.order, one.butterworth) for one in native.filters],
         reference_geometry=reference if native.normalisation else None,
     )
+
+
+def shifted(system: System, seconds: float) -> System:
+    """With its windows that much later."""
+    return replace(system, windows=np.asarray(system.windows) + seconds) if seconds else system

@@ -30,6 +30,7 @@ class LayeredModels:
     conductivity: Floats
     depth_top: Floats
     doi: Floats
+    doi_conservative: Floats
     misfit: Floats
     crs: str
     given_limits: tuple[float, float] | None = None
@@ -71,7 +72,8 @@ class LayeredModels:
             parse_crs(crs)
         crs = crs or models.attrs.get("crs") or (field_crs(models.x.attrs) if "x" in models else "")
         ends = None if limits is None else (limits[0], limits[1])
-        return cls(lines, elevation, conductivity, tops, column("doi"), misfit, crs, ends, names)
+        depths = column("doi"), column("doi_conservative")
+        return cls(lines, elevation, conductivity, tops, *depths, misfit, crs, ends, names)
 
     def line_name(self, number: float) -> str:
         return self.line_names.get(number) or number_text(number)

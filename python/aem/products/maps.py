@@ -208,7 +208,7 @@ def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) ->
     >>> import aem
     >>> models = aem.datasets.demo_result()
     >>> aem.products.microlevel(models).conductivity.shape
-    (416, 20)
+    (416, 30)
     """
     conductivity = levelled(LayeredModels.of(models), options or Microlevelling()).conductivity
     return models.assign(conductivity=models.conductivity.copy(data=conductivity))

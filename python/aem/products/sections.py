@@ -23,6 +23,8 @@ LOG_DISTANCE = 250.0  # m from the line
 _COLUMNS, _ROWS = 1300, 340  # of the image
 _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 
+_FADED = (0.25, 0.7)  # opacity below the depth of investigation, and below the conservative one
+
 
 @dataclass(frozen=True, eq=False)
 class Section:
@@ -85,12 +87,16 @@ def draw_section(
     layer = np.zeros(below.shape, dtype=np.int16)
     for tops in layered.depth_top[section.rows[nearest], 1:].T:
         layer += below >= tops
-    doi = _median_filtered(layered.doi[section.rows, None], median)[:, 0]
+    doi, sure = (
+        _median_filtered(one[section.rows, None], median)[:, 0]
+        for one in (layered.doi, layered.doi_conservative)
+    )
     scale = ScalarMappable(LogNorm(*limits), style.COLOURS)
     # Colouring each layer once is much faster than colouring each pixel.
     shown = _median_filtered(layered.conductivity[section.rows], median)
     colours = np.asarray(scale.to_rgba(shown, bytes=True))[nearest, layer]
-    colours[..., 3] = np.where(below > doi[nearest], colours[..., 3] // 2, colours[..., 3])
+    opacity = np.select([below > doi[nearest], below > sure[nearest]], _FADED, 1.0)
+    colours[..., 3] = colours[..., 3] * opacity
     is_gap = np.abs(distance[nearest] - across) > section.reach
     colours[(below < 0) | (below > depth) | is_gap] = 0
     extent = (left / 1e3, right / 1e3, low, high)

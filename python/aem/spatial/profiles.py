@@ -9,6 +9,8 @@ from aem.spatial.lines import FlightLines
 
 MEDIAN_LENGTH, MEAN_LENGTH = 625.0, 1225.0  # m, of the Billabong Creek report's basement filters
 
+_FLANK = 2.0  # times the depth of investigation, to which a falling conductivity is followed
+
 
 def interval_mean(
     conductivity: Floats, depth_top: Floats, top: ArrayLike, bottom: ArrayLike
@@ -30,11 +32,18 @@ def threshold_depth(
 ) -> Floats:
     """The depth below which the conductivity stays under the threshold (section 6.5).
 
-    Layers below the depth of investigation are not heeded. It is 0 if no layer reaches the
-    threshold, and NaN if the last that is seen still does.
+    Layers below the depth of investigation are not heeded, except on a flank that is already
+    falling there: the data show that a conductor ends better than they show the value beneath it.
+    It is 0 if no layer reaches the threshold, and NaN if the last that is seen still does.
     """
     layers, rows = conductivity.shape[1], np.arange(len(conductivity))
     seen = np.maximum(np.sum(~(depth_top >= doi[:, None]), axis=1), 1)
+    falls = np.diff(conductivity, prepend=0) < 0
+    is_flank = (
+        falls & (depth_top < _FLANK * doi[:, None]) & (np.roll(conductivity, 1, 1) >= threshold)
+    )
+    is_going_on = np.logical_and.accumulate(is_flank | (np.arange(layers) < seen[:, None]), axis=1)
+    seen = np.where(falls[rows, seen - 1], is_going_on.sum(axis=1), seen)
     conductive = (conductivity >= threshold) & (np.arange(layers) < seen[:, None])
     below = np.max(conductive * np.arange(1, layers + 1), axis=1)  # the first layer of basement
     depth = depth_top[rows, np.minimum(below, layers - 1)]

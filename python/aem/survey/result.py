@@ -32,6 +32,7 @@ REASONS = {
     Status.ITERATION_LIMIT: "reached the limit on iterations",
     Status.FAILED: "the misfit of the starting model is not finite",
 }
+WITHIN_NOISE = "fitted as well as the noise allows"  # of a fit that is above the target by chance
 
 
 class Variable(NamedTuple):

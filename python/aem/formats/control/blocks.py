@@ -138,6 +138,7 @@ def read_input_and_solver(source: Reader, options: Reader) -> None:
 
     options.mark(("solver",))
     options.copy_options("solver", Solver)
+    options.job.set(("solver", "stop"), "target")
 
 
 def _lines(entry: _core.Entry) -> list[int | str]:

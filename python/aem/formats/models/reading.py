@@ -47,6 +47,7 @@ _ONE_BAND = {
     "line": LINE,
     "misfit": ("samplephid", "phid|misfit"),
     "doi": ("doi", "doistandard"),
+    "doi_conservative": ("doiconservative",),
 }
 _BY_LAYER = {
     "conductivity": ("conductivity", "con|cond|sigmai?"),
@@ -79,8 +80,8 @@ def read_models(
         The result or the table.
     fields : dict of str to str, optional
         The field for each part that its name does not give away, such as {"x": "MGA_E"}. The parts
-        are x, y, elevation, line, misfit and doi; conductivity or resistivity; thickness,
-        depth_top, depth_bottom, elevation_top or elevation_bottom; and uncertainty.
+        are x, y, elevation, line, misfit, doi and doi_conservative; conductivity or resistivity;
+        thickness, depth_top, depth_bottom, elevation_top or elevation_bottom; and uncertainty.
     header : path, optional
         As for `read_table`.
     null : float, optional
@@ -367,8 +368,9 @@ class _Parts:
         if field := self._found.get("misfit"):
             values = self._table._read(field)
             found["misfit"] = variable("sounding", np.where(values < 0, np.nan, values), "misfit")
-        if field := self._found.get("doi"):
-            found["doi"] = variable("sounding", self._lengths(field)[:, 0], "doi", "m")
+        for name in ("doi", "doi_conservative"):
+            if field := self._found.get(name):
+                found[name] = variable("sounding", self._lengths(field)[:, 0], name, "m")
         return found
 
     def _uncertainty(self, shape: tuple[int, ...], units: str | None) -> Variables:

@@ -37,6 +37,7 @@ _TERMS = {
     "geometry": "RefGeom",
     "scale_factor": "RefScalingFactors",
     "smoothness": "VCsmth",
+    "flatness": "VCflat",
     "similarity": "VCsim",
     "lateral": "Lateral",
 }
@@ -261,3 +262,5 @@ def _fit_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
     yield _copy(file, "Iterations", "iterations")
     yield _copy(file, "doi", decimals=1)
     yield _copy(file, "status")
+    if "doi_conservative" in file.variables:
+        yield _copy(file, "doi_conservative", decimals=1)

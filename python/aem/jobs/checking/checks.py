@@ -17,7 +17,6 @@ from aem.jobs.reading.open_job import OpenJob
 from aem.physics.engine import instruction_set
 from aem.physics.geometry import ELEMENTS
 
-_SAMPLE = 200  # records looked at before a run
 _EXAMPLES = 5
 
 
@@ -26,9 +25,8 @@ def check_sample(opened: OpenJob) -> TableBlock:
 
     Raises InputError if no record at all can be inverted.
     """
-    records = opened.records[:: -(-len(opened.records) // _SAMPLE)]
-    ((_, table),) = opened.source.blocks(records, _SAMPLE)
-    block = opened.reader.read(table)
+    block = opened.sample()
+    table = block.table
     findings = [*_doubtful_noise(opened, table)]
     bad = block.reasons[block.reasons != ""]
     if len(bad) == len(table) and not any(

@@ -78,6 +78,8 @@ def _layered_misfit(problem: Problem, conductivity: Floats) -> float:
         Prior(conductivity[:, None], min=1e-5, max=10), layer_thicknesses(_LAYERS, _DEPTH)
     )
     objective = Objective(
-        problem, model_norm(problem, Regularisation()), Solver(min_improvement=3, max_iterations=40)
+        problem,
+        model_norm(problem, Regularisation()),
+        Solver(stop="target", min_improvement=3, max_iterations=40),
     )
     return float(np.median(minimise(objective).misfit))

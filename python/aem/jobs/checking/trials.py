@@ -14,12 +14,14 @@ from aem._arrays import Floats, Integers
 from aem.errors import counted, some_of, warn
 from aem.formats.tables.table import Table
 from aem.inversion.data_layout import Coil
+from aem.inversion.layering import depth_below_model, shallowness
+from aem.inversion.minimise import SoundingSolver
 from aem.inversion.problem import Problem
 from aem.jobs.checking.plausibility import likely_factor
-from aem.jobs.checking.system_checks import in_on_time, turn_off
+from aem.jobs.checking.timing import best_shifts
 from aem.jobs.reading.block_reader import BlockReader, TableBlock
 from aem.jobs.reading.open_job import OpenJob
-from aem.jobs.running.summary import is_unfitted
+from aem.jobs.running.summary import DEEPER, is_unfitted
 from aem.survey.result import Status, Variables
 
 _MODELLED = 9  # soundings
@@ -27,7 +29,8 @@ _ENOUGH_ITERATIONS = 60
 _TOO_LOW = 0.1  # times the target misfit
 _LEAST_SIGNAL = 3.0  # times the noise, in a typical sounding's best window
 _SUSPECTS = 60  # the soundings least like those beside them, which are inverted
-_SHIFTS = 10  # of the windows, tried across the turn-off
+_WELL_TIMED, _MISTIMED = 1.3, 2.0  # factors by which a shift of the windows lowers the misfit,
+_MENDED = 5.0  # and times the target, to which it must
 _BESIDE = 7  # soundings in the running median
 
 
@@ -37,11 +40,13 @@ def _modelled(block: TableBlock) -> Integers:
 
 
 def _fit(reader: BlockReader, problem: Problem, patiently: bool = False) -> Variables:
-    """Each sounding alone; `patiently`, with enough iterations whatever the job allows."""
+    """Each sounding alone and smooth; `patiently`, with enough iterations whatever the job
+    allows."""
     solver = reader.solver.solver
     if patiently:
         solver = replace(solver, max_iterations=max(solver.max_iterations, _ENOUGH_ITERATIONS))
-    method = replace(reader.solver, solver=solver, covariance=False)
+    smooth = replace(reader.solver.regularisation, norm="l2")
+    method = SoundingSolver(smooth, solver)
     return method.solve(problem, np.full(len(problem), "", dtype=object))
 
 
@@ -69,8 +74,9 @@ def trial_fit(opened: OpenJob, block: TableBlock) -> list[tuple[str, str]]:
             f"the limit on iterations, with a median misfit of {misfit:,.2f}; with more they reach "
             f"{patient:,.2f}, so raise max_iterations"
         )
-    if is_unfitted(patient, solver.target_misfit):
-        warn(_shift_advice(opened, problem, patient) or _unfitted_advice(opened, problem))
+    timing, advice = _timing(opened, problem)
+    if advice or is_unfitted(patient, solver.target_misfit):
+        warn(advice or _unfitted_advice(opened, problem))
     elif misfit < _TOO_LOW * min(solver.target_misfit, 1) or _is_below_noise(problem):
         warn(
             f"{opened.places()}the misfit is far too low, or the data lie below their noise: the "
@@ -78,26 +84,38 @@ def trial_fit(opened: OpenJob, block: TableBlock) -> list[tuple[str, str]]:
             "change to the starting model, which is what the result will show. Check that the "
             "noise is in the data's units, and the data in the system's"
         )
-    return [("Trial", f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}")]
+    elif message := shallowness(problem.parameters, depth_below_model(found), DEEPER):
+        warn(opened.places("earth") + message)
+    trial = f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}"
+    return [("Trial", trial), ("Timing", timing)]
 
 
-def _shift_advice(opened: OpenJob, problem: Problem, misfit: float) -> str:
-    """If windows open in the on-time: the time from which they would have to count, to fit."""
-    system, *others = problem.data.systems
-    if others or not in_on_time(system).any():
-        return ""
-    misfits = {}
-    for shift in np.linspace(*turn_off(system), _SHIFTS).tolist():
-        moved = replace(system, windows=np.asarray(system.windows) + shift)
-        trial = replace(problem, data=replace(problem.data, systems=(moved,)))
-        misfits[shift] = float(np.median(_misfits(_fit(opened.reader, trial, patiently=True))))
-    best = min(misfits, key=misfits.__getitem__)
-    if misfits[best] > misfit / 10:
-        return ""
-    return (
-        f"{opened.places('system', 0)}the soundings that were tried have a median misfit of "
-        f"{misfit:,.0f}, and of {misfits[best]:,.2f} once the windows are {best:.4g} s later; add "
-        "that to their shift, if the survey's report agrees"
+def _timing(opened: OpenJob, problem: Problem) -> tuple[str, str]:
+    """What is found of the windows' times; and advice, if that matters."""
+    least = max(opened.job.solver.target_misfit, 1)
+
+    def misfit(trial: Problem) -> float:
+        found = _misfits(_fit(opened.reader, trial, patiently=True))
+        return float(np.median(np.maximum(found, least)))
+
+    shifts = list(best_shifts(problem, misfit, _WELL_TIMED * least))
+    useful = [one for one in shifts if one.before > _WELL_TIMED * one.after]
+    if not useful:
+        return "no shift of the windows would fit much better", ""
+    before, after = shifts[0].before, useful[-1].after
+    keys = " and ".join(
+        f"time_shift = {opened.job.system[one.system].time_shift + one.seconds:.3g} for system "
+        f"{one.system + 1}"
+        for one in useful
+    )
+    found = f"the median misfit falls from {before:,.2f} to {after:,.2f} with {keys}"
+    # A shift that leaves the data far from fitted only makes up for some other mistake.
+    if before < _MISTIMED * after or after > _MENDED * least:
+        return found, ""
+    return found, (
+        f"{opened.places('system', useful[0].system)}the windows' times look wrong: {found} (in "
+        "seconds). Add that to the [[system]] table, or to the system file's shift, if the "
+        "survey's report allows it"
     )
 
 

@@ -13,6 +13,7 @@ from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Schema
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.formats.units import Dimension, coordinate_unit
+from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
 from aem.inversion.minimise import SoundingSolver
 from aem.jobs.reading import workbench_job
 from aem.jobs.reading.block_reader import BlockReader, BoundQuantity, BoundSystem
@@ -23,8 +24,6 @@ from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.survey import POSITIONS
 
-_DEFAULT_LAYERS = 30
-_DEFAULT_DEPTH = 300.0  # m
 _DEFAULT_CONDUCTIVITY = Quantity(value=0.01, solve=True, std=1.0)
 _OFFSETS = ("txrx_dx", "txrx_dy", "txrx_dz")
 
@@ -100,16 +99,17 @@ class Binder:
             self._quantity(
                 conductivity, ("earth", "conductivity"), Bands(layers, "layer", fills=True)
             ),
-            self._quantity(
-                thickness,
-                ("earth", "thickness"),
-                Bands(layers - 1, "upper layer", spare=1, fills=True),
-            ),
+            self.thickness(),
             layers,
             positions,
             self._ancillary(positions),
             SoundingSolver(job.regularisation, job.solver, job.output.covariance),
         )
+
+    def thickness(self) -> BoundQuantity:
+        layers, spec = self._layering()
+        bands = Bands(layers - 1, "upper layer", spare=1, fills=True)
+        return self._quantity(spec, ("earth", "thickness"), bands)
 
     def _value(
         self, value: float | list[float] | str, key: Key, bands: Bands | None = None
@@ -180,15 +180,18 @@ class Binder:
         earth = self.job.earth
         spec = earth.thickness or Quantity()
         listed = spec.reference if spec.value is None else spec.value
-        layers = len(listed) + 1 if isinstance(listed, list) else _DEFAULT_LAYERS
+        layers = len(listed) + 1 if isinstance(listed, list) else DEFAULT_LAYERS
         layers = layers if earth.layers is None else earth.layers
         with located(self.places("earth")):
             require_layers(layers)
             if listed is not None and (earth.depth or earth.first_thickness):
                 raise InputError("give either thickness, or depth and first_thickness")
             if listed is None or layers == 1:
+                # An automatic depth is found later, from what this layering lets be read.
+                is_found = earth.depth != "auto"
+                depth = earth.depth if isinstance(earth.depth, float | int) else DEFAULT_DEPTH
                 grown = layer_thicknesses(
-                    layers, earth.depth or _DEFAULT_DEPTH, earth.first_thickness
+                    layers, depth, earth.first_thickness if is_found else None
                 )
                 spec = replace(spec, value=grown.tolist(), reference=None)
         return layers, spec
@@ -197,11 +200,9 @@ class Binder:
         if not spec.components:
             raise InputError(self.places(*key) + NO_COMPONENT)
         channel = self._channel(spec, key)
-        if channel is None:
-            system = load_system(spec, self.places, key)
-        else:
-            # Workbench applies GateFactor as it imports the data, so its exports already have it.
-            system = channel.calibrated() if self.export else channel.system
+        # Workbench applies GateFactor as it imports the data, so its exports already have it.
+        read = (channel.calibrated() if self.export else channel.system) if channel else None
+        system = load_system(spec, self.places, key, read)
         if spec.total_field and system.output != "B":
             warn(
                 f"{self.places(*key)}the total field suits only square-wave B data; this system "

@@ -12,7 +12,7 @@ from aem.jobs.reading.spec import ForwardJob, InversionJob, SystemFile
 from aem.jobs.reading.toml_job import read_toml
 from aem.jobs.reading.validation import validate
 from aem.physics.builtin import builtin_system
-from aem.physics.system import System
+from aem.physics.system import System, shifted
 
 
 def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
@@ -33,9 +33,13 @@ def require_file(path: Path, place: str) -> None:
         first_bytes(path, 0)
 
 
-def load_system(spec: SystemFile, places: Places, key: Key) -> System:
+def load_system(spec: SystemFile, places: Places, key: Key, read: System | None = None) -> System:
+    """With the job's time shift. `read` is the system, if its file has been read already."""
     if spec.file is None:
         with located(places(*key, "builtin")):
-            return builtin_system(spec.builtin or "")
-    require_file(spec.file, places(*key, "file"))
-    return read_system(spec.file, spec.channel)
+            read = builtin_system(spec.builtin or "")
+    elif read is None:
+        require_file(spec.file, places(*key, "file"))
+        read = read_system(spec.file, spec.channel)
+    with located(places(*key, "time_shift")):
+        return shifted(read, spec.time_shift)

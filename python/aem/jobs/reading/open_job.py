@@ -1,5 +1,6 @@
 """Opens a job's files and binds it to its table, so that mistakes show before any work is done."""
 
+import itertools
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,8 @@ from aem.formats.tables.netcdf_table import NetcdfTable
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import ROWS_AT_ONCE, Records, Schema, Source, Table, TableOptions
 from aem.formats.tables.workbench_data import WorkbenchData
+from aem.inversion.layering import automatic_depth
+from aem.inversion.problem import usable
 from aem.jobs.reading.binding import Binder
 from aem.jobs.reading.block_reader import BlockReader, TableBlock
 from aem.jobs.reading.load import require_file
@@ -29,6 +32,8 @@ from aem.survey.logs import BoreholeLog
 
 if TYPE_CHECKING:
     import xarray
+
+_SAMPLE = 200  # records
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,12 @@ class OpenJob:
             yield parcel
         self.watch()
 
+    def sample(self) -> TableBlock:
+        """Records from all over the survey."""
+        records = self.records[:: -(-len(self.records) // _SAMPLE)]
+        ((_, table),) = self.source.blocks(records, _SAMPLE)
+        return self.read(table)
+
     def read_blocks(self) -> Iterator[TableBlock]:
         """Every sounding, a few thousand at a time."""
         return (self.read(table) for _, table in self.parcels(ROWS_AT_ONCE))
@@ -92,7 +103,8 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     if export := WorkbenchData.of(source):
         source, (job, places) = export, completed(job, export, places)
     crs, crs_unit = in_metres(_stated_crs(job, source.schema))
-    reader = Binder(job, places, source.schema, export, crs_unit).reader()
+    binder = Binder(job, places, source.schema, export, crs_unit)
+    reader = binder.reader()
     records, line = choose_records(job.input, places, source, reader)
     if line:
         source, reader = _with_lines(source, reader, line)
@@ -100,7 +112,22 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     _warn_of_idle_keys(job, method, places)
     logs = _logs(job, places) if "logs" in method.accepts else []
     models = _models(job, places) if "models" in method.accepts else {}
-    return OpenJob(job, places, source, reader, records, logs, models, crs)
+    opened = OpenJob(job, places, source, reader, records, logs, models, crs)
+    return _with_automatic_depth(opened, binder) if job.earth.depth == "auto" else opened
+
+
+def _with_automatic_depth(opened: OpenJob, binder: Binder) -> OpenJob:
+    """The job then holds the depth that was found, so its result and checkpoint record that."""
+    job, sample = opened.job, opened.sample()
+    blocks = itertools.chain([sample], opened.read_blocks())
+    sound = next((one for one in blocks if (one.reasons == "").any()), None)
+    if sound is None:
+        return opened  # the checks will say why
+    depth = automatic_depth(sound.problem.take(usable(sound.reasons)), job.solver)
+    depth = max(depth, (job.earth.first_thickness or 0) * (opened.reader.layers - 1))
+    job = replace(job, earth=replace(job.earth, depth=depth))
+    reader = replace(opened.reader, thickness=replace(binder, job=job).thickness())
+    return replace(opened, job=job, reader=reader)
 
 
 def _stated_crs(job: InversionJob, schema: Schema) -> str:

@@ -39,6 +39,15 @@ def _value(given: Any) -> Any:
 Value = Annotated[float | list[float] | str, PlainValidator(_value)]
 
 
+def _depth(given: Any) -> Any:
+    if given != "auto" and (isinstance(given, bool) or not isinstance(given, int | float)):
+        raise ValueError('give a number of metres, or "auto"')
+    return given if given == "auto" else _value(given)
+
+
+Depth = Annotated[float | Literal["auto"], PlainValidator(_depth)]
+
+
 class Quantity(Options):
     """Something that may be solved for. A bare value stands for {value = ...}."""
 
@@ -146,6 +155,8 @@ class SystemFile(Options):
     builtin: str | None = None
     """A ready-made system, in place of a file. They are "tempest", "helicopter-low",
     "helicopter-high" and "central-loop"."""
+    time_shift: float = option(0.0, units="seconds", least=-0.1, most=0.1)
+    """This is added to the times of the windows. `aem check` looks for the shift that fits best."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -225,8 +236,9 @@ class GeometryTable(Options):
 class EarthTable(Options):
     layers: int | None = option(None, unset="30", ga_aem="NumberOfLayers")
     """The number of layers, counting the halfspace."""
-    depth: float | None = option(None, units="metres", above=0, unset="300")
-    """The depth to the top of the halfspace. The layers grow by a constant factor."""
+    depth: Depth | None = option(None, units="metres", above=0, unset="300")
+    """The depth to the top of the halfspace. The layers grow by a constant factor. "auto" puts it
+    below where the data see, from a trial inversion of a few soundings."""
     first_thickness: float | None = option(None, units="metres", above=0, unset="1/15 of the last")
     """The top layer's thickness."""
     thickness: Solvable | None = option(None, units="metres")
@@ -258,8 +270,8 @@ class OtherModels(Options):
     """A result, or a table with one row a model."""
     fields: dict[str, str] | None = option(None, unset="found by the usual names")
     """The field for each part of a model. The parts are `x`, `y`, `elevation`, `line`, `misfit`,
-    `doi`; `conductivity` or `resistivity`; `thickness`, `depth_top`, `depth_bottom`,
-    `elevation_top` or `elevation_bottom`; and `uncertainty`."""
+    `doi`, `doi_conservative`; `conductivity` or `resistivity`; `thickness`, `depth_top`,
+    `depth_bottom`, `elevation_top` or `elevation_bottom`; and `uncertainty`."""
     header: Path | None = option(None, unset="found by name")
     """The table's header."""
     null: float | None = None

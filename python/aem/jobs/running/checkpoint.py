@@ -19,10 +19,11 @@ import numpy as np
 
 from aem.errors import InputError
 from aem.formats.locking import locked
+from aem.jobs.running.fingerprint import STOPPING_RULE
 from aem.methods.context import Store
 from aem.survey.result import Variable, Variables
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _INTEGER = struct.Struct("<I")
 
 
@@ -49,17 +50,13 @@ class Checkpoint(Store):
     def start(self, fingerprint: Mapping[str, str], block_size: int, overwrite: bool) -> int:
         """Resume if the job and its input are unchanged. Returns the size of the blocks."""
         manifest = self._read_manifest()
-        if manifest and manifest["fingerprint"] == fingerprint:
+        if manifest and not _changes(manifest, fingerprint):
             return int(manifest["block_size"])
         if manifest and not overwrite and any(self.folder.glob("*.block")):
-            changed = [
-                name
-                for name, digest in fingerprint.items()
-                if manifest["fingerprint"].get(name) != digest
-            ]
+            changed = _changes(manifest, fingerprint)
             raise InputError(
                 f"{self.folder} holds an unfinished run, but the "
-                f"{' and the '.join(changed) or 'input'} changed since; "
+                f"{' and the '.join(changed)} changed since; "
                 "undo the change to resume it, or use --overwrite to start again"
             )
         for old in (self._manifest, self._publishing, *self.folder.glob("*.block")):
@@ -84,12 +81,19 @@ class Checkpoint(Store):
             )
         return manifest
 
+    def resumed_version(self, fingerprint: Mapping[str, str]) -> int | None:
+        """The format of the checkpoint that this run will resume, if there is one."""
+        manifest = self._read_manifest()
+        if manifest is None or _changes(manifest, fingerprint):
+            return None
+        return int(manifest["format_version"])
+
     def is_publishing(self, fingerprint: Mapping[str, str]) -> bool:
         """Whether this same run had already begun to put its files in place."""
         manifest = self._read_manifest()
         return (
             manifest is not None
-            and manifest["fingerprint"] == fingerprint
+            and not _changes(manifest, fingerprint)
             and self._publishing.exists()
         )
 
@@ -164,6 +168,17 @@ class Checkpoint(Store):
                 tuple(entry["dims"]), data.reshape(entry["shape"]), attrs
             )
         return block
+
+
+def _changes(manifest: dict[str, Any], fingerprint: Mapping[str, str]) -> list[str]:
+    """The names of what has changed since the manifest was written."""
+    kept = manifest["fingerprint"]
+    unrecorded = {STOPPING_RULE} if manifest["format_version"] == 1 else set()
+    return [
+        name
+        for name in {**fingerprint, **kept}
+        if kept.get(name) != fingerprint.get(name) and name not in unrecorded
+    ]
 
 
 def _is_whole(content: bytes) -> bool:

@@ -15,6 +15,8 @@ from aem.jobs.reading.open_job import OpenJob
 from aem.physics.system import digest
 from aem.survey.line_names import number_in
 
+STOPPING_RULE = "stopping rule"  # which a checkpoint of format 1 does not record
+
 
 class Fingerprint:
     def __init__(self, opened: OpenJob) -> None:
@@ -56,11 +58,13 @@ def _digests(opened: OpenJob) -> dict[str, str]:
     }.items():
         settings.pop(name, None)
         settings |= {f"{name}.{key}": one for key, one in _changes(options).items()}
+    stop = settings.pop("solver.stop", None)
     logs = [
         (one.name, one.x, one.y, one.elevation, one.depth, one.conductivity) for one in opened.logs
     ]
     found = {
         "job": _digest(settings),
+        STOPPING_RULE: _digest(stop),
         "system": " ".join(digest(one.system) for one in opened.reader.systems),
         "logs": _digest(logs),
         "polygon": _digest(opened.records if opened.job.input.polygon else None),

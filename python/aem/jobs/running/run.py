@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aem._options import Options
@@ -16,14 +17,16 @@ from aem.formats.models.result_file import open_result
 from aem.formats.places import Places
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
+from aem.inversion.layering import shallowness
 from aem.jobs.checking.checks import check_sample
 from aem.jobs.reading.load import load_job
 from aem.jobs.reading.open_job import OpenJob, open_job
 from aem.jobs.reading.spec import ForwardJob, InversionJob
 from aem.jobs.running.checkpoint import Checkpoint
 from aem.jobs.running.fingerprint import Fingerprint
+from aem.jobs.running.migration import migrated, with_first_rules
 from aem.jobs.running.outputs import Outputs
-from aem.jobs.running.summary import Summary
+from aem.jobs.running.summary import DEEPER, Summary
 from aem.methods import every_method, find_method
 from aem.methods.context import Context
 from aem.physics.engine import thread_count
@@ -133,6 +136,9 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         opened = request.opened(*load_job(request.job))
         outputs = Outputs.of(opened, request.output)
         checkpoint, fingerprint = Checkpoint(outputs.result), Fingerprint(opened)
+        if checkpoint.resumed_version(fingerprint.digests) == 1:
+            progress.note("Release 1.0 began this run, so it keeps that release's stopping rule")
+            opened = with_first_rules(opened)
         is_resuming = checkpoint.is_publishing(fingerprint.digests)
         claim = (outputs.paths, opened.inputs, request.overwrite or is_resuming)
         guard_outputs(*claim)
@@ -153,7 +159,11 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
             target, resumed = opened.job.solver.target_misfit, context.soundings_finished()
             summary = Summary(outputs.result, target, outputs.table, resumed, inversion.summarise)
             with contextlib.closing(inversion.run(context)) as blocks:
-                outputs.write(staging, opened, map(summary.add, blocks), checkpoint.folder)
+                finished = (summary.add(migrated(opened, one)) for one in blocks)
+                outputs.write(staging, opened, finished, checkpoint.folder)
+            below = np.concatenate([[], *summary.below_model])
+            if message := shallowness(sample.problem.parameters, below, DEEPER):
+                warn(opened.places("earth") + message)
             summary.seconds = time.perf_counter() - started
             if outputs.log:
                 lines = [f"Job: {request.job}", *(f"Warning: {one}" for one in messages)]

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from aem.survey.result import REASONS, Status, Variables, failures, join
+from aem._arrays import Floats
+from aem.inversion.layering import depth_below_model
+from aem.survey.result import REASONS, WITHIN_NOISE, Status, Variables, failures, join
 
 _EXAMPLES = 5
+DEEPER = 'give depth = "auto" under [earth], or deeper layers'
 
 
 def is_unfitted(median_misfit: float, target: float) -> bool:
@@ -26,6 +29,7 @@ class Summary:
     seconds: float = 0.0
     failed: int = 0
     _reasons: list[str] = field(default_factory=list)  # of the first few failures
+    below_model: list[Floats] = field(default_factory=list)  # how far the data see
     _blocks: list[Variables] = field(default_factory=list)
 
     def add(self, block: Variables) -> Variables:
@@ -33,6 +37,8 @@ class Summary:
         rows = failures(block)
         self.failed += len(rows)
         self._reasons += block["reason"].data[rows[: _EXAMPLES - len(self._reasons)]].tolist()
+        if "doi" in block:
+            self.below_model.append(depth_below_model(block))
         self._blocks.append(
             {
                 name: one._replace(data=one.data.copy())
@@ -65,14 +71,18 @@ class Summary:
                 f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile "
                 f"{high:.2f}, worst {misfit.max():.2f}"
             )
-            for status in (one for one in Status if one < Status.BAD_INPUT):
-                if count := np.count_nonzero(found["status"].data == status):
-                    who = (
-                        "As a whole:"
-                        if "overall_misfit" in found
-                        else f"{count:>11,} {count / total:6.1%} "
-                    )
-                    lines.append(f"{who} {REASONS[status]}")
+            status, is_whole = found["status"].data, "overall_misfit" in found
+            is_above = (found["misfit"].data > self.target) & (not is_whole)
+            counts = {REASONS[one]: status == one for one in Status if one < Status.BAD_INPUT}
+            fitted = counts.pop(REASONS[Status.FITTED])
+            counts = {
+                REASONS[Status.FITTED]: fitted & ~is_above,
+                WITHIN_NOISE: fitted & is_above,
+            } | counts
+            for reason, chosen in counts.items():
+                if count := np.count_nonzero(chosen):
+                    who = "As a whole:" if is_whole else f"{count:>11,} {count / total:6.1%} "
+                    lines.append(f"{who} {reason}")
         if self.failed:
             lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
             lines += [f"{'':22}{line}" for line in self.failure_lines()]

@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats
 from aem.errors import warn
+from aem.inversion.appraisal import Pull
 from aem.inversion.minimise import SoundingSolver
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution, outcome_variables
 from aem.inversion.problem import Problem
-from aem.inversion.regularisation import model_norm
+from aem.inversion.regularisation import model_norm, step_norm
+from aem.inversion.sharpening import is_sharpened, sharpened_norm
 from aem.methods.all_at_once.iteration import Iteration, Record, State, iterate
 from aem.methods.all_at_once.plan import Part, Plan
+from aem.methods.all_at_once.sharpening import sharpen_survey
 from aem.methods.ranks import Ranks
 from aem.survey.result import Status, Variables, variable
 
@@ -47,12 +50,17 @@ class SurveyFit:
         """This fit must hold just the block's soundings that have no reason."""
         part, state = problem.take(np.flatnonzero(reasons == "")), self.state
         objective = Objective(part, model_norm(part, self.each.regularisation), self.each.solver)
+        pull = Pull(objective.norm, np.full(len(part), state.smooth.history[-1].trade_off))
+        if is_sharpened(part.parameters, options := self.each.regularisation):
+            steps = step_norm(part, options)
+            norm = sharpened_norm(steps, options.norm, state.model, state.passes)
+            objective = objective.with_norm(norm)
         at = objective.evaluate(np.arange(len(part)), state.model, jacobian=False)
         shared = state.history[-1].trade_off, len(state.history) - 1, state.evaluations, self.status
         each = (np.full(len(part), one) for one in shared)
         solution = Solution(state.model, at.predicted, at.misfit, *each)
         lateral = {"lateral": (np.full(len(part), self.lateral_weight), self.lateral)}
-        found = outcome_variables(objective, solution, reasons, self.each.covariance, lateral)
+        found = outcome_variables(objective, solution, reasons, self.each.covariance, lateral, pull)
         return found | self.constants
 
 
@@ -94,6 +102,8 @@ def fit_survey(
                 f"{plan.options.radius:g} m; raise the radius to tie them"
             )
         state, status = iterate(iteration, state, keep_whole)
+        if is_sharpened(own.problem.parameters, own.each.regularisation):
+            state = sharpen_survey(iteration, state, keep_whole)
         constants = _survey_variables(iteration, state)
         lateral, final = ranks.collected(iteration.norm.lateral_term(state.model)), whole(state)
     if plan is None or final is None or lateral is None:

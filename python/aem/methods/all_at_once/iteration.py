@@ -1,5 +1,6 @@
 """The non-linear iteration: λ, the step length and when to stop."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import numpy as np
 
 from aem._arrays import Floats, Integers
 from aem.inversion.minimise import minimise
+from aem.inversion.noise_floor import NoiseFloor
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution
 from aem.inversion.regularisation import model_norm
@@ -21,7 +23,8 @@ from aem.methods.ranks import Ranks
 from aem.survey.result import Status
 
 _SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
-_BOUND_ROUNDS = 4
+_BOUND_ROUNDS, _TRADE_OFF_TRIALS = 4, 3
+_SLOW = 0.85  # of the misfit left by an iteration, which should leave 0.7
 _WORSENED = 2.0  # times a sounding's own misfit, and the survey's
 _STAGNANT = 0.8  # of the misfit left after two iterations, which should leave 0.49
 _FAR, _ROUGH = 30.0, 10.0  # times the target: where that counts, and where to start afresh
@@ -52,6 +55,13 @@ class State:
     damping: Floats  # (sounding,)
     history: tuple[Record, ...]  # the first is the starting model's
     evaluations: int = 1
+    floor: float = 0.0  # the true earth's Φd, by the residuals; it is found once progress slows
+    passes: int = 0  # of reweighting, which follow the iterations to a smooth model
+
+    @property
+    def smooth(self) -> "State":
+        """With only the history that led to the smooth model."""
+        return replace(self, history=self.history[: len(self.history) - self.passes])
 
     def take(self, rows: slice | Integers) -> "State":
         return replace(self, model=self.model[rows], damping=self.damping[rows])
@@ -82,6 +92,8 @@ class Iteration:
         self._share = counts / self._all_counts.mean()
         self._metric = plan.problem.std**-2.0  # a step's length is in decades, or else in stds
         self._metric[:, plan.problem.parameters.earth] = 1
+        spread = 3 * math.sqrt(2 / self._all_counts.sum())  # of the true earth's Φd
+        self._by_chance = plan.each.solver.target_misfit * (1 + spread)
 
     def misfits(self, model: Floats) -> Floats:
         """Each sounding's Φd."""
@@ -120,6 +132,8 @@ class Iteration:
             return Status.FAILED
         if history[-1].misfit <= solver.target_misfit:
             return Status.FITTED
+        if history[-1].misfit <= state.floor:
+            return Status.FITTED if state.floor <= self._by_chance else Status.STALLED
         slow = sum(
             not improved(solver, history[i - 1].misfit, history[i].misfit)
             and not self._holds_geometry(i - 1)
@@ -161,7 +175,7 @@ class Iteration:
             return fresh
         misfits, normal, descent = self.linearise(state.model)
         before = state.history[-1].misfit
-        target = float(misfit_goal(self.plan.each.solver.target_misfit, before))
+        target = float(misfit_goal(max(self.plan.each.solver.target_misfit, state.floor), before))
         direction = self._choose_direction(state, misfits, normal, descent, target)
         del normal
 
@@ -186,7 +200,46 @@ class Iteration:
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
         model = state.model + moved[:, None] * direction.step
         count = state.evaluations + 1 + len(trials)
-        return State(model, damping, (*state.history, record), count)
+        floor = self._floor(model) if reached > _SLOW * before else state.floor
+        return State(model, damping, (*state.history, record), count, floor)
+
+    def _floor(self, model: Floats) -> float:
+        """To fit better than this would be to fit the noise, however large that really is."""
+        plan = self.plan
+        is_used = plan.each.solver.stop == "statistical" and plan.options.trade_off is None
+        if not (is_used and plan.problem.parameters.has_many_layers):
+            return 0.0
+
+        def variance(rows: slice) -> Floats:
+            points = self._objective.evaluate(indices(rows), model[rows])
+            return NoiseFloor.at(self._objective, points).variance
+
+        return self.overall(np.concatenate(self._chunks.each(variance)))
+
+    def step_at(self, state: State, goal: float) -> State:
+        """A step with the λ that keeps the misfit at the goal, unless λ is fixed."""
+        misfits, normal, descent = self.linearise(state.model)
+        gradient, trade_off, total = self.norm.gradient(state.model), state.history[-1].trade_off, 0
+        for _ in range(_TRADE_OFF_TRIALS):
+            direction = self._direction(state, normal, descent, gradient, trade_off)
+            total += direction.solver_iterations
+            ratio = goal / max(self.overall(direction.misfit(misfits, 1)), 1e-300)
+            if self.plan.options.trade_off is not None or 1 <= ratio <= 1.04:
+                break
+            trade_off *= float(np.clip((ratio / 1.02) ** 6, 0.25, 2))
+        # A sounding that the step spoils takes less of it.
+        length, ceiling = (
+            np.ones(len(misfits)),
+            1.2 * np.maximum(direction.misfit(misfits, 1), misfits) + 0.1 * goal,
+        )
+        for shorter in (0.3, 0.0):
+            found = self.misfits(state.model + length[:, None] * direction.step)
+            length = np.where(found <= ceiling, length, shorter)
+        model = state.model + length[:, None] * direction.step
+        record = Record(self.overall(self.misfits(model)), direction.trade_off, 1.0, total)
+        return replace(
+            state, model=model, history=(*state.history, record), evaluations=state.evaluations + 4
+        )
 
     def _has_just_stagnated(self, history: Sequence[Record]) -> bool:
         """Whether two iterations far from the target have just gained little, as none had yet."""
@@ -206,7 +259,9 @@ class Iteration:
         From a poor reference, soundings part into different valleys and hold each other back.
         """
         solver = replace(
-            self.plan.each.solver, target_misfit=_ROUGH * self.plan.each.solver.target_misfit
+            self.plan.each.solver,
+            stop="target",
+            target_misfit=_ROUGH * self.plan.each.solver.target_misfit,
         )
 
         def alone(rows: slice) -> Solution:
@@ -253,22 +308,23 @@ class Iteration:
             del system
         return step, count
 
+    def _direction(
+        self, state: State, normal: Floats, descent: Floats, gradient: Floats, trade_off: float
+    ) -> _Direction:
+        step, count = self._bounded_step(state, normal, descent - trade_off * gradient, trade_off)
+        slope, curvature = (
+            np.sum(step * one, axis=1) / self._share
+            for one in (descent, self._chunks.times(normal, step))
+        )
+        return _Direction(step, trade_off, count, slope, curvature)
+
     def _choose_direction(
         self, state: State, misfits: Floats, normal: Floats, descent: Floats, target: float
     ) -> _Direction:
         last, logarithms = state.history[-1], self.plan.problem.parameters.earth
         gradient = self.norm.gradient(state.model)
 
-        def solve(trade_off: float) -> _Direction:
-            step, count = self._bounded_step(
-                state, normal, descent - trade_off * gradient, trade_off
-            )
-            slope, curvature = (
-                np.sum(step * one, axis=1) / self._share
-                for one in (descent, self._chunks.times(normal, step))
-            )
-            return _Direction(step, trade_off, count, slope, curvature)
-
+        solve = functools.partial(self._direction, state, normal, descent, gradient)
         if self.plan.options.trade_off is not None:
             return solve(self.plan.options.trade_off)
         # λ follows the step length: a whole step that fell short of the target calls for less.
@@ -333,6 +389,6 @@ def iterate(
     """From the reference model or a kept state, to the end. `keep` is given every new state."""
     if state is None:
         keep(state := iteration.start())
-    while (status := iteration.status(state)) is None:
+    while (status := iteration.status(state.smooth)) is None:
         keep(state := iteration.advance(state))
     return state, status

@@ -1,6 +1,7 @@
 """The operator H of Eq. 8: each layer minus its neighbours' average over the same elevations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -125,6 +126,7 @@ class LateralOperator:
         )
         self.hat_energy = sparse.csr_array(ranks.total(rows.T @ rows))
 
+    @cached_property
     def relief_blocks(self) -> Floats:
         """What topography adds to H' H for a model that follows the ground, at each node."""
         count, layers = self.coverage.shape

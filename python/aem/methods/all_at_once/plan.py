@@ -20,6 +20,7 @@ from aem.methods.all_at_once.coarse import hat_functions
 from aem.methods.all_at_once.lateral import Neighbourhood, find_links
 from aem.methods.all_at_once.log_rows import LogRows, log_rows
 from aem.methods.all_at_once.options import AllAtOnce
+from aem.methods.task import Task
 from aem.physics.earth import depth_to_top
 from aem.survey.logs import BoreholeLog, log_deviation
 
@@ -100,7 +101,9 @@ def make_plan(
         warn("the solver's search and factorisation have no effect on an all-at-once inversion")
     placement = place(*positions)
     problem = problem.take(placement.order)
-    regularisation = replace(regularisation, form=regularisation.form or "unweighted")
+    # With few steps, an unweighted reference would let the last unit run on to any depth.
+    usual: Any = "unweighted" if regularisation.norm == "l2" else "weighted"
+    regularisation = replace(regularisation, form=regularisation.form or usual)
     thickness = problem.group("thickness")
     if parameters.layers == 1 or not has_fixed_layers:
         # Boundaries that move have no fixed elevation, so parameters are compared one for one.
@@ -157,19 +160,24 @@ def links_per_sounding(plan: Plan) -> float:
     return float(offsets[-1] / (len(offsets) - 1))
 
 
-def memory_needed(sample: Problem, count: int, links: float, ranks: int) -> tuple[float, float]:
+def memory_needed(
+    sample: Problem, norm: str, count: int, links: float, ranks: int
+) -> tuple[float, float]:
     """The most bytes that rank 0 will hold, which also keeps the whole survey; and each other."""
     size, data, layers = sample.parameters.size, sample.observed.shape[1], sample.parameters.layers
     varied = np.ptp(sample.group("thickness"), axis=0).any() or np.ptp(sample.std, axis=0).any()
-    own = links * (4 * layers + 40) + 8 * ((7 if varied else 2) * size**2 + 40 * size + 3 * data)
+    own = links * (4 * layers + 40) + 8 * (
+        (8 if norm != "l2" else 7 if varied else 2) * size**2 + 40 * size + 3 * data
+    )
     survey = 8 * (3 * (2 * data + sample.values.shape[1] + 4 * size) + layers)
     each = float(3e8 + count * own / ranks)
     return each + count * survey, each
 
 
-def require_room(sample: Problem, count: int, links: float, options: AllAtOnce, ranks: int) -> None:
-    """For `count` soundings like the sample's, each with so many `links` to its neighbours."""
-    first, other = memory_needed(sample, count, links, ranks)
+def require_room(task: Task, count: int, links: float) -> None:
+    """For `count` soundings like the task's sample, each with so many `links` to its neighbours."""
+    norm, options = task.solver.regularisation.norm, task.options
+    first, other = memory_needed(task.sample.problem, norm, count, links, task.ranks)
     require_memory(
         first,
         f"inverting {count:,} soundings at once",

@@ -22,7 +22,7 @@ class WholeSurvey(BlockwiseInversion):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         options = task.options
-        require_room(task.sample.problem, len(task.soundings.records), 0, options, task.ranks)
+        require_room(task, len(task.soundings.records), 0)
         uses_petsc(options, task.ranks)
         problem, self._reasons, places = task.read_whole(lambda one: survey_variables(one.survey))
         rows = usable(self._reasons)
@@ -31,11 +31,12 @@ class WholeSurvey(BlockwiseInversion):
             problem.take(rows), positions, task.logs, options, task.solver
         )
         self._links = links_per_sounding(plan)
-        require_room(plan.problem, len(rows), self._links, options, task.ranks)
+        require_room(task, len(rows), self._links)
 
     def describe(self) -> list[tuple[str, str]]:
         plan = self._plan
-        memory = memory_needed(plan.problem, len(plan.problem), self._links, 1)[0]
+        norm = plan.each.regularisation.norm
+        memory = memory_needed(plan.problem, norm, len(plan.problem), self._links, 1)[0]
         return [
             (
                 "Neighbours",

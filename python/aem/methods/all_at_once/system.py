@@ -1,5 +1,6 @@
 """The model norm of a whole survey (Eq. 3), and the linear system of one iteration (Eq. 14)."""
 
+import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.appraisal import inverses
-from aem.inversion.regularisation import apply_each, model_norm
+from aem.inversion.regularisation import ModelNorm, apply_each, model_norm
 from aem.methods.all_at_once.coarse import CoarseSolver, lump
 from aem.methods.all_at_once.lateral import LateralOperator
 from aem.methods.all_at_once.plan import Part
@@ -52,7 +53,14 @@ class SurveyNorm:
         self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop
         self.lateral = LateralOperator(plan.neighbourhood, ranks, threads)
         self._log_matrix = plan.logs.matrix.tocsr()
+        self.row_weights: Floats | float = 1.0  # on the squares of the lateral rows
         self.node_blocks = self._node_blocks() if self.lateral_weight else None
+
+    def reweighted(self, own: ModelNorm, row_weights: Floats) -> "SurveyNorm":
+        other = copy.copy(self)
+        other.own, other.row_weights = own, row_weights
+        other.node_blocks = other._node_blocks() if self.lateral_weight else None
+        return other
 
     def _node_blocks(self) -> Floats:
         """This rank's share of all but the flat-ground lateral term, on the coarse grid."""
@@ -64,7 +72,7 @@ class SurveyNorm:
         blocks = lump(by_kind.T @ hats, self.own.hessians[:, compared, compared])
         logs = (self.logs.coverage @ self._log_matrix).reshape(-1, self.own.hessians.shape[1])
         blocks += self.log_weight * lump(hats, logs[:, compared])[:, None] * np.eye(compared.stop)
-        return np.asarray(blocks + self.lateral_weight * self.lateral.relief_blocks())
+        return np.asarray(blocks + self.lateral_weight * self.lateral.relief_blocks)
 
     def log_product(self, vector: Floats) -> Floats:
         """B vector, the same on every rank."""
@@ -76,14 +84,15 @@ class SurveyNorm:
     def lateral_term(self, model: Floats) -> Floats:
         """For each sounding."""
         return np.asarray(
-            self.lateral_weight * np.sum(self.lateral.apply(model[:, self.compared]) ** 2, axis=1)
+            self.lateral_weight
+            * np.sum(self.row_weights * self.lateral.apply(model[:, self.compared]) ** 2, axis=1)
         )
 
     def coupling(self, vector: Floats, log_rows: Floats) -> Floats:
         """H' H vector + B' W_b log_rows."""
         out = (self._log_matrix.T @ (self.log_weight * log_rows)).reshape(vector.shape)
         if self.lateral_weight:
-            rows = self.lateral.apply(vector[:, self.compared])
+            rows = self.row_weights * self.lateral.apply(vector[:, self.compared])
             out[:, self.compared] += self.lateral_weight * self.lateral.transpose(rows)
         return np.asarray(out)
 
@@ -116,6 +125,7 @@ class LinearSystem:
         self._norm, self._normal, self._trade_off = norm, normal, trade_off
         self._damping, self._free, self._chunks = damping, free, chunks
         self._inverses, self._diagonal = np.empty(normal.shape), np.empty(free.shape)
+        self._lateral_diagonal = norm.lateral.diagonal * norm.row_weights
         chunks.each(self._invert_blocks)
         self._logs = self._log_correction() if len(norm.logs.observed) and norm.log_weight else None
         self._coarse = None if norm.node_blocks is None else self._coarse_solver(norm.node_blocks)
@@ -136,7 +146,7 @@ class LinearSystem:
         blocks *= free[:, :, None] & free[:, None, :]
         extra = self._damping[rows] + ~free
         extra[:, self._norm.compared] += (
-            self._trade_off * self._norm.lateral_weight * self._norm.lateral.diagonal[rows]
+            self._trade_off * self._norm.lateral_weight * self._lateral_diagonal[rows]
         )
         blocks[:, range(size), range(size)] += extra
         self._diagonal[rows] = blocks[:, range(size), range(size)]

@@ -88,7 +88,7 @@ def correlate(
     found |= earth_variables(found["conductivity"].data, found["thickness"].data[:, :-1])
     found.pop("misfit", None)
     job = json.dumps({"lateral_correlation": asdict(options)})
-    kept = [name for name in ("doi", "fiducial", "line_name") if name in single]
+    kept = [name for name in ("doi", "doi_conservative", "fiducial", "line_name") if name in single]
     found |= {name: one for name, one in from_dataset(single[kept]).items() if name in kept}
     crs = {"crs": single.attrs["crs"]} if "crs" in single.attrs else {}
     return to_dataset(found, result_attributes("lpc", job) | crs)

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
+from aem.inversion.appraisal import Pull
 from aem.inversion.minimise import SoundingSolver, minimise
+from aem.inversion.noise_floor import NoiseFloor
 from aem.inversion.objective import Objective
 from aem.inversion.options import Regularisation
 from aem.inversion.outcome import Solution, outcome_variables
@@ -18,6 +20,7 @@ from aem.inversion.parameters import ParameterLayout
 from aem.inversion.problem import Problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.inversion.schedule import FALSE_MINIMUM
+from aem.inversion.sharpening import is_sharpened, sharpen
 from aem.methods.context import Workers
 from aem.methods.lateral_correlation.models import (
     Models,
@@ -40,7 +43,7 @@ _SLACK = 1.05  # on the single misfit, where that missed the target
 _ROWS_AT_ONCE = 512
 _KEPT = (
     *("record", "x", "y", "elevation", "line", "conductivity", "thickness", "misfit"),
-    *("conductivity_uncertainty", "thickness_uncertainty", "packed_uncertainty"),
+    *("conductivity_uncertainty", "thickness_uncertainty", "packed_uncertainty", "trade_off"),
 )
 
 
@@ -196,7 +199,22 @@ def correlated_variables(single: Variables, value: Floats, deviation: Floats) ->
     if "misfit" in single:
         meaning = "PhiD before the correlation"
         found["single_misfit"] = variable("sounding", single["misfit"].data, meaning)
+    if "trade_off" in single:
+        meaning = "lambda before the correlation"
+        found["single_trade_off"] = variable("sounding", single["trade_off"].data, meaning)
     return found
+
+
+def _mark_missed(objective: Objective, solution: Solution) -> None:
+    """A sounding that met its own, raised target has not met the job's, unless by chance."""
+    solver = objective.solver
+    rows = np.flatnonzero(
+        (solution.status == Status.FITTED) & (solution.misfit > solver.target_misfit)
+    )
+    if solver.stop == "statistical" and len(rows):
+        floor = NoiseFloor.at(objective, objective.evaluate(rows, solution.model[rows]))
+        rows = rows[~floor.is_by_chance(solver.target_misfit)]
+    solution.status[rows] = Status.STALLED
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,11 +241,19 @@ class LastStep:
         solution = minimise(objective)
         if self.options.last_step == 3:
             self._undo_false_minima(objective, solution, good)
-        missed = (solution.status == Status.FITTED) & (solution.misfit > solver.target_misfit)
-        solution.status[missed] = Status.STALLED
+            if is_sharpened(part.parameters, own := self.each_alone.regularisation):
+                steps = replace(self._regularisation(part), norm=own.norm, flatness=own.flatness)
+                objective = sharpen(objective, solution, steps)
+        _mark_missed(objective, solution)
         misfit = np.full(len(reasons), np.nan)
         misfit[good] = start.misfit
-        found = outcome_variables(objective, solution, reasons, self.each_alone.covariance)
+        # The job's own reference acted in the first step, and no later.
+        first = self.earlier.get("single_trade_off")
+        trade_off = first.data if first else np.full(len(reasons), np.nan)
+        pull = Pull(model_norm(problem.take(good), self.each_alone.regularisation), trade_off[good])
+        found = outcome_variables(
+            objective, solution, reasons, self.each_alone.covariance, pull=pull
+        )
         found |= {k: v for k, v in self.earlier.items() if k.startswith(("single_", "correlated_"))}
         found["correlated_misfit"] = variable("sounding", misfit, "PhiD of the correlated model")
         return found

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem._arrays import Floats
+from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
 from aem.inversion.minimise import SoundingSolver
 from aem.inversion.parameters import Prior
@@ -26,6 +26,7 @@ from aem.survey.result import Variables, take, variable
 from aem.survey.strays import stray_elevations, without_strays
 
 _HALFSPACE_SHIFT = 3.0  # standard deviations
+_FAR_BELOW, _CONDUCTOR = 2.0, 3.0  # times the depth that is seen, and the threshold
 _KEPT = ("x", "y", "line", "elevation", "conductivity", "depth_top", "doi", "misfit")
 
 
@@ -66,12 +67,32 @@ class _Pass:
         aim = np.fmax(self.earlier["preliminary_misfit"].data, self.each_alone.solver.target_misfit)
         if len(rows := np.flatnonzero(found["misfit"].data > FALSE_MINIMUM * aim)):
             again = self._solved(problem.take(rows), reasons[rows], take(self.earlier, rows), False)
-            better = again["misfit"].data < found["misfit"].data[rows]
-            for name, one in found.items():
-                if one.by_sounding:
-                    found[name] = one._replace(data=one.data.copy())
-                    found[name].data[rows[better]] = again[name].data[better]
+            _replace_rows(found, rows, again, again["misfit"].data < found["misfit"].data[rows])
+        self._without_unseen_conductors(problem, reasons, found, aim)
         return {k: v for k, v in (found | self.earlier).items() if not k.startswith("shift_")}
+
+    def _without_unseen_conductors(
+        self, problem: Problem, reasons: NDArray[Any], found: Variables, aim: Floats
+    ) -> None:
+        """A very deep conductor weakens late windows, so it can stand in for resistive ground.
+
+        One that lies far below the depth of investigation goes, if the data are fitted without it.
+        """
+        seen = np.fmax(found["doi"].data, self.earlier["regolith_depth"].data)
+        is_unseen = found["depth_top"].data > _FAR_BELOW * seen[:, None]
+        highest = np.max(found["conductivity"].data * is_unseen, axis=1)
+        most = max(self.options.threshold, self.options.basement_conductivity)
+        if not len(rows := np.flatnonzero(highest > _CONDUCTOR * most)):
+            return
+        part, layers = problem.take(rows), problem.parameters.earth
+        upper = part.upper.copy()
+        ceiling = np.clip(np.log10(most), part.lower[:, layers], upper[:, layers])
+        upper[:, layers] = np.where(is_unseen[rows], ceiling, upper[:, layers])
+        again = self._solved(
+            replace(part, upper=upper), reasons[rows], take(self.earlier, rows), True
+        )
+        enough = FALSE_MINIMUM * np.fmin(aim, np.fmax(found["misfit"].data, 1))[rows]
+        _replace_rows(found, rows, again, again["misfit"].data < enough)
 
     def _solved(
         self, problem: Problem, reasons: NDArray[Any], earlier: Variables, tapered: bool
@@ -107,6 +128,13 @@ class _Pass:
                 "sounding", changed.reference[:, column], "of pass 3", solved.attrs.get("units", "")
             )
         return found
+
+
+def _replace_rows(found: Variables, rows: Integers, again: Variables, chosen: Flags) -> None:
+    for name, one in found.items():
+        if one.by_sounding:
+            found[name] = one._replace(data=one.data.copy())
+            found[name].data[rows[chosen]] = again[name].data[chosen]
 
 
 def _needed(found: Variables) -> Variables:
@@ -180,8 +208,8 @@ def _regolith(lines: FlightLines, found: Variables, options: ThreePass) -> Float
     if (share := np.isnan(depth).sum(where=np.isfinite(doi)) / len(depth)) > 0.5:
         warn(
             f"at {share:.0%} of the soundings the second pass stays above {options.threshold:g} "
-            "S/m to the depth of investigation, so the third starts from conductive ground "
-            "throughout; raise threshold under [three_pass], or choose another method"
+            "S/m to the depth of investigation, so the regolith is taken to end there; "
+            "raise threshold under [three_pass], or choose another method"
         )
     depth = np.where(np.isnan(depth), np.minimum(doi, tops[:, -1]), depth)
     ground = found["elevation"].data

@@ -1,0 +1,56 @@
+"""How deep a model should reach: below where the data see, or they invent layers above that."""
+
+import math
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.inversion.minimise import SoundingSolver
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.parameters import ParameterLayout, Prior
+from aem.inversion.problem import Problem
+from aem.physics.earth import layer_thicknesses
+from aem.survey.result import Variables
+
+DEFAULT_LAYERS, DEFAULT_DEPTH = 30, 300.0  # and metres
+_TRIED = 40  # soundings
+_TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP = 36, 1500.0, 3.0  # and metres
+_CENTILE, _MARGIN = 90, 1.25  # of the depths of investigation, and the factor on that
+_SHALLOWEST = 20.0  # m
+_OVERSTATED = 4.0  # the most by which the sensitivity depth exceeds a sound doi
+_MANY, _WELL_BELOW = 0.25, 1.1  # of the soundings; and times the depth of the last boundary
+
+
+def automatic_depth(sample: Problem, solver: Solver) -> float:
+    """The depth to the halfspace in metres, from a deep trial inversion of some sound soundings."""
+    sample = sample.take(np.unique(np.linspace(0, len(sample) - 1, _TRIED).astype(np.int64)))
+    start = 10 ** np.mean(np.log10(sample.group("conductivity")), axis=1, keepdims=True)
+    thickness = layer_thicknesses(_TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP)
+    trial = sample.with_earth(Prior(start), thickness, nuisances=True)
+    each = SoundingSolver(
+        Regularisation(), Solver(norm=solver.norm, target_misfit=solver.target_misfit)
+    )
+    seen = each.solve(trial, np.full(len(trial), "", dtype=object))["doi"].data
+    depth = max(_MARGIN * float(np.percentile(np.nan_to_num(seen), _CENTILE)), _SHALLOWEST)
+    return round(depth, 1 - math.floor(math.log10(depth)))  # two significant digits
+
+
+def depth_below_model(found: Variables) -> Floats:
+    """How far each sounding's depth of investigation lies below the last boundary, if it is well
+    below."""
+    # A model that is far too shallow distorts its layers, and that makes its own doi shallow.
+    doi = np.maximum(found["doi"].data, found["sensitivity_depth"].data / _OVERSTATED)
+    last = found["depth_top"].data[:, -1]
+    return np.asarray((doi - last) * (doi > _WELL_BELOW * last))
+
+
+def shallowness(parameters: ParameterLayout, below: Floats, mend: str) -> str | None:
+    """A warning, if the data see below the last boundary of a model of many layers."""
+    below = below[np.isfinite(below)]
+    if not (parameters.has_many_layers and len(below) and np.mean(below > 0) > _MANY):
+        return None
+    return (
+        f"the model is too shallow: at {np.mean(below > 0):.0%} of the soundings the data see "
+        f"below its last boundary, by about {np.median(below[below > 0]):.0f} m, so its deepest "
+        f"layers may be false; {mend}"
+    )
