@@ -41,7 +41,7 @@ class Path:
         enough = floor.acceptable_misfit(target)
         wanted = enough > np.maximum(solution.misfit, objective.target)
         model, misfit, trade_off = (one.copy() for one in self._stops[0][1:])
-        going = wanted & (misfit > enough)
+        going, reached = wanted & (misfit > enough), model.copy()
         for rows, next_model, next_misfit, next_trade_off in self._stops[1:]:
             own, rows = going[rows], rows[going[rows]]
             fall = np.maximum(misfit[rows] - next_misfit[own], 1e-300)
@@ -49,9 +49,12 @@ class Path:
                 next_misfit[own] <= enough[rows], (misfit[rows] - enough[rows]) / fall, 1
             )
             model[rows] += share[:, None] * (next_model[own] - model[rows])
+            reached[rows] = next_model[own]
             trade_off[rows] *= (next_trade_off[own] / trade_off[rows]) ** share
             misfit[rows], going[rows] = next_misfit[own], next_misfit[own] > enough[rows]
         rows = np.flatnonzero(wanted & ~going)
-        at = objective.evaluate(rows, model[rows], jacobian=False)
-        at = at.take(at.misfit <= _OVERSHOOT * enough[rows])
-        solution.put(at, trade_off[at.soundings])
+        for models in (model, reached):
+            at = objective.evaluate(rows, models[rows], jacobian=False)
+            fits = at.misfit <= _OVERSHOOT * enough[rows]
+            solution.put(at.take(fits), trade_off[rows[fits]])
+            rows = rows[~fits]
