@@ -38,6 +38,7 @@ const T* checked(const ArrayOf<T>& array, const char* name,
 void bind_system(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_inversion(py::module_& module);
+void bind_sampling(py::module_& module);
 void bind_block_file(py::module_& module);
 void bind_neighbours(py::module_& module);
 void bind_correlation(py::module_& module);

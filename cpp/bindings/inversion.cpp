@@ -146,7 +146,7 @@ void bind_inversion(py::module_& module) {
             return DataAssembly(series, windows);
         }))
         .def("run", &assemble);
-    py::class_<Predictor>(module, "Predictor")
+    py::class_<Predictor, std::shared_ptr<Predictor>>(module, "Predictor")
         .def(py::init([](std::shared_ptr<ForwardModel> model, const DataAssembly& assembly,
                          int layers, int size, const std::map<std::string, int>& starts,
                          const std::vector<std::pair<int, bool>>& pairs) {

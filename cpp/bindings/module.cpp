@@ -21,6 +21,7 @@ PYBIND11_MODULE(_core, module) {
     bind_system(module);
     bind_forward(module);
     bind_inversion(module);
+    bind_sampling(module);
     bind_block_file(module);
     bind_neighbours(module);
     bind_correlation(module);

@@ -16,9 +16,11 @@ from .inversion.options import Regularisation as Regularisation, Solver as Solve
 from .inversion.parameters import Prior as Prior
 from .jobs.running.run import run as run
 from .methods.all_at_once.options import AllAtOnce as AllAtOnce
+from .methods.amortised.options import Amortised as Amortised
 from .methods.invert import invert as invert
 from .methods.lateral_correlation.correlate import correlate as correlate
 from .methods.lateral_correlation.options import LateralCorrelation as LateralCorrelation
+from .methods.monte_carlo.options import MonteCarlo as MonteCarlo
 from .methods.three_pass.options import ThreePass as ThreePass
 from .physics.builtin import builtin_system as builtin_system
 from .physics.earth import Earth as Earth, layer_thicknesses as layer_thicknesses

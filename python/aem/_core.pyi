@@ -89,6 +89,44 @@ class Predictor:
         self, parameters: Floats, values: Floats, with_jacobian: bool, threads: int, /
     ) -> tuple[Floats, Floats]: ...
 
+class SamplingPrior:
+    def __init__(
+        self,
+        layers: Sequence[int],
+        depth: Sequence[float],
+        log_depth: bool,
+        conductivity: Sequence[float],
+        log_conductivity: bool,
+        nuisances: Floats,
+        tethered: Sequence[int],
+        distance: Sequence[float],
+        angle: Sequence[float],
+        /,
+    ) -> None: ...
+
+class Likelihood:
+    def __init__(
+        self, data: Floats, levels: Sequence[Sequence[float]], log_levels: bool, norm: str, /
+    ) -> None: ...
+
+class Chain:
+    def __init__(
+        self,
+        prior: SamplingPrior,
+        likelihood: Likelihood,
+        by_layers: Sequence[Predictor],
+        on_grid: Predictor,
+        others: Sequence[float],
+        smooth: Floats,
+        nuisances: Sequence[float],
+        temperatures: Sequence[float],
+        seed: int,
+        /,
+    ) -> None: ...
+    def advance(self, count: int, width: int, /) -> tuple[Floats, ...]: ...
+    @property
+    def evaluations(self) -> int: ...
+
 def regularised_steps(
     jacobians: Floats,
     jacobian_index: Integers,

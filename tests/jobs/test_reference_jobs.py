@@ -33,12 +33,13 @@ def test_a_real_job_fits_as_well_as_ga_aem_with_a_like_model(shared, tmp_path, n
 
 
 @pytest.mark.filterwarnings("ignore:.*galeiallatonce.con.*Output")
+@pytest.mark.filterwarnings("ignore:.*no file is written for each sounding")
 def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared, tmp_path):
     refused = {}
     paths = [
         path
         for path in sorted((shared / "data").rglob("*.con"))
-        if not path.name.startswith("BHMAR") and "garjmcmctdem" not in path.parent.name
+        if not path.name.startswith("BHMAR")
     ]
     for path in paths:
         try:

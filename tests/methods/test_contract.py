@@ -17,7 +17,7 @@ from helpers.projects import AEM, command, mpiexec
 from helpers.synthetic import SMOOTH, bird_survey
 
 PLUGIN = Path(__file__).parent / "plugin"
-NAMES = [one.name for one in methods.BUILT_IN if one.result == "layers"]
+NAMES = [one.name for one in methods.BUILT_IN if "regularisation" in one.accepts]
 
 
 @pytest.fixture

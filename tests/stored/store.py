@@ -46,6 +46,12 @@ KINDS = {
     "aao": (JOB + '[[log]]\nfile = "bore.csv"\n', "state", 3),
     "lpc": (replaced(JOB, FEW_LAYERS), "0000001", 1),
     "three-pass": (replaced(JOB, BIRD), "0000001", 1),
+    "mcmc": (JOB + "[monte_carlo]\nmax_layers = 4\n", "0000001", 1),
+    "amortised": (
+        JOB + "[amortised]\nmax_layers = 4\ntraining_steps = 1000\nsimulations = 16000\n",
+        "checked-0000001",
+        1,
+    ),
     "3d": (JOB + REFINEMENT, "check-0000001", 1),
 }
 BORE = "Easting,Northing,Depth (m),Conductivity (S/m)\n" + "".join(

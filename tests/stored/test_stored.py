@@ -13,6 +13,7 @@ import aem
 from aem.jobs.running.checkpoint import Checkpoint
 from helpers.interface import promises
 from helpers.manual import quoted, tables
+from helpers.posteriors import fixed_wing
 from helpers.projects import command
 
 RELEASES = sorted(one.parent for one in Path(__file__).parent.glob("*/interface.txt"))
@@ -70,12 +71,20 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(name, resumed):
     np.testing.assert_allclose(result.conductivity, stored.conductivity, rtol=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*the network's")
 def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     rows = [row for table in tables("results.md") for row in table[1:]]
     listed = [
         re.sub(r"<\w+>", r"\\w+", one.split("(")[0]) for row in rows for one in quoted(row[0])
     ]
     names = {name for result, *_ in resumed.values() for name in result.variables}
+    survey, given, _ = fixed_wing(4)
+    for method in (
+        aem.MonteCarlo(max_layers=2, max_evaluations=1, noise_factor=(1, 2)),
+        aem.Amortised(max_layers=2, simulations=4000, training_steps=50, checked_soundings=1),
+    ):
+        names |= set(aem.invert(survey, **given, method=method).variables)
     names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through
     assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
     names |= {"line_name", "input_height_offset_2", "input_scale_factor_1_z"}  # of other surveys

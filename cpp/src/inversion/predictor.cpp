@@ -13,77 +13,68 @@ namespace aem {
 
 constexpr double kLn10 = 2.302585092994045684;
 
-class Predictor::Worker {
-public:
-    Worker(const Predictor& predictor, bool with_jacobian)
-        : p_(predictor),
-          model_(*predictor.model_),
-          forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}),
-          columns_(p_.wanted_.columns(p_.layout_.layers)),
-          values_(p_.values()),
-          chain_(p_.parameters()),
-          primary_(model_.coils()),
-          secondary_(model_.rows()),
-          primary_by_geometry_(primary_.size() * p_.by_element_.size()),
-          jacobian_(secondary_.size() * columns_) {}
+Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian)
+    : p_(predictor),
+      model_(*predictor.model_),
+      forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}),
+      columns_(p_.wanted_.columns(p_.layout_.layers)),
+      values_(p_.values()),
+      chain_(p_.parameters()),
+      primary_(model_.coils()),
+      secondary_(model_.rows()),
+      primary_by_geometry_(primary_.size() * p_.by_element_.size()),
+      jacobian_(secondary_.size() * columns_) {}
 
-    void run(const double* parameters, const double* values, double* predicted, double* jacobian) {
-        const Sounding sounding = unpack(parameters, values);
-        const int width = p_.parameters();
-        if (!model_.problem(sounding).empty()) {
-            constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
-            std::fill_n(predicted, p_.data(), kNan);
-            if (jacobian) std::fill_n(jacobian, p_.data() * width, kNan);
-            return;
-        }
-        forward_.run(sounding, {primary_.data(), secondary_.data(), primary_by_geometry_.data(),
-                                jacobian_.data()});
-        if (jacobian) std::fill_n(jacobian, p_.data() * width, 0.0);
-        p_.assembly_.run(secondary_.data(), primary_.data(), &values_[p_.layout_.scale_factor],
-                         predicted, [&](const DataTerm& term) {
-                             if (jacobian) add_gradient(term, jacobian + term.datum * width);
-                         });
+void Predictor::Worker::run(const double* parameters, const double* values, double* predicted,
+                            double* jacobian) {
+    const Sounding sounding = unpack(parameters, values);
+    const int width = p_.parameters();
+    if (!model_.problem(sounding).empty()) {
+        constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+        std::fill_n(predicted, p_.data(), kNan);
+        if (jacobian) std::fill_n(jacobian, p_.data() * width, kNan);
+        return;
     }
+    forward_.run(sounding, {primary_.data(), secondary_.data(), primary_by_geometry_.data(),
+                            jacobian_.data()});
+    if (jacobian) std::fill_n(jacobian, p_.data() * width, 0.0);
+    p_.assembly_.run(secondary_.data(), primary_.data(), &values_[p_.layout_.scale_factor],
+                     predicted, [&](const DataTerm& term) {
+                         if (jacobian) add_gradient(term, jacobian + term.datum * width);
+                     });
+}
 
-private:
-    Sounding unpack(const double* parameters, const double* values) {
-        std::copy_n(values, values_.size(), values_.begin());
-        for (std::size_t i = 0; i < chain_.size(); ++i) {
-            const auto [index, logarithmic] = p_.parameters_[i];
-            values_[index] = logarithmic ? std::exp(kLn10 * parameters[i]) : parameters[i];
-            chain_[i] = logarithmic ? kLn10 * values_[index] : 1.0;
-        }
-        const ValueLayout& at = p_.layout_;
-        const double* row = values_.data();
-        Sounding sounding =
-            Batch{1, at.layers, row + at.conductivity, row + at.thickness, row + at.geometry}[0];
-        sounding.height_offset = row + at.height_offset;
-        return sounding;
+Sounding Predictor::Worker::unpack(const double* parameters, const double* values) {
+    std::copy_n(values, values_.size(), values_.begin());
+    for (std::size_t i = 0; i < chain_.size(); ++i) {
+        const auto [index, logarithmic] = p_.parameters_[i];
+        values_[index] = logarithmic ? std::exp(kLn10 * parameters[i]) : parameters[i];
+        chain_[i] = logarithmic ? kLn10 * values_[index] : 1.0;
     }
+    const ValueLayout& at = p_.layout_;
+    const double* row = values_.data();
+    Sounding sounding =
+        Batch{1, at.layers, row + at.conductivity, row + at.thickness, row + at.geometry}[0];
+    sounding.height_offset = row + at.height_offset;
+    return sounding;
+}
 
-    void add_gradient(const DataTerm& term, double* row) const {
-        const double* from = jacobian_.data() + term.row * columns_;
-        for (const auto [parameter, column, count] : p_.earth_)
-            for (int i = 0; i < count; ++i)
-                row[parameter + i] += term.by_field * chain_[parameter + i] * from[column + i];
-        const int elements = static_cast<int>(p_.by_element_.size());
-        for (int i = 0; i < elements; ++i) {
-            const int parameter = p_.by_element_[i];
-            const double primary =
-                term.total_field ? primary_by_geometry_[term.coil * elements + i] : 0.0;
-            row[parameter] +=
-                term.by_field * chain_[parameter] * (from[columns_ - elements + i] + primary);
-        }
-        if (const int parameter = p_.by_scale_[term.coil]; parameter >= 0)
-            row[parameter] += term.by_scale * chain_[parameter];
+void Predictor::Worker::add_gradient(const DataTerm& term, double* row) const {
+    const double* from = jacobian_.data() + term.row * columns_;
+    for (const auto [parameter, column, count] : p_.earth_)
+        for (int i = 0; i < count; ++i)
+            row[parameter + i] += term.by_field * chain_[parameter + i] * from[column + i];
+    const int elements = static_cast<int>(p_.by_element_.size());
+    for (int i = 0; i < elements; ++i) {
+        const int parameter = p_.by_element_[i];
+        const double primary =
+            term.total_field ? primary_by_geometry_[term.coil * elements + i] : 0.0;
+        row[parameter] +=
+            term.by_field * chain_[parameter] * (from[columns_ - elements + i] + primary);
     }
-
-    const Predictor& p_;
-    const ForwardModel& model_;
-    ForwardModel::Worker forward_;
-    int columns_;
-    std::vector<double> values_, chain_, primary_, secondary_, primary_by_geometry_, jacobian_;
-};
+    if (const int parameter = p_.by_scale_[term.coil]; parameter >= 0)
+        row[parameter] += term.by_scale * chain_[parameter];
+}
 
 Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly assembly,
                      ValueLayout layout, std::vector<Parameter> parameters)

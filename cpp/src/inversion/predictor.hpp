@@ -32,6 +32,7 @@ public:
     Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly assembly, ValueLayout layout,
               std::vector<Parameter> parameters);
 
+    int layers() const { return layout_.layers; }
     int values() const { return layout_.size; }
     int parameters() const { return static_cast<int>(parameters_.size()); }
     int data() const { return assembly_.data(); }
@@ -41,9 +42,26 @@ public:
     void run(std::size_t count, const double* parameters, const double* values, double* predicted,
              double* jacobian, int threads = 1) const;
 
-private:
-    class Worker;
+    // Working storage for one thread, which predicts one sounding at a time.
+    class Worker {
+    public:
+        Worker(const Predictor& predictor, bool with_jacobian);
 
+        void run(const double* parameters, const double* values, double* predicted,
+                 double* jacobian);
+
+    private:
+        Sounding unpack(const double* parameters, const double* values);
+        void add_gradient(const DataTerm& term, double* row) const;
+
+        const Predictor& p_;
+        const ForwardModel& model_;
+        ForwardModel::Worker forward_;
+        int columns_;
+        std::vector<double> values_, chain_, primary_, secondary_, primary_by_geometry_, jacobian_;
+    };
+
+private:
     std::shared_ptr<const ForwardModel> model_;
     DataAssembly assembly_;
     ValueLayout layout_;

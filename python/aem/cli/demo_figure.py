@@ -61,7 +61,7 @@ def demo_figure(result: xarray.Dataset, bore: BoreholeLog) -> Figure:
         section = Section.of(models, rows)
         image = draw_section(panels[key], section, _COLOURS, _DEPTH, median=1)
         style.title(panels[key], title)
-    draw_logs(panels["i"], section, [bore], LogNorm(*_COLOURS))
+    draw_logs(panels["i"], section, [bore], image)
     panels["t"].tick_params(labelbottom=False)
     panels["i"].set_xlabel("Distance (km)")
     style.colour_bar(figure, image, style.CONDUCTIVITY, ax=[panels["t"], panels["i"]])

@@ -38,6 +38,10 @@ def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
             "--logs", type=options.PATH, multiple=True, help="A borehole log, or a folder of them."
         ),
         click.option("--limits", type=_Numbers(), metavar="LOW,HIGH", help="Of the colours, S/m."),
+        click.option("--resistivity", is_flag=True, help="Show resistivity, not conductivity."),
+        click.option(
+            "--colour-map", default="viridis", metavar="NAME", help="One of Matplotlib's."
+        ),
         click.option("--units", help="Of a table's conductivity, if it does not say: mS/m, ohm-m."),
         click.option("--header", type=options.PATH, metavar="FILE", help="A table's header."),
         click.option(
@@ -77,6 +81,7 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 @click.option(
     "--picks", type=options.PATH, metavar="FILE", help="Bores' x, y, depth: find the threshold."
 )
+@click.option("--exceeds", type=float, metavar="S/M", help="Also map the probability of over this.")
 @_metres("--median-length", "The basement's median filter; by default 625.")
 @_metres("--mean-length", "Its mean filter; by default 1225.")
 @_reads_models
@@ -129,6 +134,8 @@ def make_report(
     logs: Sequence[Path] = (),
     limits: tuple[float, float] | None = None,
     overwrite: bool = False,
+    resistivity: bool = False,
+    colour_map: str = "viridis",
     **reading: Any,
 ) -> None:
     from aem.formats.models.result_file import result_path
@@ -141,7 +148,14 @@ def make_report(
         raise InputError(f"{page} is the input, and would be written over; choose another output")
     with _models(result, **reading) as models:
         write_report(
-            models, page, title=result.name, logs=boreholes, limits=limits, overwrite=overwrite
+            models,
+            page,
+            title=result.name,
+            logs=boreholes,
+            limits=limits,
+            resistivity=resistivity,
+            colour_map=colour_map,
+            overwrite=overwrite,
         )
     say(f"Report: {page}")
 

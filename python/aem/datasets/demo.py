@@ -14,6 +14,7 @@ from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
 from aem.inversion.parameters import Prior
 from aem.methods.invert import invert
+from aem.methods.monte_carlo.options import MonteCarlo
 from aem.physics.builtin import builtin_system
 from aem.physics.earth import Earth
 from aem.physics.forward import forward
@@ -101,6 +102,33 @@ def demo_result() -> "xarray.Dataset":
     (416, 30)
     """
     return _inverted().copy(deep=True)
+
+
+@functools.cache
+def _sampled() -> "xarray.Dataset":
+    survey = take_soundings(demo_survey(), 4 * 151 + np.array([20, 82, 130]))
+    method = MonteCarlo(max_layers=8, effective_samples=50)
+    layering = {"conductivity": Prior(0.02, min=1e-3, max=1), "thickness": np.full(39, 4.0)}
+    return invert(survey, **layering, method=method).assign_attrs(crs=CRS)  # type: ignore[arg-type]
+
+
+def demo_posterior() -> "xarray.Dataset":
+    """Three soundings of the demonstration survey, sampled by Monte Carlo in a few seconds.
+
+    The second is over the channel, beside the bore.
+
+    Returns
+    -------
+    xarray.Dataset
+        A posterior, on which to try the products.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.datasets.demo_posterior().conductivity_p10.shape
+    (3, 40)
+    """
+    return _sampled().copy(deep=True)
 
 
 def demo_folder(folder: PathLike | None = None, *, overwrite: bool = False) -> Path:

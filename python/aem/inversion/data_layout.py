@@ -88,6 +88,21 @@ class DataLayout:
         ]
         return np.argsort(owners, kind="stable")
 
+    @cached_property
+    def series_as_given(self) -> list[DataSeries]:
+        return sorted(self.series, key=lambda one: one.coils[0].system)
+
+    @cached_property
+    def given_series(self) -> Integers:
+        """Each datum's place in `series_as_given`."""
+        places = [self.series_as_given.index(one) for one in self.series]
+        return np.repeat(places, [self.windows(one.coils[0]) for one in self.series])
+
+    def without_ground(self, primary: Floats, scale: ArrayLike = 1.0) -> Floats:
+        """The data that the primary fields, (sounding, coil), would give alone."""
+        none = np.zeros((len(primary), sum(map(self.windows, self.coils))))
+        return self.assemble(none, primary, scale).data
+
     def as_measured(self) -> "DataLayout":
         """Each coil's secondary field, with no total field or amplitude."""
         return replace(self, series=tuple(DataSeries((coil,), False) for coil in self.coils))

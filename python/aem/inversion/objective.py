@@ -17,7 +17,7 @@ _LONGEST_STEP = 1.5  # decades
 _HUBER = 2.0  # standard deviations, beyond which Huber's norm is linear
 
 
-def _penalty(norm: str, size: Floats) -> Floats:
+def penalty(norm: str, size: Floats) -> Floats:
     """Of residuals over their noise, without sign."""
     if norm == "huber":
         return np.where(size <= _HUBER, size * size, _HUBER * (2 * size - _HUBER))
@@ -111,7 +111,7 @@ class Objective:
         with np.errstate(all="ignore"):
             residual = (self._observed[soundings] - predicted) * self._inverse_noise[soundings]
             misfit = (
-                _penalty(self.solver.norm, np.abs(residual)).sum(axis=1) / self._count[soundings]
+                penalty(self.solver.norm, np.abs(residual)).sum(axis=1) / self._count[soundings]
             )  # Eq. 14
         misfit[np.isnan(misfit)] = np.inf
         norm, gradient = self.norm(model, soundings)

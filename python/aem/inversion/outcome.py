@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats, Integers
 from aem.inversion.appraisal import Pull, appraise
@@ -47,7 +47,9 @@ def outcome_variables(
     pull = pull or Pull(norm, solution.trade_off)
     appraisal = appraise(problem, solution.model, solution.misfit, pull)
     found = model_variables(problem, solution.model, appraisal, covariance)
-    found |= predicted_variables(problem, solution.model, solution.predicted)
+    found |= predicted_variables(
+        problem.at(solution.model), solution.predicted, lambda one: one.predict(solution.model)[0]
+    )
     terms = {
         name: (norm.weights[name][norm.kind], one)
         for name, one in norm.terms(solution.model).items()
@@ -65,19 +67,27 @@ def outcome_variables(
         found[f"model_norm_{name}"] = variable("sounding", value, f"the {name} term of PhiM")
         found[f"alpha_{name}"] = variable("sounding", weight, f"weight on the {name} term")
 
-    good, solved = np.flatnonzero(reasons == ""), solution.status != Status.FAILED
-    status, reasons = np.full(len(reasons), Status.BAD_INPUT), reasons.copy()
-    status[good], reasons[good] = (
-        solution.status,
-        [REASONS[one] for one in solution.status.tolist()],
-    )
+    endings = np.array([REASONS[one] for one in solution.status.tolist()], dtype=object)
     if objective.solver.stop == "statistical" and not other_terms:
         is_above = solution.misfit > objective.solver.target_misfit
-        reasons[good[is_above & (solution.status == Status.FITTED)]] = WITHIN_NOISE
+        endings[is_above & (solution.status == Status.FITTED)] = WITHIN_NOISE
+    return with_left_out(found, reasons, solution.status, endings)
+
+
+def with_left_out(
+    found: Variables, reasons: NDArray[Any], status: NDArray[Any], endings: ArrayLike
+) -> Variables:
+    """Gives the soundings that have a reason their rows back, with NaN, and adds every status.
+
+    The other arguments hold only the soundings without one. `endings` is their status in words.
+    """
+    good, solved = np.flatnonzero(reasons == ""), status != Status.FAILED
+    every, reasons = np.full(len(reasons), Status.BAD_INPUT), reasons.copy()
+    every[good], reasons[good] = status, endings
     for name, one in found.items():
-        if one.by_sounding and not (status < Status.BAD_INPUT).all():
+        if one.by_sounding and not (every < Status.BAD_INPUT).all():
             filler = np.nan if one.data.dtype.kind == "f" else 0
-            whole = np.full((len(status), *one.data.shape[1:]), filler, one.data.dtype)
+            whole = np.full((len(every), *one.data.shape[1:]), filler, one.data.dtype)
             whole[good[solved]] = one.data[solved]
             found[name] = one._replace(data=whole)
-    return found | status_variables(status, reasons)
+    return found | status_variables(every, reasons)

@@ -24,6 +24,7 @@ class Problem:
     parameters: ParameterLayout
     observed: Floats  # (sounding, datum), as fitted
     noise: Floats
+    observed_primary: Floats  # (sounding, coil); 0 unless the total field is fitted
     values: Floats  # (sounding, value), with the reference in place of what is solved for
     reference: Floats  # (sounding, parameter)
     std: Floats
@@ -72,6 +73,16 @@ class Problem:
         values[:, self.parameters.value_index] = solved
         return replace(self, values=values)
 
+    def with_nuisances(self, nuisances: Floats) -> "Problem":
+        """With these values of what is solved for beside the earth."""
+        values = self.values.copy()
+        values[:, self.parameters.value_index[self.parameters.earth.stop :]] = nuisances
+        return replace(self, values=values)
+
+    def secondary(self) -> Floats:
+        """The part of each observed datum that the ground gives."""
+        return self.observed - self.data.without_ground(self.observed_primary)
+
     def predict(self, model: Floats, jacobian: bool = False) -> tuple[Floats, Floats]:
         """The data, (sounding, datum); and if asked their Jacobian, (sounding, datum,
         parameter)."""
@@ -82,9 +93,9 @@ class Problem:
         return self.data.forward_model().primary(self.group("geometry"))
 
     def with_earth(
-        self, conductivity: Prior | ArrayLike, thickness: Floats, nuisances: bool = False
+        self, conductivity: Prior | ArrayLike, thickness: Prior | Floats, nuisances: bool = False
     ) -> "Problem":
-        """The same data and geometry over other, fixed layers.
+        """The same data and geometry over other layers.
 
         Geometry and scale factors are held at their values, unless `nuisances` keeps their priors.
         """
@@ -97,17 +108,16 @@ class Problem:
             known = (one[:, index] for one in (self.std, self.lower, self.upper))
             given[name] = Prior(self.values[:, self.parameters.value_index[index]], *known)
         given |= {"conductivity": conductivity, "thickness": thickness}
-        return _problem(self.data, self.observed, self.noise, given)
+        return _problem(self.data, (self.observed, self.noise, self.observed_primary), given)
 
 
-def observed_data(survey: Survey, data: DataLayout) -> tuple[Floats, Floats]:
-    """The data as they are fitted, and their noise."""
+def observed_data(survey: Survey, data: DataLayout) -> tuple[Floats, Floats, Floats]:
+    """The data as they are fitted, their noise, and each coil's primary field."""
     parts = [(survey.observations[coil.system], coil.component) for coil in data.coils]
     primary = [one.primary[name] if one.primary else np.zeros(len(one)) for one, name in parts]
-    found = data.assemble(
-        np.hstack([one.secondary[c] for one, c in parts]), np.column_stack(primary)
-    )
-    return found.data, found.noise(np.hstack([one.noise[name] for one, name in parts]))
+    fields = np.column_stack(primary)
+    found = data.assemble(np.hstack([one.secondary[c] for one, c in parts]), fields)
+    return found.data, found.noise(np.hstack([one.noise[name] for one, name in parts])), fields
 
 
 def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
@@ -125,13 +135,14 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
         offset = survey.observations[coil.system].height_offset
         given[f"scale_factor_{coil.label}"] = unknowns.scale_factors.get(coil, 1.0)
         given[f"height_offset_{coil.label}"] = 0.0 if offset is None else offset
-    return _problem(data, *observed_data(survey, data), given)
+    return _problem(data, observed_data(survey, data), given)
 
 
 def _problem(
-    data: DataLayout, observed: Floats, noise: Floats, given: Mapping[str, Prior | ArrayLike]
+    data: DataLayout, measured: tuple[Floats, ...], given: Mapping[str, Prior | ArrayLike]
 ) -> Problem:
-    """`given` has every quantity of the model, by name."""
+    """`measured` is what `observed_data` gives, and `given` every quantity of the model."""
+    observed = measured[0]
     priors = {name: one for name, one in given.items() if isinstance(one, Prior)}
     start: dict[str, Any] = {
         name: priors[name].reference if name in priors else one for name, one in given.items()
@@ -159,8 +170,7 @@ def _problem(
 
     values = [columns(one, start[one.name]) for one in parameters.quantities]
     joined = (
-        [observed],
-        [noise],
+        *([one] for one in measured),
         values,
         *zip(*map(prior_columns, parameters.unknowns), strict=True),
     )

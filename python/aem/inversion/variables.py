@@ -1,5 +1,6 @@
 """Names, units and meanings of the variables in a layered result."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -135,8 +136,7 @@ def data_variables(survey: Survey, problem: Problem) -> Variables:
         "noise": variable("sounding datum", problem.noise[:, order], "their noise", units),
         "data_count": variable("sounding", count, "data that are not null"),
     }
-    runs = sorted((run.coils for run in data.series), key=lambda coils: coils[0].system)
-    found |= _labels("datum", data, runs)
+    found |= _labels("datum", data, [run.coils for run in data.series_as_given])
     if data == data.as_measured():
         return found
     secondary, noise, primary = {}, {}, {}
@@ -158,17 +158,21 @@ def data_variables(survey: Survey, problem: Problem) -> Variables:
     )
 
 
-def predicted_variables(problem: Problem, model: Floats, predicted: Floats) -> Variables:
-    """The model's response, in the same forms as `data_variables`."""
-    data = problem.data
+def predicted_variables(
+    solved: Problem, predicted: Floats, predict: Callable[[Problem], Floats]
+) -> Variables:
+    """The model's response, in the same forms as `data_variables`.
+
+    `solved` has the model's geometry, and `predict` gives its response as another problem's data.
+    """
+    data = solved.data
     ordered = predicted[:, data.given_order]
     found = {"predicted": variable("sounding datum", ordered, "the model's response", _units(data))}
     if data == data.as_measured():
         return found
-    fields = replace(problem, data=data.as_measured()).predict(model)[0]
+    fields = predict(replace(solved, data=data.as_measured()))
     ends = np.cumsum([data.windows(coil) for coil in data.coils])
     secondary = dict(zip(data.coils, np.split(fields, ends[:-1], axis=1), strict=True))
-    solved = problem.at(model)
     fields = solved.primary() * solved.group("scale_factor")
     primary = {coil: fields[:, i : i + 1] for i, coil in enumerate(data.coils)}
     return (

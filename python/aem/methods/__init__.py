@@ -8,7 +8,15 @@ from aem.errors import InputError, suggestion
 from aem.methods.contract import Method
 
 # The first is the default.
-_FOLDERS = ("sample_by_sample", "all_at_once", "lateral_correlation", "three_pass", "volume")
+_FOLDERS = (
+    "sample_by_sample",
+    "all_at_once",
+    "lateral_correlation",
+    "three_pass",
+    "volume",
+    "monte_carlo",
+    "amortised",
+)
 BUILT_IN: list[Method] = [importlib.import_module(f"{__name__}.{one}").METHOD for one in _FOLDERS]
 DEFAULT = BUILT_IN[0]
 

@@ -52,6 +52,11 @@ class Inversion(abc.ABC):
         """Labelled lines for `aem check`: what will be done, and what it will cost."""
         return []
 
+    def block_size(self, workers: int) -> int:
+        """The soundings that are solved, and kept in a checkpoint, together."""
+        task = self.task
+        return task.solver.block_size(task.sample.problem, len(task.soundings.records), workers)
+
     @abc.abstractmethod
     def run(self, context: "Context") -> Generator["Variables", None, None]:
         """The result's variables, for one run of soundings after another."""

@@ -1,10 +1,11 @@
 """Inverts a survey that is held in memory."""
 
 import json
+import os
 import threading
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,7 +88,8 @@ def invert(
     method : str or a method's options, optional
         By default sample by sample, in which a sounding's answer depends on no other. `AllAtOnce`
         and `LateralCorrelation` tie the soundings together, and need the survey's x, y and
-        elevation. `ThreePass` gives each a reference made from the whole survey. A method's name,
+        elevation. `ThreePass` gives each a reference made from the whole survey. `MonteCarlo` and
+        `Amortised` give each one's posterior distribution, with true error bars. A method's name,
         such as "aao", stands for its default options.
     logs : list of BoreholeLog, optional
         Boreholes for `AllAtOnce` or `LateralCorrelation` to honour.
@@ -133,6 +135,10 @@ def invert(
     chosen, logs = find_method(method), checked_logs(logs)
     options = method if isinstance(method, Options) else chosen.default_options()
     given = {"logs": logs, "models": models, "previous": previous is not None}
+    if regularisation and "regularisation" not in chosen.accepts:
+        warn(f"regularisation has no effect on {chosen.title}")
+    if covariance and "covariance" not in chosen.accepts:
+        raise InputError(f"a result of {chosen.title} has no covariance; leave it out")
     for name in (name for name in given if given[name] and name not in chosen.accepts):
         takers = [
             one.options.__name__ for one in every_method() if one.options and name in one.accepts
@@ -150,19 +156,23 @@ def invert(
     sample = soundings.read(slice(None, None, -(-len(survey) // _SAMPLE)))
     others = {f"models[{i}]": one for i, one in enumerate(models)}
     inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
-    size = each.block_size(problem, len(survey), workers)
+    size = inversion.block_size(workers)
     with progress_for(progress, cancel) as shown:
         context = Context(workers, Store(), shown, soundings=soundings, size=size)
         variables = join(list(inversion.run(context)))
     if len(bad := failures(variables)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
-    if "doi" in variables and (
+    if "sensitivity_depth" in variables and (
         message := shallowness(problem.parameters, depth_below_model(variables), _DEEPER)
     ):
         warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
-    return to_dataset(variables, result_attributes(chosen.name, json.dumps(job, default=float)))
+    return to_dataset(variables, result_attributes(chosen.name, json.dumps(job, default=_plain)))
+
+
+def _plain(value: Any) -> float | str:
+    return os.fspath(value) if isinstance(value, os.PathLike) else float(value)
 
 
 def _automatic_thickness(survey: Survey, unknowns: Unknowns, solver: Solver) -> Floats:

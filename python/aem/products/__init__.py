@@ -9,6 +9,8 @@ from aem.products.folder import write_products
 from aem.products.log_comparison import compare_logs, plot_log_comparison
 from aem.products.map_plots import plot_map
 from aem.products.maps import depth_slices, elevation_slices, grid, microlevel, write_grid
+from aem.products.posterior_plots import plot_posterior
+from aem.products.probability import exceedance
 from aem.products.report import write_report
 from aem.products.sections import plot_section
 from aem.products.volumes import plot_volume, write_volume
@@ -21,11 +23,13 @@ __all__ = [
     "compare_logs",
     "depth_slices",
     "elevation_slices",
+    "exceedance",
     "grid",
     "microlevel",
     "plot_fit",
     "plot_log_comparison",
     "plot_map",
+    "plot_posterior",
     "plot_section",
     "plot_system",
     "plot_volume",

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +17,12 @@ from aem.formats.rasters.vtk import collection_text
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
 from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
-from aem.products import log_comparison, maps
+from aem.products import log_comparison, maps, style
 from aem.products.basement import THRESHOLD, calibrated, depths as basement_depths, plot_calibration
 from aem.products.curtains import write_curtain
 from aem.products.layered import LayeredModels, filled
-from aem.products.map_plots import plot_map
+from aem.products.map_plots import survey_map
+from aem.products.probability import as_probability
 from aem.products.sections import section_figure, with_positions
 from aem.spatial.crs import header_attributes
 from aem.spatial.levelling import Microlevelling
@@ -51,6 +52,9 @@ def write_products(
     mean_length: float = MEAN_LENGTH,
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
+    resistivity: bool = False,
+    colour_map: str = style.COLOURS,
+    exceeds: float | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write slices, grids, basement, sections, log comparisons and VTK files.
@@ -90,6 +94,13 @@ def write_products(
         Those within 250 m of a line are drawn on its section, and compared with the models.
     limits : (float, float), optional
         The ends of the colour scale, in S/m. By default they span most of the models.
+    resistivity : bool, default False
+        Show resistivity in place of conductivity. The limits are still conductivities.
+    colour_map : str, default "viridis"
+        The name of one of Matplotlib's, such as "turbo" or "cividis_r".
+    exceeds : float, optional
+        For a posterior: also write the slices and sections of the probability that the
+        conductivity is over so many S/m, into the folder "probability".
     overwrite : bool, default False
         Write into folders that already hold files. Files of other names are left.
 
@@ -111,7 +122,10 @@ def write_products(
     >>> [file.name for file in files]
     ['depth_040_to_060m.tif', 'depth_040_to_060m.png']
     """
-    folder, layered = Path(folder), LayeredModels.of(models, crs, limits)
+    folder, layered = (
+        Path(folder),
+        LayeredModels.of(models, crs, limits).coloured(resistivity, colour_map),
+    )
     only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
     for kind in only:
         require_choice("a product", kind, KINDS)
@@ -124,6 +138,8 @@ def write_products(
         (threshold is not None or picks is not None, "the threshold and picks", with_basement),
         (logs, "logs", {"logs", "sections"}),
         (limits, "the colour limits", {"slices", "sections"}),
+        (layered.colouring != style.Colouring(), "the colours", {"slices", "sections"}),
+        (exceeds is not None, "probabilities", {"slices", "sections"}),
         (filters != (MEDIAN_LENGTH, MEAN_LENGTH), "the basement's filters", with_basement),
         (is_gridded, "the grids' options", {"slices", "grids", "basement"}),
     ):
@@ -134,13 +150,20 @@ def write_products(
     if not logs and "logs" in only and set(only) != set(KINDS):
         raise InputError("there are no logs to compare; give some")
     only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
-    written = [*only, *["points"] * bool(microlevel)]
+    written = [*only, *["points"] * bool(microlevel), *["probability"] * (exceeds is not None)]
     _guard(folder, written, overwrite)
+    if microlevel and exceeds is not None:
+        raise InputError(
+            "a posterior's distribution cannot be microlevelled; ask for one or the other"
+        )
+    chances = as_probability(layered, models, exceeds)
     if microlevel:
         layered = maps.levelled(layered, Microlevelling() if microlevel is True else microlevel)
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
+    if exceeds is not None:
+        slicings += [replace(one, layered=chances) for one in slicings]
     calibration = None if picks is None else calibrated(layered, picks, filters)
     if calibration is not None:
         threshold = calibration.best_threshold.item()
@@ -171,6 +194,10 @@ def write_products(
             for line, name in with_positions(layered).file_names.items():
                 figure = section_figure(layered, line, basement, logs)
                 out.figure(f"sections/line_{name}.png", figure)
+                if exceeds is not None:
+                    out.figure(
+                        f"probability/line_{name}.png", section_figure(chances, line, logs=logs)
+                    )
         if "vtk" in only:
             out.curtains()
         return list(staging.pending)
@@ -211,8 +238,7 @@ class _Writer:
 
         write_geotiff(self.path(f"{name}.tif"), grid)
         if picture:
-            limits = self.layered.limits if grid.attrs["units"] == "S/m" else None
-            self.figure(f"{name}.png", plot_map(grid, limits=limits))
+            self.figure(f"{name}.png", survey_map(self.layered, grid))
 
     def points(self, name: str, **values: tuple[Floats, str]) -> None:
         lines = self.layered.lines
@@ -255,7 +281,8 @@ class _Writer:
         for one in slicings:
             for grid in one.finish(next(found), next(found)):
                 top, bottom = _metres(grid.top.item()), _metres(grid.bottom.item())
-                self.grid(f"slices/{one.kind}_{top}_to_{bottom}m", grid)
+                folder = "slices" if one.layered.colouring.exceeds is None else "probability"
+                self.grid(f"{folder}/{one.kind}_{top}_to_{bottom}m", grid)
 
     def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
         layered, rows = self.layered, self.layered.mapped

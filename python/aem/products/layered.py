@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,11 @@ from aem.errors import InputError, warn
 from aem.formats.tables.writing import unique_names
 from aem.inversion.placement import require_positions
 from aem.physics.earth import depth_to_top
+from aem.products.style import Colouring
 from aem.spatial.crs import field_crs, parse_crs
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import names_by_number, number_lines, number_text, numbered
+from aem.survey.result import Flagged
 from aem.survey.strays import warn_of_strays, without_strays
 from aem.survey.volumes import is_volume
 
@@ -35,6 +37,7 @@ class LayeredModels:
     crs: str
     given_limits: tuple[float, float] | None = None
     line_names: Mapping[float, str] = field(default_factory=dict)  # if they are more than numbers
+    colouring: Colouring = field(default_factory=Colouring)
 
     @classmethod
     def of(
@@ -64,6 +67,8 @@ class LayeredModels:
         conductivity, tops = column("conductivity"), depth_to_top(column("thickness")[:, :-1])
         with np.errstate(all="ignore"):
             conductivity[~np.isfinite(np.log(conductivity) + tops)] = np.nan
+        if "conductivity_p10" in models:  # the prior's median is no model of the ground
+            conductivity[column("flagged") == Flagged.GIVEN_THE_PRIOR] = np.nan
         x, y, elevation = trusted_places(column("x"), column("y"), column("elevation"))
         line, names = lines_of(models)
         lines = FlightLines(x, y, line)
@@ -74,6 +79,9 @@ class LayeredModels:
         ends = None if limits is None else (limits[0], limits[1])
         depths = column("doi"), column("doi_conservative")
         return cls(lines, elevation, conductivity, tops, *depths, misfit, crs, ends, names)
+
+    def coloured(self, resistivity: bool, colour_map: str) -> "LayeredModels":
+        return replace(self, colouring=Colouring(resistivity, colour_map))
 
     def line_name(self, number: float) -> str:
         return self.line_names.get(number) or number_text(number)

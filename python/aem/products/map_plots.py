@@ -4,6 +4,7 @@ import numpy as np
 import xarray
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
@@ -46,7 +47,13 @@ def slice_name(grid: xarray.DataArray) -> str:
     return f"{kind.capitalize()} {grid.top.item():g} to {grid.bottom.item():g} m"
 
 
-def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = None) -> Figure:
+def plot_map(
+    grid: xarray.DataArray,
+    *,
+    limits: tuple[float, float] | None = None,
+    resistivity: bool = False,
+    colour_map: str = style.COLOURS,
+) -> Figure:
     """Draw one grid or slice. Conductivity has a logarithmic colour scale.
 
     Parameters
@@ -55,6 +62,10 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
         Of dimensions (y, x).
     limits : (float, float), optional
         The ends of the colour scale, in the grid's units. By default they span most of its values.
+    resistivity : bool, default False
+        Show resistivity in place of conductivity. The limits are still conductivities.
+    colour_map : str, default "viridis"
+        The name of one of Matplotlib's, such as "turbo" or "cividis_r".
 
     Returns
     -------
@@ -79,21 +90,43 @@ def plot_map(grid: xarray.DataArray, *, limits: tuple[float, float] | None = Non
     values, x, y = shown.to_numpy(), shown.x.to_numpy(), shown.y.to_numpy()
     name, units = str(grid.attrs.get("long_name", "")), grid.attrs.get("units", "")
     figure, axes, bar = _plan(x, y, grid.attrs.get("crs", ""))
+    colouring = style.Colouring(resistivity, colour_map)
     if units == "S/m":
-        norm: Normalize = LogNorm(*(limits or colour_limits(values)))
-        label = style.CONDUCTIVITY
+        scale, label = colouring.scale(limits or colour_limits(values)), colouring.label
+        values = colouring.shown(values)
+    elif resistivity:
+        raise InputError("only a grid of conductivity can be shown as resistivity")
+    elif name.startswith("probability"):
+        scale = style.Colouring(exceeds=1).scale((0, 1))
+        label = "P" + name[1:].partition(" by ")[0]
     else:
         known = values[np.isfinite(values)]
         norm = Normalize(*(limits or (np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1))))
+        scale = ScalarMappable(norm, colour_map)
         label = name[:1].upper() + name[1:] + (f" ({units})" if units else "")
     half = stride * grid.attrs.get("cell_size", 0) / 2
     extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
-    image = axes.imshow(
-        values, style.COLOURS, norm, origin="lower", extent=tuple(extent), interpolation="nearest"
+    axes.imshow(
+        values,
+        scale.cmap,
+        scale.norm,
+        origin="lower",
+        extent=tuple(extent),
+        interpolation="nearest",
     )
-    style.colour_bar(figure, image, label, cax=bar)
+    style.colour_bar(figure, scale, label, cax=bar)
     style.title(axes, slice_name(grid) if "top" in grid.coords else name[:1].upper() + name[1:])
     return figure
+
+
+def survey_map(layered: LayeredModels, grid: xarray.DataArray) -> Figure:
+    """In the colours that all of a survey's figures share."""
+    if grid.attrs["units"] != "S/m":
+        return plot_map(grid)
+    shown = layered.colouring
+    return plot_map(
+        grid, limits=layered.limits, resistivity=shown.resistivity, colour_map=shown.colour_map
+    )
 
 
 def misfit_map(layered: LayeredModels) -> Figure:

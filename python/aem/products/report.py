@@ -1,5 +1,6 @@
 """One page that says what was run and how it went."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,11 +16,12 @@ from aem.methods import first_method
 from aem.products import log_comparison, maps, style
 from aem.products.data_plots import plot_fit
 from aem.products.layered import LayeredModels
-from aem.products.map_plots import misfit_map, plot_map, slice_name
+from aem.products.map_plots import misfit_map, slice_name, survey_map
 from aem.products.page import MARK, Page
+from aem.products.posterior_plots import network_checks, plot_posterior
 from aem.products.sections import section_figure, with_positions
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import REASONS, Status
+from aem.survey.result import Status
 from aem.survey.volumes import is_volume, under_soundings
 
 _POOR = 2.0  # Φd
@@ -35,6 +37,8 @@ def write_report(
     title: str = "Inversion report",
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
+    resistivity: bool = False,
+    colour_map: str = style.COLOURS,
     overwrite: bool = False,
 ) -> None:
     """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
@@ -51,6 +55,10 @@ def write_report(
         Those within 250 m of a line are drawn on its section, and compared with the models.
     limits : (float, float), optional
         The ends of the colour scale, in S/m. By default they span most of the models.
+    resistivity : bool, default False
+        Show resistivity in place of conductivity. The limits are still conductivities.
+    colour_map : str, default "viridis"
+        The name of one of Matplotlib's, such as "turbo" or "cividis_r".
     overwrite : bool, default False
         Replace a file that is not a report, too.
 
@@ -67,7 +75,7 @@ def write_report(
     """
     models = under_soundings(models) if is_volume(models) else models
     path, layered, page = Path(path), LayeredModels.of(models, limits=limits), Page(title)
-    logs = checked_logs(logs)
+    layered, logs = layered.coloured(resistivity, colour_map), checked_logs(logs)
     is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
     guard_outputs([path], [], overwrite or is_report)
     try:
@@ -80,6 +88,8 @@ def write_report(
     if not unmapped:
         page.figure(misfit_map(layered), "The flight path, coloured by misfit", half=True)
     medians = _fit(page, models, layered)
+    if "conductivity_percentiles" in models:
+        _posterior(page, models)
     _failures(page, models, layered)
     if logs:
         page.heading("Boreholes")
@@ -159,11 +169,11 @@ def _fit(page: Page, models: xarray.Dataset, layered: LayeredModels) -> dict[flo
         f"{misfit.max():.3g}; {np.mean(misfit > _POOR):.1%} of the soundings are above {_POOR:g}."
     )
     if "status" in models:
-        counts = np.bincount(models.status.to_numpy(), minlength=len(Status))
-        endings = REASONS | {Status.BAD_INPUT: "bad input"}
+        status, reasons = models.status.to_numpy(), models.reason.to_numpy()
+        words = np.where(status == Status.BAD_INPUT, "bad input", reasons)
         page.table(
             ["The survey's ending" if "overall_misfit" in models else "Ending", "Soundings"],
-            [(endings[one], f"{counts[one]:,}") for one in Status if counts[one]],
+            [(one, f"{count:,}") for one, count in Counter(words[np.argsort(status)]).items()],
         )
     medians = {line: _median(layered.misfit[rows]) for line, rows in lines.items()}
     page.text("The lines, worst first:")
@@ -193,6 +203,37 @@ def _fit(page: Page, models: xarray.Dataset, layered: LayeredModels) -> dict[flo
             )
             page.figure(plot_fit(models, int(row)), f"{name}: data, response and model")
     return medians
+
+
+def _posterior(page: Page, models: xarray.Dataset) -> None:
+    page.heading("Error bars")
+    page.text(
+        "The sections and slices show the median. The truth lies between the 10th and 90th "
+        "percentiles four times in five, if the earth is layered and the prior and the noise are "
+        "right."
+    )
+    if "converged" in models:
+        page.text(
+            f"The independent chains agree at {models.converged.mean().item():.0%} of the "
+            "soundings."
+        )
+    if "check_coverage" in models:
+        words = (
+            f"The network checked itself. Its bars hold {models.check_coverage.mean().item():.0%} "
+            "of the truths in fresh draws from the prior. It flagged "
+            f"{int((models.flagged > 0).sum()):,} soundings as unlike any of those."
+        )
+        if "check_difference" in models:
+            words += (
+                f" At {models.sizes['checked']} real soundings, above the depth of investigation, "
+                f"its medians are typically {models.check_difference.item():.2f} decades from "
+                f"Monte Carlo's, and its bars {models.check_width_ratio.item():.2f} times as wide."
+            )
+        page.text(words)
+        page.figure(network_checks(models), "The network's checks")
+    sound = np.flatnonzero(models.status.to_numpy() == Status.FITTED)
+    for row in np.unique(sound[[len(sound) // 3, 2 * len(sound) // 3]] if len(sound) else []):
+        page.figure(plot_posterior(models, int(row)), "A sounding's posterior", half=True)
 
 
 def _worst_first(medians: dict[float, float]) -> list[float]:
@@ -258,4 +299,4 @@ def _slices(page: Page, layered: LayeredModels) -> None:
     )
     for grid in maps.Slicing(layered, maps.DEPTHS, "depth", has_doi).gridded(cell_size, None):
         if np.isfinite(grid).any():
-            page.figure(plot_map(grid, limits=layered.limits), slice_name(grid), half=True)
+            page.figure(survey_map(layered, grid), slice_name(grid), half=True)

@@ -8,7 +8,6 @@ import xarray
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -16,6 +15,7 @@ from aem._arrays import Floats, Integers
 from aem.errors import InputError, some_of
 from aem.products import style
 from aem.products.layered import LayeredModels
+from aem.products.probability import as_probability
 from aem.spatial.lines import FlightLines, best_fit
 from aem.survey.logs import BoreholeLog, checked_logs
 
@@ -91,9 +91,9 @@ def draw_section(
         _median_filtered(one[section.rows, None], median)[:, 0]
         for one in (layered.doi, layered.doi_conservative)
     )
-    scale = ScalarMappable(LogNorm(*limits), style.COLOURS)
+    scale = layered.colouring.scale(limits)
     # Colouring each layer once is much faster than colouring each pixel.
-    shown = _median_filtered(layered.conductivity[section.rows], median)
+    shown = layered.colouring.shown(_median_filtered(layered.conductivity[section.rows], median))
     colours = np.asarray(scale.to_rgba(shown, bytes=True))[nearest, layer]
     opacity = np.select([below > doi[nearest], below > sure[nearest]], _FADED, 1.0)
     colours[..., 3] = colours[..., 3] * opacity
@@ -110,7 +110,9 @@ def draw_section(
     return scale
 
 
-def draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: LogNorm) -> None:
+def draw_logs(
+    axes: Axes, section: Section, logs: Sequence[BoreholeLog], scale: ScalarMappable
+) -> None:
     (left, right), high, labelled = axes.get_xlim(), axes.get_ylim()[1], -np.inf
     half, across = (right - left) / 170, np.array([-section.along[1], section.along[0]])
     for log in sorted(logs, key=lambda one: float(np.dot([one.x, one.y], section.along))):
@@ -123,8 +125,11 @@ def draw_logs(axes: Axes, section: Section, logs: Sequence[BoreholeLog], norm: L
             collar = log.elevation
         edges = collar - np.r_[depth[0], (depth[1:] + depth[:-1]) / 2, depth[-1]]
         sides = at + half * np.array([-1, 1])
-        readings = np.reshape(log.conductivity, (-1, 1))
-        axes.pcolormesh(sides, edges, readings, cmap=style.COLOURS, norm=norm, zorder=3)
+        readings, colouring = np.reshape(log.conductivity, (-1, 1)), section.layered.colouring
+        readings = (
+            colouring.shown(readings) if colouring.exceeds is None else readings > colouring.exceeds
+        )
+        axes.pcolormesh(sides, edges, scale.to_rgba(1.0 * readings), zorder=3)
         outline = sides[[0, 1, 1, 0, 0]], edges[[0, 0, -1, -1, 0]]
         axes.plot(*outline, color="black", linewidth=0.6, zorder=4)
         name = log.name[:20]
@@ -169,12 +174,12 @@ def section_figure(
     limits = layered.limits
     image = draw_section(axes, section, limits, depth or section.depth(), median)
     style.colour_bar(
-        figure, image, style.CONDUCTIVITY, cax=figure.add_axes((0.915, 0.17, 0.013, 0.58))
+        figure, image, layered.colouring.label, cax=figure.add_axes((0.915, 0.17, 0.013, 0.58))
     )
     if basement is not None and (basement[section.rows] > 0).any():
         level = section.broken((placed.ground - basement)[section.rows])
         axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label="Basement")
-    draw_logs(axes, section, logs if placed is layered else (), LogNorm(*limits))
+    draw_logs(axes, section, logs if placed is layered else (), image)
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
 
@@ -203,6 +208,9 @@ def plot_section(
     limits: tuple[float, float] | None = None,
     depth: float | None = None,
     median_soundings: int = 5,
+    exceeds: float | None = None,
+    resistivity: bool = False,
+    colour_map: str = style.COLOURS,
 ) -> Figure:
     """Draw one line's section, with its misfit and depth of investigation.
 
@@ -222,6 +230,12 @@ def plot_section(
         Metres to show below the ground. By default, a little below the depth of investigation.
     median_soundings : int, default 5
         The number of soundings in a median filter along the line; 1 is no filter.
+    exceeds : float, optional
+        For a posterior: show the probability that the conductivity is over so many S/m.
+    resistivity : bool, default False
+        Show resistivity in place of conductivity. The limits are still conductivities.
+    colour_map : str, default "viridis"
+        The name of one of Matplotlib's, such as "turbo" or "cividis_r".
 
     Returns
     -------
@@ -238,7 +252,8 @@ def plot_section(
     >>> import aem
     >>> figure = aem.products.plot_section(aem.datasets.demo_result(), line=1005)
     """
-    layered = LayeredModels.of(models, limits=limits)
+    layered = LayeredModels.of(models, limits=limits).coloured(resistivity, colour_map)
+    layered = as_probability(layered, models, exceeds)
     numbers = list(with_positions(layered).lines.rows)
     by_name = {layered.line_name(number): number for number in numbers}
     number = numbers[0] if line is None else by_name.get(line) if isinstance(line, str) else line

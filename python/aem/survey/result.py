@@ -26,6 +26,14 @@ class Status(enum.IntEnum):
     FAILED = 4
 
 
+class Flagged(enum.IntEnum):
+    """Whether a sounding was unlike anything in an amortised posterior's prior, and what it got."""
+
+    NO = 0
+    GIVEN_THE_PRIOR = 1
+    SAMPLED = 2
+
+
 REASONS = {
     Status.FITTED: "reached the target misfit",
     Status.STALLED: "the misfit stopped falling",

@@ -9,7 +9,12 @@ from aem.formats.places import Key
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.text import native_path, relative_path
 from aem.inversion.options import Solver
+from aem.physics.geometry import ELEMENTS
 
+# As ga-aem spells them: TX_Height, TXRX_DX and so on.
+ELEMENT_KEYS = {
+    name: re.sub(r".*_(d.|.)", lambda start: start[0].upper(), name) for name in ELEMENTS
+}
 _ROLES = {
     "line": ("line", "linenumber"),
     "fiducial": ("fiducial", "fidnumber"),
@@ -48,6 +53,21 @@ def read_system(system: Reader, index: int) -> bool:
         total_field=total, reconstruct_primary=reconstruct, amplitude=system.flag("InvertXPlusZ")
     )
     return total and not reconstruct
+
+
+def read_numbered_systems(control: Reader) -> list[Reader]:
+    """EMSystem1 and so on, as the older, flat dialects have them."""
+    count, systems = control.find("NumberOfSystems"), []
+    for index in range(max(control.whole(count), 1) if count else 1):
+        systems.append(system := control.require_inner(f"EMSystem{index + 1}"))
+        needs_primary = read_system(system, index)
+        for name in "XYZ":
+            system.known += [f"{name}Component{part}" for part in ("Secondary", "Primary", "Noise")]
+            system.known += [f"{name}MultiplicativeNoise", f"{name}AdditiveNoise"]
+            if system.flag(f"Use{name}Component"):
+                key = ("system", index, name.lower())
+                read_component(system, key, f"{name}Component", name, needs_primary)
+    return systems
 
 
 def read_component(
@@ -144,6 +164,14 @@ def read_input_and_solver(source: Reader, options: Reader) -> None:
 def _lines(entry: _core.Entry) -> list[int | str]:
     words = re.findall(r"[^\s,;]+", re.sub(r"\s*:\s*", ":", entry.value))
     return [int(word) if re.fullmatch("[0-9]{1,15}", word) else word for word in words]
+
+
+def read_named_columns(columns: Reader) -> None:
+    names = (
+        "SurveyNumber DateNumber FlightNumber LineNumber FidNumber Easting Northing "
+        "GroundElevation Altimeter"
+    )
+    read_ancillary(columns, [entry for name in names.split() if (entry := columns.find(name))])
 
 
 def read_ancillary(block: Reader, entries: list[_core.Entry]) -> None:

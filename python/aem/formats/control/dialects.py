@@ -1,30 +1,31 @@
-"""Translates ga-aem's control files: forward jobs, and the three dialects of inversion."""
+"""Translates ga-aem's control files: forward jobs, and each dialect of inversion."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 from aem import _core
 from aem.errors import suggestion, warn
 from aem.formats.control.blocks import (
+    ELEMENT_KEYS,
     read_ancillary,
     read_component,
     read_error_addition,
     read_input_and_solver,
+    read_named_columns,
+    read_numbered_systems,
     read_output,
     read_quantity,
     read_scale_factor,
     read_system,
     reconstructs,
 )
+from aem.formats.control.monte_carlo import read_monte_carlo
 from aem.formats.control.reader import Reader, Translation
 from aem.formats.places import Places
 from aem.formats.text import native_path, read_blocks
 from aem.methods.all_at_once.options import AllAtOnce
 from aem.physics.geometry import ELEMENTS
 
-# As ga-aem spells them: TX_Height, TXRX_DX and so on.
-_ELEMENTS = {name: re.sub(r".*_(d.|.)", lambda start: start[0].upper(), name) for name in ELEMENTS}
 _DERIVATIVES = [f"Minimi{s}e{order}Derivatives" for s in "sz" for order in ("1st", "2nd")]
 _CONSTRAINTS = {
     "ConductivityReferenceModel": "conductivity",
@@ -45,6 +46,8 @@ def read_con(path: Path) -> tuple[dict[str, Any], Places]:
         _all_at_once(control)
     elif control.block.find("InputModelFile") or control.block.find("SystemFile"):
         _forward(control)
+    elif control.block.find_block("Sampler"):
+        read_monte_carlo(control)
     elif control.block.find_block("EMSystem1"):
         _inversion_2016(control)
     else:
@@ -100,16 +103,8 @@ def _systems(control: Reader) -> None:
 
 def _geometry(block: Reader) -> None:
     block.mark(("geometry",))
-    for element, name in _ELEMENTS.items():
+    for element, name in ELEMENT_KEYS.items():
         read_quantity(block, ("geometry", element), name, required=element == "tx_height")
-
-
-def _named_columns(columns: Reader) -> None:
-    names = (
-        "SurveyNumber DateNumber FlightNumber LineNumber FidNumber Easting Northing "
-        "GroundElevation Altimeter"
-    )
-    read_ancillary(columns, [entry for name in names.split() if (entry := columns.find(name))])
 
 
 def _derivative(options: Reader, name: str) -> None:
@@ -147,18 +142,7 @@ def _inversion_2024(control: Reader) -> None:
 
 def _inversion_2016(control: Reader) -> None:
     job = control.job
-    count = control.find("NumberOfSystems")
-    for index in range(max(control.whole(count), 1) if count else 1):
-        system = control.require_inner(f"EMSystem{index + 1}")
-        needs_primary = read_system(system, index)
-        for name in "XYZ":
-            system.known += [f"{name}Component{part}" for part in ("Secondary", "Primary", "Noise")]
-            system.known += [f"{name}MultiplicativeNoise", f"{name}AdditiveNoise"]
-            if system.flag(f"Use{name}Component"):
-                read_component(
-                    system, ("system", index, name.lower()), f"{name}Component", name, needs_primary
-                )
-
+    read_numbered_systems(control)
     source, options = control.require_inner("Input"), control.require_inner("Options")
     read_input_and_solver(source, options)
     job.section(("regularisation",)).update(form="weighted", flat_ends=False)
@@ -169,14 +153,14 @@ def _inversion_2016(control: Reader) -> None:
     earth = control.require_inner("Earth")
     earth.copy(("earth", "layers"), earth.whole, "NumberOfLayers", required=True)
 
-    names = " ".join([*_ELEMENTS.values(), "Conductivity", "Thickness"])
+    names = " ".join([*ELEMENT_KEYS.values(), "Conductivity", "Thickness"])
     columns = source.require_inner("Columns")
     reference = columns.require_inner("ReferenceModel", names)
     std = columns.require_inner("StdDevReferenceModel", names)
     removed = columns.inner("TotalFieldReconstruction", names)
-    _named_columns(columns)
+    read_named_columns(columns)
     for element, name in (
-        *_ELEMENTS.items(),
+        *ELEMENT_KEYS.items(),
         ("conductivity", "Conductivity"),
         ("thickness", "Thickness"),
     ):
@@ -205,7 +189,7 @@ def _all_at_once(control: Reader) -> None:
     _systems(control)
     source, options = control.require_inner("Input"), control.require_inner("Options")
     read_input_and_solver(source, options)
-    _named_columns(source.require_inner("Columns"))
+    read_named_columns(source.require_inner("Columns"))
     _geometry(source.require_inner("Geometry"))
 
     options.mark(("regularisation",))

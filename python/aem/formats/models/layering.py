@@ -14,7 +14,10 @@ from aem.formats.units import METRE, declared_unit
 # Each way to give a layering, with the patterns of its usual names.
 LAYERINGS = {
     "thickness": ("(layer)?(thickness(es)?|thk|thick)",),
-    "depth_top": ("(layer)?(dep(th)?(to)?top|top(depth)?|depthfrom)", "depthtopnegative"),
+    "depth_top": (
+        "(layer)?(dep(th)?(to)?top|top(depth)?|depthfrom)",
+        "depthtopnegative|depthcelltop",
+    ),
     "depth_bottom": (
         "(layer)?(dep(th)?(to)?(bot(tom)?|base)|(bot(tom)?|base)(depth)?|depthto)",
         "depthbottomnegative",

@@ -50,7 +50,7 @@ _ONE_BAND = {
     "doi_conservative": ("doiconservative",),
 }
 _BY_LAYER = {
-    "conductivity": ("conductivity", "con|cond|sigmai?"),
+    "conductivity": ("conductivity", "conductivityp50", "con|cond|sigmai?"),
     "resistivity": ("resistivity|rhoi?|res",),
     **LAYERINGS,
     "uncertainty": ("conductivityuncertainty",),

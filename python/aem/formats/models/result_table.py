@@ -44,7 +44,7 @@ _TERMS = {
 _ROWS_AT_ONCE = 2048
 
 
-class _Rows(dict[str, NDArray[Any]]):
+class Rows(dict[str, NDArray[Any]]):
     """Some soundings' values, each variable read when it is first used."""
 
     def __init__(self, file: netCDF4.Dataset, rows: slice) -> None:
@@ -56,10 +56,10 @@ class _Rows(dict[str, NDArray[Any]]):
         return self[name]
 
 
-_Field = tuple[Column, Callable[[_Rows], NDArray[Any]]]
+ResultField = tuple[Column, Callable[[Rows], NDArray[Any]]]
 
 
-def write_result_table(
+def write_inversion_table(
     staging: Staging,
     path: Path,
     file: netCDF4.Dataset,
@@ -67,22 +67,31 @@ def write_result_table(
     headers: Sequence[str],
 ) -> None:
     file.set_auto_maskandscale(False)
-    fields = [*_model_fields(file, extras), *_data_fields(file, extras), *_fit_fields(file)]
+    fields = [*_model_fields(file, extras), *data_fields(file, extras), *_fit_fields(file)]
     fields += _scale_fields_of_release_1(file)
     # Our own names must keep their spelling, so a field of the input that shares one gives way.
     own = {column.name.lower() for column, _ in fields}
-    fields[1:1] = _ancillary_fields(file, own)
+    fields[1:1] = ancillary_fields(file, own)
     fields += _missing_places(file, {column.name.lower() for column, _ in fields})
+    write_fields(staging, path, file, fields, headers)
 
+
+def write_fields(
+    staging: Staging,
+    path: Path,
+    file: netCDF4.Dataset,
+    fields: list[ResultField],
+    headers: Sequence[str],
+) -> None:
     def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
         for start in range(0, len(file.dimensions["sounding"]), _ROWS_AT_ONCE):
-            rows = _Rows(file, slice(start, start + _ROWS_AT_ONCE))
+            rows = Rows(file, slice(start, start + _ROWS_AT_ONCE))
             yield [fields[i][1](rows) for i in wanted]
 
     write_table(staging, path, [column for column, _ in fields], chunks, headers)
 
 
-def _copy(file: netCDF4.Dataset, name: str, source: str = "", **style: Any) -> _Field:
+def copied(file: netCDF4.Dataset, name: str, source: str = "", **style: Any) -> ResultField:
     one = file.variables[source or name]
     attributes: dict[str, str] = {
         key: one.getncattr(key) for key in ("datum", "projection") if key in one.ncattrs()
@@ -98,7 +107,7 @@ def _passed_through(file: netCDF4.Dataset) -> list[str]:
     return [name for name, one in file.variables.items() if "field" in one.ncattrs()]
 
 
-def _copies_of(file: netCDF4.Dataset, place: str) -> list[str]:
+def copies_of(file: netCDF4.Dataset, place: str) -> list[str]:
     """The fields that pass through and hold the same as x, y, line or line_name."""
     stride = len(file.dimensions["sounding"]) // _ROWS_AT_ONCE + 1
     wanted = file.variables[place][::stride]
@@ -112,7 +121,7 @@ def _copies_of(file: netCDF4.Dataset, place: str) -> list[str]:
     ]
 
 
-def _with_crs(file: netCDF4.Dataset, field: _Field) -> _Field:
+def with_crs(file: netCDF4.Dataset, field: ResultField) -> ResultField:
     column, values = field
     crs = header_attributes(getattr(file, "crs", ""))
     # The contractor's own words for the same CRS are kept.
@@ -120,35 +129,37 @@ def _with_crs(file: netCDF4.Dataset, field: _Field) -> _Field:
     return field if is_same or not crs else (replace(column, attributes=crs), values)
 
 
-def _ancillary_fields(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[_Field]:
-    positions = [*_copies_of(file, "x"), *_copies_of(file, "y")]
-    for name in _passed_through(file):
+def ancillary_fields(
+    file: netCDF4.Dataset, taken: Collection[str], but: Collection[str] = ()
+) -> Iterator[ResultField]:
+    positions = [*copies_of(file, "x"), *copies_of(file, "y")]
+    for name in (one for one in _passed_through(file) if one not in but):
         original = str(file.variables[name].field)
-        field = _copy(file, f"{original}_input" if original.lower() in taken else original, name)
-        yield _with_crs(file, field) if name in positions else field
+        field = copied(file, f"{original}_input" if original.lower() in taken else original, name)
+        yield with_crs(file, field) if name in positions else field
 
 
-def _missing_places(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[_Field]:
+def _missing_places(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[ResultField]:
     """Positions and names that no field of the input gives as the result has them.
 
     They come last, so that the other fields keep ga-aem's column numbers.
     """
     is_named = "line_name" in file.variables
     for name in ("line", "line_name", "x", "y"):
-        if name not in file.variables or _copies_of(file, name):
+        if name not in file.variables or copies_of(file, name):
             continue
-        if name == "line" and is_named and _copies_of(file, "line_name"):
+        if name == "line" and is_named and copies_of(file, "line_name"):
             continue
         if name == "line_name" or np.isfinite(file.variables[name][:]).any():
-            field = _copy(file, f"{name}_m" if name in taken and name in "xy" else name, name)
-            yield _with_crs(file, field) if name in "xy" else field
+            field = copied(file, f"{name}_m" if name in taken and name in "xy" else name, name)
+            yield with_crs(file, field) if name in "xy" else field
 
 
 def _scale_factors(file: netCDF4.Dataset) -> list[str]:
     return [name for name in file.variables if re.fullmatch(r"inverted_scale_factor_\d+_.", name)]
 
 
-def _scale_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
+def _scale_fields(file: netCDF4.Dataset) -> Iterator[ResultField]:
     """If any scale factor is solved for, ga-aem writes one for every component that is fitted."""
     dim = "channel" if "channel" in file.dimensions else "datum"
     systems, components = (file.variables[f"{dim}_{key}"][:] for key in ("system", "component"))
@@ -157,39 +168,39 @@ def _scale_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
         name = f"scalingfactor_EMSystem_{system}_{component.upper()}"
         sources = (f"{kind}_scale_factor_{system}_{component}" for kind in ("inverted", "input"))
         if source := next((one for one in sources if one in file.variables), ""):
-            yield _copy(file, name, source, decimals=4)
+            yield copied(file, name, source, decimals=4)
         else:
             yield Column(name, decimals=4), lambda rows: np.ones(len(rows["record"]))
 
 
-def _scale_fields_of_release_1(file: netCDF4.Dataset) -> Iterator[_Field]:
+def _scale_fields_of_release_1(file: netCDF4.Dataset) -> Iterator[ResultField]:
     """The same values again, for programs that read them by the names that they first had."""
-    yield from (_copy(file, name, decimals=4) for name in _scale_factors(file))
+    yield from (copied(file, name, decimals=4) for name in _scale_factors(file))
     if "alpha_scale_factor" in file.variables:
-        yield _copy(file, "Alpha_RefScale", "alpha_scale_factor", computed=True)
-        yield _copy(file, "Phi_RefScale", "model_norm_scale_factor", computed=True)
+        yield copied(file, "Alpha_RefScale", "alpha_scale_factor", computed=True)
+        yield copied(file, "Phi_RefScale", "model_norm_scale_factor", computed=True)
 
 
-def _model_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_Field]:
+def _model_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[ResultField]:
     layers = len(file.dimensions["layer"])
     solved = [name for name in file.variables if f"{name}_uncertainty" in file.variables]
-    yield _copy(file, "uniqueid", "record")
-    yield from (_copy(file, f"input_{name}", decimals=3) for name in ELEMENTS)
+    yield copied(file, "uniqueid", "record")
+    yield from (copied(file, f"input_{name}", decimals=3) for name in ELEMENTS)
     inverted = [f"inverted_{name}" for name in ELEMENTS]
-    yield from (_copy(file, name, decimals=4) for name in inverted if name in solved)
-    yield _copy(file, "ndata", "data_count")
+    yield from (copied(file, name, decimals=4) for name in inverted if name in solved)
+    yield copied(file, "ndata", "data_count")
     yield from _scale_fields(file)
     yield Column("nlayers", description="layers"), lambda rows: np.full(len(rows["record"]), layers)
-    yield _copy(file, "conductivity", computed=True)
-    yield _copy(file, "thickness", decimals=3)
+    yield copied(file, "conductivity", computed=True)
+    yield copied(file, "thickness", decimals=3)
 
-    def bottom(rows: _Rows) -> NDArray[Any]:
+    def bottom(rows: Rows) -> NDArray[Any]:
         return np.asarray(rows["depth_top"] + rows["thickness"])
 
-    def elevation(rows: _Rows) -> NDArray[Any]:
+    def elevation(rows: Rows) -> NDArray[Any]:
         return np.asarray(rows["elevation"][:, None] - rows["depth_top"])
 
-    depths: dict[str, tuple[str, Callable[[_Rows], NDArray[Any]]]] = {
+    depths: dict[str, tuple[str, Callable[[Rows], NDArray[Any]]]] = {
         "depth_top": ("depth to the layer's top", lambda rows: rows["depth_top"]),
         "depth_top_negative": (
             "minus the depth to the layer's top",
@@ -207,15 +218,15 @@ def _model_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_F
             yield Column(name, layers, "m", meaning, decimals=3), values
     for kind in ("sensitivity", "uncertainty"):
         if kind in extras:
-            yield from (_copy(file, f"{name}_{kind}", computed=True) for name in solved)
+            yield from (copied(file, f"{name}_{kind}", computed=True) for name in solved)
 
 
-def _data_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_Field]:
+def data_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[ResultField]:
     dim = "channel" if "channel" in file.dimensions else "datum"
     systems, components = (file.variables[f"{dim}_{key}"][:] for key in ("system", "component"))
     units = str(file.variables["observed"].units).split("; ")
 
-    def part(name: str, source: str, columns: slice, meaning: str, system: int) -> _Field:
+    def part(name: str, source: str, columns: slice, meaning: str, system: int) -> ResultField:
         unit = units[min(system, len(units)) - 1]
         column = Column(name, columns.stop - columns.start, unit, meaning, computed=True)
         return column, lambda rows: rows[source][:, columns]
@@ -245,22 +256,22 @@ def _data_fields(file: netCDF4.Dataset, extras: Collection[str]) -> Iterator[_Fi
             )
 
 
-def _fit_fields(file: netCDF4.Dataset) -> Iterator[_Field]:
+def _fit_fields(file: netCDF4.Dataset) -> Iterator[ResultField]:
     for term, label in _TERMS.items():
         if f"alpha_{term}" in file.variables:
-            yield _copy(file, f"Alpha_{label}", f"alpha_{term}", computed=True)
-            yield _copy(file, f"Phi_{label}", f"model_norm_{term}", computed=True)
+            yield copied(file, f"Alpha_{label}", f"alpha_{term}", computed=True)
+            yield copied(file, f"Phi_{label}", f"model_norm_{term}", computed=True)
     if "overall_misfit" in file.variables:
         overall = float(file.variables["overall_misfit"][...])
-        yield _copy(file, "SamplePhiD", "misfit", computed=True)
+        yield copied(file, "SamplePhiD", "misfit", computed=True)
         column = Column("PhiD", description="data misfit of the whole survey", computed=True)
         yield column, lambda rows: np.full(len(rows["record"]), overall)
     else:
-        yield _copy(file, "PhiD", "misfit", computed=True)
-    yield _copy(file, "PhiM", "model_norm", computed=True)
-    yield _copy(file, "Lambda", "trade_off", computed=True)
-    yield _copy(file, "Iterations", "iterations")
-    yield _copy(file, "doi", decimals=1)
-    yield _copy(file, "status")
+        yield copied(file, "PhiD", "misfit", computed=True)
+    yield copied(file, "PhiM", "model_norm", computed=True)
+    yield copied(file, "Lambda", "trade_off", computed=True)
+    yield copied(file, "Iterations", "iterations")
+    yield copied(file, "doi", decimals=1)
+    yield copied(file, "status")
     if "doi_conservative" in file.variables:
-        yield _copy(file, "doi_conservative", decimals=1)
+        yield copied(file, "doi_conservative", decimals=1)

@@ -15,7 +15,7 @@ from aem.formats.places import Key, Places
 from aem.formats.text import locate, native_path, read_text, relative_path
 from aem.jobs.reading.spec import ForwardJob, InversionJob, Quantity
 
-_INPUT_PATHS = ("file", "header", "models", "polygon", "previous")
+_INPUT_PATHS = ("file", "header", "models", "polygon", "previous", "network")
 _REPEATED = ("system", "log", "model")
 # Keys whose values are words of ours, in any case, beside those that declare their choices.
 _KEYWORDS = ("method", "uncertainty_units", "builtin", "fields")
@@ -54,6 +54,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
         raise InputError(f"{path}: tables or lists are nested too deeply; flatten them") from None
 
     sections = [document.get("input"), document.get("forward")]
+    sections += [document.get(one.table) for one in methods.BUILT_IN]
     for key in _REPEATED:
         if isinstance(document.get(key), dict):
             document[key] = [document[key]]

@@ -8,8 +8,9 @@ from typing import Any
 from numpy.typing import NDArray
 
 from aem.errors import InputError
+from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import field_variables, is_result, result_path, write_netcdf
-from aem.formats.models.result_table import DEFAULT_EXTRAS, write_result_table
+from aem.formats.models.result_table import DEFAULT_EXTRAS
 from aem.formats.names import LINE, POSITION, matching
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.tables.line_field import LineField

@@ -144,9 +144,7 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         guard_outputs(*claim)
         sample, ranks = check_sample(opened), comm.size if comm else 1
         inversion = opened.inversion(sample, ranks)
-        size = opened.reader.solver.block_size(
-            sample.problem, len(opened.records), ranks * request.threads
-        )
+        size = inversion.block_size(ranks * request.threads)
         # BLAS would start a thread for each processor in every rank.
         blas_threads = request.threads if opened.method.threaded_blas else 1
         with checkpoint.locked(), threadpool_limits(blas_threads, "blas"), staged() as staging:

@@ -1,5 +1,6 @@
 """How well a run fitted its data."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.layering import depth_below_model
-from aem.survey.result import REASONS, WITHIN_NOISE, Status, Variables, failures, join
+from aem.survey.result import WITHIN_NOISE, Status, Variables, failures, join
 
 _EXAMPLES = 5
 DEEPER = 'give depth = "auto" under [earth], or deeper layers'
@@ -17,6 +18,11 @@ DEEPER = 'give depth = "auto" under [earth], or deeper layers'
 def is_unfitted(median_misfit: float, target: float) -> bool:
     """By so much that the job must hold a mistake."""
     return median_misfit > 10 * max(target, 1)
+
+
+def _ending_order(counted: tuple[tuple[int, str], int]) -> tuple[int, bool, str]:
+    status, reason = counted[0]
+    return status, reason == WITHIN_NOISE, reason
 
 
 @dataclass
@@ -30,6 +36,7 @@ class Summary:
     failed: int = 0
     _reasons: list[str] = field(default_factory=list)  # of the first few failures
     below_model: list[Floats] = field(default_factory=list)  # how far the data see
+    _endings: Counter[tuple[int, str]] = field(default_factory=Counter)  # status and reason
     _blocks: list[Variables] = field(default_factory=list)
 
     def add(self, block: Variables) -> Variables:
@@ -37,8 +44,11 @@ class Summary:
         rows = failures(block)
         self.failed += len(rows)
         self._reasons += block["reason"].data[rows[: _EXAMPLES - len(self._reasons)]].tolist()
-        if "doi" in block:
+        if "sensitivity_depth" in block:
             self.below_model.append(depth_below_model(block))
+        if "status" in block:
+            endings = zip(block["status"].data.tolist(), block["reason"].data, strict=True)
+            self._endings.update(one for one in endings if one[0] < Status.BAD_INPUT)
         self._blocks.append(
             {
                 name: one._replace(data=one.data.copy())
@@ -71,18 +81,10 @@ class Summary:
                 f"Misfit PhiD (target {self.target:g}): median {median:.2f}, 90th centile "
                 f"{high:.2f}, worst {misfit.max():.2f}"
             )
-            status, is_whole = found["status"].data, "overall_misfit" in found
-            is_above = (found["misfit"].data > self.target) & (not is_whole)
-            counts = {REASONS[one]: status == one for one in Status if one < Status.BAD_INPUT}
-            fitted = counts.pop(REASONS[Status.FITTED])
-            counts = {
-                REASONS[Status.FITTED]: fitted & ~is_above,
-                WITHIN_NOISE: fitted & is_above,
-            } | counts
-            for reason, chosen in counts.items():
-                if count := np.count_nonzero(chosen):
-                    who = "As a whole:" if is_whole else f"{count:>11,} {count / total:6.1%} "
-                    lines.append(f"{who} {reason}")
+            for (_, reason), count in sorted(self._endings.items(), key=_ending_order):
+                is_whole = "overall_misfit" in found
+                who = "As a whole:" if is_whole else f"{count:>11,} {count / total:6.1%} "
+                lines.append(f"{who} {reason}")
         if self.failed:
             lines.append(f"{self.failed:>11,} {self.failed / total:6.1%}  could not be inverted:")
             lines += [f"{'':22}{line}" for line in self.failure_lines()]

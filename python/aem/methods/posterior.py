@@ -1,0 +1,23 @@
+"""What the methods that give a posterior check, and say of themselves, before they start."""
+
+from aem._options import changed
+from aem.errors import warn
+from aem.inversion.posterior.prior import EarthPrior
+from aem.inversion.problem import usable
+from aem.methods.contract import BlockwiseInversion
+from aem.methods.task import Task
+
+
+class PosteriorInversion(BlockwiseInversion):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        blocks = (one for some in ([task.sample], task.blocks()) for one in some)
+        block = next((one for one in blocks if (one.reasons == "").any()), task.sample)
+        self.sample = block.problem.take(usable(block.reasons))  # sound soundings
+        self.prior = EarthPrior.of(self.sample, task.options)
+        self.norm = task.solver.solver.norm
+        if idle := sorted(changed(task.solver.solver).keys() - {"norm", "stop"}):
+            warn(f"a posterior takes only the solver's norm, so {', '.join(idle)} has no effect")
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [("Prior", str(self.prior))]
