@@ -80,10 +80,13 @@ def make_survey(folder: Path, count: int) -> Path:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--soundings", type=int, nargs="+", default=[40_000, 400_000])
+    parser.add_argument("--method", default="sbs")
+    arguments = parser.parse_args()
     heading("soundings", "minutes", "ms a sounding", "peak MB", "median misfit", "90th centile")
-    for size in parser.parse_args().soundings:
+    for size in arguments.soundings:
         with tempfile.TemporaryDirectory() as temporary:
-            used = measure([*AEM, "invert", make_survey(Path(temporary), size), "--threads", 2])
+            job = make_survey(Path(temporary), size)
+            used = measure([*AEM, "invert", job, "--threads", 2, "--method", arguments.method])
             with aem.open_result(Path(temporary) / "output/inversion.output.nc") as result:
                 fit = np.percentile(result.misfit, [50, 90])
         row(
@@ -93,3 +96,4 @@ if __name__ == "__main__":
             f"{used.memory:.0f}",
             *(f"{one:.2f}" for one in fit),
         )
+    print(f"\n{used.output}")

@@ -107,9 +107,7 @@ def plot_map(
     half = stride * grid.attrs.get("cell_size", 0) / 2
     extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
     axes.imshow(
-        values,
-        scale.cmap,
-        scale.norm,
+        scale.to_rgba(values),
         origin="lower",
         extent=tuple(extent),
         interpolation="nearest",
