@@ -6,7 +6,7 @@ CPP := $(shell find cpp benchmarks examples -name '*.[ch]pp' -o -name '*.[ch]')
 PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 BUILD_OPTIONS := -C cmake.define.AEM_WARNINGS_AS_ERRORS=$(if $(CI),ON,OFF)
 
-.PHONY: install demo petsc test test-all native packages lint format clean
+.PHONY: install demo petsc test test-all docs figures native packages lint format clean
 
 install: .venv/installed
 
@@ -18,6 +18,14 @@ test: .venv/test-tools
 
 test-all: test
 	$(PYTEST) -m slow
+
+docs: .venv/docs-tools
+	$(if $(wildcard ../shared),AEM_SHARED="$${AEM_SHARED:-$(abspath ../shared)}") $(BIN)/sphinx-build --fail-on-warning --keep-going docs build/docs
+
+# The manual's pages show copies of the gallery's figures, so that they read well as plain files.
+figures: docs
+	for name in $(basename $(notdir $(wildcard docs/figures/*.png))); do \
+		cp docs/gallery/images/sphx_glr_$${name}_001.png docs/figures/$$name.png; done
 
 native: .venv/test-tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/native
@@ -39,7 +47,7 @@ format: .venv/lint-tools
 	$(BIN)/clang-format -i $(CPP)
 
 clean:
-	rm -rf .venv build demo dist
+	rm -rf .venv build demo dist docs/gallery docs/reference/generated
 
 .venv/build-tools: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("aem needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
@@ -59,6 +67,9 @@ clean:
 
 .venv/lint-tools: .venv/build-tools | .venv/test-tools
 	$(call install-listed,['dependency-groups']['lint'])
+
+.venv/docs-tools: .venv/build-tools | .venv/test-tools
+	$(call install-listed,['dependency-groups']['docs'])
 
 .venv/package-tools: .venv/build-tools
 	$(call install-listed,['dependency-groups']['package'])

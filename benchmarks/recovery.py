@@ -78,7 +78,8 @@ def references():
 
 def wisconsin():
     folder = ROOT / "examples/wisconsin"
-    result = run_text((folder / "job.toml").read_text(), folder)
+    text = (folder / "job.toml").read_text().replace('"data/', f'"{DATA}/wisconsin-skytem/')
+    result = run_text(text, folder)
     published = aem.read_models(DATA / "wisconsin-skytem/skytem_inverted_models.csv")
     distance, nearest = KDTree(np.c_[result.x, result.y]).query(np.c_[published.x, published.y])
     heading("Wisconsin, within 300 m of a published model", "median ratio to the published depth")

@@ -1,6 +1,9 @@
-"""A conductive block under a small survey, inverted in 3D and by stitched 1D models.
+"""
+A buried block in 3D
+====================
 
-Run this to print how well each places the block, and to draw buried_block.png.
+A conductive block under a small survey is inverted in 3D, and by stitched layered models. The
+script prints how well each places the block. It needs the extra ``3d``, and a few minutes.
 """
 
 import numpy as np

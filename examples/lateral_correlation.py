@@ -1,9 +1,11 @@
-"""Christensen's (2016) two findings, on synthetic ground.
+"""
+Lateral correlation under hills
+===============================
 
 A flat clay bed is cut by a river valley, and elsewhere buried by dunes. Correlated along layers,
 the bed reappears under the valley and is pulled up under the dunes. Correlated horizontally, it
 stays where it is. The last inversion repairs much of the damage, as far as the data can see it.
-Run this to draw lateral_correlation.png.
+These are the two findings of Christensen (2016), on synthetic ground.
 """
 
 import numpy as np

@@ -1,9 +1,13 @@
-"""The Billabong Creek workflow on a synthetic TEMPEST survey whose nominal geometry is wrong.
+"""
+Three passes beside one
+=======================
 
-Run this to print R² against the true logs, and to write products and a report in three_pass/.
+The Billabong Creek workflow runs on a synthetic TEMPEST survey whose receiver is not where the job
+thinks. The control is one pass that also solves for the geometry. Both are scored on true logs.
 """
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import aem
 
@@ -57,8 +61,17 @@ def invert(survey: aem.Survey) -> dict:
 
 if __name__ == "__main__":
     flown, bores = fly()
-    for name, result in invert(flown).items():
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    for axes, (name, result) in zip(
+        figure.subplots(1, 2, sharey=True), invert(flown).items(), strict=True
+    ):
         r_squared = aem.products.compare_logs(result, bores).r_squared.item()
         print(f"{name}: R² {r_squared:.2f}, median misfit {result.misfit.median().item():.2f}")
-    aem.products.write_products(result, "three_pass", logs=bores, crs="EPSG:28355", overwrite=True)
-    aem.products.write_report(result, "three_pass/report.html", logs=bores)
+        for bore, colour in zip(bores[:3], ("C0", "C1", "C2"), strict=True):
+            model = result.isel(sounding=int(bore.name[1:]))
+            axes.plot(bore.conductivity, bore.depth, ":", color=colour)
+            axes.plot(model.conductivity, model.depth_top + model.thickness / 2, color=colour)
+        axes.set(xscale="log", ylim=(120, 0), xlabel="Conductivity (S/m); three logs are dotted")
+        axes.set_title(f"{name.capitalize()}: R² = {r_squared:.2f}", loc="left")
+    figure.axes[0].set_ylabel("Depth (m)")
+    figure.savefig("three_pass.png", dpi=100)

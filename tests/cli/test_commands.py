@@ -6,8 +6,10 @@ import sys
 import netCDF4
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import aem
+from aem.cli import main
 from helpers.projects import AEM, command
 
 
@@ -91,3 +93,14 @@ def test_a_result_from_a_later_version_or_another_program_is_refused(project):
     command("convert", project.data, project.folder / "survey.nc")
     with pytest.raises(aem.InputError, match="not a result"):
         aem.open_result(project.folder / "survey.nc")
+
+
+def test_a_shell_completes_commands_and_methods():
+    assert "_AEM_COMPLETE=bash_complete" in command("completion", "bash").output
+    asked = {
+        "_AEM_COMPLETE": "bash_complete",
+        "COMP_WORDS": "aem invert --method a",
+        "COMP_CWORD": "3",
+    }
+    offered = CliRunner().invoke(main, prog_name="aem", env=asked).output
+    assert offered.split() == ["plain,aao", "plain,amortised"]

@@ -38,7 +38,10 @@ def test_a_public_name_has_a_whole_docstring(name):
 
 
 @pytest.mark.parametrize("name", PYTHON)
-def test_a_public_names_examples_hold(name, tmp_path, monkeypatch):
+def test_a_public_names_examples_hold(name, tmp_path, monkeypatch, request):
+    if name == "aem.datasets.real_survey":
+        monkeypatch.setenv("AEM_SHARED", str(request.getfixturevalue("shared")))
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     outcome = doctest.DocTestRunner().run(
         doctest.DocTestParser().get_doctest(PYTHON[name].__doc__, {}, name, None, 0)
@@ -69,18 +72,21 @@ def test_the_first_survey_goes_from_its_files_to_its_maps(project, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_pages_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+    for target, anchor in re.findall(r"\]\((?!https?:|gallery/)([^)#]*)#?([^)]*)\)", PAGES[page]):
         path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-    assert page == "README.md" or f"({page})" in PAGES["README.md"]
+    assert page in ("README.md", "docs/index.md") or f"({page[5:]})" in PAGES["docs/index.md"]
 
 
 def test_the_wisconsin_example_fits_a_sample_of_its_survey(shared, tmp_path):
     job = shutil.copytree(ROOT / "examples/wisconsin", tmp_path, dirs_exist_ok=True) / "job.toml"
-    changes = ("../../../shared", shared.as_posix()), ("[input]", "[input]\nsubsample = 100")
+    changes = (
+        ('"data/', f'"{shared.as_posix()}/data/wisconsin-skytem/'),
+        ("[input]", "[input]\nsubsample = 100"),
+    )
     job.write_text(replaced(job.read_text("utf-8"), *changes), "utf-8")
     smooth = aem.run(job, overwrite=True)
     job.write_text(job.read_text("utf-8") + '[solver]\nstop = "target"', "utf-8")

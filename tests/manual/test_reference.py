@@ -57,18 +57,9 @@ def test_every_command_in_the_manual_parses():
         main.commands[name].make_context(name, words)
 
 
-def test_every_python_name_is_listed_with_its_arguments():
-    def call(name, public):
-        if (arguments := interface.arguments(public)) is None:
-            return name
-        by_place = [one.name for one in arguments if one.kind is not one.KEYWORD_ONLY]
-        by_name = [one.name for one in arguments if one.kind is one.KEYWORD_ONLY]
-        if public in SECTIONS.values():
-            return f"{name}(**keys)"
-        return f"{name}({', '.join(by_place + ['*'] * bool(by_name) + by_name)})"
-
-    listed = {one for table in tables("python.md") for row in table for one in quoted(row[0])}
-    assert listed == {call(*one) for one in interface.PYTHON.items()}
+def test_every_python_name_is_in_the_generated_reference():
+    page = (ROOT / "docs/reference/python.rst").read_text("utf-8")
+    assert sorted(re.findall(r"(?m)^   (aem\.\S+)", page)) == sorted(interface.PYTHON)
 
 
 def test_the_c_header_the_pxd_the_library_and_the_manual_agree():

@@ -3,14 +3,16 @@
 import click
 
 from aem._version import __version__
-from aem.cli import check, convert, demo, forward, invert, products
+from aem.cli import check, completion, convert, demo, fetch, forward, invert, products
 
 
 @click.group(
     commands=[
         check.check,
+        completion.completion,
         convert.convert,
         demo.demo,
+        fetch.fetch,
         forward.forward,
         invert.invert,
         products.products,

@@ -19,13 +19,21 @@ from aem.products.layered import LayeredModels
 from aem.products.map_plots import misfit_map, slice_name, survey_map
 from aem.products.page import MARK, Page
 from aem.products.posterior_plots import network_checks, plot_posterior
-from aem.products.sections import section_figure, with_positions
+from aem.products.profile_plots import (
+    geometry_profiles,
+    profiles,
+    residuals_by_window,
+    solved_geometry,
+)
+from aem.products.sections import Section, section_figure, with_positions
 from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import Status
 from aem.survey.volumes import is_volume, under_soundings
 
+_ONE_LINE = "There are no maps, as the survey is a single line."
 _POOR = 2.0  # Φd
 _SPREAD_SECTIONS, _WORST_SECTIONS = 9, 3
+_MOST_PANELS = 24  # of all the sections together
 _MOST_FAILURES = 200
 _MOST_CELLS = 500  # along a slice's longer side
 
@@ -80,7 +88,7 @@ def write_report(
     guard_outputs([path], [], overwrite or is_report)
     try:
         _ = layered.mapped
-        unmapped = ""
+        unmapped = "" if len(layered.lines.rows) > 1 or _is_wide(layered) else _ONE_LINE
     except InputError as error:
         unmapped = f"There are no maps, as {error}."
     _what_was_run(page, models, layered)
@@ -100,7 +108,7 @@ def write_report(
         else:
             figure = log_comparison.plot_log_comparison(comparison)
             page.figure(figure, "Modelled against logged conductivity", half=True)
-    _sections(page, layered, medians, logs)
+    _sections(page, models, layered, medians, logs)
     page.heading("Depth slices")
     if unmapped:
         page.text(unmapped)
@@ -108,6 +116,13 @@ def write_report(
         _slices(page, layered)
     with claimed([path], [], overwrite or is_report), staged() as staging:
         staging.write_text(path, str(page))
+
+
+def _is_wide(layered: LayeredModels) -> bool:
+    """Soundings that have one line number, or none, may still cover an area."""
+    x, y = layered.lines.x[layered.mapped], layered.lines.y[layered.mapped]
+    across, along = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(x, y, ddof=0))))
+    return bool(across > 0.15 * along)
 
 
 def _what_was_run(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
@@ -191,6 +206,13 @@ def _fit(page: Page, models: xarray.Dataset, layered: LayeredModels) -> dict[flo
         ],
     )
     if "datum_time" in models and "observed" in models:
+        page.text(
+            "The residuals of each window: their median, quartiles, and 5th and 95th percentiles. "
+            "They are positive where the data are stronger than the model's response. A window "
+            "whose median stays far from 0 points to its time, the waveform or a filter, and not "
+            "to the ground."
+        )
+        page.figure(residuals_by_window(models), "Residuals by window")
         order = known[np.argsort(misfit)]
         for name, row in (
             ("The median sounding", order[len(order) // 2]),
@@ -271,7 +293,11 @@ def _failures(page: Page, models: xarray.Dataset, layered: LayeredModels) -> Non
 
 
 def _sections(
-    page: Page, layered: LayeredModels, medians: dict[float, float], logs: Sequence[BoreholeLog]
+    page: Page,
+    models: xarray.Dataset,
+    layered: LayeredModels,
+    medians: dict[float, float],
+    logs: Sequence[BoreholeLog],
 ) -> None:
     page.heading("Sections")
     lines = list(with_positions(layered).lines.rows)
@@ -283,10 +309,20 @@ def _sections(
             "'aem products' draws them all."
         )
         lines = chosen
+    placed, ranked = with_positions(layered), [one for one in _worst_first(medians) if one in lines]
+    has_data = "datum_time" in models and "observed" in models and "predicted" in models
+    with_data = {*ranked[:1], *ranked[len(ranked) // 2 :][:1]} if has_data else set()
+    if len(with_data) < len(lines) and with_data:
+        page.text("The data are drawn below the line that fits worst, and below a typical one.")
     for line in lines:
-        page.figure(
-            section_figure(layered, line, logs=logs), f"Section of line {layered.line_name(line)}"
-        )
+        whole, name = Section.of(placed, placed.lines.rows[line]), layered.line_name(line)
+        for part in whole.panels(min(_MOST_PANELS // len(lines), 8)):
+            figure = section_figure(layered, line, logs=logs, depth=whole.depth(), part=part)
+            page.figure(figure, f"Section of line {name}")
+            if line in with_data:
+                page.figure(profiles(models, part), f"Observed and predicted data of line {name}")
+                if solved_geometry(models):
+                    page.figure(geometry_profiles(models, part), f"Solved geometry of line {name}")
 
 
 def _slices(page: Page, layered: LayeredModels) -> None:

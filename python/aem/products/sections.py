@@ -21,6 +21,7 @@ from aem.survey.logs import BoreholeLog, checked_logs
 
 LOG_DISTANCE = 250.0  # m from the line
 _COLUMNS, _ROWS = 1300, 340  # of the image
+_PANEL, _LEAST_PANEL = 700, 8000.0  # the soundings, and metres, beyond which a line is split
 _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 
 _FADED = (0.25, 0.7)  # opacity below the depth of investigation, and below the conservative one
@@ -51,6 +52,23 @@ class Section:
         steps = np.diff(self.distance)
         return 2.5 * float(np.median(steps[steps > 0])) if steps.any() else 1.0
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of its picture, in kilometres."""
+        first, last = self.distance[[0, -1]]
+        return (first - self.reach / 5) / 1e3, (last + self.reach / 5) / 1e3
+
+    def panels(self, most: int) -> list["Section"]:
+        """Parts of equal length, in which each sounding is a few pixels wide if `most` allow."""
+        count = min(
+            -(-len(self.rows) // _PANEL), most, int(np.ptp(self.distance) // _LEAST_PANEL) + 1
+        )
+        part = np.searchsorted(np.linspace(0, self.distance[-1], count + 1)[1:-1], self.distance)
+        return [
+            replace(self, rows=self.rows[part == one], distance=self.distance[part == one])
+            for one in np.unique(part)
+        ]
+
     def depth(self) -> float:
         """Into the halfspace, but not far below the depth of investigation."""
         tops, doi = self.layered.depth_top[self.rows, -1], self.layered.doi[self.rows]
@@ -79,7 +97,7 @@ def draw_section(
     layered, distance = section.layered, section.distance
     ground = layered.ground[section.rows]
     low, high = ground.min() - depth, ground.max()
-    left, right = -section.reach / 5, distance[-1] + section.reach / 5
+    left, right = 1e3 * np.array(section.ends)
     across = left + (right - left) * (np.arange(_COLUMNS) + 0.5) / _COLUMNS
     levels = low + (high - low) * (np.arange(_ROWS) + 0.5) / _ROWS
     nearest = np.searchsorted((distance[1:] + distance[:-1]) / 2, across)
@@ -164,9 +182,11 @@ def section_figure(
     logs: Sequence[BoreholeLog] = (),
     depth: float | None = None,
     median: int = 5,
+    part: Section | None = None,
 ) -> Figure:
+    """Of the whole line, or of one of its panels."""
     placed = with_positions(layered)
-    section = Section.of(placed, placed.lines.rows[line])
+    section = part or Section.of(placed, placed.lines.rows[line])
     # A fixed layout is several times as fast as a fitted one, and a survey has many lines.
     figure = Figure(figsize=(12, 5))
     axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
