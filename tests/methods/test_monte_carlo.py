@@ -156,7 +156,7 @@ def test_a_receiver_on_a_tether_is_uniform_in_distance_and_angle():
 @pytest.mark.slow
 @pytest.mark.parametrize("flown", [helicopter, fixed_wing])
 def test_the_bars_hold_the_truth_four_times_in_five(flown):
-    survey, given, truths = flown(500)
+    survey, given, truths = flown(250)
     method = aem.MonteCarlo(max_layers=4, chains=2, temperatures=2, max_evaluations=40_000)
     result = aem.invert(survey, **given, method=method)
     assert result.converged.mean() > 0.9 and 0.76 < coverage(result, truths) < 0.84

@@ -30,17 +30,21 @@ def automatic_depth(sample: Problem, solver: Solver) -> float:
     each = SoundingSolver(
         Regularisation(), Solver(norm=solver.norm, target_misfit=solver.target_misfit)
     )
-    seen = each.solve(trial, np.full(len(trial), "", dtype=object))["doi"].data
+    seen = _depth_seen(each.solve(trial, np.full(len(trial), "", dtype=object)))
     depth = max(_MARGIN * float(np.percentile(np.nan_to_num(seen), _CENTILE)), _SHALLOWEST)
     return round(depth, 1 - math.floor(math.log10(depth)))  # two significant digits
+
+
+def _depth_seen(found: Variables) -> Floats:
+    """The doi can be shallow although the data see a conductor far below it: under very resistive
+    ground, or where a model that is too shallow has distorted its layers."""
+    return np.asarray(np.maximum(found["doi"].data, found["sensitivity_depth"].data / _OVERSTATED))
 
 
 def depth_below_model(found: Variables) -> Floats:
     """How far each sounding's depth of investigation lies below the last boundary, if it is well
     below."""
-    # A model that is far too shallow distorts its layers, and that makes its own doi shallow.
-    doi = np.maximum(found["doi"].data, found["sensitivity_depth"].data / _OVERSTATED)
-    last = found["depth_top"].data[:, -1]
+    doi, last = _depth_seen(found), found["depth_top"].data[:, -1]
     return np.asarray((doi - last) * (doi > _WELL_BELOW * last))
 
 

@@ -146,7 +146,7 @@ def invert(
         raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
     each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {})
-    if isinstance(thickness, str) and thickness == "auto":
+    if is_automatic := isinstance(thickness, str) and thickness == "auto":
         unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
     soundings = _InMemory(Block(survey, problem, input_problems(problem)))
@@ -163,8 +163,10 @@ def invert(
     if len(bad := failures(variables)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
-    if "sensitivity_depth" in variables and (
-        message := shallowness(problem.parameters, depth_below_model(variables), _DEEPER)
+    if (
+        not is_automatic
+        and "sensitivity_depth" in variables
+        and (message := shallowness(problem.parameters, depth_below_model(variables), _DEEPER))
     ):
         warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})

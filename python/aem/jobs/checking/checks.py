@@ -134,7 +134,10 @@ def describe(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
         form = "total field" if one.total_field else "secondary field"
         form += ", as the XZ amplitude" if one.amplitude else ""
         lines.append(
-            (f"System {index + 1}", f"{one.system.name}: {data} in {one.system.units}; {form}")
+            (
+                f"System {index + 1}",
+                f"{one.system.name or 'unnamed'}: {data} in {one.system.units}; {form}",
+            )
         )
         lines += [("", note) for note in _assumptions(opened, index)]
     thickness, geometry = problem.group("thickness"), problem.group("geometry")

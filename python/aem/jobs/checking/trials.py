@@ -14,14 +14,14 @@ from aem._arrays import Floats, Integers
 from aem.errors import counted, some_of, warn
 from aem.formats.tables.table import Table
 from aem.inversion.data_layout import Coil
-from aem.inversion.layering import depth_below_model, shallowness
+from aem.inversion.layering import depth_below_model
 from aem.inversion.minimise import SoundingSolver
 from aem.inversion.problem import Problem
 from aem.jobs.checking.plausibility import likely_factor
 from aem.jobs.checking.timing import best_shifts
 from aem.jobs.reading.block_reader import BlockReader, TableBlock
 from aem.jobs.reading.open_job import OpenJob
-from aem.jobs.running.summary import DEEPER, is_unfitted
+from aem.jobs.running.summary import is_unfitted
 from aem.survey.result import Status, Variables
 
 _MODELLED = 9  # soundings
@@ -84,8 +84,8 @@ def trial_fit(opened: OpenJob, block: TableBlock) -> list[tuple[str, str]]:
             "change to the starting model, which is what the result will show. Check that the "
             "noise is in the data's units, and the data in the system's"
         )
-    elif message := shallowness(problem.parameters, depth_below_model(found), DEEPER):
-        warn(opened.places("earth") + message)
+    else:
+        opened.warn_if_shallow(problem.parameters, depth_below_model(found))
     trial = f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}"
     return [("Trial", trial), ("Timing", timing)]
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from aem._arrays import Floats
 from aem._options import Options, changed
 from aem.errors import InputError, located, warn
 from aem.formats.logs.reading import log_files, read_logs
@@ -16,7 +17,8 @@ from aem.formats.tables.netcdf_table import NetcdfTable
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import ROWS_AT_ONCE, Records, Schema, Source, Table, TableOptions
 from aem.formats.tables.workbench_data import WorkbenchData
-from aem.inversion.layering import automatic_depth
+from aem.inversion.layering import automatic_depth, shallowness
+from aem.inversion.parameters import ParameterLayout
 from aem.inversion.problem import usable
 from aem.jobs.reading.binding import Binder
 from aem.jobs.reading.block_reader import BlockReader, TableBlock
@@ -47,6 +49,7 @@ class OpenJob:
     models: dict[str, "xarray.Dataset"]  # by file
     crs: str  # of x and y, in metres; empty if it is not known
     watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
+    is_depth_automatic: bool = False
 
     @property
     def inputs(self) -> list[Path]:
@@ -76,6 +79,12 @@ class OpenJob:
         records = self.records[:: -(-len(self.records) // _SAMPLE)]
         ((_, table),) = self.source.blocks(records, _SAMPLE)
         return self.read(table)
+
+    def warn_if_shallow(self, parameters: ParameterLayout, below: Floats) -> None:
+        """`below` is how far each sounding sees below the model."""
+        mend = 'give depth = "auto" under [earth], or deeper layers'
+        if not self.is_depth_automatic and (message := shallowness(parameters, below, mend)):
+            warn(self.places("earth") + message)
 
     def read_blocks(self) -> Iterator[TableBlock]:
         """Every sounding, a few thousand at a time."""
@@ -127,7 +136,7 @@ def _with_automatic_depth(opened: OpenJob, binder: Binder) -> OpenJob:
     depth = max(depth, (job.earth.first_thickness or 0) * (opened.reader.layers - 1))
     job = replace(job, earth=replace(job.earth, depth=depth))
     reader = replace(opened.reader, thickness=replace(binder, job=job).thickness())
-    return replace(opened, job=job, reader=reader)
+    return replace(opened, job=job, reader=reader, is_depth_automatic=True)
 
 
 def _stated_crs(job: InversionJob, schema: Schema) -> str:

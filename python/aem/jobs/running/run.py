@@ -17,7 +17,6 @@ from aem.formats.models.result_file import open_result
 from aem.formats.places import Places
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
-from aem.inversion.layering import shallowness
 from aem.jobs.checking.checks import check_sample
 from aem.jobs.reading.load import load_job
 from aem.jobs.reading.open_job import OpenJob, open_job
@@ -26,7 +25,7 @@ from aem.jobs.running.checkpoint import Checkpoint
 from aem.jobs.running.fingerprint import Fingerprint
 from aem.jobs.running.migration import migrated, with_first_rules
 from aem.jobs.running.outputs import Outputs
-from aem.jobs.running.summary import DEEPER, Summary
+from aem.jobs.running.summary import Summary
 from aem.methods import every_method, find_method
 from aem.methods.context import Context
 from aem.physics.engine import thread_count
@@ -160,8 +159,7 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
                 finished = (summary.add(migrated(opened, one)) for one in blocks)
                 outputs.write(staging, opened, finished, checkpoint.folder)
             below = np.concatenate([[], *summary.below_model])
-            if message := shallowness(sample.problem.parameters, below, DEEPER):
-                warn(opened.places("earth") + message)
+            opened.warn_if_shallow(sample.problem.parameters, below)
             summary.seconds = time.perf_counter() - started
             if outputs.log:
                 lines = [f"Job: {request.job}", *(f"Warning: {one}" for one in messages)]

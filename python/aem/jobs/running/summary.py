@@ -12,7 +12,6 @@ from aem.inversion.layering import depth_below_model
 from aem.survey.result import WITHIN_NOISE, Status, Variables, failures, join
 
 _EXAMPLES = 5
-DEEPER = 'give depth = "auto" under [earth], or deeper layers'
 
 
 def is_unfitted(median_misfit: float, target: float) -> bool:

@@ -14,6 +14,24 @@ _FAINTEST = 0.3  # of a component's size beside the noise, below which it is lef
 _LEAST_SHARE = 0.02  # of the signal, which the noise is taken to be in setting the scale
 
 
+def _from_last_window(departure: Floats, noise: Floats, series: Floats) -> tuple[Floats, Floats]:
+    """An error in the primary field shifts all of a series' windows alike, and would hide the
+    decay.
+
+    So the last window that is not null takes the series' last place, and the others count from it.
+    """
+    departure, noise, rows = departure.copy(), noise.copy(), np.arange(len(departure))
+    for one in np.unique(series[series >= 0]):
+        columns = np.flatnonzero(series == one)
+        is_known = np.isfinite(departure[:, columns] + noise[:, columns])
+        last = columns[-1] - np.argmax(is_known[:, ::-1], axis=1)
+        level, deviation = departure[rows, last], noise[rows, last]
+        departure[:, columns] -= level[:, None]
+        noise[rows, last] = np.nan
+        departure[:, columns[-1]], noise[:, columns[-1]] = level, deviation
+    return departure, noise
+
+
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """Data become the scores of their principal components, on a scale like the logarithm's.
@@ -26,6 +44,9 @@ class Encoder:
     mean: Floats  # (datum,)
     components: Floats  # (datum, component), for scores of unit variance
     condition_range: Floats  # (2, condition)
+    shifted_series: (
+        Floats  # (datum,): its series, if unknown geometry shifts that as a whole; or -1
+    )
 
     @classmethod
     def of(
@@ -33,7 +54,12 @@ class Encoder:
     ) -> "Encoder":
         """From simulations without noise."""
         knee = noise.floor / np.maximum(noise.share, _LEAST_SHARE)
-        knee = np.maximum(knee, np.std(departure - secondary, axis=0))
+        shift = np.std(departure - secondary, axis=0)
+        series = np.where(
+            np.isin(noise.series, noise.series[shift > noise.floor]), noise.series, -1
+        )
+        knee = np.where(np.diff(series, append=-1) != 0, np.maximum(knee, shift), knee)
+        departure = _from_last_window(departure, 1 + 0 * departure, series)[0]
         values, is_seen = np.arcsinh(departure / knee), np.isfinite(noise.patterns).any(axis=0)
         mean = values.mean(axis=0)
         _, sizes, axes = np.linalg.svd((values - mean) * is_seen, full_matrices=False)
@@ -41,10 +67,11 @@ class Encoder:
         errors = np.hypot(noise.floor, noise.share * secondary) / np.hypot(knee, departure)
         count = np.count_nonzero(sizes > _FAINTEST * np.percentile(errors[:, is_seen], 10))
         components = (axes.T * sizes)[:, : np.clip(count, 1, _MOST_COMPONENTS)]
-        return cls(np.where(is_seen, knee, np.nan), mean, components, condition_range)
+        return cls(np.where(is_seen, knee, np.nan), mean, components, condition_range, series)
 
     def __call__(self, departure: Floats, noise: Floats, conditions: Floats) -> Floats:
         """(sounding, feature). The first two are the size of the scores, and of the noise."""
+        departure, noise = _from_last_window(departure, noise, self.shifted_series)
         ratio = departure / self.knee
         with np.errstate(all="ignore"):
             precision = (1 + ratio**2) * (self.knee / noise) ** 2
