@@ -29,18 +29,18 @@ def blocky(sampled):
     survey, *truth = blocky_earths()
     cells, prior = aem.layer_thicknesses(40, 200), {"max_layers": 8, "max_depth": 200}
     given = {"conductivity": aem.Prior(0.03, min=1e-3, max=1), "thickness": cells}
-    heading("blocky earths", "soundings", "error from 3 to 100 m", "80% bars hold", "CPU seconds")
+    heading("blocky earths", "soundings", "error from 3 to 100 m", "80% bars hold")
     for name, method, rows in (
         ("mcmc", aem.MonteCarlo(**prior), slice(sampled)),
         ("amortised", aem.Amortised(**prior, checked_soundings=0), slice(None)),
     ):
         part, known = take_soundings(survey, rows), [one[rows] for one in truth]
-        result, seconds = timed(lambda: aem.invert(part, **given, method=method))  # noqa: B023
+        result = aem.invert(part, **given, method=method)
         found = at_depths(result.conductivity, result.depth_top, SCORED_DEPTHS)
         error = np.abs(found - at_depths(*known, SCORED_DEPTHS)).mean()
         true = 10 ** at_depths(*known, cell_middles(cells))
         held = np.mean((result.conductivity_p10 <= true) & (true <= result.conductivity_p90))
-        row(name, len(part), f"{error:.3f}", f"{held:.1%}", f"{seconds:.0f}")
+        row(name, len(part), f"{error:.3f}", f"{held:.1%}")
 
 
 def within_hiqga(result):
@@ -89,8 +89,8 @@ def upper_darling(every):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sampled", type=int, default=300, help="blocky earths for Monte Carlo")
-    parser.add_argument("--every", type=int, default=12, help="nth real sounding for Monte Carlo")
+    parser.add_argument("--sampled", type=int, default=200, help="blocky earths for Monte Carlo")
+    parser.add_argument("--every", type=int, default=15, help="nth real sounding for Monte Carlo")
     arguments = parser.parse_args()
     upper_darling(arguments.every)
     blocky(arguments.sampled)

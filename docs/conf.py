@@ -56,5 +56,11 @@ def typeset(translator, node):
     raise nodes.SkipNode
 
 
+def is_listed_already(app, what, name, member, skip, options):
+    """A class's docstring lists its fields, so only its properties and methods follow."""
+    return skip or (what == "class" and not (isinstance(member, property) or callable(member)))
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", is_listed_already)
     app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
