@@ -129,7 +129,7 @@ def test_the_report_is_whole_in_itself_and_keeps_users_text_as_text(project):
     path.with_suffix(".html").write_text(f"An earlier report: {MARK}")
     assert command("report", path).exit_code == 0
     page = Parsed(path.with_suffix(".html"))
-    assert page.text.count(HOSTILE) == 2 and "a&<b>.nc" in page.text
+    assert page.text.count(HOSTILE) == 3 and "a&<b>.nc" in page.text
     assert "1 soundings have no model" in page.text and "tx_height is -1 m" in page.text
     links = [
         attrs.get("src") or attrs.get("href")
@@ -159,9 +159,8 @@ def test_a_section_shows_the_ground_basement_and_logs_where_they_are():
     left, right, low, high = image.get_extent()
     assert (right - left, low, high) == pytest.approx((2, 50, 119.8), abs=0.03)
     column = image.get_array()[:, image.get_array().shape[1] // 2]
-    levels = np.linspace(low, high, len(column))[
-        (column == log.to_rgba(0.3, bytes=True)).all(axis=1)
-    ]
+    logged = (255 * log.get_array()[0, 0]).astype(np.uint8)
+    levels = np.linspace(low, high, len(column))[(column == logged).all(axis=1)]
     assert (levels.min(), levels.max()) == pytest.approx((90, 110), abs=0.5)
     assert log.get_coordinates()[..., 0].mean() == pytest.approx(1.004, abs=0.01)
     (base,) = (one for one in axes.lines if one.get_label() == "Basement")

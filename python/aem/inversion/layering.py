@@ -18,7 +18,8 @@ _TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP = 36, 1500.0, 3.0  # and metres
 _CENTILE, _MARGIN = 90, 1.25  # of the depths of investigation, and the factor on that
 _SHALLOWEST = 20.0  # m
 _OVERSTATED = 4.0  # the most by which the sensitivity depth exceeds a sound doi
-_MANY, _WELL_BELOW = 0.25, 1.1  # of the soundings; and times the depth of the last boundary
+_MANY = 0.25  # of the soundings
+_WELL_BELOW, _FAR_BELOW = 1.1, 1.5  # times the last boundary's depth: by the doi, or by sensitivity
 
 
 def automatic_depth(sample: Problem, solver: Solver) -> float:
@@ -42,10 +43,10 @@ def _depth_seen(found: Variables) -> Floats:
 
 
 def depth_below_model(found: Variables) -> Floats:
-    """How far each sounding's depth of investigation lies below the last boundary, if it is well
-    below."""
-    doi, last = _depth_seen(found), found["depth_top"].data[:, -1]
-    return np.asarray((doi - last) * (doi > _WELL_BELOW * last))
+    """How far each sounding's data see below the last boundary, if that is well below."""
+    last, seen = found["depth_top"].data[:, -1], _depth_seen(found)
+    is_below = (found["doi"].data > _WELL_BELOW * last) | (seen > _FAR_BELOW * last)
+    return np.asarray((seen - last) * is_below)
 
 
 def shallowness(parameters: ParameterLayout, below: Floats, mend: str) -> str | None:
