@@ -23,6 +23,7 @@ LAYERS = [
     "methods",
     "volume",
     "formats",
+    "processing",
     "datasets",
     "products",
     "jobs",

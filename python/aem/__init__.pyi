@@ -14,6 +14,7 @@ from .formats.tables.reading import read_table as read_table
 from .formats.tables.table import Table as Table
 from .inversion.options import Regularisation as Regularisation, Solver as Solver
 from .inversion.parameters import Prior as Prior
+from .jobs.drafting.init import init as init
 from .jobs.running.run import run as run
 from .methods.all_at_once.options import AllAtOnce as AllAtOnce
 from .methods.amortised.options import Amortised as Amortised
@@ -27,6 +28,8 @@ from .physics.earth import Earth as Earth, layer_thicknesses as layer_thicknesse
 from .physics.forward import Response as Response, forward as forward
 from .physics.geometry import Geometry as Geometry
 from .physics.system import LowPassFilter as LowPassFilter, System as System
+from .processing.options import Processing as Processing
+from .processing.process import process as process
 from .survey.logs import BoreholeLog as BoreholeLog
 from .survey.noise import estimate_noise as estimate_noise, noise_model as noise_model
 from .survey.survey import Observations as Observations, Survey as Survey

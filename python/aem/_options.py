@@ -88,11 +88,12 @@ class Options:
                 require_choice(one.name, value, [*words, *[None] * (one.default is None)])
             if value is None or isinstance(value, str) or not limits:
                 continue
-            is_within = all(_LIMITS[kind][0](value, limit) for kind, limit in limits.items())
-            if not is_within or (abs(value) == math.inf and limits.get("most") != math.inf):
-                raise OptionError(
-                    one.name, f"{one.name} is {value}; it must be {allowed_range(one)}"
-                )
+            for number in value if isinstance(value, tuple | list) else [value]:
+                is_within = all(_LIMITS[kind][0](number, limit) for kind, limit in limits.items())
+                if not is_within or (abs(number) == math.inf and limits.get("most") != math.inf):
+                    raise OptionError(
+                        one.name, f"{one.name} is {value}; it must be {allowed_range(one)}"
+                    )
 
 
 def _parts(kind: Any) -> Iterator[Any]:

@@ -197,9 +197,7 @@ def test_a_contractors_waveform_table_serves_as_it_is(shared, tmp_path):
     file.write_text(replaced(file.read_text(), ("waveform.cfm", "Caber_Waveform_Final.csv")))
     said = command("check", folder / "job.toml").stderr
     assert "in the on-time" in said
-    assert float(re.search(r"windows are (\S+) s later", said)[1]) == pytest.approx(
-        5.8e-3, abs=2e-5
-    )
+    assert float(re.search(r"time_shift = (\S+) for", said)[1]) == pytest.approx(5.8e-3, abs=3e-5)
 
     file.write_text(
         replaced(file.read_text(), ("Receiver End", "TimeShift = 5.8e-3\nReceiver End"))

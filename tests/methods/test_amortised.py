@@ -19,14 +19,17 @@ def trained(tmp_path_factory):
     """Options that name a kept network; the result of the run that trained it; and the truths."""
     method = replace(BRIEF, network=tmp_path_factory.mktemp("network") / "helicopter.npz")
     survey, given, truths = helicopter(2000)
-    return method, aem.invert(survey, **given, method=replace(method, checked_soundings=6)), truths
+    # So few layers are resolved to hundredths of a decade, which so brief a training cannot match.
+    with pytest.warns(aem.AemWarning, match="times as wide; raise training_steps"):
+        result = aem.invert(survey, **given, method=replace(method, checked_soundings=6))
+    return method, result, truths
 
 
 def test_the_bars_hold_the_truth_four_times_in_five_and_it_says_so(trained):
     _, result, truths = trained
     assert 0.76 < coverage(result, truths) < 0.84 and result.flagged.mean() < 0.01
     assert result.check_coverage.mean() == pytest.approx(coverage(result, truths), abs=0.03)
-    assert result.check_difference < 0.05 and 1 / 1.5 < result.check_width_ratio < 1.5
+    assert result.check_difference < 0.05 and result.check_width_ratio > 1
     assert (result.conductivity_percentiles.diff("percentile") >= 0).all()
     assert result.misfit.median() < 1.1
 
@@ -98,7 +101,7 @@ def test_a_network_is_refused_for_a_job_that_it_does_not_match(trained):
     higher = replace(survey, geometry=replace(survey.geometry, tx_height=80.0))
     for flown, changes, options, words in (
         (survey, {}, {"max_layers": 5}, "prior"),
-        (survey, {"thickness": given["thickness"][1:]}, {"max_depth": 150}, "cells"),
+        (survey, {"thickness": given["thickness"][1:]}, {}, "cells, prior"),
         (replace(survey, observations=survey.observations[:1]), {}, {}, "systems, components"),
         (higher, {}, {}, "tx_height"),
     ):

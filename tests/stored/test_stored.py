@@ -1,5 +1,6 @@
 """What each release stored or promised still serves. See store.py."""
 
+import dataclasses
 import re
 import shutil
 from pathlib import Path
@@ -80,9 +81,11 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     ]
     names = {name for result, *_ in resumed.values() for name in result.variables}
     survey, given, _ = fixed_wing(4)
+    survey = dataclasses.replace(survey, x=[0, 50, 100, 150], y=0, elevation=0)
     for method in (
         aem.MonteCarlo(max_layers=2, max_evaluations=1, noise_factor=(1, 2)),
         aem.Amortised(max_layers=2, simulations=4000, training_steps=50, checked_soundings=1),
+        aem.LateralCorrelation(),
     ):
         names |= set(aem.invert(survey, **given, method=method).variables)
     names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through

@@ -3,7 +3,18 @@
 import click
 
 from aem._version import __version__
-from aem.cli import check, completion, convert, demo, fetch, forward, invert, products
+from aem.cli import (
+    check,
+    completion,
+    convert,
+    demo,
+    fetch,
+    forward,
+    init,
+    invert,
+    process,
+    products,
+)
 
 
 @click.group(
@@ -14,7 +25,9 @@ from aem.cli import check, completion, convert, demo, fetch, forward, invert, pr
         demo.demo,
         fetch.fetch,
         forward.forward,
+        init.init,
         invert.invert,
+        process.process,
         products.products,
         products.report,
     ],

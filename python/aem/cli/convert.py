@@ -12,15 +12,7 @@ from aem.cli.terminal import plain_messages, say
 @click.command()
 @click.argument("source", type=options.PATH, metavar="IN")
 @click.argument("target", type=options.PATH, metavar="OUT")
-@click.option(
-    "--header", type=options.PATH, metavar="FILE", help="The table's .dfn, .hdr or .csv header."
-)
-@click.option("--null", type=float, help="A value that means no data.")
-@click.option(
-    "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."
-)
-@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250.")
-@options.group
+@options.reading
 @options.overwrite
 def convert(source: Path, target: Path, overwrite: bool, **reading: Any) -> None:
     """Convert a .con job to .toml, or a table or result to .dat, .csv or .nc."""

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import pkgutil
 import re
 import sys
 import traceback
@@ -63,12 +64,18 @@ def invert(**request: Any) -> None:
         invert_job(**request)
 
 
-def invert_job(
-    job: Path, method: str | None = None, threads: int | None = None, **others: Any
+def invert_job(job: Path, method: str | None = None, **others: Any) -> None:
+    on_ranks("aem.jobs.running.run:run_job", job, method, **others)
+
+
+def on_ranks(
+    runner: str, job: Path, method: str | None, threads: int | None = None, **others: Any
 ) -> None:
+    """Call the function that `runner` names on rank 0, while any other ranks serve it."""
     with _lasting_objects():
+        run_job = pkgutil.resolve_name(runner)
         from aem.jobs.running.launch import launched_world
-        from aem.jobs.running.run import Request, run_job
+        from aem.jobs.running.run import Request
         from aem.methods import sharing
         from aem.physics.engine import thread_count
 

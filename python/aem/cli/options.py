@@ -1,11 +1,14 @@
 """The arguments and options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from aem.methods import BUILT_IN, every_method
+
+Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class _MethodName(click.Choice[str]):
@@ -37,3 +40,20 @@ threads = click.option(
     metavar="N",
     help="By default all processors; under MPI, one a rank.",
 )
+
+
+def reading(command: Command) -> Command:
+    """How to read a table, where its file does not say."""
+    for one in (
+        group,
+        click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+        click.option(
+            "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."
+        ),
+        click.option("--null", type=float, help="A value that means no data."),
+        click.option(
+            "--header", type=PATH, metavar="FILE", help="The table's .dfn, .hdr or .csv header."
+        ),
+    ):
+        command = one(command)
+    return command

@@ -1,5 +1,6 @@
 """Names, units and meanings of the variables in a layered result."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.investigation import depths_of_investigation
 from aem.inversion.problem import Problem
 from aem.physics.geometry import ELEMENTS, element_units
+from aem.survey.culling import Culled
 from aem.survey.line_names import line_variables
 from aem.survey.result import Status, Variables, earth_variables, variable
 from aem.survey.survey import Survey
@@ -48,11 +50,15 @@ def survey_variables(survey: Survey) -> Variables:
     return found
 
 
-def status_variables(status: NDArray[Any], reasons: NDArray[Any]) -> Variables:
-    flags: dict[str, Any] = {
-        "flag_values": np.array(list(Status), dtype=np.int8),
-        "flag_meanings": " ".join(one.name.lower() for one in Status),
+def _flags(kind: type[enum.IntEnum]) -> dict[str, Any]:
+    return {
+        "flag_values": np.array(list(kind), dtype=np.int8),
+        "flag_meanings": " ".join(one.name.lower() for one in kind),
     }
+
+
+def status_variables(status: NDArray[Any], reasons: NDArray[Any]) -> Variables:
+    flags = _flags(Status)
     return {
         "status": variable("sounding", status.astype(np.int8), "how the inversion ended", **flags),
         "reason": variable("sounding", reasons, "the status in words"),
@@ -137,6 +143,7 @@ def data_variables(survey: Survey, problem: Problem) -> Variables:
         "data_count": variable("sounding", count, "data that are not null"),
     }
     found |= _labels("datum", data, [run.coils for run in data.series_as_given])
+    found |= _processing_variables(survey, data)
     if data == data.as_measured():
         return found
     secondary, noise, primary = {}, {}, {}
@@ -156,6 +163,23 @@ def data_variables(survey: Survey, problem: Problem) -> Variables:
         | _by_channel(data, "observed_primary", primary)
         | _labels("channel", data, [(coil,) for coil in sorted(data.coils)])
     )
+
+
+def _processing_variables(survey: Survey, data: DataLayout) -> Variables:
+    """For the secondary fields as they were measured, if those were processed."""
+    if not any(one.culled for one in survey.observations):
+        return {}
+    codes, delivered = [], []
+    for coil in sorted(data.coils):
+        one = survey.observations[coil.system]
+        delivered.append((one.delivered or one.secondary)[coil.component])
+        codes.append(one.culled[coil.component] if one.culled else np.zeros_like(delivered[-1]))
+    dims = "sounding datum" if data == data.as_measured() else "sounding channel"
+    why = "why the datum was culled"
+    return {
+        "culled": variable(dims, np.hstack(codes).astype(np.int8), why, **_flags(Culled)),
+        "delivered": variable(dims, np.hstack(delivered), "data before processing", _units(data)),
+    }
 
 
 def predicted_variables(

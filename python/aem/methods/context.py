@@ -82,6 +82,17 @@ class Workers:
 
         return self._share(work, tasks, sizes, stage)
 
+    def keep(
+        self,
+        work: Callable[[T], Variables],
+        tasks: Callable[[set[int]], Iterator[tuple[int, T]]],
+        sizes: Sequence[int],
+        stage: str,
+    ) -> None:
+        """Leave every outcome in the store. `tasks` numbers them, but for those that it is given."""
+        for _ in self._share(work, tasks, sizes, stage, is_released=False):
+            pass
+
     def together(self, work: Callable[..., T], *own: object) -> T:
         """Have every rank call `work(ranks, threads)`. Only this one adds `own`."""
         return sharing.together(work, self.threads, self.comm, *own)
@@ -92,6 +103,7 @@ class Workers:
         tasks: Callable[[set[int]], Iterator[tuple[int, T]]],
         sizes: Sequence[int],
         stage: str,
+        is_released: bool = True,
     ) -> Generator[Variables, None, None]:
         finished = self.store.finished(stage)
         done, total = sum(sizes[index] for index in finished), sum(sizes)
@@ -107,7 +119,8 @@ class Workers:
                     done += sizes[index]
                     self.progress.advance(done, total)
                 yield block or self.store.load(wanted, stage)
-                self.store.release(wanted, stage)
+                if is_released:
+                    self.store.release(wanted, stage)
             next(arrivals, None)  # releases the other ranks
         finally:
             arrivals.close()

@@ -34,7 +34,7 @@ from aem.survey.dataset import to_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import block_slices, failures, join, result_attributes
 from aem.survey.strays import warn_of_strays
-from aem.survey.survey import Survey, take_soundings
+from aem.survey.survey import Survey, culling_reasons, take_soundings
 
 if TYPE_CHECKING:
     import xarray
@@ -149,7 +149,9 @@ def invert(
     if is_automatic := isinstance(thickness, str) and thickness == "auto":
         unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
-    soundings = _InMemory(Block(survey, problem, input_problems(problem)))
+    culled = culling_reasons(survey)
+    reasons = np.where(culled == "", input_problems(problem), culled)
+    soundings = _InMemory(Block(survey, problem, reasons))
     if chosen is not DEFAULT:
         warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
 

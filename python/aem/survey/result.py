@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem._version import __version__
 from aem.physics.earth import depth_to_top
+from aem.survey.culling import CULLED
 
 FORMAT_VERSION = 1
 
@@ -86,10 +87,14 @@ def join(blocks: Sequence[Variables]) -> Variables:
 
 
 def failures(found: Variables) -> Integers:
-    """The soundings that were not inverted. A result without `status` gives only them a reason."""
-    if "status" in found:
-        return np.flatnonzero(found["status"].data >= Status.BAD_INPUT)
-    return np.flatnonzero(found["reason"].data != "")
+    """The soundings that were not inverted, unless that is because they were culled.
+
+    A result without `status` gives only those that were not inverted a reason.
+    """
+    reasons = found["reason"].data
+    is_bad = found["status"].data >= Status.BAD_INPUT if "status" in found else reasons != ""
+    rows = np.flatnonzero(is_bad)
+    return rows[[not one.startswith(CULLED) for one in reasons[rows]]]
 
 
 def block_slices(count: int, size: int) -> list[slice]:

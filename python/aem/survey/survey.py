@@ -1,5 +1,6 @@
 """Soundings: what was measured, and where."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from aem._arrays import Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
 from aem.physics.system import System
+from aem.survey.culling import CAUSES, CULLED, Culled
 from aem.survey.line_names import named, names_by_number, number_lines, numbered
 
 POSITIONS = ("line", "fiducial", "x", "y", "elevation")
@@ -39,6 +41,13 @@ class Observations:
         Metres by which this moment was flown above the survey's `tx_height`, (sounding,). Its
         receiver is raised with it.
 
+    Attributes
+    ----------
+    culled : dict of str to numpy.ndarray, or None
+        After `process`, a code for each datum that says why it was culled, or 0.
+    delivered : dict of str to numpy.ndarray, or None
+        After `process`, the secondary field as it was before.
+
     Raises
     ------
     InputError
@@ -60,6 +69,8 @@ class Observations:
     primary: dict[str, Floats] | None
     amplitude: bool
     height_offset: Floats | None
+    culled: dict[str, NDArray[np.int8]] | None
+    delivered: dict[str, Floats] | None
 
     def __init__(
         self,
@@ -94,6 +105,7 @@ class Observations:
             height_offset = spread("height_offset", height_offset, shape[:1], "sounding")
         vars(self).update(system=system, secondary=data, noise=alike("noise", noise, 2))
         vars(self).update(amplitude=amplitude, height_offset=height_offset)
+        vars(self).update(culled=None, delivered=None)
         vars(self)["primary"] = None if primary is None else alike("primary", primary, 1)
 
     def __len__(self) -> int:
@@ -194,21 +206,32 @@ class Survey:
         return len(self.observations[0])
 
 
+def altered(observations: Observations, **parts: Any) -> Observations:
+    """A copy with those attributes, which are not checked."""
+    found = copy.copy(observations)
+    vars(found).update(parts)
+    return found
+
+
+def culling_reasons(survey: Survey) -> NDArray[Any]:
+    """For each sounding of which processing has left nothing, the commonest cause; else empty."""
+    reasons = np.full(len(survey), "", dtype=object)
+    if parts := [codes for one in survey.observations for codes in (one.culled or {}).values()]:
+        data = np.hstack([part for one in survey.observations for part in one.secondary.values()])
+        codes = np.hstack(parts)
+        for row in np.flatnonzero(np.isnan(data).all(axis=1) & codes.any(axis=1)):
+            reasons[row] = CULLED + CAUSES[Culled(np.bincount(codes[row])[1:].argmax() + 1)]
+    return reasons
+
+
 def take_soundings(survey: Survey, rows: slice | Integers) -> Survey:
     def taken(arrays: Mapping[str, Any]) -> dict[str, Any]:
         """A single number serves all soundings."""
         return {k: v[rows] if np.shape(v)[:1] == (len(survey),) else v for k, v in arrays.items()}
 
-    observations = [
-        Observations(
-            one.system,
-            taken(one.secondary),
-            taken(one.noise),
-            taken(one.primary) if one.primary else None,
-            one.amplitude,
-            **taken({"height_offset": one.height_offset}),
-        )
-        for one in survey.observations
-    ]
+    observations = []
+    for one in survey.observations:
+        parts = {name: taken(part) for name, part in vars(one).items() if isinstance(part, dict)}
+        observations.append(altered(one, **parts, **taken({"height_offset": one.height_offset})))
     places = taken({name: getattr(survey, name) for name in (*POSITIONS, "record", "line_name")})
     return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places)

@@ -4,14 +4,21 @@ from pathlib import Path
 
 from aem import _core
 from aem.errors import InputError, warn
+from aem.formats.systems.assembly import assembled_system
 from aem.formats.systems.gex import read_gex
 from aem.formats.systems.waveform_table import is_waveform_table, read_waveform
 from aem.formats.text import PathLike, locate, read_blocks, tidy
 from aem.physics.system import System, from_core
 
 
-def read_system(path: PathLike, channel: int | None = None) -> System:
-    """Read a ga-aem `.stm` file, or one channel of an Aarhus `.gex` file.
+def read_system(
+    path: PathLike,
+    channel: int | None = None,
+    *,
+    windows: PathLike | None = None,
+    base_frequency: float | None = None,
+) -> System:
+    """Read a ga-aem `.stm` file, one channel of an Aarhus `.gex` file, or a contractor's waveform.
 
     Parameters
     ----------
@@ -19,11 +26,17 @@ def read_system(path: PathLike, channel: int | None = None) -> System:
         The file.
     channel : int, optional
         For a `.gex` file, the number in a `[ChannelN]` heading. By default, the first.
+    windows : path, optional
+        A table of gate times, or a readme that holds one. `path` is then a table of time and
+        current, and the gates count from the end of its turn-off.
+    base_frequency : float, optional
+        Hz, for such a waveform. By default it is found from the waveform's length.
 
     Returns
     -------
     System
-        A `.gex` channel gives dB/dt in V/(A m^4), with our sign.
+        A `.gex` channel gives dB/dt in V/(A m^4), with our sign. So does a waveform, for a dipole;
+        set its `loop_radius`, `scale` and `filters` with `dataclasses.replace`.
 
     Raises
     ------
@@ -45,10 +58,16 @@ def read_system(path: PathLike, channel: int | None = None) -> System:
     25.0
     """
     path = Path(path)
+    if is_system_file(path) and (windows or base_frequency):
+        raise InputError(f"{path} has its own windows and base frequency; leave those out")
+    if base_frequency and not windows:
+        raise InputError(f"{path}: a waveform needs its windows too; give their file")
     if is_gex(path):
         return read_gex(path, channel).system
     if channel is not None:
         raise InputError(f"{path}: only .gex files have channels; leave out the channel")
+    if windows:
+        return assembled_system(path, Path(windows), base_frequency, name=path.stem)
 
     file = read_blocks(path)
 
@@ -67,6 +86,10 @@ def read_system(path: PathLike, channel: int | None = None) -> System:
         return _core.parse_blocks(text, tidy(str(found)))
 
     return from_core(_core.read_stm(file, load, warn))
+
+
+def is_system_file(path: Path) -> bool:
+    return path.suffix.lower() in (".stm", ".gex")
 
 
 def is_gex(path: Path) -> bool:

@@ -15,6 +15,8 @@ from aem.formats.tables.workbook import is_workbook
 from aem.formats.text import read_text
 
 _RESIDUE = 1e-4  # of the peak current
+_TIME_FACTORS = (1, 1e-3, 1e-6)
+_FREQUENCIES = (2.0, 2000.0)  # Hz, of systems; in only one of those units does a waveform fit
 
 
 def is_waveform_table(path: Path) -> bool:
@@ -32,6 +34,49 @@ def read_waveform(path: Path, base_frequency: float, is_current: bool = True) ->
     Times without units take the unit in which they span half a period to a few periods. A
     received waveform, which is not a current, keeps its size.
     """
+    rows, time = _rows(path, is_current)
+    periods = np.ptp(rows[:, 0]) * base_frequency
+    factors = [factor for factor in _TIME_FACTORS if 0.01 < periods * factor < 8]
+    unit = time.unit("time")
+    if unit is None and not factors:
+        raise InputError(
+            f"{path}: {time.name} spans {np.ptp(rows[:, 0]):g}, which fits {base_frequency:g} Hz "
+            "in none of s, ms and us; name its units, as in 'Time (ms)', or correct the base "
+            "frequency"
+        )
+    rows[:, 0] *= unit.factor if unit else factors[0]
+    if is_current and (peak := np.abs(rows[:, 1]).max()):
+        rows[:, 1] = _without_residue(rows[:, 1] / peak)
+    return rows
+
+
+def waveform_frequency(path: Path) -> float:
+    """The base frequency in Hz: from the spacing of the pulses, or the length of the table."""
+    rows, field = _rows(path, is_current=True)
+    time, current = rows[:, 0], rows[:, 1] / max(np.abs(rows[:, 1]).max(), 1e-300)
+    on = np.flatnonzero(np.abs(current) > 0.5)
+    starts = on[np.r_[True, np.diff(np.sign(current[on])) != 0]] if len(on) else on
+    is_on = np.interp(np.linspace(time[0], time[-1], 200), time, np.abs(current)) > 0.05
+    if len(starts) > 1:
+        ends = on[np.r_[np.diff(np.sign(current[on])) != 0, True]]
+        half = float(
+            time[ends[1]] - time[ends[0]] if starts[0] == 0 else time[starts[1]] - time[starts[0]]
+        )
+    else:
+        half = float(np.ptp(time)) * (is_on.mean() < 0.9)  # a pulse alone says nothing
+    unit = field.unit("time")
+    for factor in [unit.factor] if unit else _TIME_FACTORS:
+        if half > 0 and _FREQUENCIES[0] <= (frequency := 0.5 / (half * factor)) < _FREQUENCIES[1]:
+            rounded = round(frequency * 4) / 4
+            return rounded if abs(rounded / frequency - 1) < 0.003 else round(frequency, 2)
+    raise InputError(
+        f"{path}: the base frequency cannot be told from this waveform; give base_frequency, or a "
+        "waveform that covers the off-time too"
+    )
+
+
+def _rows(path: Path, is_current: bool) -> tuple[Floats, Field]:
+    """The time and the level as they are written, and the time's field."""
     table = read_table(path)
     fields = [one.band(i) for one in table._schema.fields for i in range(one.bands)]
     fields = [one for one in fields if not one.is_text]
@@ -46,19 +91,7 @@ def read_waveform(path: Path, base_frequency: float, is_current: bool = True) ->
             f"{table._place(int(is_null.argmax()))}: the time or the current is not a number; mend "
             "or remove the row"
         )
-    periods = np.ptp(rows[:, 0]) * base_frequency
-    factors = [factor for factor in (1, 1e-3, 1e-6) if 0.01 < periods * factor < 8]
-    unit = time.unit("time")
-    if unit is None and not factors:
-        raise InputError(
-            f"{path}: {time.name} spans {np.ptp(rows[:, 0]):g}, which fits {base_frequency:g} Hz "
-            "in none of s, ms and us; name its units, as in 'Time (ms)', or correct the base "
-            "frequency"
-        )
-    rows[:, 0] *= unit.factor if unit else factors[0]
-    if is_current and (peak := np.abs(rows[:, 1]).max()):
-        rows[:, 1] = _without_residue(rows[:, 1] / peak)
-    return rows
+    return rows, time
 
 
 def _without_residue(current: Floats) -> Floats:

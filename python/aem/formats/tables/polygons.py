@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aem._arrays import Floats
+from aem._arrays import Flags, Floats
 from aem.errors import InputError
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.text import read_text
@@ -36,6 +36,16 @@ def read_polygons(path: Path) -> list[Floats]:
         raise InputError(
             f"{path}: a polygon needs at least three corners; give x and y on each row"
         )
+    return found
+
+
+def is_inside(x: Floats, y: Floats, polygons: list[Floats]) -> Flags:
+    """Of any of them."""
+    found = np.zeros(len(x), dtype=bool)
+    for one in polygons:
+        from matplotlib.path import Path as Outline
+
+        found |= Outline(one).contains_points(np.column_stack([x, y]))
     return found
 
 

@@ -103,7 +103,8 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
             else ""
         )
         warn("\n  ".join(messages) + more)
-    wild.warn(sample)
+    if not opened.processing:  # which may well remove them
+        wild.warn(sample)
     return sound
 
 
@@ -129,6 +130,8 @@ def describe(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
     """What would run, as labelled lines."""
     job, parameters = opened.job, problem.parameters
     lines = [("Data", f"{len(opened.records):,} soundings of {job.input.file}")]
+    if opened.processing and len(opened.processing.delivered) > len(opened.records):
+        lines.append(("", f"thinned from {len(opened.processing.delivered):,}"))
     for index, one in enumerate(opened.reader.systems):
         data = f"{len(one.system.times)} windows of {', '.join(one.components).upper()}"
         form = "total field" if one.total_field else "secondary field"

@@ -2,14 +2,40 @@
 
 from pathlib import Path
 
-from aem.errors import InputError
+from aem._progress import Progress
+from aem.errors import InputError, warn
 from aem.jobs.checking.checks import check_every_record, check_sample, describe
 from aem.jobs.checking.trials import trial_fit
 from aem.jobs.reading.load import load_job
+from aem.jobs.reading.open_job import OpenJob
 from aem.jobs.reading.spec import ForwardJob
 from aem.jobs.running.forward_job import forward_responses
 from aem.jobs.running.outputs import Outputs
 from aem.jobs.running.run import Request
+from aem.methods.context import Store, Workers
+from aem.physics.engine import thread_count
+from aem.processing.tally import CullingTally
+
+_PIECES = 4  # of a survey, on which its processing is tried
+
+
+def _processing(opened: OpenJob, some: OpenJob) -> list[tuple[str, str]]:
+    tally = CullingTally()
+    for block in some.read_blocks():
+        tally.add(block.described({}))
+    if tally.by_cause[1:].sum() > tally.gates / 2:
+        _, share, cause = max(tally.rows())
+        warn(
+            f"{opened.places('processing')}most of the data are culled, {share:.0%} of them for "
+            f"{cause}; check that limit, and its units"
+        )
+    where = (
+        ""
+        if len(some.records) == len(opened.records)
+        else f"Tried on {len(some.records):,} soundings. "
+    )
+    causes = [("", f"{share:6.1%}  {words}") for _, share, words in tally.rows()]
+    return [("Processing", where + tally.headline), *causes]
 
 
 def review(path: Path, method: str | None) -> list[tuple[str, str]]:
@@ -26,7 +52,11 @@ def review(path: Path, method: str | None) -> list[tuple[str, str]]:
     opened = Request(path, method).opened(job, places)
     sample = check_sample(opened)
     lines = describe(opened, sample.problem) + opened.inversion(sample).describe()
-    lines += trial_fit(opened, sample)
+    if opened.processing:
+        some = opened.processed(Workers(thread_count(None), Store(), Progress()), _PIECES)
+        lines += _processing(opened, some) + trial_fit(some, some.sample())
+    else:
+        lines += trial_fit(opened, sample)
     if unsound := len(opened.records) - check_every_record(opened, sample):
         lines.insert(1, ("", f"{unsound:,} of them cannot be inverted"))
     for output in Outputs.of(opened, None).paths[:2]:

@@ -4,13 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aem._arrays import Flags, Floats
+from aem._arrays import Flags
 from aem.errors import some_of
 from aem.jobs.reading.open_job import OpenJob
-from aem.physics.system import System
+from aem.physics.waveform import in_on_time, turn_off
 from aem.spatial.crs import usable_crs
-
-_ON = 0.05  # of the peak current; a turn-off rings by a few percent after it has ended
 
 
 def system_findings(opened: OpenJob) -> Iterator[str]:
@@ -40,33 +38,6 @@ def system_findings(opened: OpenJob) -> Iterator[str]:
 def _windows(chosen: Flags) -> str:
     numbers = [str(number) for number in np.flatnonzero(chosen) + 1]
     return f"windows {some_of(numbers)} open" if numbers[1:] else f"window {numbers[0]} opens"
-
-
-def _current(system: System) -> tuple[Floats, Floats]:
-    """Times, and the size of the current as a fraction of its peak."""
-    time, level = np.asarray(system.waveform).T
-    if system.waveform_is_derivative:
-        level = np.r_[0, np.cumsum(np.diff(time) * (level[1:] + level[:-1]))]
-    return time, np.abs(level) / max(np.abs(level).max(), 1e-300)
-
-
-def in_on_time(system: System) -> Flags:
-    """A square wave has no off-time, so none of its windows counts."""
-    time, current = _current(system)
-    half = 0.5 / system.base_frequency
-    opens, closes = np.asarray(system.windows).T
-    across = np.linspace(opens, closes, 20)
-    on = np.interp(time[0] + (across - time[0]) % half, time, current) > _ON
-    is_pulse = np.mean(np.interp(time[0] + np.linspace(0, half, 200), time, current) > _ON) < 0.9
-    return np.asarray(on.any(axis=0) & is_pulse)
-
-
-def turn_off(system: System) -> tuple[float, float]:
-    """When the current has first fallen from its peak to 5% of it, and to next to nothing."""
-    time, current = _current(system)
-    time, falling = time[current.argmax() :], np.minimum.accumulate(current[current.argmax() :])
-    start, end = np.interp([-_ON, -1e-3], -falling, time)
-    return float(start), float(end)
 
 
 def _has_60_hz_mains(crs: str) -> bool:

@@ -9,12 +9,12 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.problem import Problem
-from aem.jobs.checking.system_checks import in_on_time, turn_off
 from aem.physics.system import System, shifted
+from aem.physics.waveform import in_on_time, turn_off
 
 _SHARES = (0.1, 0.25, 0.5, 1.0, 2.0)  # of the first window's delay; each is tried both ways
 _ACROSS = 10  # shifts across the turn-off, for windows that seem to open in the on-time
-_REFINEMENTS = 7
+_REFINEMENTS = 10
 
 
 class Shift(NamedTuple):

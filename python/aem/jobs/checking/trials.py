@@ -104,7 +104,7 @@ def _timing(opened: OpenJob, problem: Problem) -> tuple[str, str]:
         return "no shift of the windows would fit much better", ""
     before, after = shifts[0].before, useful[-1].after
     keys = " and ".join(
-        f"time_shift = {opened.job.system[one.system].time_shift + one.seconds:.3g} for system "
+        f"time_shift = {opened.job.system[one.system].time_shift + one.seconds:.4g} for system "
         f"{one.system + 1}"
         for one in useful
     )

@@ -104,7 +104,20 @@ class Binder:
             positions,
             self._ancillary(positions),
             SoundingSolver(job.regularisation, job.solver, job.output.covariance),
+            monitor=self._monitor(),
         )
+
+    def _monitor(self) -> BoundValue | None:
+        key, given = ("input", "powerline_monitor"), self.job.input.powerline_monitor
+        is_limited = self.job.processing is not None and self.job.processing.max_monitor is not None
+        if is_limited and given is None:
+            raise InputError(
+                f"{self.places('processing', 'max_monitor')}this needs the monitor's field; give "
+                "powerline_monitor under [input]"
+            )
+        if given is not None and not is_limited:
+            warn(f"{self.places(*key)}this has no effect without max_monitor under [processing]")
+        return None if given is None else self._value(given, key)
 
     def thickness(self) -> BoundQuantity:
         layers, spec = self._layering()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,11 +24,12 @@ from aem.physics.engine import forward_model
 from aem.physics.forward import ALL_COILS
 from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elements
 from aem.physics.system import System
+from aem.processing.processor import with_processed
 from aem.survey.dataset import RESERVED_NAMES
 from aem.survey.line_names import line_variables, named
 from aem.survey.noise import noise_model
 from aem.survey.result import Variables
-from aem.survey.survey import Observations, Survey
+from aem.survey.survey import Observations, Survey, culling_reasons
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,11 @@ class BoundSystem:
     channel: Channel | None = None  # of a .gex file
 
 
+class Parcel(NamedTuple):
+    table: Table
+    processed: Variables | None  # its data after culling and stacking
+
+
 @dataclass(frozen=True)
 class TableBlock(Block):
     table: Table
@@ -76,6 +82,7 @@ class BlockReader:
     ancillary: list[tuple[Field, BoundValue]]
     solver: SoundingSolver
     line: LineField | None = None  # in place of the position "line", if that is a plain field
+    monitor: BoundValue | None = None
 
     def bounds(self) -> Iterator[tuple[BoundValue, Content]]:
         """All that a sounding's inversion depends on, and what each holds."""
@@ -99,18 +106,26 @@ class BlockReader:
         """The fields without which a sounding cannot be trusted."""
         return [(bound.field, content) for bound, content in self.bounds() if bound.field]
 
-    def read(self, table: Table) -> TableBlock:
+    def survey(self, table: Table) -> Survey:
+        """As it was delivered."""
         positions = {name: bound(table) for name, bound in self.positions.items()}
         if self.line:
             positions["line"] = self.line.read(table)[0]
-        written, table = table, screened(table, self.needed())[0]
+        table = screened(table, self.needed())[0]
         geometry = Geometry(**{name: one.value(table) for name, one in self.geometry.items()})
-        survey = Survey(
+        return Survey(
             [self._observations(one, table) for one in self.systems],
             geometry,
             record=table._records,
             **positions,
         )
+
+    def read_parcel(self, parcel: Parcel) -> TableBlock:
+        return self.read(*parcel)
+
+    def read(self, table: Table, processed: Variables | None = None) -> TableBlock:
+        survey = with_processed(self.survey(table), processed) if processed else self.survey(table)
+        written, table = table, screened(table, self.needed())[0]
         solved = {name: one(table) for name, one in self.geometry.items()}
         problem = build_problem(
             survey,
@@ -125,7 +140,9 @@ class BlockReader:
                 },
             ),
         )
-        return TableBlock(survey, problem, self._reasons(table, problem), written, self)
+        culled = culling_reasons(survey)
+        reasons = np.where(culled == "", self._reasons(table, problem), culled)
+        return TableBlock(survey, problem, reasons, written, self)
 
     def _reasons(self, table: Table, problem: Problem) -> NDArray[Any]:
         """Why each sounding cannot be inverted, with its place in the file."""

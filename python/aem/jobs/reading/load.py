@@ -6,13 +6,16 @@ from pathlib import Path
 from aem.errors import InputError, located
 from aem.formats.control.dialects import read_con
 from aem.formats.places import Key, Places
+from aem.formats.systems.assembly import assembled_system
 from aem.formats.systems.reading import read_system
 from aem.formats.text import first_bytes, read_text
-from aem.jobs.reading.spec import ForwardJob, InversionJob, SystemFile
+from aem.jobs.reading.spec import ForwardJob, InversionJob
+from aem.jobs.reading.system_spec import SystemFile
 from aem.jobs.reading.toml_job import read_toml
 from aem.jobs.reading.validation import validate
 from aem.physics.builtin import builtin_system
-from aem.physics.system import System, shifted
+from aem.physics.geometry import Geometry
+from aem.physics.system import LowPassFilter, System, shifted
 
 
 def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
@@ -33,9 +36,32 @@ def require_file(path: Path, place: str) -> None:
         first_bytes(path, 0)
 
 
+def _written_system(spec: SystemFile) -> System:
+    same = ("loop_radius", "moment", "scale", "weighting", "sample_rate", "normalisation")
+    others = {name: getattr(spec, name) for name in (*same, "waveform_is_derivative")}
+    if spec.reference_position:
+        dx, dy, dz = spec.reference_position
+        others["reference_geometry"] = Geometry(0, txrx_dx=dx, txrx_dy=dy, txrx_dz=dz)
+    return assembled_system(
+        spec.waveform or (),
+        spec.windows or (),
+        spec.base_frequency,
+        spec.time_zero,
+        name=spec.waveform.stem if isinstance(spec.waveform, Path) else "",
+        output="B" if spec.measures == "b" else "dB/dt",
+        filters=[LowPassFilter(*one) for one in spec.filters],
+        **others,
+    )
+
+
 def load_system(spec: SystemFile, places: Places, key: Key, read: System | None = None) -> System:
     """With the job's time shift. `read` is the system, if its file has been read already."""
-    if spec.file is None:
+    if spec.waveform is not None:
+        for path in spec.tables:
+            require_file(path, places(*key))
+        with located(places(*key)):
+            read = _written_system(spec)
+    elif spec.file is None:
         with located(places(*key, "builtin")):
             read = builtin_system(spec.builtin or "")
     elif read is None:

@@ -21,12 +21,14 @@ from aem.inversion.layering import automatic_depth, shallowness
 from aem.inversion.parameters import ParameterLayout
 from aem.inversion.problem import usable
 from aem.jobs.reading.binding import Binder
-from aem.jobs.reading.block_reader import BlockReader, TableBlock
+from aem.jobs.reading.block_reader import BlockReader, Parcel, TableBlock
 from aem.jobs.reading.load import require_file
+from aem.jobs.reading.processing import JobProcessing
 from aem.jobs.reading.selection import choose_records
 from aem.jobs.reading.spec import InversionJob
 from aem.jobs.reading.workbench_job import completed
 from aem.methods import every_method, find_method
+from aem.methods.context import Workers
 from aem.methods.contract import Inversion, Method
 from aem.methods.task import Task
 from aem.spatial.crs import field_crs, in_metres
@@ -50,6 +52,7 @@ class OpenJob:
     crs: str  # of x and y, in metres; empty if it is not known
     watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
     is_depth_automatic: bool = False
+    processing: JobProcessing | None = None
 
     @property
     def inputs(self) -> list[Path]:
@@ -57,6 +60,8 @@ class OpenJob:
         job = self.job
         named = [self.places.path, job.input.polygon, job.input.previous]
         named += [one.file for one in job.system] + [one.file for one in job.model]
+        named += [path for one in job.system for path in one.tables]
+        named += job.processing._files if job.processing else []
         logs = [file for one in job.log if self.logs for file in log_files(one.file)]
         return [*filter(None, named), *self.source.files, *logs]
 
@@ -65,20 +70,32 @@ class OpenJob:
         return find_method(self.job.method)
 
     @property
-    def read(self) -> Callable[[Table], TableBlock]:
-        return self.reader.read
+    def read(self) -> Callable[[Parcel], TableBlock]:
+        return self.reader.read_parcel
 
-    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Table]]:
-        for parcel in self.source.blocks(self.records, size, skip):
+    def _parcel(self, table: Table) -> Parcel:
+        return Parcel(table, self.processing.processed(table._records) if self.processing else None)
+
+    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Parcel]]:
+        for index, table in self.source.blocks(self.records, size, skip):
             self.watch()
-            yield parcel
+            yield index, self._parcel(table)
         self.watch()
 
     def sample(self) -> TableBlock:
         """Records from all over the survey."""
         records = self.records[:: -(-len(self.records) // _SAMPLE)]
         ((_, table),) = self.source.blocks(records, _SAMPLE)
-        return self.read(table)
+        return self.read(self._parcel(table))
+
+    def processed(self, workers: Workers, pieces: int | None = None) -> "OpenJob":
+        """With its data culled and stacked, if the job says so; or only so many pieces of them."""
+        if self.processing is None:
+            return self
+        chosen = self.processing.some(pieces) if pieces else self.processing
+        done = chosen.done(self.source, self.reader, workers)
+        self.watch()
+        return replace(self, processing=done, records=done.records)
 
     def warn_if_shallow(self, parameters: ParameterLayout, below: Floats) -> None:
         """`below` is how far each sounding sees below the model."""
@@ -88,7 +105,7 @@ class OpenJob:
 
     def read_blocks(self) -> Iterator[TableBlock]:
         """Every sounding, a few thousand at a time."""
-        return (self.read(table) for _, table in self.parcels(ROWS_AT_ONCE))
+        return (self.read(parcel) for _, parcel in self.parcels(ROWS_AT_ONCE))
 
     def inversion(self, sample: TableBlock, ranks: int = 1) -> Inversion:
         """Raises InputError if the job's method cannot be carried out."""
@@ -114,7 +131,7 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     crs, crs_unit = in_metres(_stated_crs(job, source.schema))
     binder = Binder(job, places, source.schema, export, crs_unit)
     reader = binder.reader()
-    records, line = choose_records(job.input, places, source, reader)
+    records, line, whereabouts = choose_records(job.input, places, source, reader)
     if line:
         source, reader = _with_lines(source, reader, line)
     method = find_method(job.method)
@@ -122,6 +139,9 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     logs = _logs(job, places) if "logs" in method.accepts else []
     models = _models(job, places) if "models" in method.accepts else {}
     opened = OpenJob(job, places, source, reader, records, logs, models, crs)
+    if job.processing and changed(job.processing):
+        steps = JobProcessing.of(job.processing, places, source, reader, records, whereabouts, crs)
+        opened = replace(opened, processing=steps, records=steps.records)
     return _with_automatic_depth(opened, binder) if job.earth.depth == "auto" else opened
 
 

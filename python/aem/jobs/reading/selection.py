@@ -12,14 +12,16 @@ from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, counted, warn
 from aem.formats.places import Places
 from aem.formats.tables.line_field import LineField
-from aem.formats.tables.polygons import read_polygons
+from aem.formats.tables.polygons import is_inside, read_polygons
 from aem.formats.tables.table import ROWS_AT_ONCE, Records, Source
 from aem.jobs.reading.block_reader import BlockReader
 from aem.jobs.reading.load import require_file
 from aem.jobs.reading.screening import screened
 from aem.jobs.reading.spec import Input
+from aem.processing.edits import Whereabouts, fiducials
 from aem.survey.line_names import number_in, number_text
 from aem.survey.strays import warn_of_strays
+from aem.survey.survey import POSITIONS
 
 _LINES = re.compile(r"(\d+(?:\.\d*)?)(?::(\d+(?:\.\d*)?))?")
 
@@ -29,7 +31,7 @@ class _Overview:
     """A few numbers for each record."""
 
     path: Path
-    places: dict[str, Floats]  # line, x, y and elevation
+    places: dict[str, Floats]  # line, fiducial, x, y and elevation
     written: dict[str, Floats]  # x and y in the file's own units
     file_lines: Integers | None
     records: Integers
@@ -44,8 +46,8 @@ class _Overview:
 
 def choose_records(
     spec: Input, places: Places, source: Source, reader: BlockReader
-) -> tuple[Records, LineField | None]:
-    """The records to invert, and how to read their lines if a field gives those."""
+) -> tuple[Records, LineField | None, Whereabouts]:
+    """The records to invert, how to read their lines if a field gives those, and where they are."""
     count = source.count()
     records = range(spec.first_record - 1, min(spec.last_record or count, count), spec.subsample)
     if not records:
@@ -66,7 +68,9 @@ def choose_records(
         chosen &= _on_lines(overview, spec.lines, places("input", "lines"))
     if spec.polygon:
         require_file(spec.polygon, places("input", "polygon"))
-        chosen &= _inside(overview.written["x"], overview.written["y"], spec.polygon)
+        chosen &= is_inside(
+            overview.written["x"], overview.written["y"], read_polygons(spec.polygon)
+        )
     if not chosen.any():
         values = overview.places | overview.written
         known = {
@@ -86,7 +90,13 @@ def choose_records(
     rows = np.flatnonzero(chosen)
     x, y, elevation = (overview.places[name][rows] for name in ("x", "y", "elevation"))
     warn_of_strays(x, y, elevation, lambda row: overview.place(rows[row]))
-    return np.asarray(records)[rows] if spec.lines or spec.polygon else records, overview.line
+    fiducial = fiducials(overview.places["fiducial"], overview.records)[rows]
+    names = overview.line.names if overview.line else {}
+    return (
+        np.asarray(records)[rows] if spec.lines or spec.polygon else records,
+        overview.line,
+        Whereabouts(overview.places["line"][rows], fiducial, x, y, names),
+    )
 
 
 def _overview(source: Source, records: range, reader: BlockReader) -> _Overview:
@@ -120,7 +130,7 @@ def _overview(source: Source, records: range, reader: BlockReader) -> _Overview:
     unknown = np.full(len(records), np.nan)
     return _Overview(
         source.schema.path,
-        {name: found.get(name, unknown) for name in ("line", "x", "y", "elevation")},
+        {name: found.get(name, unknown) for name in POSITIONS},
         {name: found.get(f"written {name}", unknown) for name in ("x", "y")},
         found.get("file lines"),
         np.asarray(records),
@@ -162,12 +172,3 @@ def _on_lines(overview: _Overview, wanted: Sequence[float | str], place: str) ->
     if absent and chosen.any():
         warn(f"{place}there is no sounding on line {', '.join(absent)}")
     return chosen
-
-
-def _inside(x: Floats, y: Floats, path: Path) -> Flags:
-    from matplotlib.path import Path as Outline
-
-    points = np.column_stack([x, y])
-    return np.asarray(
-        np.any([Outline(one).contains_points(points) for one in read_polygons(path)], axis=0)
-    )

@@ -14,6 +14,8 @@ from aem.errors import InputError, OptionError
 from aem.formats.models.result_table import DEFAULT_EXTRAS, Extra
 from aem.formats.systems.reading import is_gex
 from aem.inversion.options import Regularisation, Solver
+from aem.jobs.reading.system_spec import SystemFile
+from aem.processing.options import Processing
 
 NO_COMPONENT = "no component is used; give at least one of X, Y and Z"
 _MOST_SYSTEMS = 64
@@ -117,6 +119,8 @@ class Input(Options):
     """Its northing."""
     elevation: Value | None = None
     """The elevation of the ground below it."""
+    powerline_monitor: Value | None = None
+    """The power-line monitor's reading, for `max_monitor` under `[processing]`."""
     crs: str | None = option(None, unset="the file's", changes_result=False)
     """The coordinate system of x and y. An example is `"EPSG:28354"`."""
     keep: tuple[str, ...] = ()
@@ -145,25 +149,6 @@ class Component(Options):
         modelled = self.additive_noise is not None or self.multiplicative_noise is not None
         if modelled == (self.noise is not None):
             raise InputError("give either noise, or additive_noise and multiplicative_noise")
-
-
-class SystemFile(Options):
-    file: Path | None = None
-    """A `.stm` or `.gex` file."""
-    channel: int | None = option(None, unset="the first")
-    """The channel of a `.gex` file."""
-    builtin: str | None = None
-    """A ready-made system, in place of a file. They are "tempest", "helicopter-low",
-    "helicopter-high" and "central-loop"."""
-    time_shift: float = option(0.0, units="seconds", least=-0.1, most=0.1)
-    """This is added to the times of the windows. `aem check` looks for the shift that fits best."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (self.file is None) == (self.builtin is None):
-            raise InputError('give either file = "name.stm" or builtin = "tempest"')
-        if self.channel is not None and self.file is None:
-            raise InputError("only a .gex file has channels; leave out the channel")
 
 
 class SystemData(SystemFile):
@@ -310,6 +295,7 @@ class InversionJob(Options):
     input: Input
     system: tuple[SystemData, ...]
     geometry: GeometryTable = GeometryTable()
+    processing: Processing | None = None
     earth: EarthTable = EarthTable()
     regularisation: Regularisation = Regularisation()
     solver: Solver = Solver()

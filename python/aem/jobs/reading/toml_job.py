@@ -14,8 +14,10 @@ from aem.errors import InputError
 from aem.formats.places import Key, Places
 from aem.formats.text import locate, native_path, read_text, relative_path
 from aem.jobs.reading.spec import ForwardJob, InversionJob, Quantity
+from aem.processing.options import Processing
 
 _INPUT_PATHS = ("file", "header", "models", "polygon", "previous", "network")
+_INPUT_PATHS += ("infrastructure", "protect", "edits", "waveform", "windows")
 _REPEATED = ("system", "log", "model")
 # Keys whose values are words of ours, in any case, beside those that declare their choices.
 _KEYWORDS = ("method", "uncertainty_units", "builtin", "fields")
@@ -53,7 +55,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
     except RecursionError:
         raise InputError(f"{path}: tables or lists are nested too deeply; flatten them") from None
 
-    sections = [document.get("input"), document.get("forward")]
+    sections = [document.get("input"), document.get("forward"), document.get("processing")]
     sections += [document.get(one.table) for one in methods.BUILT_IN]
     for key in _REPEATED:
         if isinstance(document.get(key), dict):
@@ -64,6 +66,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Places]:
             if key in _INPUT_PATHS and isinstance(name, str):
                 is_output = key == "header" and "models" in section
                 section[key] = native_path(name) if is_output else locate(name, path.parent)
+            elif key in _INPUT_PATHS and isinstance(name, list):
+                section[key] = [locate(n, path.parent) if isinstance(n, str) else n for n in name]
     output = document.get("output")
     if isinstance(output, dict) and isinstance(output.get("folder"), str):
         output["folder"] = native_path(output["folder"])
@@ -120,7 +124,7 @@ def _table_lines(table: Options, name: str, folder: Path, comments: bool) -> lis
     """Tables that steer the inversion are written whole, and the others without their defaults."""
     values = (
         changed(table)
-        if name and type(table).__module__ == Quantity.__module__
+        if name and (type(table).__module__ == Quantity.__module__ or isinstance(table, Processing))
         else dict(vars(table))
     )
     if isinstance(table, InversionJob):
@@ -137,6 +141,8 @@ def _table_lines(table: Options, name: str, folder: Path, comments: bool) -> lis
         elif value is not None:
             if isinstance(value, Path) and key in _INPUT_PATHS and path != "forward.header":
                 value = relative_path(value, folder)
+            elif key in _INPUT_PATHS and isinstance(value, tuple):
+                value = [relative_path(v, folder) if isinstance(v, Path) else v for v in value]
             meaning = notes.get(key, "").partition(". ")[0].rstrip(".")
             lines.append(f"{key} = {spell(value)}" + f"  # {meaning}" * bool(meaning))
     return lines + inner

@@ -17,6 +17,7 @@ from aem.formats.tables.workbench_data import NO_COLUMN
 from aem.formats.units import Unit
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_INVERSES = {"+": operator.sub, "-": operator.add, "*": operator.truediv, "/": operator.mul}
 _EXPRESSION = re.compile(
     r"(?P<sign>[-+]?)\s*(?P<name>.+?)(?:\s*(?P<operator>[-+*/])\s*(?P<constant>[-+]?[\d.]+(?:[ed][-+]?\d+)?))?",
     re.IGNORECASE,
@@ -45,6 +46,10 @@ class BoundValue:
         with np.errstate(all="ignore"):
             values = _OPERATORS[self.operation](self.sign * values, self.constant)
         return np.asarray(values if self.constant.ndim else values[:, 0])
+
+    def written(self, values: Floats) -> Floats:
+        """What the columns would hold to give these values. They have no unit to convert."""
+        return np.asarray(_INVERSES[self.operation](values, self.constant) / self.sign)
 
     @property
     def is_plain(self) -> bool:

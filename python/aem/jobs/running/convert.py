@@ -1,41 +1,33 @@
 """Converts a job to TOML, or a table or a result to another format."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-from numpy.typing import NDArray
 
 from aem.errors import InputError
 from aem.formats.models.posterior_table import write_result_table
-from aem.formats.models.result_file import field_variables, is_result, result_path, write_netcdf
+from aem.formats.models.result_file import is_result, result_path
 from aem.formats.models.result_table import DEFAULT_EXTRAS
-from aem.formats.names import LINE, POSITION, matching
+from aem.formats.names import LINE, matching
 from aem.formats.staging import Staging, claimed, staged
+from aem.formats.tables.copying import copy_table, require_table_name
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.reading import ALL_RECORDS, is_netcdf, open_table, warn_of_faults
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions
-from aem.formats.tables.writing import Column, table_paths, write_table
+from aem.formats.tables.writing import table_paths
 from aem.jobs.reading.load import load_job
 from aem.jobs.reading.toml_job import to_toml
-from aem.spatial.crs import header_attributes
 from aem.survey.line_names import are_numbers
-
-_TABLES = (".dat", ".asc", ".csv", ".nc")
 
 
 def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) -> list[Path]:
     """Returns the files written."""
     suffix = target.suffix.lower()
     is_job = source.suffix.lower() in (".con", ".toml")
-    if suffix not in ((".toml",) if is_job else _TABLES):
-        choices = (
-            "a job converts to .toml" if is_job else f"a table converts to {', '.join(_TABLES)}"
-        )
-        raise InputError(f"{target}: {choices}; change the name's ending")
     if is_job:
+        if suffix != ".toml":
+            raise InputError(f"{target}: a job converts to .toml; change the name's ending")
         if options != TableOptions():
             raise InputError(
                 f"{source}: the options for reading tables do not apply to a job; leave them out"
@@ -45,6 +37,7 @@ def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) 
             staging.write_text(target, to_toml(job, target.parent, comments=True))
         return [target]
 
+    require_table_name(target)
     source = result_path(source)
     table = open_table(source, options)
     paths = [target] if suffix == ".nc" else table_paths(target, ["dfn"])
@@ -86,26 +79,5 @@ def _copy_table(staging: Staging, source: Source, target: Path) -> None:
             faults.update(dict.fromkeys(fault.message for fault in table._faults))
             yield table
 
-    def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
-        return ([table._read(fields[i]) for i in wanted] for table in tables())
-
-    if target.suffix.lower() == ".nc":
-        blocks = (field_variables(table, fields) for table in tables())
-        attrs = {"crs": source.schema.crs} if source.schema.crs else {}
-        write_netcdf(staging.path_for(target), source.count(), blocks, attrs)
-    else:
-        names = [one.name for one in fields]
-        positions = [name for one in POSITION.values() for name in matching(names, one)[:1]]
-        crs = header_attributes(source.schema.crs)
-        columns = [
-            Column(
-                one.name,
-                one.bands,
-                one.units,
-                one.description,
-                one.attributes or (crs if one.name in positions else {}),
-            )
-            for one in fields
-        ]
-        write_table(staging, target, columns, chunks, ["dfn"])
+    copy_table(staging, target, fields, tables, source.count(), source.schema.crs)
     warn_of_faults(list(faults))

@@ -28,7 +28,7 @@ def migrated(opened: OpenJob, block: Variables) -> Variables:
         return block
     records, rows = block["record"].data, np.flatnonzero(block["status"].data < Status.BAD_INPUT)
     ((_, table),) = opened.source.blocks(records, len(records))
-    problem, parts = opened.read(table).problem.take(rows), []
+    problem, parts = opened.reader.read(table).problem.take(rows), []
     for one in problem.parameters.unknowns:
         values = block[one.name if one.is_earth else f"inverted_{one.name}"].data[rows]
         parts.append(np.log10(values[:, : one.size]) if one.is_earth else values)

@@ -27,7 +27,7 @@ from aem.jobs.running.migration import migrated, with_first_rules
 from aem.jobs.running.outputs import Outputs
 from aem.jobs.running.summary import Summary
 from aem.methods import every_method, find_method
-from aem.methods.context import Context
+from aem.methods.context import Context, Workers
 from aem.physics.engine import thread_count
 
 if TYPE_CHECKING:
@@ -150,6 +150,13 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
             guard_outputs(*claim)  # another run may just have finished
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
             soundings = replace(opened, watch=fingerprint.require_unchanged)
+            if opened.processing:
+                progress.note("Processing the data")
+                del inversion  # it has refused what it cannot do, and now needs the processed data
+                soundings = soundings.processed(
+                    Workers(request.threads, checkpoint, progress, comm)
+                )
+                inversion = soundings.inversion(soundings.sample(), ranks)
             context = Context(
                 request.threads, checkpoint, progress, comm, soundings=soundings, size=size
             )

@@ -9,6 +9,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.layering import depth_below_model
+from aem.processing.tally import CullingTally
 from aem.survey.result import WITHIN_NOISE, Status, Variables, failures, join
 
 _EXAMPLES = 5
@@ -36,6 +37,7 @@ class Summary:
     _reasons: list[str] = field(default_factory=list)  # of the first few failures
     below_model: list[Floats] = field(default_factory=list)  # how far the data see
     _endings: Counter[tuple[int, str]] = field(default_factory=Counter)  # status and reason
+    culling: CullingTally = field(default_factory=CullingTally)
     _blocks: list[Variables] = field(default_factory=list)
 
     def add(self, block: Variables) -> Variables:
@@ -43,6 +45,7 @@ class Summary:
         rows = failures(block)
         self.failed += len(rows)
         self._reasons += block["reason"].data[rows[: _EXAMPLES - len(self._reasons)]].tolist()
+        self.culling.add(block)
         if "sensitivity_depth" in block:
             self.below_model.append(depth_below_model(block))
         if "status" in block:
@@ -53,7 +56,7 @@ class Summary:
                 name: one._replace(data=one.data.copy())
                 for name, one in block.items()
                 if (
-                    name.endswith("misfit") or one.data.dtype == np.int8
+                    name.endswith("misfit") or (one.data.dtype == np.int8 and name != "culled")
                     if one.by_sounding
                     else not self._blocks and one.data.ndim < 2
                 )
@@ -71,9 +74,11 @@ class Summary:
         misfit = misfit[~np.isnan(misfit)]
         resumed = f" ({self.resumed:,} resumed from an earlier run)" if self.resumed else ""
         lines = [
-            f"Inverted {total - self.failed:,} of {total:,} soundings in {self.seconds:.1f} "
+            f"Inverted {total - self.failed - self.culling.soundings:,} of {total:,} soundings in "
+            f"{self.seconds:.1f} "
             f"s{resumed}."
         ]
+        lines += self.culling.lines()
         if len(misfit) and "status" in found:
             median, high = np.percentile(misfit, [50, 90])
             lines.append(

@@ -1,0 +1,115 @@
+"""Gate times as a contractor delivers them: a table, by itself or within a readme."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import InputError
+from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.workbook import is_workbook, read_sheets
+from aem.formats.text import read_text
+from aem.formats.units import parse_unit
+
+_LEAST_GATES, _MOST_GATES = 3, 300
+
+
+def read_windows(path: Path, base_frequency: float) -> Floats:
+    """Rows of start and end in seconds, from starts and ends, or centres with or without widths.
+
+    The columns are told by their values. Times without units take the unit in which the last gate
+    ends within half a period.
+    """
+    lines = text_lines(path)
+    tables = [
+        (windows, above)
+        for rows, above in _tables(lines)
+        if (windows := _windows(rows, above)) is not None
+    ]
+    if not tables:
+        raise InputError(
+            f"{path}: no table of gate times is found in it; give a row for each gate, with its "
+            "start and end, or its centre"
+        )
+    windows, above = max(tables, key=lambda one: len(one[0]))
+    words = re.findall(r"[^\W\d_]+", above)
+    stated = {unit.factor for word in words if (unit := parse_unit(word, "time"))}
+    fitting = [f for f in (1, 1e-3, 1e-6) if 2e-3 < windows[-1, 1] * f * 2 * base_frequency <= 2]
+    factors = [one for one in fitting if one in stated] or (
+        list(stated) if len(stated) == 1 else fitting
+    )
+    if not factors or (stated and factors[0] not in fitting):
+        raise InputError(
+            f"{path}: the last gate ends at {windows[-1, 1]:g}, which does not suit "
+            f"{base_frequency:g} Hz; correct the units in the heading, or the base frequency"
+        )
+    return np.asarray(windows * factors[0])
+
+
+def text_lines(path: Path) -> list[str]:
+    if is_workbook(path):
+        return [line for lines in read_sheets(path).values() for line in [*lines, "."]]
+    return read_text(path, 1 << 22).split("\n")
+
+
+def _numbers(line: str) -> list[float]:
+    """Of a row that holds nothing else, apart from a label such as "Ch1" or a remark at its end."""
+    for separators, decimal in ((r"[\s;]+", "."), (r"[\s;]+", ","), (r"[\s,]+", ".")):
+        if decimal == "," and not re.search(r"\d[\s;]+[-\d]", line):
+            continue
+        words = [word.strip("\"'") for word in re.split(separators, line.strip(" \t\r,;\x1a"))]
+        values = [
+            to_number(word, decimal) if "," not in word or decimal == "," else None
+            for word in words
+        ]
+        values = values[values[0] is None and "," not in words[0] :]
+        known = list(itertools.takewhile(lambda one: one is not None, values))
+        if known and not re.search(r"\d", "".join(words[len(words) - len(values) + len(known) :])):
+            return [one for one in known if one is not None]
+    return []
+
+
+def _tables(lines: list[str]) -> list[tuple[Floats, str]]:
+    """Each run of rows with as many numbers, and the words above it."""
+    lines, found, start = [line for line in lines if line.strip(" \t\r,;")], [], 0
+    for count, run in itertools.groupby(map(_numbers, lines), len):
+        rows = list(run)
+        if count and _LEAST_GATES <= len(rows) <= _MOST_GATES:
+            found.append((np.array(rows), " ".join(lines[max(start - 2, 0) : start])))
+        start += len(rows)
+    return found
+
+
+def _windows(rows: Floats, heading: str) -> Floats | None:
+    steps = np.diff(rows, axis=0)
+    is_count = (steps == 1).all(axis=0) | ((rows % 1 == 0) & (np.ptp(steps, axis=0) == 0)).all(
+        axis=0
+    )
+    times = [one for one in rows.T[(steps > 0).all(axis=0) & ~is_count] if np.isfinite(one).all()]
+    if not times:
+        return None
+    is_centred = len(times) < 3 and re.search(r"(?i)cent|mid", heading)
+    pairs = [
+        np.column_stack([start, end])
+        for start, end in itertools.permutations(times, 2)
+        if (start < end).all() and np.median((start[1:] - end[:-1]) / (end - start)[1:]) > -0.3
+    ]
+    if pairs and not is_centred:
+        return max(pairs, key=lambda one: float(np.sum(np.diff(one))))
+    centres = max(times, key=lambda one: one[-1])
+    for width in rows.T[~is_count]:
+        if (width > 0).all() and 0.3 < np.median(width / np.gradient(centres)) < 1.2:
+            return np.column_stack([centres - width / 2, centres + width / 2])
+    return windows_around(centres) if centres[0] > 0 else None
+
+
+def windows_around(centres: Floats) -> Floats:
+    """Gates that meet halfway between those times, on a logarithmic scale."""
+    if len(centres) < 2 or centres[0] <= 0 or (np.diff(centres) <= 0).any():
+        raise InputError("the gates' centres must be two or more times that are positive and rise")
+    inner = np.sqrt(centres[1:] * centres[:-1])
+    edges = np.r_[centres[0] ** 2 / inner[0], inner, centres[-1] ** 2 / inner[-1]]
+    # Each keeps its stated centre.
+    return np.asarray(centres[:, None] + np.outer(np.diff(edges), [-0.5, 0.5]))

@@ -1,0 +1,1 @@
+"""Drafts a job from a contractor's delivery: `aem init`."""

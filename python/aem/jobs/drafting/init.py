@@ -1,0 +1,226 @@
+"""Writes a commented job that runs as it stands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aem.errors import InputError, located, warn
+from aem.formats.places import Key
+from aem.formats.staging import claimed, guard_outputs, staged
+from aem.formats.tables.table import TableOptions
+from aem.formats.text import PathLike
+from aem.jobs.drafting import bird, geometry, mending, noise
+from aem.jobs.drafting.arrays import Array, arrays_of
+from aem.jobs.drafting.delivery import Delivery
+from aem.jobs.drafting.draft import Choice, Draft, rounded
+from aem.jobs.drafting.matching import UNFITTED, Reading, matched, suited
+from aem.jobs.drafting.positions import monitor_field, positions
+from aem.jobs.drafting.systems import Candidate, candidates
+from aem.jobs.drafting.trials import FITTED, Trials
+from aem.physics.waveform import delays
+
+_HEADING = (
+    "A job drafted by 'aem init'. It runs as it stands. Each GUESS is a choice that the delivery "
+    "does not settle, so compare those with the survey's report."
+)
+_MU0 = 4e-7 * np.pi
+
+
+def init(
+    table: PathLike,
+    systems: Sequence[PathLike] = (),
+    *,
+    output: PathLike = "job.toml",
+    header: PathLike | None = None,
+    null: float | None = None,
+    group: str | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Draft a job from a contractor's delivery, as `aem init` does.
+
+    It finds the fields by their names, units, descriptions and values, settles signs and units by
+    trial fits, and estimates the noise if none is delivered.
+
+    Parameters
+    ----------
+    table : path
+        The survey's table, whose columns have names.
+    systems : list of path, optional
+        `.stm` or `.gex` files; or a waveform and a file of gate times, such as the readme; or the
+        names of ready-made systems. By default, those that lie beside the table.
+    output : path, default "job.toml"
+        The job to write. Each choice has its reason there, and each guess is marked.
+    header : path, optional
+        As for `read_table`.
+    null : float, optional
+        Likewise.
+    group : str, optional
+        Likewise.
+    overwrite : bool, default False
+        Replace the job, if it exists.
+
+    Returns
+    -------
+    str
+        An account of what was chosen, and why.
+
+    Raises
+    ------
+    InputError
+        If no data suit a system, or no field is the height.
+
+    Examples
+    --------
+    >>> import aem
+    >>> folder, systems = aem.datasets.demo_folder(), ["helicopter-low", "helicopter-high"]
+    >>> account = aem.init(folder / "survey.dat", systems, output=folder / "drafted.toml")
+    >>> print(account.splitlines()[0].split()[:3])
+    ['line', '"Line"', 'By']
+    """
+    options = TableOptions(None if header is None else Path(header), null=null, group=group)
+    given = [systems] if isinstance(systems, str | Path) else systems
+    return write_job(Path(table), [Path(one) for one in given], Path(output), options, overwrite)
+
+
+def write_job(
+    table: Path, systems: list[Path], output: Path, options: TableOptions, overwrite: bool
+) -> str:
+    if output.suffix.lower() != ".toml":
+        raise InputError(f"{output}: a job's name ends in .toml; change it")
+    guard_outputs([output], [table, *systems], overwrite)
+    with threadpool_limits(1, "blas"):
+        drafted = draft_job(Delivery.of(table, options), systems)
+    if drafted.misfit > 2 * FITTED or drafted.misfit_before_noise > UNFITTED:
+        warn(
+            f"{output}: no reading of the delivery fits it well: the best has a misfit of "
+            f"{drafted.misfit_before_noise:,.1f} with the usual noise. Compare the system, the "
+            "height and the receiver's position with the survey's report"
+        )
+    with claimed([output], [table, *systems], overwrite), staged() as staging:
+        staging.write_text(output, drafted.draft.toml(output.parent, _HEADING))
+    return drafted.account(output)
+
+
+@dataclass(frozen=True)
+class Drafted:
+    draft: Draft
+    misfit: float  # the median of a trial inversion
+    misfit_before_noise: float  # was raised to suit it
+
+    def account(self, output: Path) -> str:
+        from aem.jobs.reading.toml_job import spell
+
+        lines, guesses = [], 0
+        for label, one in self.draft.account():
+            value = (
+                ""
+                if one.value is None
+                else spell(one.value.name if isinstance(one.value, Path) else one.value)
+            )
+            value = value if len(value) < 50 else f"{value[:24]} ... {value[-14:]}"
+            lines.append(f"{label:<31} {value:<24} {'GUESS: ' * one.is_guess}{one.why}")
+            guesses += one.is_guess
+        marked = {0: "", 1: ", and one guess is marked in it"}.get(
+            guesses, f", and {guesses} guesses are marked in it"
+        )
+        return "\n".join(
+            [
+                *lines,
+                f"A trial inversion has a median misfit of {self.misfit:.2f}.",
+                f"Wrote {output}{marked}. Next, run: aem invert {output}",
+            ]
+        )
+
+
+def draft_job(delivery: Delivery, systems: list[Path]) -> Drafted:
+    arrays, trials = arrays_of(delivery), Trials(delivery)
+    found = candidates(systems, delivery, arrays)
+    if delivery.export and any("channel" in one.keys for one in found):
+        draft = _for_export(delivery, found)
+    else:
+        with located(f"{delivery.path}: "):
+            pairs = suited(found, arrays)
+        draft = _for_table(pairs, arrays, trials)
+    draft = mending.with_solved_height(draft, trials)
+    before = trials.misfit_of(trials.problem(draft))
+    if draft.coils:
+        draft = noise.raised_to_fit(draft, trials)
+    draft |= _earth(draft, trials) | _processing(delivery)
+    return Drafted(draft, trials.misfit(draft), before)
+
+
+def _for_export(delivery: Delivery, found: list[Candidate]) -> Draft:
+    """An Aarhus Workbench export says all but where its `.gex` file is."""
+    gex = next(one.keys["file"] for one in found if "channel" in one.keys)
+    why = "A Workbench export gives its own positions, heights, channels, units and noise."
+    reading = {k: one for k, one in positions(delivery).items() if not one.why or k[-1] == "null"}
+    return Draft(reading) | {
+        ("input", "file"): Choice(delivery.path, why),
+        ("system", 0, "file"): gex,
+    }
+
+
+def _for_table(
+    pairs: list[tuple[Candidate, list[Array]]], arrays: list[Array], trials: Trials
+) -> Draft:
+    delivery, (first, likeliest) = trials.delivery, pairs[0]
+    is_standardised = likeliest[0].is_standardised
+    # Data at a standard geometry and data at the measured one cannot be tried with one geometry.
+    pairs = [
+        (one, [a for a in own if a.is_standardised == is_standardised] or own) for one, own in pairs
+    ]
+    heights = geometry.heights(delivery, is_standardised)
+    placed = Draft(positions(delivery)) | {mending.HEIGHT: heights[0]}
+    placed |= geometry.offsets(delivery, first, is_standardised)
+    behind = placed["geometry", "txrx_dx"] or 0.0
+    behind = delivery.typical(behind.lstrip("-"), "length") if isinstance(behind, str) else behind
+    is_towed = abs(behind) > geometry.TOWED
+    placed |= {} if is_standardised else geometry.angles(delivery, is_towed)
+
+    draft, readings = matched(pairs, placed, trials)
+    draft = mending.with_best_height(draft, heights, trials)
+    if draft[mending.HEIGHT] != placed[mending.HEIGHT]:
+        draft, readings = matched(pairs, draft.without("system"), trials)
+    draft = mending.with_best_timing(draft, trials)
+    coils: list[tuple[int, Reading]] = list(enumerate(readings))
+    if is_towed and len(readings) == 1:
+        x = bird.x_reading(readings[0], arrays, draft, trials)
+        draft = bird.with_bird(draft, readings[0], x, trials)
+        coils += [(0, x)] if x and draft["system", 0, "x", "data"] else []
+    for index, one in coils:
+        key = ("system", index, one.component)
+        draft = noise.with_delivered(draft, key, one.array, one.factor_in_job, arrays)
+    return draft
+
+
+def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
+    problem = trials.problem(draft)
+    found = trials.fit(problem)
+    is_seen = found["depth_top"].data <= np.nan_to_num(found["doi"].data)[:, None]
+    seen = np.log10(found["conductivity"].data[is_seen])
+    # The data hardly tell resistive ground from more resistive ground.
+    typical = float(np.clip(10 ** np.nanmedian(seen), 3e-3, 0.1))
+    earliest = np.nanmin(np.concatenate([[1e-3], *map(delays, problem.data.systems)]))
+    diffused = np.sqrt(2 * earliest / (_MU0 * typical))
+    height = float(np.median(problem.group("geometry")[:, 0]))
+    first = rounded(float(np.clip(max(diffused / 20, height / 40), 1, 4)), 1)
+    return {
+        ("earth", "layers"): Choice(30),
+        ("earth", "depth"): Choice("auto", "The layers will reach below where the data see."),
+        ("earth", "first_thickness"): Choice(
+            first, "In metres; about what the first gate resolves."
+        ),
+        ("earth", "conductivity"): Choice(
+            rounded(typical, 1), "In S/m; typical of the trial models."
+        ),
+    }
+
+
+def _processing(delivery: Delivery) -> dict[Key, Choice]:
+    why = "Set it to true to remove couplings to power lines and fences."
+    if monitor := monitor_field(delivery):
+        why += f' To use the monitor too, add max_monitor = "auto" here, and powerline_monitor = "{monitor}" under [input].'
+    return {("processing", "cull"): Choice(False, why)}

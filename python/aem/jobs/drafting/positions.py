@@ -1,0 +1,131 @@
+"""Finds the fields that say where each sounding is."""
+
+import difflib
+
+import numpy as np
+
+from aem.errors import some_of
+from aem.formats.names import LINE, POSITION
+from aem.formats.places import Key
+from aem.jobs.drafting.delivery import Delivery
+from aem.jobs.drafting.draft import Choice
+from aem.spatial.crs import field_crs, usable_crs
+
+_LINE = (*LINE, r"(flt|fl|s|survey)line(no|number)?|ln|linenum")
+_FIDUCIAL = (r"fid(ucial)?(no|number)?", r"fid\w*", r"(g|gps|utc)time|time(utc|gps|ofday|stamp)?")
+_OF_THE_LOOP = r"(em|tx|loop|frame|bird)\w*"
+_X = (
+    _OF_THE_LOOP + "east(ing)?",
+    *POSITION["x"],
+    r"e|x(tx|em|bird|nad|wgs|utm|gda|mga|proj)\w*",
+    r"(tx|em|bird|map|proj|utm|mga)x",
+)
+_Y = (
+    _OF_THE_LOOP + "north(ing)?",
+    *POSITION["y"],
+    r"n|y(tx|em|bird|nad|wgs|utm|gda|mga|proj)\w*",
+    r"(tx|em|bird|map|proj|utm|mga)y",
+)
+_GROUND = r"(dtm|dem|ground(elev|level)|surfaceelev|elev|topo|srtm)\w*"
+_ELEVATION = (_GROUND + r"lidar\w*", r"(dtm|dem|ground(elev|level))\w*", _GROUND, r"\w*(dtm|dem)")
+_MONITOR = (r"\w*(power(line)?|plm|plni)\w*|\w*(50|60)hz\w*",)
+
+
+def _choice(names: list[str], why: str = "By its name.") -> Choice:
+    others = f" The table also has {some_of(names[1:], most=3)}." * bool(names[1:])
+    return Choice(names[0], why + others)
+
+
+def positions(delivery: Delivery) -> dict[Key, Choice]:
+    """The keys of `[input]`."""
+    found = {"file": Choice(delivery.path), "header": Choice(delivery.options.header)}
+    found |= {
+        key: Choice(getattr(delivery.options, key)) for key in ("group", "decimal", "encoding")
+    }
+    if (null := delivery.options.null) is not None:
+        found["null"] = Choice(null, "It is read as no data.")
+    for key, names in (
+        ("line", delivery.named(_LINE, r"^(flight |survey )?line number")),
+        ("fiducial", [n for n in delivery.named(_FIDUCIAL) if not delivery.singles[n].is_text]),
+    ):
+        found |= {key: _choice(names[:1])} if names else {}
+    if "line" not in found:
+        found["line"] = Choice(
+            None, "No field of line numbers is found, so gaps will part the lines."
+        )
+    found |= _coordinates(delivery)
+    ground = delivery.named(_ELEVATION, r"ground elev|terrain model|elevation model", "gps|tx|std")
+    ground = [one for one in ground if -500 < delivery.typical(one, "length") < 7000]
+    found["elevation"] = (
+        _choice(ground)
+        if ground
+        else Choice(None, "No field of the ground's elevation is found, so sections will be flat.")
+    )
+    return {("input", key): one for key, one in found.items()}
+
+
+def monitor_field(delivery: Delivery) -> str | None:
+    names = delivery.named(_MONITOR, r"power ?line")
+    return min(names, key=lambda one: "z" not in one.lower().replace("hz", ""), default=None)
+
+
+def _coordinates(delivery: Delivery) -> dict[str, Choice]:
+    def is_projected(name: str) -> bool:
+        field = delivery.singles[name]
+        return not field.is_text and not field.units.lower().startswith("deg")
+
+    east = list(filter(is_projected, delivery.named(_X, "easting")))
+    north = list(filter(is_projected, delivery.named(_Y, "northing")))
+    if not (east and north):
+        why = (
+            "No easting and northing are found. Maps and the lateral methods need them, in metres."
+        )
+        return {"x": Choice(None, why, is_guess=True)}
+    north.sort(
+        key=lambda one: (
+            -round(
+                difflib.SequenceMatcher(
+                    None,
+                    *(
+                        name.lower().replace("east", "").replace("north", "")[1:]
+                        for name in (east[0], one)
+                    ),
+                ).ratio(),
+                1,
+            )
+        )
+    )
+    found = {"x": _choice(east), "y": _choice(north)}
+    x = delivery.singles[east[0]]
+    stated = delivery.source.schema.crs or field_crs({**x.attributes, "comment": x.description})
+    if known := usable_crs(stated):
+        return found | {
+            "crs": Choice(None, f"The header gives the coordinate system, {known.name}.")
+        }
+    return found | {"crs": _crs_from_degrees(delivery, east[0], north[0])}
+
+
+def _crs_from_degrees(delivery: Delivery, east: str, north: str) -> Choice:
+    """The UTM zone in which the table's longitude and latitude give its x and y."""
+    import pyproj
+
+    names = [
+        delivery.named([r"\w*lon(g|gitude?)?(wgs84|gda\d+)?"]),
+        delivery.named([r"\w*lat(itude)?(wgs84|gda\d+)?"]),
+    ]
+    if all(names):
+        chosen = (names[0][0], names[1][0], east, north)
+        rows = np.hstack([delivery.values(delivery.singles[one]) for one in chosen])
+        for longitude, latitude, x, y in rows[np.isfinite(rows).all(axis=1)][:1]:
+            for zone in (int((longitude + 180) // 6 + step) % 60 + 1 for step in (0, -1, 1)):
+                code = f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
+                change = pyproj.Transformer.from_crs("EPSG:4326", code, always_xy=True)
+                if np.hypot(*np.subtract(change.transform(longitude, latitude), (x, y))) < 60:
+                    why = (
+                        f"The longitude and latitude give x and y in UTM zone {zone}. The datum is "
+                        "taken as WGS 84; see the survey's report."
+                    )
+                    return Choice(code, why, is_guess=True)
+    return Choice(
+        None, 'The coordinate system is not stated. For maps, add it, as in crs = "EPSG:28354".'
+    )

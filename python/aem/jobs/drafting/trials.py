@@ -1,0 +1,68 @@
+"""Inverts a few of a delivery's soundings as a draft says, to see how well it fits."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aem._arrays import Floats
+from aem.errors import AemWarning, InputError
+from aem.formats.places import Places
+from aem.formats.tables.table import take_rows
+from aem.inversion.minimise import SoundingSolver
+from aem.inversion.options import Regularisation, Solver
+from aem.inversion.problem import Problem, usable
+from aem.jobs.drafting.delivery import Delivery
+from aem.jobs.drafting.draft import Draft
+from aem.jobs.reading.binding import Binder
+from aem.jobs.reading.spec import InversionJob
+from aem.jobs.reading.validation import validate
+from aem.jobs.reading.workbench_job import completed
+from aem.survey.result import Variables
+
+FITTED = 1.5  # a median misfit
+_TRIED = 36  # soundings
+_EARTH = {"layers": 24, "depth": 600.0, "first_thickness": 2.0}
+_SOLVER = Solver(min_improvement=2, max_iterations=60)
+
+
+@dataclass(frozen=True)
+class Trials:
+    delivery: Delivery
+
+    def problem(self, draft: Draft) -> Problem:
+        """Of soundings from all over the survey. Raises InputError if none can be inverted."""
+        delivery, places = self.delivery, Places(self.delivery.path, {})
+        document = draft.without("processing").document()
+        document["earth"] = _EARTH | {"conductivity": draft["earth", "conductivity"] or 0.01}
+        rows = np.unique(np.linspace(0, len(delivery.sample) - 1, 4 * _TRIED).astype(np.int64))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AemWarning)  # the finished job is checked
+            job = validate(document, places)
+            assert isinstance(job, InversionJob)
+            if delivery.export:
+                job, places = completed(job, delivery.export, places)
+            reader = Binder(job, places, delivery.source.schema, delivery.export, None).reader()
+            block = reader.read(take_rows(delivery.sample, rows))
+        sound = usable(block.reasons)
+        return block.problem.take(sound[:: -(-len(sound) // _TRIED)])
+
+    def fit(self, problem: Problem, target: float = 1.0) -> Variables:
+        solver = SoundingSolver(Regularisation(), replace(_SOLVER, target_misfit=target))
+        return solver.solve(problem, np.full(len(problem), "", dtype=object))
+
+    def misfit_of(self, problem: Problem) -> float:
+        """The median. No fit counts as better than the noise."""
+        misfits: Floats = np.nan_to_num(self.fit(problem)["misfit"].data, nan=np.inf)
+        return max(float(np.median(misfits)), 1.0)
+
+    def misfit(self, draft: Draft) -> float:
+        """Infinite for a draft that cannot be run."""
+        try:
+            return self.misfit_of(self.problem(draft))
+        except InputError:
+            return np.inf
+
+
+def fits_like(misfit: float, best: float) -> bool:
+    return misfit <= max(FITTED, 1.3 * best)

@@ -1,0 +1,1 @@
+"""Culling and stacking: a survey goes in, and a survey comes out."""

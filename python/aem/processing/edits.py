@@ -1,0 +1,91 @@
+"""Finds the data that a person has switched off or on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aem._arrays import Flags, Floats, Integers
+from aem.errors import InputError, some_of, warn
+from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.edits import Edit
+from aem.inversion.data_layout import Coil
+
+_CLOSE = 1e-6  # fiducials that differ by less are the same
+
+
+@dataclass(frozen=True)
+class Whereabouts:
+    """Of every sounding in a survey."""
+
+    line: Floats
+    fiducial: Floats  # the record's number, from 1, if the survey has no fiducials
+    x: Floats
+    y: Floats
+    line_names: Mapping[float, str]
+
+
+def fiducials(fiducial: Floats, record: Integers) -> Floats:
+    """By which edits name the soundings."""
+    return np.where(np.isnan(fiducial), record + 1, fiducial)
+
+
+@dataclass(frozen=True)
+class Edits:
+    """A later edit overrules an earlier one."""
+
+    edits: Sequence[tuple[Edit, float | None]]  # each with its line's number
+
+    @classmethod
+    def of(cls, edits: Sequence[Edit], places: Whereabouts, windows: Mapping[Coil, int]) -> "Edits":
+        """Raises InputError for a system or gate that is not there, and warns of idle rows."""
+        numbers = {name.lower(): number for number, name in places.line_names.items()}
+        by_line: dict[float | None, Floats] = {}
+        found, idle = [], []
+        for one in edits:
+            most = max((count for coil, count in windows.items() if _takes(one, coil)), default=0)
+            if one.gates[0] > most or not most:
+                listed = (f"{c.system + 1} {c.component.upper()} ({n})" for c, n in windows.items())
+                raise InputError(
+                    f"{one.place}there is no such system, component or gate; the systems and their "
+                    f"gates are {', '.join(sorted(listed))}"
+                )
+            line = None
+            if one.line:
+                line = numbers.get(one.line.lower(), to_number(one.line.replace(",", ".")))
+                line = np.nan if line is None else line
+            if line not in by_line:
+                by_line[line] = (
+                    places.fiducial[places.line == line] if one.line else places.fiducial
+                )
+            if _within(by_line[line], one.fiducials).any():
+                found.append((one, line))
+            else:
+                idle.append(one.place.removesuffix(": "))
+        if idle:
+            warn(
+                f"{some_of(idle, '; ')}: no sounding that is processed has this line and fiducial, "
+                "so the edit has no effect"
+            )
+        return cls(found)
+
+    def switches(
+        self, line: Floats, fiducial: Floats, columns: Mapping[Coil, slice]
+    ) -> tuple[Flags, Flags]:
+        """What is switched off, and what on: (sounding, datum)."""
+        state = np.zeros((len(line), max(one.stop for one in columns.values())), dtype=np.int8)
+        lines = {None, *line.tolist()}
+        for edit, number in (one for one in self.edits if one[1] in lines):
+            rows = _within(fiducial, edit.fiducials) & (number is None or line == number)
+            for where in (where for coil, where in columns.items() if _takes(edit, coil)):
+                gates = _within(1.0 + np.arange(where.stop - where.start), edit.gates)
+                state[:, where][np.ix_(rows, gates)] = 1 if edit.is_on else -1
+        return state < 0, state > 0
+
+
+def _takes(edit: Edit, coil: Coil) -> bool:
+    return edit.system in (None, coil.system + 1) and edit.component in ("", coil.component)
+
+
+def _within(values: Floats, span: tuple[float, float]) -> Flags:
+    return (values >= span[0] - _CLOSE) & (values <= span[1] + _CLOSE)
