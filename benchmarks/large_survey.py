@@ -81,14 +81,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--soundings", type=int, nargs="+", default=[40_000, 400_000])
     parser.add_argument("--method", default="sbs")
+    parser.add_argument("--process", action="store_true", help="cull and stack it, and no more")
     arguments = parser.parse_args()
     heading("soundings", "minutes", "ms a sounding", "peak MB", "median misfit", "90th centile")
     for size in arguments.soundings:
         with tempfile.TemporaryDirectory() as temporary:
             job = make_survey(Path(temporary), size)
-            used = measure([*AEM, "invert", job, "--threads", 2, "--method", arguments.method])
-            with aem.open_result(Path(temporary) / "output/inversion.output.nc") as result:
-                fit = np.percentile(result.misfit, [50, 90])
+            if arguments.process:
+                job.write_text(f"{JOB}[processing]\ncull = true\nstack = [30, 250]\n")
+                used, fit = measure([*AEM, "process", job, "--threads", 2]), [np.nan, np.nan]
+            else:
+                used = measure([*AEM, "invert", job, "--threads", 2, "--method", arguments.method])
+                with aem.open_result(Path(temporary) / "output/inversion.output.nc") as result:
+                    fit = np.percentile(result.misfit, [50, 90])
         row(
             f"{size:,}",
             f"{used.wall / 60:.1f}",

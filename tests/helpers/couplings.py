@@ -1,10 +1,20 @@
 """Couplings to power lines and fences, to add to clean lines. Their shapes and sizes are drawn."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
 import aem
+from aem.jobs.reading.load import load_job
+from aem.jobs.reading.open_job import open_job
+
+_TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem/galeisbstdem-xzcomponents-solve-offsets"
+REAL_LINES = {
+    "menindee": "menindee-skytem/invert.con",
+    "upper darling": "udf-skytem-mcmc/invert.con",
+    "tempest": f"{_TEMPEST}-and-rxpitch.con",
+}
 
 # Across the line, against the distance over the half width at half height.
 PROFILES = {
@@ -12,6 +22,14 @@ PROFILES = {
     "loop": lambda x: (1 + 0.26 * x**2) ** -3,
     "wire": lambda x: 4 * (2.41 * x) ** 2 / (1 + (2.41 * x) ** 2) ** 2 * 0.5 ** ((x / 2.5) ** 2),
 }
+
+
+def real_line(shared, name):
+    job = shared / "data" / REAL_LINES.get(name, "caber-vtem/job.toml")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", aem.AemWarning)
+        (block,) = open_job(*load_job(job)).read_blocks()
+    return block.survey
 
 
 def _delays(system):
@@ -33,13 +51,14 @@ def _decay(kind, random, times, typical):
     return lambda t: size * np.exp(-t / lasting) * np.cos(2 * np.pi * frequency * t + phase)
 
 
-def with_couplings(survey, seed, kinds=("galvanic", "ringing"), every=1800.0):
-    """The survey with a coupling about every so many metres, and each coil's addition over its
+def with_couplings(survey, seed, kinds=("galvanic", "ringing")):
+    """The survey with a coupling every 1.5 to 2.5 km, and each coil's addition over its
     noise.
     """
     random = np.random.default_rng(seed)
     along = np.r_[0, np.cumsum(np.hypot(np.diff(survey.x), np.diff(survey.y)))]
     height = np.median(survey.geometry.tx_height)
+    every = 1000 + 12 * height
     added = [
         {c: np.zeros(v.shape) for c, v in one.secondary.items()} for one in survey.observations
     ]

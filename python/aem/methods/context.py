@@ -89,7 +89,7 @@ class Workers:
         sizes: Sequence[int],
         stage: str,
     ) -> None:
-        """Leave every outcome in the store. `tasks` numbers them, but for those that it is given."""
+        """Leave every outcome in the store. `tasks` is given the numbers of those to skip."""
         for _ in self._share(work, tasks, sizes, stage, is_released=False):
             pass
 

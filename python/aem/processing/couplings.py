@@ -33,8 +33,8 @@ _LEAST_SOUNDINGS = 12
 _SUSPECT = 4.5
 _CERTAIN = (6.0, 10.0, np.inf)  # for each window
 _UNFITTED, _WORSE = 1.6, 1.8  # the RMS residual at a bump; and its ratio to that beside the bump
-_DOUBT = 0.4  # the weight of the other components beside Z
-_REAL = 2.0  # times what the ground mimics of a coupling at a gate
+_DOUBT = 0.4  # the weight of a dip beside a rise, and of the other components beside Z
+_REAL = 1.5  # times what the ground mimics of a coupling at a gate
 _FAINT = 0.025  # of a coupling's peak; its tails cannot be followed below this
 _SPOILT = 2.4  # standard deviations
 
@@ -102,11 +102,12 @@ def _confirmed(stretch: Stretch, bumps: list[_Bumps], rings: Flags) -> list[tupl
     witness = max(coil.component for coil in coils)
     columns = np.r_[tuple(where for coil, where in coils.items() if coil.component == witness)]
     trust = np.where(np.isin(np.arange(stretch.is_known.shape[1]), columns), 1, _DOUBT)
-    score = np.max([_second_largest(np.abs(trust * one.prominence)) for one in bumps], axis=0)
     rises = [_second_largest(trust * one.prominence) for one in bumps]
+    dips = [_second_largest(-_DOUBT * trust * one.prominence) for one in bumps]
+    score = np.max([*rises, *dips], axis=0)
     is_certain = (np.transpose(rises) > _CERTAIN).any(axis=1)
 
-    is_suspect = score > _SUSPECT
+    is_suspect = (score > _SUSPECT) | rings
     gap = odd(footprint, 3)  # straight over a wire, the coupling passes through zero
     joined = ndimage.minimum_filter1d(ndimage.maximum_filter1d(is_suspect, gap), gap)
     zones = runs(joined | is_suspect)

@@ -84,6 +84,8 @@ class Processing(Options):
             ends = getattr(self, low), getattr(self, high)
             if None not in ends and ends[0] >= ends[1]:
                 raise OptionError(low, f"{low} must be below {high}")
+        if isinstance(self.max_monitor, str) and self.max_monitor != "auto":
+            raise OptionError("max_monitor", 'max_monitor needs a number, or "auto"')
         given = changed(self).keys()
         for name, needs in (
             ("distance", ("infrastructure",)),

@@ -98,7 +98,9 @@ class Processor:
         for cause, where, fails in failed_gates(verdicts.remaining(), options):
             verdicts.add(cause, fails, where)
         for where in columns.values():
-            left = np.isfinite(verdicts.remaining().observed[:, where]).sum(axis=1, keepdims=True)
+            left = np.sum((verdicts.codes == 0)[:, where] & ~np.isnan(data[:, where]), axis=1)[
+                :, None
+            ]
             verdicts.add(Culled.TOO_FEW_GATES, left < options.min_gates, where)
         kept = np.ix_(piece.kept - first, np.r_[tuple(columns[one] for one in sorted(columns))])
         parts = {"data": np.where(verdicts.codes, np.nan, data), "noise": noise}

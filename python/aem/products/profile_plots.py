@@ -33,7 +33,12 @@ def _series(result: xarray.Dataset, dim: str) -> Iterator[Series]:
         yield Series(f"System {system}, {component.upper()}", np.array([i for i, _ in run]))
 
 
-def _stacked(count: int, height: float) -> tuple[Figure, list[Axes]]:
+def measured_series(result: xarray.Dataset) -> list[Series]:
+    """Of the secondary fields, as they were measured."""
+    return list(_series(result, "channel" if "observed_secondary" in result else "datum"))
+
+
+def stacked_panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
     """Panels that line up with a section's."""
     inches = count * height + 0.75
     figure = Figure(figsize=(_WIDTH, inches))
@@ -56,8 +61,11 @@ def profiles(result: xarray.Dataset, section: Section) -> Figure:
         result[f"{name}{part}"][section.rows].to_numpy()
         for name in ("observed", "noise", "predicted")
     )
-    every, times = list(_series(result, dim)), 1e3 * result[f"{dim}_time"].to_numpy()
-    figure, panels = _stacked(len(every), 2.4)
+    culled = np.full(observed.shape, np.nan)
+    if "culled" in result:
+        culled = result.delivered[section.rows].where(result.culled[section.rows] > 0).to_numpy()
+    every, times = measured_series(result), 1e3 * result[f"{dim}_time"].to_numpy()
+    figure, panels = stacked_panels(len(every), 2.4)
     for axes, (name, columns) in zip(panels, every, strict=True):
         shown = columns[
             np.unique(np.linspace(0, len(columns) - 1, _MOST_WINDOWS).round().astype(int))
@@ -79,6 +87,11 @@ def profiles(result: xarray.Dataset, section: Section) -> Figure:
                 lw=0.8,
                 label=f"{times[column]:.3g}",
             )
+        limits = axes.dataLim.frozen()
+        axes.plot(
+            section.distance / 1e3, sign * culled[:, shown], ".", ms=2.5, color="0.7", zorder=1
+        )
+        axes.dataLim.set(limits)
         known = noise[:, shown][noise[:, shown] > 0]
         axes.set_yscale(
             "symlog",
@@ -94,7 +107,8 @@ def profiles(result: xarray.Dataset, section: Section) -> Figure:
             fontsize="x-small",
             labelspacing=0.2,
         )
-        style.title(axes, f"{name}: observed (dots) and predicted (lines)")
+        grey = ", with what was culled in grey" * bool(np.isfinite(culled).any())
+        style.title(axes, f"{name}: observed (dots) and predicted (lines){grey}")
     panels[-1].set_xlim(section.ends)
     return figure
 
@@ -106,7 +120,7 @@ def solved_geometry(result: xarray.Dataset) -> list[str]:
 def geometry_profiles(result: xarray.Dataset, section: Section) -> Figure:
     """Each element that was solved for, beside its value as given."""
     names = solved_geometry(result)
-    figure, panels = _stacked(len(names), 1.2)
+    figure, panels = stacked_panels(len(names), 1.2)
     for axes, name in zip(panels, names, strict=True):
         for kind, colour, label in (("input", "0.6", "As given"), ("inverted", "C0", "Solved")):
             values = result[f"{kind}_{name}"][section.rows].to_numpy()

@@ -8,12 +8,14 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from aem._arrays import Floats
+from aem._arrays import Flags, Floats
 from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
+from aem.processing.tally import CullingTally
 from aem.products import log_comparison, maps, style
+from aem.products.culling_plots import culled_gates
 from aem.products.data_plots import plot_fit
 from aem.products.layered import LayeredModels
 from aem.products.map_plots import misfit_map, slice_name, survey_map
@@ -26,15 +28,17 @@ from aem.products.profile_plots import (
     solved_geometry,
 )
 from aem.products.sections import Section, section_figure, with_positions
+from aem.survey.culling import CULLED
+from aem.survey.dataset import from_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import Status
+from aem.survey.result import Status, block_slices
 from aem.survey.volumes import is_volume, under_soundings
 
 _ONE_LINE = "There are no maps, as the survey is a single line."
 _POOR = 2.0  # Φd
 _SPREAD_SECTIONS, _WORST_SECTIONS = 9, 3
 _MOST_PANELS = 24  # of all the sections together
-_MOST_FAILURES = 200
+_MOST_FAILURES, _CULLED_LINES = 200, 2
 _MOST_CELLS = 500  # along a slice's longer side
 
 
@@ -98,6 +102,8 @@ def write_report(
     medians = _fit(page, models, layered)
     if "conductivity_percentiles" in models:
         _posterior(page, models)
+    if "culled" in models:
+        _processing(page, models, layered)
     _failures(page, models, layered)
     if logs:
         page.heading("Boreholes")
@@ -186,6 +192,7 @@ def _fit(page: Page, models: xarray.Dataset, layered: LayeredModels) -> dict[flo
     if "status" in models:
         status, reasons = models.status.to_numpy(), models.reason.to_numpy()
         words = np.where(status == Status.BAD_INPUT, "bad input", reasons)
+        words[_is_culled(models)] = "culled"
         page.table(
             ["The survey's ending" if "overall_misfit" in models else "Ending", "Soundings"],
             [(one, f"{count:,}") for one, count in Counter(words[np.argsort(status)]).items()],
@@ -258,15 +265,45 @@ def _posterior(page: Page, models: xarray.Dataset) -> None:
         page.figure(plot_posterior(models, int(row)), "A sounding's posterior", half=True)
 
 
+def _processing(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
+    page.heading("Processing")
+    tally = CullingTally()
+    for rows in block_slices(models.sizes["sounding"], 20_000):
+        tally.add(from_dataset(models[["culled", "delivered"]].isel(sounding=rows)))
+    page.text(tally.headline)
+    if not tally.rows():
+        return
+    page.table(
+        ["Why", "Gates", "Share"], [(why, f"{n:,}", f"{s:.1%}") for n, s, why in tally.rows()]
+    )
+    placed, share = (
+        with_positions(layered),
+        (models.culled > 0).mean(models.culled.dims[1]).to_numpy(),
+    )
+    lines = sorted(placed.lines.rows.items(), key=lambda one: -share[one[1]].mean())
+    page.text("The lines that lost the most:" if len(lines) > _CULLED_LINES else "Line by line:")
+    for line, own in (one for one in lines[:_CULLED_LINES] if share[one[1]].any()):
+        section, name = Section.of(placed, own), layered.line_name(line)
+        page.text(f"Line {name} lost {share[own].mean():.1%} of its gates.")
+        page.figure(culled_gates(models, section), f"What was culled from line {name}")
+        page.figure(profiles(models, section), f"The data of line {name}")
+
+
+def _is_culled(models: xarray.Dataset) -> Flags:
+    if "culled" not in models:
+        return np.zeros(models.sizes["sounding"], dtype=bool)
+    return np.char.startswith(models.reason.to_numpy().astype(str), CULLED)
+
+
 def _worst_first(medians: dict[float, float]) -> list[float]:
     return sorted(medians, key=lambda line: -np.nan_to_num(medians[line], nan=np.inf))
 
 
 def _failures(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
     page.heading("Failed soundings")
-    rows = np.flatnonzero(np.isnan(layered.conductivity).any(axis=1))
+    rows = np.flatnonzero(np.isnan(layered.conductivity).any(axis=1) & ~_is_culled(models))
     if not len(rows):
-        page.text("None: every sounding has a model.")
+        page.text(f"None: every sounding{' that was kept' * ('culled' in models)} has a model.")
         return
     shown, lines = rows[:_MOST_FAILURES], layered.lines
     page.text(

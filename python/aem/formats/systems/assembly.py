@@ -13,6 +13,8 @@ from aem.formats.systems.waveform_table import read_waveform, waveform_frequency
 from aem.physics.system import System
 from aem.physics.waveform import end_of_ramp
 
+_TOLERANCE, _FEW = 3e-5, 100  # of the current; and rows
+
 
 def assembled_system(
     waveform: Path | ArrayLike,
@@ -25,7 +27,7 @@ def assembled_system(
     is_current = not others.get("waveform_is_derivative")
     if isinstance(waveform, Path):
         base_frequency = base_frequency or waveform_frequency(waveform)
-        rows = read_waveform(waveform, base_frequency, is_current)
+        rows = _simplified(read_waveform(waveform, base_frequency, is_current))
     elif base_frequency is None:
         raise InputError("a waveform that is written out needs its base_frequency; add it")
     else:
@@ -46,6 +48,26 @@ def assembled_system(
         time_zero = found_time_zero(rows, gates) if is_current else 0.0
     # The waveform moves, so that the gates keep the times by which people know them.
     return System(base_frequency, rows - [time_zero, 0], gates, **others)
+
+
+def _simplified(rows: Floats) -> Floats:
+    """Without the samples that lie on a straight line, as each costs time (Douglas and Peucker).
+
+    The end of the turn-off matters most, so the tolerance falls with the current.
+    """
+    time, level = rows.T
+    tolerance = _TOLERANCE * (np.abs(level) + 0.01 * np.abs(level).max())
+    is_kept = np.isin(np.arange(len(rows)), [0, len(rows) - 1]) | (len(rows) < _FEW)
+    spans = [(0, len(rows) - 1)] if (np.diff(time) > 0).all() else []
+    while spans:
+        first, last = spans.pop()
+        inner = slice(first, last + 1)
+        chord = np.interp(time[inner], time[[first, last]], level[[first, last]])
+        error = np.abs(level[inner] - chord) / np.maximum(tolerance[inner], 1e-300)
+        if error.max() > 1:
+            is_kept[worst := first + int(error.argmax())] = True
+            spans += [(first, worst), (worst, last)]
+    return rows[is_kept] if (np.diff(time) > 0).all() else rows
 
 
 def found_time_zero(waveform: Floats, windows: Floats) -> float:

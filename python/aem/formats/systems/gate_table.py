@@ -72,10 +72,14 @@ def _numbers(line: str) -> list[float]:
 
 
 def _tables(lines: list[str]) -> list[tuple[Floats, str]]:
-    """Each run of rows with as many numbers, and the words above it."""
+    """Each run of rows with as many numbers and the same label, and the words above it."""
     lines, found, start = [line for line in lines if line.strip(" \t\r,;")], [], 0
-    for count, run in itertools.groupby(map(_numbers, lines), len):
-        rows = list(run)
+
+    def form(line: str) -> tuple[int, str]:
+        return len(_numbers(line)), re.split(r"[\d.]", line, maxsplit=1)[0].strip(" \t-+\"'")
+
+    for (count, _), run in itertools.groupby(lines, form):
+        rows = list(map(_numbers, run))
         if count and _LEAST_GATES <= len(rows) <= _MOST_GATES:
             found.append((np.array(rows), " ".join(lines[max(start - 2, 0) : start])))
         start += len(rows)

@@ -13,7 +13,10 @@ _ERRORS = r"std|sdev|dev|err|unc|sigma|variance|(?<!plus.)(?<!with.)(?<!plus)noi
 _NOT_DATA = (
     r"in.?use|flag|mask|culled|conductiv|resistiv|^(rho|cond|res)|thick|^thk|depth|^dep|vlf|tau"
 )
-_NO_AXIS = r"hz|xyz|index|ma?x\b|aux|flux|decay|array|secondary|primary|delay|quality|[tr]x(?=[\W_]|$)|ized?|noisy"
+_NO_AXIS = (
+    r"hz|xyz|index|ma?x\b|aux|flux|decay|array|secondary|primary|delay|quality|noisy|ized?"
+    r"|[tr]x(?=[\W_]|$)"
+)
 _RAW = (r"(?<!non)(?<!non.)hprg|on.?time", r"raw", r"comp(?!onent)", r"filt")  # the worst first
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 
@@ -66,6 +69,8 @@ class Array:
     @property
     def rawness(self) -> int:
         """0 for final data. Data that are corrected to a standard geometry suit no inversion."""
+        if re.search(r"(plus|with).?noise|noisy", self.name.lower()):
+            return -1  # of a synthetic survey, these stand for the measured data
         return max(
             (len(_RAW) - i for i, one in enumerate(_RAW) if re.search(one, self.name.lower())),
             default=0,

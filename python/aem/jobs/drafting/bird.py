@@ -1,4 +1,4 @@
-"""For a receiver that is towed in a bird: its X data, its primary field, and where it really was."""
+"""For a receiver that is towed in a bird: its X data, its primary field, and its true position."""
 
 from dataclasses import replace
 
@@ -59,7 +59,10 @@ def with_bird(draft: Draft, z: Reading, x: Reading | None, trials: Trials) -> Dr
         else best
     )
     if x and misfits[best] > max(2 * FITTED, 3 * (alone := trials.misfit(draft))):
-        why = f"{x.array.name} is left out: with it the misfit is {misfits[best]:.1f}, and without it {alone:.1f}."
+        why = (
+            f"{x.array.name} is left out: with it the misfit is {misfits[best]:.1f}, and "
+            f"without it {alone:.1f}."
+        )
         return draft | {("system", 0, "x"): Choice(None, why, is_guess=True)}
     remark = (
         f"Solved for, which takes the trial misfit from {misfits[0]:.1f} to {misfits[best]:.1f}."
@@ -125,7 +128,10 @@ def _with_total_field(draft: Draft, readings: list[Reading | None], trials: Tria
     removed = {key: offset_fields(delivery, key, _ESTIMATED) for key in ("txrx_dx", "txrx_dz")}
     if not all(removed.values()):
         return draft
-    why = "The primary field is not delivered. It is taken to have been removed for a level system at the estimated offsets."
+    why = (
+        "The primary field is not delivered. It is taken to have been removed for a level "
+        "system at the estimated offsets."
+    )
     draft |= {("system", 0, "total_field"): changes["system", 0, "total_field"]}
     draft |= {("system", 0, "reconstruct_primary"): Choice(True, why, is_guess=True)}
     for key in (key for key in draft.choices if key[0] == "geometry" and key[1] != "tx_height"):

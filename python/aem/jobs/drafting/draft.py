@@ -107,4 +107,6 @@ def rounded(value: float, digits: int = 2) -> float:
 
 def expression(name: str, factor: float) -> str:
     """A field times a factor, as a job spells it."""
-    return "-" * (factor < 0) + name + (f" * {abs(factor):.6g}" if abs(factor) != 1 else "")
+    return (
+        ("-" if factor < 0 else "") + name + (f" * {abs(factor):.9g}" if abs(factor) != 1 else "")
+    )

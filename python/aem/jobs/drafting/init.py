@@ -16,10 +16,11 @@ from aem.jobs.drafting import bird, geometry, mending, noise
 from aem.jobs.drafting.arrays import Array, arrays_of
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, Draft, rounded
-from aem.jobs.drafting.matching import UNFITTED, Reading, matched, suited
+from aem.jobs.drafting.matching import Reading, matched, plain_readings, suited, with_readings
 from aem.jobs.drafting.positions import monitor_field, positions
 from aem.jobs.drafting.systems import Candidate, candidates
 from aem.jobs.drafting.trials import FITTED, Trials
+from aem.jobs.reading.toml_job import spell
 from aem.physics.waveform import delays
 
 _HEADING = (
@@ -93,10 +94,11 @@ def write_job(
     guard_outputs([output], [table, *systems], overwrite)
     with threadpool_limits(1, "blas"):
         drafted = draft_job(Delivery.of(table, options), systems)
-    if drafted.misfit > 2 * FITTED or drafted.misfit_before_noise > UNFITTED:
+    if drafted.misfit > 2 or drafted.most_noise >= noise.MOST_PERCENT:
         warn(
             f"{output}: no reading of the delivery fits it well: the best has a misfit of "
-            f"{drafted.misfit_before_noise:,.1f} with the usual noise. Compare the system, the "
+            f"{drafted.misfit:,.1f}, with {drafted.most_noise:g}% of noise. Compare the system, "
+            f"the "
             "height and the receiver's position with the survey's report"
         )
     with claimed([output], [table, *systems], overwrite), staged() as staging:
@@ -108,11 +110,14 @@ def write_job(
 class Drafted:
     draft: Draft
     misfit: float  # the median of a trial inversion
-    misfit_before_noise: float  # was raised to suit it
+
+    @property
+    def most_noise(self) -> float:
+        """The greatest percentage."""
+        given = (self.draft[(*key, "multiplicative_noise")] for key in self.draft.coils)
+        return max((one for one in given if isinstance(one, float)), default=noise.USUAL_PERCENT)
 
     def account(self, output: Path) -> str:
-        from aem.jobs.reading.toml_job import spell
-
         lines, guesses = [], 0
         for label, one in self.draft.account():
             value = (
@@ -145,11 +150,10 @@ def draft_job(delivery: Delivery, systems: list[Path]) -> Drafted:
             pairs = suited(found, arrays)
         draft = _for_table(pairs, arrays, trials)
     draft = mending.with_solved_height(draft, trials)
-    before = trials.misfit_of(trials.problem(draft))
     if draft.coils:
         draft = noise.raised_to_fit(draft, trials)
     draft |= _earth(draft, trials) | _processing(delivery)
-    return Drafted(draft, trials.misfit(draft), before)
+    return Drafted(draft, trials.misfit_of(trials.problem(draft)))
 
 
 def _for_export(delivery: Delivery, found: list[Candidate]) -> Draft:
@@ -180,8 +184,16 @@ def _for_table(
     is_towed = abs(behind) > geometry.TOWED
     placed |= {} if is_standardised else geometry.angles(delivery, is_towed)
 
+    if heights[0].is_guess:
+        # Wrong units can make up for a wrong height, so the height is settled first if it can be.
+        plain = [plain_readings(one, own[0], placed, trials)[0] for one, own in pairs]
+        tried = mending.with_best_height(with_readings(placed, plain), heights, trials)
+        if trials.misfit(tried) < 2 * FITTED:
+            heights = [tried.choices[mending.HEIGHT]]
+            placed |= {mending.HEIGHT: heights[0]}
     draft, readings = matched(pairs, placed, trials)
-    draft = mending.with_best_height(draft, heights, trials)
+    if heights[0].value in delivery.singles:
+        draft = mending.with_best_height(draft, heights, trials)
     if draft[mending.HEIGHT] != placed[mending.HEIGHT]:
         draft, readings = matched(pairs, draft.without("system"), trials)
     draft = mending.with_best_timing(draft, trials)
@@ -201,8 +213,9 @@ def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
     found = trials.fit(problem)
     is_seen = found["depth_top"].data <= np.nan_to_num(found["doi"].data)[:, None]
     seen = np.log10(found["conductivity"].data[is_seen])
-    # The data hardly tell resistive ground from more resistive ground.
-    typical = float(np.clip(10 ** np.nanmedian(seen), 3e-3, 0.1))
+    typical = float(np.clip(10 ** np.nanmedian(seen), 1e-3, 1))
+    # The layers that the data see best are the conductive ones, so the rest are more resistive.
+    reference = rounded(float(np.clip(typical / 3, 0.005, 0.03)), 1)
     earliest = np.nanmin(np.concatenate([[1e-3], *map(delays, problem.data.systems)]))
     diffused = np.sqrt(2 * earliest / (_MU0 * typical))
     height = float(np.median(problem.group("geometry")[:, 0]))
@@ -214,7 +227,7 @@ def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
             first, "In metres; about what the first gate resolves."
         ),
         ("earth", "conductivity"): Choice(
-            rounded(typical, 1), "In S/m; typical of the trial models."
+            reference, f"In S/m. The trial models are typically {typical:.1g} S/m."
         ),
     }
 
@@ -222,5 +235,8 @@ def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
 def _processing(delivery: Delivery) -> dict[Key, Choice]:
     why = "Set it to true to remove couplings to power lines and fences."
     if monitor := monitor_field(delivery):
-        why += f' To use the monitor too, add max_monitor = "auto" here, and powerline_monitor = "{monitor}" under [input].'
+        why += (
+            ' To use the monitor too, add max_monitor = "auto" here, and '
+            f'powerline_monitor = "{monitor}" under [input].'
+        )
     return {("processing", "cull"): Choice(False, why)}

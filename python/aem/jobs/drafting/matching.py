@@ -1,7 +1,7 @@
 """Finds each system's array of Z data, with its sign and units, by trial fits."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,7 +59,8 @@ class Reading:
         return float(np.sign(self.factor)) if self.candidate.is_assembled else self.factor
 
     def _why(self) -> str:
-        why = f"Its bands suit the {len(self.candidate.system.times)} windows, and trial fits give its sign"
+        count = len(self.candidate.system.times)
+        why = f"Its bands suit the {count} windows, and trial fits give its sign"
         if self.candidate.is_assembled or abs(self.factor) == 1:
             why += "."
         else:
@@ -101,7 +102,7 @@ def _suitable(candidate: Candidate, arrays: list[Array]) -> list[Array]:
 
 
 def suited(candidates: list[Candidate], arrays: list[Array]) -> list[tuple[Candidate, list[Array]]]:
-    """Each system with the arrays that it could have measured. Raises InputError if one has none."""
+    """Each system with the arrays that it could have measured. It is an error to have none."""
     pairs = [(one, _suitable(one, arrays)) for one in candidates]
     lacking = [one for one, found in pairs if not found]
     if wanted := [one for one in lacking if one.is_wanted or len(lacking) == len(pairs)]:
@@ -128,35 +129,55 @@ def size_ratio(reading: Reading, draft: Draft, trials: Trials) -> float:
     return float(np.sign(np.median(ratio)) * np.median(np.abs(ratio))) if len(ratio) else 1.0
 
 
-def _readings(
-    candidate: Candidate, array: Array, draft: Draft, trials: Trials
-) -> Iterator[Reading]:
-    """Units differ by powers of 1,000. Other factors are tried only if none of those fits."""
+def _nearest(ratio: float, step: float, base: float = 1.0) -> list[float]:
+    """The few powers of `step`, times `base`, that are nearest to the ratio."""
+    power = np.log(abs(ratio) / base) / np.log(step)
+    powers = sorted(range(int(power) - 2, int(power) + 3), key=lambda one: abs(one - power))
+    return [
+        rounded(np.sign(ratio) * base * step**one, 9) for one in powers[: 2 if step > 10 else 4]
+    ]
+
+
+def _skips(candidate: Candidate, array: Array) -> Sequence[int | None]:
     spare = array.field.bands - len(candidate.system.times)
-    skips = [None] if spare in (0, candidate.removed) else list(range(spare + 1))[::-1]
-    first = Reading(candidate, array, skips[0])
+    return [None] if spare in (0, candidate.removed) else range(spare, -1, -1)
+
+
+def plain_readings(
+    candidate: Candidate, array: Array, draft: Draft, trials: Trials
+) -> list[Reading]:
+    """Units differ by powers of 1,000. The stated ones come first, or else the system's own."""
+    first = Reading(candidate, array, _skips(candidate, array)[0])
     ratio = size_ratio(first, draft, trials)
+    factors = _nearest(ratio, 1e3)
+    if candidate.dipole:  # the data may not be divided by it
+        factors += _nearest(ratio, 1e3, 1 / candidate.dipole)
+        factors.sort(key=lambda one: abs(np.log(one / ratio)))
+    stated = rounded(_stated_factor(array, candidate) or 1.0, 9)
+    return [
+        replace(first, factor=one) for one in sorted(factors, key=lambda one: abs(one) != stated)
+    ]
+
+
+def _readings(candidate: Candidate, array: Array, draft: Draft, trials: Trials) -> list[Reading]:
+    """With their misfits. Other powers of ten are tried only if no plain reading fits."""
 
     def tried(reading: Reading) -> Reading:
         return replace(reading, misfit=trials.misfit(draft | reading.keys(0)))
 
-    def nearest(step: float, base: float = 1.0) -> list[float]:
-        power = np.log(abs(ratio) / base) / np.log(step)
-        powers = sorted(range(int(power) - 2, int(power) + 3), key=lambda one: abs(one - power))
-        return [
-            rounded(np.sign(ratio) * base * step**one, 6) for one in powers[: 2 if step > 10 else 4]
-        ]
-
-    factors = nearest(1e3) + (nearest(1e3, 1 / candidate.dipole) if candidate.dipole else [])
-    found = [tried(replace(first, factor=one)) for one in factors]
-    if len(skips) > 1:
-        factor = min(found, key=lambda one: one.misfit).factor
-        found += [tried(replace(first, skip=skip, factor=factor)) for skip in skips[1:]]
+    found = list(map(tried, plain_readings(candidate, array, draft, trials)))
+    best = min(found, key=lambda one: one.misfit)
+    found += [tried(replace(best, skip=skip)) for skip in _skips(candidate, array)[1:]]
     best = min(found, key=lambda one: one.misfit)
     if best.misfit > UNFITTED:
-        others = (tried(replace(best, factor=one)) for one in nearest(10) if one not in factors)
+        factors = set(_nearest(size_ratio(best, draft, trials), 10)) - {r.factor for r in found}
+        others = (tried(replace(best, factor=one)) for one in sorted(factors))
         found += [one for one in others if one.misfit < FITTED]
-    return iter(found)
+    return found
+
+
+def with_readings(draft: Draft, readings: Sequence[Reading]) -> Draft:
+    return draft | {k: v for index, one in enumerate(readings) for k, v in one.keys(index).items()}
 
 
 def matched(
@@ -170,25 +191,23 @@ def matched(
         options.append([one for one in tried if fits_like(one.misfit, best)])
     options = _without_rivals(options)
 
-    def together(readings: tuple[Reading, ...]) -> Draft:
-        return Draft(
-            dict(draft.choices)
-            | {k: v for i, r in enumerate(readings) for k, v in r.keys(i).items()}
-        )
-
     sets = [s for s in itertools.product(*options) if len({r.array for r in s}) == len(s)]
     if not sets:
         labels = " and ".join(one[0].candidate.label for one in options)
         raise InputError(f"{labels} suit the same array, {options[0][0].array.name}; name only one")
     sets = sets[:_MOST_TOGETHER]
-    misfits = [trials.misfit(together(one)) if len(one) > 1 else one[0].misfit for one in sets]
+    misfits = [
+        trials.misfit(with_readings(draft, one)) if len(one) > 1 else one[0].misfit for one in sets
+    ]
     good = [
         one for one, misfit in zip(sets, misfits, strict=True) if fits_like(misfit, min(misfits))
     ]
-    found = together(good[0])
+    found = with_readings(draft, good[0])
     for index, chosen in enumerate(good[0]):
         key = ("system", index, "z", "data")
-        rivals = dict.fromkeys(_rival(one[index]) for one in good if one[index] is not chosen)
+        rivals = dict.fromkeys(
+            _rival(one[index], chosen) for one in good if one[index] is not chosen
+        )
         if rivals:
             remark = f"{some_of(list(rivals), ' and ')} would fit too."
             found |= {key: found.choices[key].also(remark)}
@@ -197,8 +216,12 @@ def matched(
     return found, list(good[0])
 
 
-def _rival(reading: Reading) -> str:
-    return f'"{reading.text}"' + ("" if reading.skip is None else f" from band {reading.skip + 1}")
+def _rival(reading: Reading, chosen: Reading) -> str:
+    text = f'"{reading.text}"' + ("" if reading.skip is None else f" from band {reading.skip + 1}")
+    if reading.array is chosen.array and reading.factor != chosen.factor:
+        kind = "resistive" if abs(reading.factor) < abs(chosen.factor) else "conductive"
+        return f"{text}, over far more {kind} ground,"
+    return text
 
 
 def _without_rivals(options: list[list[Reading]]) -> list[list[Reading]]:

@@ -82,7 +82,7 @@ def with_solved_height(draft: Draft, trials: Trials) -> Draft:
 
 
 def with_best_timing(draft: Draft, trials: Trials) -> Draft:
-    """A system file's times are changed only if that mends the fit; a found time zero more readily."""
+    """A system file's times change only if that mends the fit. A found time zero needs less."""
     for shift in best_shifts(trials.problem(draft), trials.misfit_of, 0.8 * FITTED):
         zero = draft["system", shift.system, "time_zero"]
         is_mended = shift.after < 2 * FITTED and shift.before > 2 * _BETTER * shift.after

@@ -8,7 +8,7 @@ from aem._arrays import Floats
 from aem.formats.places import Key
 from aem.jobs.drafting.arrays import Array, errors_of
 from aem.jobs.drafting.draft import Choice, Draft, expression, rounded
-from aem.jobs.drafting.trials import FITTED, Trials
+from aem.jobs.drafting.trials import Trials
 from aem.physics.system import System
 from aem.physics.waveform import delays
 from aem.processing.along_line import quantile
@@ -21,7 +21,8 @@ _LAGS = (
     4,
     8,
 )  # soundings. Contractors smooth their data, which hides the noise at the first.
-_ROUNDS = 4
+_CHANCE = 2.0  # the most by which the quietest window is so by chance
+_ROUNDS, _ENOUGH = 16, 1.4  # of raising the noise; and the median misfit at which to stop
 
 
 def scatter_floor(values: Floats, system: System) -> Floats:
@@ -34,17 +35,28 @@ def scatter_floor(values: Floats, system: System) -> Floats:
     time = np.where(np.isnan(time), np.nanmin(np.r_[time, 1.0]), time)
     shape = time ** (-0.5 if system.output == "dB/dt" else -0.25)
     size = quantile(np.abs(values), 0.5, np.isfinite(values))
+    level = _scatter_level(values, shape)
+    if system.output == "B":
+        # Most of what is left of the primary field is alike in all windows, and is solved for.
+        between = np.diff(values, axis=1, prepend=np.nan) / np.sqrt(2)
+        level = np.clip(_scatter_level(between, shape), level / 5, level)
+    weakest = float(np.min((size / shape)[size > 0], initial=np.inf))
+    level = np.clip(level, 0.01 * weakest, 10 * weakest) if np.isfinite(level) else 0.1 * weakest
+    return np.asarray(shape * (level if np.isfinite(level) else 1.0))
+
+
+def _scatter_level(values: Floats, shape: Floats) -> float:
+    """The factor on that shape. NaN if there are too few records."""
     levels: list[float] = []
     for lag in (one for one in _LAGS if len(values) > 10 * one):
         bend = np.abs(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]) / np.sqrt(6)
         scatter = quantile(bend, 0.68, np.isfinite(bend)) / shape
-        level = float(np.min(scatter[scatter > 0], initial=np.inf))
+        lowest = np.r_[np.sort(scatter[scatter > 0]), np.full(3, np.inf)]
+        level = float(min(lowest[2], _CHANCE * lowest[0]))
         # Noise levels off as the lag grows, but a trend of the ground grows fourfold each time.
         if np.isfinite(level) and (not levels or level < 3.2 * levels[-1]):
             levels.append(level)
-    weakest = float(np.min((size / shape)[size > 0], initial=np.inf))
-    level = min(max(levels), 10 * weakest) if levels else 0.1 * weakest
-    return np.asarray(shape * (level if np.isfinite(level) else 1.0))
+    return max(levels, default=np.nan)
 
 
 def estimated(key: Key, floor: Floats) -> dict[Key, Choice]:
@@ -81,7 +93,8 @@ def with_delivered(
             return draft | {additive: Choice(expression(one.name, abs(factor)), why)}
         scale = 1 if level > 1 or one.field.unit("ratio") else 100
         if is_relative and level * (100 if level <= 1 else 1) >= 2:
-            why = f"The delivered relative errors, taken as {'percentages' if level > 1 else 'fractions'}."
+            kind = "percentages" if level > 1 else "fractions"
+            why = f"The delivered relative errors, taken as {kind}."
             floor = replace(
                 draft.choices[additive], why="A floor, from the data's scatter along the lines."
             )
@@ -100,11 +113,13 @@ def with_delivered(
 
 def raised_to_fit(draft: Draft, trials: Trials) -> Draft:
     """With more noise, where the residuals of a trial inversion show that there is more."""
+    first = None
     for _ in range(_ROUNDS):
         problem = trials.problem(draft)
         found = trials.fit(problem)
-        if (misfit := float(np.nanmedian(found["misfit"].data))) < 0.8 * FITTED:
+        if (misfit := float(np.nanmedian(found["misfit"].data))) < _ENOUGH:
             break
+        first = first or misfit
         residual = (
             problem.observed - found["predicted"].data[:, np.argsort(problem.data.given_order)]
         )
@@ -114,7 +129,7 @@ def raised_to_fit(draft: Draft, trials: Trials) -> Draft:
             columns = slice(start, start := start + problem.data.windows(series.coils[0]))
             parts = (one[:, columns] for one in (residual, problem.noise, sizes))
             keys = [("system", coil.system, coil.component) for coil in series.coils]
-            draft = _raised(draft, keys, *parts, misfit)
+            draft = _raised(draft, keys, *parts, first)
         if draft == before:
             break
     return draft
@@ -128,18 +143,15 @@ def _raised(
     size: Floats,
     misfit: float,
 ) -> Draft:
-    """By the likeliest percentage and factor on the floor, for residuals with long tails."""
+    """By one small step in the percentage or the floor, if that makes the residuals likelier."""
     given = draft[(*keys[0], "multiplicative_noise")]
     percent = given if isinstance(given, float) else 0.0
     is_own = isinstance(draft[(*keys[0], "additive_noise")], list)
     if isinstance(given, str):
         percent = USUAL_PERCENT
     floor = np.sqrt(np.maximum(noise**2 - (percent / 100 * size) ** 2, (0.01 * noise) ** 2))
-    grid = [
-        (share, factor)
-        for share in np.arange(percent, MOST_PERCENT + 0.1, 0.5).tolist()
-        for factor in ([1, 1.5, 2, 3, 4.5] if is_own else [1])
-    ]
+    higher = min(max(round(2.4 * percent) / 2, percent + 0.5, 2.0), MOST_PERCENT)
+    grid = [(percent, 1.0), (higher, 1.0), *[(percent, 1.4)] * is_own]
 
     def unlikeliness(choice: tuple[float, float]) -> float:
         variance = (choice[0] / 100 * size) ** 2 + (choice[1] * floor) ** 2

@@ -1,13 +1,14 @@
 """The systems that a job may use: from the files that are given, or from those beside the table."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from aem.errors import InputError, suggestion
+from aem.errors import AemWarning, InputError, suggestion
 from aem.formats.systems.assembly import assembled_system, found_time_zero
 from aem.formats.systems.gate_table import read_windows, text_lines
 from aem.formats.systems.gex import gex_components, read_gex
@@ -124,7 +125,9 @@ def _is_waveform(path: Path) -> bool:
     """A current rises and falls, whereas gate times only rise."""
     for frequency in (25.0, 250.0):
         try:
-            current = np.abs(read_waveform(path, frequency)[:, 1])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AemWarning)  # it may be a readme
+                current = np.abs(read_waveform(path, frequency)[:, 1])
         except InputError:
             continue
         return len(current) >= _LEAST_WAVEFORM and bool(

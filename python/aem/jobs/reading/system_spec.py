@@ -86,7 +86,7 @@ class SystemFile(WrittenSystem):
         super().__post_init__()
         if [self.file, self.builtin, self.waveform].count(None) != 2:
             raise InputError(
-                'give either file = "name.stm" or builtin = "tempest", or a waveform and its windows'
+                'give either file = "name.stm" or builtin = "tempest", or a waveform and windows'
             )
         written = [
             one.name for one in dataclasses.fields(WrittenSystem) if one.name in changed(self)

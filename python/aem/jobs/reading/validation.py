@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,8 +52,15 @@ def _validated(kind: type[Options], given: Any, start: Key, places: Places) -> A
         # A misspelt key comes first, as it explains the missing one.
         errors = sorted(failure.errors(), key=lambda error: error["type"] == "missing")
         root = InversionJob if start else kind
-        messages = (_explain(root, (*start, *one["loc"]), one, places) for one in errors[:10])
-        raise InputError("\n".join(messages)) from None
+        by_key: dict[Key, Any] = {}
+        for one in errors:  # a key that takes several kinds of value has an error for each
+            by_key.setdefault((*start, *itertools.takewhile(_is_key, one["loc"])), one)
+        messages = [_explain(root, key, one, places) for key, one in by_key.items()]
+        raise InputError("\n".join(messages[:10])) from None
+
+
+def _is_key(part: str | int) -> bool:
+    return not re.fullmatch(r"float|int|str|[\w-]+\[.*\]", str(part))
 
 
 def _no_such_key(kind: type[Options], key: Key, places: Places) -> str:
