@@ -11,6 +11,7 @@ from typing import Any
 
 from aem._options import Options, allowed_range, choices, meanings, tables_within
 from aem.jobs.reading.spec import ForwardJob, InversionJob
+from aem.jobs.reading.system_spec import WrittenSystem
 from aem.jobs.reading.toml_job import spell
 from aem.jobs.reading.validation import keys_of
 
@@ -18,6 +19,8 @@ MARKED = re.compile(r"(?s)(<!-- keys: ([\w.]+) -->\n).*?(<!-- end -->)")
 
 
 def table_at(place: str) -> type[Options]:
+    if place == "written":
+        return WrittenSystem
     kind: Any = ForwardJob if place == "forward" else InversionJob
     for key in place.split("."):
         kind = tables_within(keys_of(kind)[key])[0]
@@ -41,7 +44,9 @@ def with_tables(page: str) -> str:
     def table(marked: re.Match[str]) -> str:
         kind = table_at(marked[2])
         rows = [["key", "default", "units and range", "meaning"], ["---"] * 4]
-        rows += [_row(kind, one) for one in dataclasses.fields(kind)]
+        # The keys of a system that is written out have a table of their own.
+        elsewhere = dataclasses.fields(WrittenSystem) if WrittenSystem in kind.__mro__[1:] else ()
+        rows += [_row(kind, one) for one in dataclasses.fields(kind) if one not in elsewhere]
         return (
             marked[1]
             + "\n"

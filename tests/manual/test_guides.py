@@ -20,16 +20,16 @@ def test_a_guide_leads_to_a_fitted_section(guide, misfit, shared, tmp_path, monk
     monkeypatch.setenv("AEM_SHARED", str(shared))
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "examples/wisconsin/skytem304.gex", tmp_path)
-    for name in ("caber.csv", "Caber_Waveform_Final.csv"):
+    for name in ("caber.csv", "Caber_Waveform_Final.csv", "CaberNorth_readme.txt"):
         shutil.copy(shared / "data/caber-vtem" / name, tmp_path)
-    for name, language in (("job.toml", "toml"), ("vtem.stm", "text")):
-        (tmp_path / name).write_text("".join(blocks(page, language)), "utf-8")
+    (tmp_path / "job.toml").write_text(
+        blocks(page, "toml")[0] if guide != "ga-aem" else "", "utf-8"
+    )
     for line in "".join(blocks(page, "sh")).splitlines():
         outcome = command(*shlex.split(line)[1:])
         assert outcome.exit_code == 0, outcome.output
         assert not re.search("look wrong|too shallow|sign|no effect", outcome.stderr)
-    (result,) = tmp_path.rglob("*.nc")
-    assert aem.open_result(result).misfit.median() < misfit
+    assert max(aem.open_result(one).misfit.median() for one in tmp_path.rglob("*.nc")) < misfit
     assert [*tmp_path.rglob("*.html"), *tmp_path.rglob("sections/*.png")]
 
 

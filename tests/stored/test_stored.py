@@ -82,6 +82,7 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     names = {name for result, *_ in resumed.values() for name in result.variables}
     survey, given, _ = fixed_wing(4)
     survey = dataclasses.replace(survey, x=[0, 50, 100, 150], y=0, elevation=0)
+    survey = aem.process(survey, aem.Processing(cull=True))
     for method in (
         aem.MonteCarlo(max_layers=2, max_evaluations=1, noise_factor=(1, 2)),
         aem.Amortised(max_layers=2, simulations=4000, training_steps=50, checked_soundings=1),

@@ -67,7 +67,7 @@ def find_couplings(stretch: Stretch) -> Couplings:
     data = running_mean(filled(stretch.levelled), odd(_SMOOTHED * footprint))
     data = data * np.sign(np.median(stretch.background, axis=0))
     bumps = [_bumps(stretch, data, noise, window) for window in _WINDOWS]
-    for peak, rings in _confirmed(stretch, bumps, ringing.any(axis=1)):
+    for peak, rings in _confirmed(stretch, bumps, np.asarray(ringing.any(axis=1))):
         rows, spoilt = _spoilt_gates(stretch, data, noise, bumps, peak)
         (ringing if rings else smooth)[rows] |= spoilt
     return Couplings(ringing & stretch.is_known, smooth & stretch.is_known & ~ringing)
@@ -105,7 +105,7 @@ def _confirmed(stretch: Stretch, bumps: list[_Bumps], rings: Flags) -> list[tupl
     rises = [_second_largest(trust * one.prominence) for one in bumps]
     dips = [_second_largest(-_DOUBT * trust * one.prominence) for one in bumps]
     score = np.max([*rises, *dips], axis=0)
-    is_certain = (np.transpose(rises) > _CERTAIN).any(axis=1)
+    is_certain = np.asarray((np.transpose(rises) > _CERTAIN).any(axis=1))
 
     is_suspect = (score > _SUSPECT) | rings
     gap = odd(footprint, 3)  # straight over a wire, the coupling passes through zero

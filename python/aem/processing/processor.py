@@ -198,7 +198,7 @@ def _nearby(path: Path, crs: str, places: Whereabouts, reach: float) -> NDArray[
     shapes = shapes[shapely.intersects(shapes, area)]
     if not len(shapes):
         warn(f"{path}: nothing in it lies near the survey; check both coordinate systems")
-    return shapes
+    return np.asarray(shapes)
 
 
 def _distances(x: Floats, y: Floats, shapes: NDArray[Any], reach: float) -> Floats:

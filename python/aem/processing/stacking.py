@@ -31,7 +31,7 @@ def stacked(stretch: Stretch, widths: Floats) -> tuple[Floats, Floats]:
     counts = np.array([odd(width / stretch.step) for width in widths])
     for count in np.unique(counts[counts > 1]).tolist():
         parts = (np.nan_to_num(one[:, counts == count]) for one in (data, random, weight))
-        middle, spread, is_fitted = _local_line(*parts, count)
+        middle, spread, is_fitted = _local_line(count, *parts)
         chosen = np.zeros(data.shape, dtype=bool)
         chosen[:, counts == count] = is_fitted & is_known[:, counts == count]
         found[chosen] = middle[chosen[:, counts == count]]
@@ -40,7 +40,7 @@ def stacked(stretch: Stretch, widths: Floats) -> tuple[Floats, Floats]:
 
 
 def _local_line(
-    data: Floats, noise: Floats, weight: Floats, count: int
+    count: int, data: Floats, noise: Floats, weight: Floats
 ) -> tuple[Floats, Floats, Flags]:
     """Its value at each sounding, the variance of that, and whether it has any data."""
     place = np.arange(count) - count // 2

@@ -58,8 +58,13 @@ class Stretch:
         return self.problem.inverse_noise > 0
 
     @cached_property
+    def is_sound(self) -> Flags:
+        """Whether each sounding has any data."""
+        return np.asarray(self.is_known.any(axis=1))
+
+    @cached_property
     def _usual_values(self) -> Floats:
-        return quantile(self.problem.values, 0.5, self.is_known.any(axis=1, keepdims=True))
+        return quantile(self.problem.values, 0.5, self.is_sound[:, None])
 
     @cached_property
     def footprint(self) -> float:
@@ -70,7 +75,7 @@ class Stretch:
     @cached_property
     def _models(self) -> Floats:
         """Interpolated between stations, each fitted to the median of the soundings around it."""
-        problem, rows = self.problem, np.flatnonzero(self.is_known.any(axis=1))
+        problem, rows = self.problem, np.flatnonzero(self.is_sound)
         stride = max(round(_STATION_SPACING * self.footprint), _LEAST_STRIDE)
         centres = np.unique(np.linspace(0, len(rows) - 1, len(rows) // stride + 2).astype(np.int64))
         groups = [rows[max(one - stride, 0) : one + stride + 1] for one in centres]
@@ -101,7 +106,7 @@ class Stretch:
     @cached_property
     def gain(self) -> Floats:
         """The factor by which each sounding's own height and attitude change its data."""
-        is_sound = self.is_known.any(axis=1, keepdims=True)
+        is_sound = self.is_sound[:, None]
         with np.errstate(all="ignore"):
             own = self._response(np.where(is_sound, self.problem.values, self._usual_values))
             gain = own / self.background

@@ -220,7 +220,7 @@ def culling_reasons(survey: Survey) -> NDArray[Any]:
         data = np.hstack([part for one in survey.observations for part in one.secondary.values()])
         codes = np.hstack(parts)
         for row in np.flatnonzero(np.isnan(data).all(axis=1) & codes.any(axis=1)):
-            reasons[row] = CULLED + CAUSES[Culled(np.bincount(codes[row])[1:].argmax() + 1)]
+            reasons[row] = CULLED + CAUSES[Culled(int(np.bincount(codes[row])[1:].argmax()) + 1)]
     return reasons
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from aem._arrays import Floats
 from aem.formats.tables.fields import Field
 from aem.jobs.drafting.delivery import Delivery
+from aem.processing.along_line import quantile
 
 _ERRORS = r"std|sdev|dev|err|unc|sigma|variance|(?<!plus.)(?<!with.)(?<!plus)noise"
 _NOT_DATA = (
@@ -83,9 +84,7 @@ class Array:
     @property
     def typical(self) -> Floats:
         """Each band's median size; NaN if it has no values."""
-        return np.asarray(
-            np.ma.median(np.ma.masked_invalid(np.abs(self.values)), axis=0).filled(np.nan)
-        )
+        return quantile(np.abs(self.values), 0.5, np.isfinite(self.values))
 
     @property
     def decays(self) -> bool:

@@ -44,8 +44,8 @@ def heights(delivery: Delivery, is_standardised: bool) -> list[Choice]:
     own = delivery.named(
         _OF_THE_LOOP, r"(transmitter|loop|bird|frame).*(clearance|above ground)", never
     )
-    names = dict.fromkeys([*own, *delivery.named(_ALTIMETERS, "altimeter", never)])
-    names = [one for one in names if 0 < delivery.typical(one, "length") < 1000]
+    found = dict.fromkeys([*own, *delivery.named(_ALTIMETERS, "altimeter", never)])
+    names = [one for one in found if 0 < delivery.typical(one, "length") < 1000]
     names.sort(key=lambda one: is_standardised and not re.search(_STANDARD, one.lower()))
     if not names:
         raise InputError(

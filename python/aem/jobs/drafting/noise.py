@@ -129,7 +129,7 @@ def raised_to_fit(draft: Draft, trials: Trials) -> Draft:
             columns = slice(start, start := start + problem.data.windows(series.coils[0]))
             parts = (one[:, columns] for one in (residual, problem.noise, sizes))
             keys = [("system", coil.system, coil.component) for coil in series.coils]
-            draft = _raised(draft, keys, *parts, first)
+            draft = _raised(draft, keys, first, *parts)
         if draft == before:
             break
     return draft
@@ -138,10 +138,10 @@ def raised_to_fit(draft: Draft, trials: Trials) -> Draft:
 def _raised(
     draft: Draft,
     keys: list[tuple[str, int, str]],
+    misfit: float,
     residual: Floats,
     noise: Floats,
     size: Floats,
-    misfit: float,
 ) -> Draft:
     """By one small step in the percentage or the floor, if that makes the residuals likelier."""
     given = draft[(*keys[0], "multiplicative_noise")]

@@ -1,6 +1,7 @@
 """Finds the fields that say where each sounding is."""
 
 import difflib
+import re
 
 import numpy as np
 
@@ -81,20 +82,13 @@ def _coordinates(delivery: Delivery) -> dict[str, Choice]:
             "No easting and northing are found. Maps and the lateral methods need them, in metres."
         )
         return {"x": Choice(None, why, is_guess=True)}
-    north.sort(
-        key=lambda one: (
-            -round(
-                difflib.SequenceMatcher(
-                    None,
-                    *(
-                        name.lower().replace("east", "").replace("north", "")[1:]
-                        for name in (east[0], one)
-                    ),
-                ).ratio(),
-                1,
-            )
-        )
-    )
+
+    def likeness(name: str) -> float:
+        """A northing goes with the easting whose name is the same in all else."""
+        rests = [re.sub("east|north", "", one.lower())[1:] for one in (east[0], name)]
+        return round(difflib.SequenceMatcher(None, rests[0], rests[1]).ratio(), 1)
+
+    north.sort(key=likeness, reverse=True)
     found = {"x": _choice(east), "y": _choice(north)}
     x = delivery.singles[east[0]]
     stated = delivery.source.schema.crs or field_crs({**x.attributes, "comment": x.description})

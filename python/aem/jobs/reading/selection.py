@@ -91,11 +91,11 @@ def choose_records(
     x, y, elevation = (overview.places[name][rows] for name in ("x", "y", "elevation"))
     warn_of_strays(x, y, elevation, lambda row: overview.place(rows[row]))
     fiducial = fiducials(overview.places["fiducial"], overview.records)[rows]
-    names = overview.line.names if overview.line else {}
+    line_names = overview.line.names if overview.line else {}
     return (
         np.asarray(records)[rows] if spec.lines or spec.polygon else records,
         overview.line,
-        Whereabouts(overview.places["line"][rows], fiducial, x, y, names),
+        Whereabouts(overview.places["line"][rows], fiducial, x, y, line_names),
     )
 
 

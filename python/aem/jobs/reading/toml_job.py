@@ -16,8 +16,10 @@ from aem.formats.text import locate, native_path, read_text, relative_path
 from aem.jobs.reading.spec import ForwardJob, InversionJob, Quantity
 from aem.processing.options import Processing
 
-_INPUT_PATHS = ("file", "header", "models", "polygon", "previous", "network")
-_INPUT_PATHS += ("infrastructure", "protect", "edits", "waveform", "windows")
+_INPUT_PATHS = (
+    *("file", "header", "models", "polygon", "previous", "network"),
+    *("infrastructure", "protect", "edits", "waveform", "windows"),
+)
 _REPEATED = ("system", "log", "model")
 # Keys whose values are words of ours, in any case, beside those that declare their choices.
 _KEYWORDS = ("method", "uncertainty_units", "builtin", "fields")
