@@ -63,7 +63,8 @@ clean:
 .venv/test-tools: .venv/build-tools | .venv/installed
 	$(call install-listed,['project']['optional-dependencies']['3d'])
 	$(call install-listed,['project']['optional-dependencies']['amortised'])
-	$(call install-listed,['project']['optional-dependencies']['gis'])
+	$(call install-listed,['project']['optional-dependencies']['formats'])
+	$(call install-listed,['project']['optional-dependencies']['view'])
 	$(call install-listed,['dependency-groups']['test'])
 
 .venv/lint-tools: .venv/build-tools | .venv/test-tools

@@ -27,6 +27,7 @@ LAYERS = [
     "datasets",
     "products",
     "jobs",
+    "viewer",
     "cli",
 ]
 

@@ -33,5 +33,6 @@ from .processing.process import process as process
 from .survey.logs import BoreholeLog as BoreholeLog
 from .survey.noise import estimate_noise as estimate_noise, noise_model as noise_model
 from .survey.survey import Observations as Observations, Survey as Survey
+from .viewer.view import Viewer as Viewer, view as view
 
 __version__: str

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pyproj
 import pytest
 
 import aem
@@ -80,7 +81,11 @@ def test_two_readings_that_fit_are_both_named(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "height", "wanted"),
-    [("radar", lambda h: h + 45, "radar - 4"), ("alt", lambda h: h / 0.3048, "alt * 0.3048")],
+    [
+        ("radar", lambda h: h + 45, "radar - 4"),
+        ("alt", lambda h: h / 0.3048, "alt * 0.3048"),
+        ("tx_height", lambda h: h / 0.3048, "tx_height * 0.3048"),
+    ],
 )
 def test_an_altimeter_on_the_helicopter_or_in_feet_is_corrected(tmp_path, name, height, wanted):
     places, (low, high) = helicopter(LOW, HIGH, dx=-13, dz=2, cover=0.3)
@@ -91,6 +96,29 @@ def test_an_altimeter_on_the_helicopter_or_in_feet_is_corrected(tmp_path, name, 
     )
     given = job["geometry"]["tx_height"]
     assert (given["value"] if isinstance(given, dict) else given).startswith(wanted)
+
+
+def test_feet_are_not_taken_for_other_units_of_the_data(tmp_path):
+    places, (high,) = helicopter(HIGH, dx=-13, dz=2)
+    degrees = pyproj.Transformer.from_crs("EPSG:32615", "EPSG:4326", always_xy=True)
+    longitude, latitude = degrees.transform(places["x"], 0 * places["x"] + places["y"])
+    columns = places | {key: places[key] / 0.3048 for key in ("x", "y", "height")}
+    columns |= {"lon": longitude, "lat": latitude, "z": high}
+    job, said, result = drafted(write_columns(tmp_path / "em.csv", columns), "helicopter-high")
+    assert job["system"][0]["z"]["data"] == "z" and job["input"]["crs"] == "EPSG:32615"
+    np.testing.assert_allclose(result.input_tx_height, places["height"], rtol=1e-4)
+    np.testing.assert_allclose(result.x, places["x"], atol=0.5)
+    (path := tmp_path / "job.toml").write_text(
+        path.read_text().replace("height * 0.3048", "height")
+    )
+    assert "if it is in feet" in command("check", path).output
+
+
+def test_degrees_are_not_taken_for_metres(tmp_path):
+    places, (high,) = helicopter(HIGH, dx=-13, dz=2)
+    columns = places | {"x": 140 + places["x"] / 1e5, "y": -32 + places["x"] / 1e6, "z": high}
+    job, said, _ = drafted(write_columns(tmp_path / "em.csv", columns), "helicopter-high")
+    assert "x" not in job["input"] and "No easting and northing" in said
 
 
 @pytest.mark.parametrize("measures", ["dB/dt", "B"])

@@ -7,8 +7,8 @@ import pytest
 
 import aem
 from aem.products.layered import LayeredModels
+from aem.products.line_section import Section
 from aem.products.profile_plots import profiles, residuals_by_window
-from aem.products.sections import Section
 from helpers.projects import command
 
 

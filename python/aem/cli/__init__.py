@@ -14,6 +14,7 @@ from aem.cli import (
     invert,
     process,
     products,
+    view,
 )
 
 
@@ -30,6 +31,7 @@ from aem.cli import (
         process.process,
         products.products,
         products.report,
+        view.view,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

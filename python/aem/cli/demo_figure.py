@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from aem.datasets.demo import BORE_LINE, true_ground
 from aem.physics.earth import depth_to_top
 from aem.products import depth_slices, style
+from aem.products.colouring import COLOURS, CONDUCTIVITY
 from aem.products.layered import LayeredModels
-from aem.products.sections import Section, draw_logs, draw_section
+from aem.products.line_section import Section
+from aem.products.sections import draw_logs, draw_section
 from aem.survey.logs import BoreholeLog
 
 _COLOURS = (0.003, 0.4)  # S/m
@@ -37,7 +39,7 @@ def demo_figure(result: xarray.Dataset, bore: BoreholeLog) -> Figure:
         (grid.x - west) / 1e3,
         (grid.y - south) / 1e3,
         grid,
-        cmap=style.COLOURS,
+        cmap=COLOURS,
         norm=LogNorm(*_COLOURS),
     )
     for number, own in lines.rows.items():
@@ -64,5 +66,5 @@ def demo_figure(result: xarray.Dataset, bore: BoreholeLog) -> Figure:
     draw_logs(panels["i"], section, [bore], image)
     panels["t"].tick_params(labelbottom=False)
     panels["i"].set_xlabel("Distance (km)")
-    style.colour_bar(figure, image, style.CONDUCTIVITY, ax=[panels["t"], panels["i"]])
+    style.colour_bar(figure, image, CONDUCTIVITY, ax=[panels["t"], panels["i"]])
     return figure

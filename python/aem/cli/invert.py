@@ -1,13 +1,10 @@
 """`aem invert`, alone or as one of several MPI ranks."""
 
-import contextlib
 import functools
-import gc
 import pkgutil
 import re
 import sys
 import traceback
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +12,7 @@ import click
 
 from aem._progress import Progress, shown_progress
 from aem.cli import options
-from aem.cli.terminal import FAILURE, explain, plain_messages, say
-
-
-@contextlib.contextmanager
-def _lasting_objects() -> Iterator[None]:
-    """Modules last as long as the process, so looking among them for garbage only costs time."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
+from aem.cli.terminal import FAILURE, explain, lasting_objects, plain_messages, say
 
 
 class _PassingOn(click.Command):
@@ -72,7 +58,7 @@ def on_ranks(
     runner: str, job: Path, method: str | None, threads: int | None = None, **others: Any
 ) -> None:
     """Call the function that `runner` names on rank 0, while any other ranks serve it."""
-    with _lasting_objects():
+    with lasting_objects():
         run_job = pkgutil.resolve_name(runner)
         from aem.jobs.running.launch import launched_world
         from aem.jobs.running.run import Request

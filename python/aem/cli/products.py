@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import aem
 from aem.cli import options
 from aem.cli.terminal import plain_messages, say
 from aem.errors import InputError, located
@@ -63,7 +64,12 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 
 @click.command()
 @click.option("--output", "-o", type=options.PATH, metavar="DIR", required=True, help="Write here.")
-@click.option("--only", metavar="KINDS", help="Some of slices,grids,basement,sections,logs,vtk.")
+@click.option(
+    "--only",
+    metavar="KINDS",
+    multiple=True,
+    help="Some of slices,grids,basement,sections,logs,vtk.",
+)
 @_metres("--cell-size", "By default a fifth of the line spacing.")
 @_metres("--blank-distance", "Blank cells this far from data; by default one line spacing.")
 @click.option("--crs", help="Such as EPSG:28354; by default the job's or the header's.")
@@ -88,7 +94,7 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 def products(
     result: Path,
     output: Path,
-    only: str | None,
+    only: tuple[str, ...],
     logs: Sequence[Path],
     picks: Path | None,
     microlevel: bool,
@@ -107,8 +113,8 @@ def products(
             raise InputError(
                 f"--microlevel-{next(iter(filters))} serves only --microlevel; add that"
             )
-        given |= {"logs": _logs(logs), "picks": read_picks(picks) if picks else None}
-        given |= {} if only is None else {"only": only.replace(",", " ").split()}
+        given |= {"logs": read_all_logs(logs), "picks": read_picks(picks) if picks else None}
+        given |= {"only": " ".join(only).replace(",", " ").split()} if only else {}
         with _models(result, **reading) as models:
             say(f"Making products in {output}", error=True)
             levelling = Microlevelling(**filters) if microlevel else False
@@ -142,7 +148,7 @@ def make_report(
     from aem.products import write_report
 
     result = result_path(result)
-    page, boreholes = output or result.with_suffix(".html"), _logs(logs)
+    page, boreholes = output or result.with_suffix(".html"), read_all_logs(logs)
     page = page / result.with_suffix(".html").name if page.is_dir() else page
     if page.resolve() == result.resolve():
         raise InputError(f"{page} is the input, and would be written over; choose another output")
@@ -172,7 +178,5 @@ def _models(path: Path, fields: Sequence[str] = (), **reading: Any) -> Iterator[
         yield models
 
 
-def _logs(paths: Sequence[Path]) -> list["BoreholeLog"]:
-    from aem.formats.logs.reading import read_logs
-
-    return [log for path in paths for log in read_logs(path)]
+def read_all_logs(paths: Sequence[Path]) -> list["BoreholeLog"]:
+    return [log for path in paths for log in aem.read_logs(path)]

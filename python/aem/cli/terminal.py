@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import re
 import sys
 import warnings
@@ -19,6 +20,17 @@ def say(text: object, error: bool = False) -> None:
     plain = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
     encoding = stream.encoding or "utf-8"
     print(plain.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+@contextlib.contextmanager
+def lasting_objects() -> Iterator[None]:
+    """Modules last as long as the process, so looking among them for garbage only costs time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def explain(error: BaseException, resumable: bool) -> int | None:

@@ -14,7 +14,7 @@ from aem.spatial.crs import parse_crs, usable_crs
 
 def read_shapes(path: Path, crs: str) -> NDArray[Any]:
     """Shapely's geometries from all of the file's layers, in the survey's coordinate system."""
-    require_extra("gis", "pyogrio")
+    require_extra("formats", "pyogrio")
     import pyogrio
     import shapely
 

@@ -65,6 +65,10 @@ class Problem:
         """One group's values, such as "thickness" or "geometry": (sounding, member)."""
         return self.values[:, self.parameters.value_groups[name]]
 
+    def element(self, name: str) -> Floats:
+        """One of the geometry's: (sounding,)."""
+        return self.group("geometry")[:, ELEMENTS.index(name)]
+
     def at(self, model: Floats) -> "Problem":
         """With the values that these parameters give."""
         values, solved = self.values.copy(), model.copy()

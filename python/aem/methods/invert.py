@@ -172,7 +172,8 @@ def invert(
     ):
         warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
-    return to_dataset(variables, result_attributes(chosen.name, json.dumps(job, default=_plain)))
+    described = json.dumps(job, default=_plain)
+    return to_dataset(variables, result_attributes(chosen.name, described, problem.data.systems))
 
 
 def _plain(value: Any) -> float | str:

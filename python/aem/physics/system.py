@@ -1,9 +1,10 @@
 """An airborne system: waveform, windows, filters and units."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, field, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -215,3 +216,24 @@ def from_core(native: _core.System) -> System:
 def shifted(system: System, seconds: float) -> System:
     """With its windows that much later."""
     return replace(system, windows=np.asarray(system.windows) + seconds) if seconds else system
+
+
+def systems_text(systems: Sequence[System]) -> str:
+    """As JSON, so that a result can hold them."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, System | LowPassFilter | Geometry):
+            return {name: one for name, one in vars(value).items() if not name.startswith("_")}
+        return np.asarray(value).tolist()
+
+    return json.dumps(list(systems), default=plain)
+
+
+def systems_from(text: str) -> list[System]:
+    found = []
+    for one in json.loads(text):
+        one["filters"] = [LowPassFilter(**each) for each in one["filters"]]
+        if one["reference_geometry"]:
+            one["reference_geometry"] = Geometry(**one["reference_geometry"])
+        found.append(System(**one))
+    return found

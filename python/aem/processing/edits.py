@@ -1,7 +1,7 @@
 """Finds the data that a person has switched off or on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Whereabouts:
     y: Floats
     line_names: Mapping[float, str]
 
+    def take(self, rows: Integers) -> "Whereabouts":
+        arrays = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
+        return replace(self, **dict(zip(("line", "fiducial", "x", "y"), arrays, strict=True)))
+
 
 def fiducials(fiducial: Floats, record: Integers) -> Floats:
     """By which edits name the soundings."""
@@ -37,12 +41,24 @@ class Edits:
     edits: Sequence[tuple[Edit, float | None]]  # each with its line's number
 
     @classmethod
-    def of(cls, edits: Sequence[Edit], places: Whereabouts, windows: Mapping[Coil, int]) -> "Edits":
+    def numbered(cls, edits: Sequence[Edit], line_names: Mapping[float, str]) -> "Edits":
+        numbers = {name.lower(): number for number, name in line_names.items()}
+
+        def line(name: str) -> float:
+            found = numbers.get(name.lower(), to_number(name.replace(",", ".")))
+            return np.nan if found is None else found
+
+        return cls([(one, line(one.line) if one.line else None) for one in edits])
+
+    @property
+    def written(self) -> list[Edit]:
+        return [one for one, _ in self.edits]
+
+    def check(self, places: Whereabouts, windows: Mapping[Coil, int]) -> None:
         """Raises InputError for a system or gate that is not there, and warns of idle rows."""
-        numbers = {name.lower(): number for number, name in places.line_names.items()}
-        by_line: dict[float | None, Floats] = {}
-        found, idle = [], []
-        for one in edits:
+        by_line: dict[float | None, Floats] = {None: places.fiducial}
+        idle = []
+        for one, line in self.edits:
             most = max((count for coil, count in windows.items() if _takes(one, coil)), default=0)
             if one.gates[0] > most or not most:
                 listed = (f"{c.system + 1} {c.component.upper()} ({n})" for c, n in windows.items())
@@ -50,24 +66,15 @@ class Edits:
                     f"{one.place}there is no such system, component or gate; the systems and their "
                     f"gates are {', '.join(sorted(listed))}"
                 )
-            line = None
-            if one.line:
-                line = numbers.get(one.line.lower(), to_number(one.line.replace(",", ".")))
-                line = np.nan if line is None else line
             if line not in by_line:
-                by_line[line] = (
-                    places.fiducial[places.line == line] if one.line else places.fiducial
-                )
-            if _within(by_line[line], one.fiducials).any():
-                found.append((one, line))
-            else:
+                by_line[line] = places.fiducial[places.line == line]
+            if not _within(by_line[line], one.fiducials).any():
                 idle.append(one.place.removesuffix(": "))
         if idle:
             warn(
                 f"{some_of(idle, '; ')}: no sounding that is processed has this line and fiducial, "
                 "so the edit has no effect"
             )
-        return cls(found)
 
     def switches(
         self, line: Floats, fiducial: Floats, columns: Mapping[Coil, slice]

@@ -33,7 +33,7 @@ class Processing(Options):
     """Cull those whose transmitter has a greater roll or pitch."""
     infrastructure: tuple[Path, ...] | Path | None = option(None, changes_result=False)
     """Maps of power lines, roads, fences and pipes: one or several vector files that GDAL reads.
-    They need the extra "gis"."""
+    They need the extra "formats"."""
     distance: tuple[float, ...] | float = option(100.0, units="metres", least=0)
     """Cull the data that lie nearer than this to any of those. Two numbers are for the earliest and
     the latest gate."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import OptionError, warn
+from aem.processing.along_line import runs
 from aem.processing.options import Processing, listed
 
 _GAP = 20.0  # usual steps; a longer one breaks a line
@@ -74,9 +75,11 @@ def _usual_step(steps: Floats) -> float:
 
 def _stretches(line: Floats, steps: Floats) -> list[range]:
     is_same = (line[1:] == line[:-1]) | (np.isnan(line[1:]) & np.isnan(line[:-1]))
-    moved = steps[is_same & (steps > 0)]
-    is_gap = steps > _GAP * (np.median(moved) if len(moved) else np.inf)
-    ends = [0, *(np.flatnonzero(~is_same | is_gap) + 1).tolist(), len(line)]
+    is_break = ~is_same
+    for own in runs(is_same):
+        moved = steps[own][steps[own] > 0]
+        is_break[own] = steps[own] > _GAP * (np.median(moved) if len(moved) else np.inf)
+    ends = [0, *(np.flatnonzero(is_break) + 1).tolist(), len(line)]
     return list(itertools.starmap(range, itertools.pairwise(ends)))
 
 

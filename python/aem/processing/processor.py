@@ -55,7 +55,9 @@ class Processor:
             for index, one in enumerate(sample.observations)
             for component in one.secondary
         }
-        edits = Edits.of(read_edits(Path(options.edits)) if options.edits else [], places, windows)
+        written = read_edits(Path(options.edits)) if options.edits else []
+        edits = Edits.numbered(written, places.line_names)
+        edits.check(places, windows)
         maps = [Path(one) for one in listed(options.infrastructure)]
         shapes = [_nearby(one, crs, places, max(listed(options.distance))) for one in maps]
         polygons = read_polygons(Path(options.protect)) if options.protect else []
@@ -195,10 +197,17 @@ def _nearby(path: Path, crs: str, places: Whereabouts, reach: float) -> NDArray[
 
     corners = np.array([places.x, places.y])
     area = shapely.box(*np.nanmin(corners, axis=1) - reach, *np.nanmax(corners, axis=1) + reach)
-    shapes = shapes[shapely.intersects(shapes, area)]
-    if not len(shapes):
-        warn(f"{path}: nothing in it lies near the survey; check both coordinate systems")
-    return np.asarray(shapes)
+    is_near = shapely.intersects(shapes, area)
+    if not is_near.any():
+        theirs, ours = (
+            "x {0:.0f} to {2:.0f} and y {1:.0f} to {3:.0f}".format(*shapely.total_bounds(one))
+            for one in (shapes, area)
+        )
+        warn(
+            f"{path}: nothing in it lies near the survey; it spans {theirs}, and the survey "
+            f"{ours}. Check both coordinate systems"
+        )
+    return np.asarray(shapes[is_near])
 
 
 def _distances(x: Floats, y: Floats, shapes: NDArray[Any], reach: float) -> Floats:

@@ -8,21 +8,26 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from aem.products import style
-from aem.products.profile_plots import measured_series, stacked_panels
-from aem.products.sections import Section
+from aem.products.decays import series_along
+from aem.products.line_section import Section
+from aem.products.profile_plots import stacked_panels
 from aem.survey.culling import CAUSES
 
-_PALETTE = np.array(colormaps["tab20"].colors)[[0, 2, 4, 8, 10, 6, 12, 18, 16, 1, 14, 15, 3]]  # type: ignore[attr-defined]
+_PALETTE = np.array(colormaps["tab20"].colors)[[0, 2, 4, 8, 10, 6, 12, 18, 16, 1, 14, 15, 5]]  # type: ignore[attr-defined]
 COLOURS = ListedColormap(np.vstack([[0.96, 0.96, 0.96], _PALETTE]))
 
 
 def culled_gates(result: xarray.Dataset, section: Section) -> Figure:
     """Every gate along a line, coloured by why it was culled."""
-    codes, every = result.culled[section.rows].to_numpy(), measured_series(result)
+    codes, every = (
+        result.culled[section.rows].to_numpy(),
+        series_along(result, str(result.culled.dims[1])),
+    )
     figure, panels = stacked_panels(len(every), 1.3)
     distance = section.distance / 1e3
     edges = np.r_[section.ends[0], (distance[1:] + distance[:-1]) / 2, section.ends[1]]
-    for axes, (name, columns) in zip(panels, every, strict=True):
+    for axes, one in zip(panels, every, strict=True):
+        name, columns = one.name, one.columns
         gates = np.arange(len(columns) + 1) + 0.5
         axes.pcolormesh(
             edges, gates, codes[:, columns].T, cmap=COLOURS, vmin=-0.5, vmax=COLOURS.N - 0.5

@@ -9,6 +9,7 @@ from aem._arrays import Floats
 from aem.errors import InputError
 from aem.physics.system import System
 from aem.products import style
+from aem.products.colouring import CONDUCTIVITY
 
 
 def draw_model(axes: Axes, conductivity: Floats, depth_top: Floats, bottom: float) -> None:
@@ -16,7 +17,7 @@ def draw_model(axes: Axes, conductivity: Floats, depth_top: Floats, bottom: floa
     axes.stairs(
         conductivity, edges, orientation="horizontal", baseline=None, linewidth=1.5, label="Model"
     )
-    axes.set(xscale="log", ylim=(bottom, 0), xlabel=style.CONDUCTIVITY, ylabel="Depth (m)")
+    axes.set(xscale="log", ylim=(bottom, 0), xlabel=CONDUCTIVITY, ylabel="Depth (m)")
 
 
 def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:

@@ -17,13 +17,20 @@ from aem.formats.rasters.vtk import collection_text
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
 from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
-from aem.products import log_comparison, maps, style
-from aem.products.basement import THRESHOLD, calibrated, depths as basement_depths, plot_calibration
+from aem.products import log_comparison, maps
+from aem.products.basement_depth import (
+    THRESHOLD,
+    calibrated,
+    depths as basement_depths,
+    plot_calibration,
+)
+from aem.products.colouring import COLOURS, Colouring
 from aem.products.curtains import write_curtain
 from aem.products.layered import LayeredModels, filled
+from aem.products.line_section import with_positions
 from aem.products.map_plots import survey_map
 from aem.products.probability import as_probability
-from aem.products.sections import section_figure, with_positions
+from aem.products.sections import section_figure
 from aem.spatial.crs import header_attributes
 from aem.spatial.levelling import Microlevelling
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
@@ -53,7 +60,7 @@ def write_products(
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
     resistivity: bool = False,
-    colour_map: str = style.COLOURS,
+    colour_map: str = COLOURS,
     exceeds: float | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
@@ -138,7 +145,7 @@ def write_products(
         (threshold is not None or picks is not None, "the threshold and picks", with_basement),
         (logs, "logs", {"logs", "sections"}),
         (limits, "the colour limits", {"slices", "sections"}),
-        (layered.colouring != style.Colouring(), "the colours", {"slices", "sections"}),
+        (layered.colouring != Colouring(), "the colours", {"slices", "sections"}),
         (exceeds is not None, "probabilities", {"slices", "sections"}),
         (filters != (MEDIAN_LENGTH, MEAN_LENGTH), "the basement's filters", with_basement),
         (is_gridded, "the grids' options", {"slices", "grids", "basement"}),
@@ -192,7 +199,9 @@ def write_products(
             )
         if "sections" in only:
             for line, name in with_positions(layered).file_names.items():
-                figure = section_figure(layered, line, basement, logs)
+                figure = section_figure(
+                    layered, line, basement, logs, threshold=threshold or THRESHOLD
+                )
                 out.figure(f"sections/line_{name}.png", figure)
                 if exceeds is not None:
                     out.figure(

@@ -14,7 +14,7 @@ from aem.errors import InputError, warn
 from aem.formats.tables.writing import unique_names
 from aem.inversion.placement import require_positions
 from aem.physics.earth import depth_to_top
-from aem.products.style import Colouring
+from aem.products.colouring import Colouring
 from aem.spatial.crs import field_crs, parse_crs
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import names_by_number, number_lines, number_text, numbered
@@ -108,10 +108,20 @@ class LayeredModels:
     def has_elevation(self) -> bool:
         return bool(np.isfinite(self.elevation).any())
 
+    @property
+    def vertical_label(self) -> str:
+        return "Elevation (m)" if self.has_elevation else "Level, with the ground at 0 (m)"
+
     @cached_property
     def ground(self) -> Floats:
         """The elevation with its gaps filled from the soundings before and after; or 0."""
         return filled(self.elevation)
+
+    @cached_property
+    def bottom(self) -> Floats:
+        """The depth to which a file takes each halfspace: by the thickness of the layer above."""
+        tops = self.depth_top
+        return np.asarray(2 * tops[:, -1] - tops[:, -2] if tops.shape[1] > 1 else tops[:, 0] + 100)
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -129,13 +139,13 @@ class LayeredModels:
         distance, index = tree.query(np.column_stack([x, y]))
         return distance, rows[index]
 
-    def known_crs(self) -> str:
+    def known_crs(self, what: str = "the grids have") -> str:
         """Empty, with a warning, if the files name none that can be used."""
         try:
             parse_crs(self.crs)
         except InputError as error:
             why = f": {error}" if self.crs else "; give one with --crs, or with crs in the job"
-            warn(f"the grids have no CRS{why}")
+            warn(f"{what} no CRS{why}")
             return ""
         return self.crs
 
@@ -151,7 +161,7 @@ def lines_of(models: xarray.Dataset) -> tuple[Floats, dict[float, str]]:
     if "line_name" not in models.variables:
         return line, {}
     known, first = np.unique(line, return_index=True)
-    names = np.broadcast_to(models["line_name"], count)[first]
+    names = models["line_name"].isel(sounding=first, missing_dims="ignore").to_numpy().ravel()
     return line, dict(zip(known.tolist(), map(str, names), strict=True))
 
 

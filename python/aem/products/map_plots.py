@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from aem._arrays import Floats
 from aem.errors import InputError
 from aem.products import style
+from aem.products.colouring import COLOURS, MISFIT, Colouring
 from aem.products.layered import LayeredModels, colour_limits
 
 _MOST_POINTS = 60_000
@@ -52,7 +53,7 @@ def plot_map(
     *,
     limits: tuple[float, float] | None = None,
     resistivity: bool = False,
-    colour_map: str = style.COLOURS,
+    colour_map: str = COLOURS,
 ) -> Figure:
     """Draw one grid or slice. Conductivity has a logarithmic colour scale.
 
@@ -90,14 +91,14 @@ def plot_map(
     values, x, y = shown.to_numpy(), shown.x.to_numpy(), shown.y.to_numpy()
     name, units = str(grid.attrs.get("long_name", "")), grid.attrs.get("units", "")
     figure, axes, bar = _plan(x, y, grid.attrs.get("crs", ""))
-    colouring = style.Colouring(resistivity, colour_map)
+    colouring = Colouring(resistivity, colour_map)
     if units == "S/m":
         scale, label = colouring.scale(limits or colour_limits(values)), colouring.label
         values = colouring.shown(values)
     elif resistivity:
         raise InputError("only a grid of conductivity can be shown as resistivity")
     elif name.startswith("probability"):
-        scale = style.Colouring(exceeds=1).scale((0, 1))
+        scale = Colouring(exceeds=1).scale((0, 1))
         label = "P" + name[1:].partition(" by ")[0]
     else:
         known = values[np.isfinite(values)]
@@ -140,7 +141,7 @@ def misfit_map(layered: LayeredModels) -> Figure:
         points = axes.scatter(
             x, y, size, np.maximum(misfit[rows], 0.1), cmap="plasma", norm=norm, linewidths=0
         )
-        style.colour_bar(figure, points, style.MISFIT, cax=bar)
+        style.colour_bar(figure, points, MISFIT, cax=bar)
     else:
         axes.scatter(x, y, size, "black", linewidths=0)
         bar.remove()

@@ -19,7 +19,7 @@ from aem.products.layered import LayeredModels, filled, lines_of
 from aem.products.probability import as_probability
 from aem.spatial.crs import field_crs
 from aem.spatial.gridding import minimum_curvature
-from aem.spatial.levelling import Microlevelling, stripes
+from aem.spatial.levelling import Microlevelling as Microlevelling, stripes
 from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
 from aem.survey.strays import warn_of_strays, without_strays

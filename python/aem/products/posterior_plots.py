@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from aem.errors import InputError
 from aem.inversion.posterior.prior import cell_middles
 from aem.products import style
-from aem.products.probability import require_posterior
-
-_BINS = 120
+from aem.products.colouring import CONDUCTIVITY
+from aem.products.probability import probability_density, require_posterior
 
 
 def plot_posterior(result: xarray.Dataset, sounding: int) -> Figure:
@@ -47,10 +46,7 @@ def plot_posterior(result: xarray.Dataset, sounding: int) -> Figure:
         raise InputError(f"sounding {sounding} has no posterior: {one.reason.item()}")
     tops = one.depth_top.to_numpy()
     depths = np.r_[tops, tops[-1] + np.nan_to_num(one.thickness[-1].item(), nan=10)]
-    edges = np.linspace(values.min() - 0.1, values.max() + 0.1, _BINS + 1)
-    density = np.diff([np.interp(edges, row, one.percentile / 100) for row in values]) / np.diff(
-        edges
-    )
+    edges, density = probability_density(values, one.percentile.to_numpy())
 
     figure = Figure(figsize=(7.5, 6), layout="constrained")
     axes, side = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
@@ -72,7 +68,7 @@ def plot_posterior(result: xarray.Dataset, sounding: int) -> Figure:
         )
     if one.doi < depths[-2]:
         axes.axhline(one.doi.item(), color="0.2", lw=0.8, ls="--", label="Depth of investigation")
-    axes.set(xscale="log", ylim=(depths[-1], 0), xlabel=style.CONDUCTIVITY, ylabel="Depth (m)")
+    axes.set(xscale="log", ylim=(depths[-1], 0), xlabel=CONDUCTIVITY, ylabel="Depth (m)")
     style.plain_log_ticks(axes.xaxis, *10 ** edges[[0, -1]])
     style.title(axes, f"Record {one.record.item() + 1}: {one.reason.item()}"[:70])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

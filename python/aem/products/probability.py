@@ -12,6 +12,8 @@ from aem.survey.result import block_slices
 
 _ROWS_AT_ONCE = 8192
 
+_BINS = 120
+
 
 def require_posterior(result: xarray.Dataset) -> None:
     if "conductivity_percentiles" not in getattr(result, "variables", ()):
@@ -19,6 +21,13 @@ def require_posterior(result: xarray.Dataset) -> None:
             "these models have no posterior distribution; give the NetCDF result of "
             "--method mcmc or --method amortised"
         )
+
+
+def probability_density(values: Floats, percentiles: Floats) -> tuple[Floats, Floats]:
+    """From log10 of the percentiles (layer, percentile): bins' edges, and each layer's density."""
+    edges = np.linspace(values.min() - 0.1, values.max() + 0.1, _BINS + 1)
+    shares = [np.interp(edges, row, percentiles / 100) for row in values]
+    return edges, np.diff(shares) / np.diff(edges)
 
 
 def share_below(percentiles: Floats, values: Floats, conductivity: float) -> Floats:

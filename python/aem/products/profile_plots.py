@@ -1,41 +1,20 @@
 """How a survey's data were fitted: along a line, and window by window."""
 
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 import xarray
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Floats
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.products import style
-from aem.products.sections import Section
+from aem.products.decays import Decays, series_along
+from aem.products.line_section import Section
 
 _MOST_WINDOWS = 10  # that are drawn along a line
 _MOST_SOUNDINGS = 20_000  # from which the residuals' percentiles come
 _WIDTH = 12  # inches, as of a section
-
-
-class Series(NamedTuple):
-    name: str
-    columns: Integers
-
-
-def _series(result: xarray.Dataset, dim: str) -> Iterator[Series]:
-    keys = zip(
-        result[f"{dim}_system"].to_numpy(), result[f"{dim}_component"].to_numpy(), strict=True
-    )
-    for (system, component), run in itertools.groupby(enumerate(keys), lambda one: one[1]):
-        yield Series(f"System {system}, {component.upper()}", np.array([i for i, _ in run]))
-
-
-def measured_series(result: xarray.Dataset) -> list[Series]:
-    """Of the secondary fields, as they were measured."""
-    return list(_series(result, "channel" if "observed_secondary" in result else "datum"))
 
 
 def stacked_panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
@@ -56,21 +35,20 @@ def stacked_panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
 
 def profiles(result: xarray.Dataset, section: Section) -> Figure:
     """Some windows along a line. A total field hardly decays, so its secondary part is drawn."""
-    dim, part = ("channel", "_secondary") if "observed_secondary" in result else ("datum", "")
-    observed, noise, predicted = (
-        result[f"{name}{part}"][section.rows].to_numpy()
-        for name in ("observed", "noise", "predicted")
+    decays = Decays.of(result.isel(sounding=section.rows))
+    observed, noise, predicted, culled = (
+        decays.observed,
+        decays.noise,
+        decays.predicted,
+        decays.culled,
     )
-    culled = np.full(observed.shape, np.nan)
-    if "culled" in result:
-        culled = result.delivered[section.rows].where(result.culled[section.rows] > 0).to_numpy()
-    every, times = measured_series(result), 1e3 * result[f"{dim}_time"].to_numpy()
+    every, times = decays.series, 1e3 * decays.times
     figure, panels = stacked_panels(len(every), 2.4)
-    for axes, (name, columns) in zip(panels, every, strict=True):
+    for axes, one in zip(panels, every, strict=True):
+        name, columns, sign = one.name, one.columns, decays.sign(one)
         shown = columns[
             np.unique(np.linspace(0, len(columns) - 1, _MOST_WINDOWS).round().astype(int))
         ]
-        sign = -1 if np.nansum(np.sign(observed[:, shown])) < 0 else 1
         for column, shade in zip(shown, np.linspace(0, 0.85, len(shown)), strict=True):
             colour = colormaps["plasma"](shade)
             axes.plot(
@@ -141,12 +119,12 @@ def residuals_by_window(result: xarray.Dataset) -> Figure:
     """Of the data as they were fitted, over the whole survey."""
     some = result.isel(sounding=slice(None, None, result.sizes["sounding"] // _MOST_SOUNDINGS + 1))
     scaled = ((some.observed - some.predicted) / some.noise * np.sign(some.predicted)).to_numpy()
-    every = list(_series(result, "datum"))
+    every = series_along(result, "datum")
     across = min(len(every), 3)
     figure = Figure(
         figsize=(4 + 2.7 * across, 3.2 * -(-len(every) // across)), layout="constrained"
     )
-    for index, (name, columns) in enumerate(every, 1):
+    for index, (name, columns) in enumerate(((one.name, one.columns) for one in every), 1):
         axes = figure.add_subplot(-(-len(every) // across), across, index)
         window, parts = (
             result.datum_window[columns],

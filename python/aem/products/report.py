@@ -15,9 +15,11 @@ from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
 from aem.processing.tally import CullingTally
 from aem.products import log_comparison, maps, style
+from aem.products.colouring import COLOURS, MISFIT
 from aem.products.culling_plots import culled_gates
 from aem.products.data_plots import plot_fit
 from aem.products.layered import LayeredModels
+from aem.products.line_section import Section, with_positions
 from aem.products.map_plots import misfit_map, slice_name, survey_map
 from aem.products.page import MARK, Page
 from aem.products.posterior_plots import network_checks, plot_posterior
@@ -27,7 +29,7 @@ from aem.products.profile_plots import (
     residuals_by_window,
     solved_geometry,
 )
-from aem.products.sections import Section, section_figure, with_positions
+from aem.products.sections import section_figure
 from aem.survey.culling import CULLED
 from aem.survey.dataset import from_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
@@ -50,7 +52,7 @@ def write_report(
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
     resistivity: bool = False,
-    colour_map: str = style.COLOURS,
+    colour_map: str = COLOURS,
     overwrite: bool = False,
 ) -> None:
     """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
@@ -171,7 +173,7 @@ def _histogram(misfit: Floats) -> Figure:
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes, span = figure.subplots(), (max(min(misfit.min(), 0.5), 0.01), max(misfit.max(), 5))
     axes.hist(np.maximum(misfit, span[0]), np.geomspace(*span, 50).tolist())
-    axes.set(xscale="log", xlabel=style.MISFIT, ylabel="Soundings")
+    axes.set(xscale="log", xlabel=MISFIT, ylabel="Soundings")
     style.plain_log_ticks(axes.xaxis, *span)
     return figure
 

@@ -14,8 +14,9 @@ from aem.formats.rasters.vtk import write_structured_grid
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.text import PathLike
 from aem.products import style
+from aem.products.colouring import COLOURS, CONDUCTIVITY
 from aem.products.layered import colour_limits
-from aem.survey.volumes import VOLUME_SUFFIXES, core_depth, is_volume
+from aem.survey.volumes import VOLUME_SUFFIXES, core_depth, is_volume, slices_at
 
 _UBC_AIR = 1e-8
 
@@ -57,7 +58,7 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
     >>> result = aem.volume.invert(survey, refinement=options, solver=solver)
     >>> figure = aem.products.plot_volume(result, depths=[50, 100])
     """
-    east, north, levels = _nodes(result)
+    east, north, _ = _nodes(result)
     chosen = (
         np.round(core_depth(result) * np.array([0.05, 0.15, 0.3, 0.45, 0.65, 0.9]))
         if depths is None
@@ -65,8 +66,7 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
     )
     if not (chosen.size and (chosen >= 0).all()):
         raise InputError("give one or more depths, none negative")
-    index = np.searchsorted(levels, result.ground.to_numpy() - chosen[:, None, None]) - 1
-    images = np.take_along_axis(result.conductivity.to_numpy(), np.maximum(index, 0), axis=0)
+    images = slices_at(result, result.ground.to_numpy() - chosen[:, None, None])
     inverted = result.isel(sounding=result.reason.to_numpy() == "")
     spans = [
         (inverted[name].min().item() - margin, inverted[name].max().item() + margin)
@@ -83,7 +83,7 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     used = result.used.to_numpy() > 0
     for axes, image, depth in zip(panels, images, chosen, strict=False):
-        mesh = axes.pcolormesh(east / 1e3, north / 1e3, image, cmap=style.COLOURS, norm=norm)
+        mesh = axes.pcolormesh(east / 1e3, north / 1e3, image, cmap=COLOURS, norm=norm)
         axes.set(xlim=np.divide(spans[0], 1e3), ylim=np.divide(spans[1], 1e3), aspect="equal")
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params(nbins=4)
@@ -93,7 +93,7 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
         axes.set_visible(False)
     figure.supxlabel("Easting (km); dots are the soundings of the last updates", fontsize="medium")
     figure.supylabel("Northing (km)", fontsize="medium")
-    style.colour_bar(figure, mesh, style.CONDUCTIVITY, ax=list(panels))
+    style.colour_bar(figure, mesh, CONDUCTIVITY, ax=list(panels))
     return figure
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from aem._arrays import Floats
 from aem.survey.result import earth_variables
 
 if TYPE_CHECKING:
@@ -21,6 +22,16 @@ def core_depth(result: "xarray.Dataset") -> float:
     levels, width = result.level_edge.to_numpy(), np.diff(result.easting_edge).min()
     fine = np.flatnonzero(np.diff(levels) <= 1.01 * max(width, np.diff(levels).min()))
     return float(max(result.ground.min().item() - levels[fine[0]], width))
+
+
+def slices_at(result: "xarray.Dataset", elevation: Floats) -> Floats:
+    """The conductivity at those elevations, (slice, northing, easting); NaN in the air."""
+    levels = result.level_edge.to_numpy()
+    index = np.searchsorted(levels, elevation) - 1
+    found = np.take_along_axis(
+        result.conductivity.to_numpy(), index.clip(0, len(levels) - 2), axis=0
+    )
+    return np.where(elevation > levels[-1], np.nan, found)
 
 
 def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":

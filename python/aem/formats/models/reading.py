@@ -119,7 +119,7 @@ def read_models(
     path = result_path(path)
     require_choice("uncertainty_units", uncertainty_units, (None, *_UNCERTAINTY_UNITS))
     require_positive(std=std)
-    if _is_result(path):
+    if is_result_file(path):
         if fields or header or units or uncertainty_units or group or null is not None:
             raise InputError(f"{path}: a result describes itself; leave out its fields and units")
         models = open_result(path)
@@ -173,7 +173,7 @@ def _named(fields: Sequence[Field], patterns: Iterable[str]) -> Field | None:
     return next((fields[names.index(name)] for name in matching(names, patterns)), None)
 
 
-def _is_result(path: Path) -> bool:
+def is_result_file(path: Path) -> bool:
     if not is_netcdf(path):
         return False
     with open_netcdf(path) as file:

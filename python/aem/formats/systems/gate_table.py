@@ -9,8 +9,7 @@ import numpy as np
 from aem._arrays import Floats
 from aem.errors import InputError
 from aem.formats.tables._tokeniser import to_number
-from aem.formats.tables.workbook import is_workbook, read_sheets
-from aem.formats.text import read_text
+from aem.formats.tables.workbook import text_lines
 from aem.formats.units import parse_unit
 
 _LEAST_GATES, _MOST_GATES = 3, 300
@@ -46,12 +45,6 @@ def read_windows(path: Path, base_frequency: float) -> Floats:
             f"{base_frequency:g} Hz; correct the units in the heading, or the base frequency"
         )
     return np.asarray(windows * factors[0])
-
-
-def text_lines(path: Path) -> list[str]:
-    if is_workbook(path):
-        return [line for lines in read_sheets(path).values() for line in [*lines, "."]]
-    return read_text(path, 1 << 22).split("\n")
 
 
 def _numbers(line: str) -> list[float]:

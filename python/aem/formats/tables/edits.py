@@ -1,19 +1,24 @@
 """A table of the soundings and gates that a person has switched off or on."""
 
+import csv
+import io
+import itertools
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from aem.errors import InputError, suggestion
-from aem.formats.tables._tokeniser import is_null, to_number
-from aem.formats.tables.reading import open_table, read_whole
-from aem.formats.tables.table import TableOptions
-from aem.formats.tables.workbook import is_workbook
-from aem.formats.text import read_text
+from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.workbook import text_lines
+from aem.formats.tables.writing import spreadsheet_text
 
 COLUMNS = ("line", "fiducial", "to_fiducial", "system", "component", "gate", "to_gate", "use")
 _REMARKS = ("note", "notes", "comment", "comments", "reason", "why")
+_HEADING = re.compile(
+    r"(?i)(^|[,;\t|]|(line|fiducial|gate|component|system) )[\s\"]*use[\s\"]*($|[,;\t|]|note)"
+)
 _SWITCHES = dict.fromkeys(("on", "yes", "true", "1"), True)
 _SWITCHES |= dict.fromkeys(("off", "no", "false", "0"), False)
 
@@ -28,27 +33,59 @@ class Edit:
     system: int | None = None  # from 1
     component: str = ""
     gates: tuple[float, float] = (-math.inf, math.inf)  # from 1
-    place: str = ""  # that starts a message
+    place: str = field(default="", repr=False)  # that starts a message
+    note: str = field(default="", repr=False)
 
 
 def read_edits(path: Path) -> list[Edit]:
-    if not is_workbook(path) and not re.search(r"\n.*\w", read_text(path, 1 << 16).strip()):
-        return []  # only the row of names
-    source = open_table(path, TableOptions())
-    fields = {re.sub(r"\W+", "_", one.name.lower().strip()): one for one in source.schema.fields}
-    for name in fields.keys() - {*COLUMNS, *_REMARKS}:
-        raise InputError(f"{path}: an edit has no '{name}'; {suggestion(name, (*COLUMNS, 'note'))}")
-    if "use" not in fields:
+    """Most cells are words or empty, so the row of names is found by its words alone."""
+    lines = [one.rstrip("\r\n\x1a") for one in text_lines(path)]
+    start = next((i for i, one in enumerate(lines) if _HEADING.search(one)), None)
+    if start is None:
         raise InputError(f"{path}: there is no column 'use'; add it, with on or off in each row")
-    for name in fields.keys() & set(COLUMNS):
-        source = source.with_text(fields[name].column)
-    table = read_whole(source)
-    cells = {name: table._texts[fields[name].column] for name in COLUMNS if name in fields}
-    rows = (
-        {name: word for name, words in cells.items() if not is_null(word := words[row].strip())}
-        for row in range(len(table))
-    )
-    return [_edit(one, f"{table._place(row)}: ") for row, one in enumerate(rows) if one]
+    mark = max(",;\t| ", key=lambda one: (one != " " and lines[start].count(one), one == " "))
+    rows = csv.reader(lines[start:], delimiter=mark, skipinitialspace=True)
+    found = []
+    try:
+        names = [re.sub(r"[\W_]+", "_", one.strip().lower()).strip("_") for one in next(rows)]
+        for name in (one for one in names if one and one not in (*COLUMNS, *_REMARKS)):
+            mend = suggestion(name, (*COLUMNS, "note"))
+            raise InputError(f"{path}: an edit has no '{name}'; {mend}")
+        for row in rows:
+            place = f"{path.name}, line {start + rows.line_num}: "
+            if any(
+                word.strip()
+                for name, word in itertools.zip_longest(names, row, fillvalue="")
+                if not name
+            ):
+                raise InputError(f"{place}a value stands under no name; put quotes round any comma")
+            cells = {
+                name: word.strip() for name, word in zip(names, row, strict=False) if word.strip()
+            }
+            if cells.keys() & set(COLUMNS) and not row[0].lstrip().startswith("#"):
+                found.append(_edit(cells, place))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + rows.line_num}: {error}; mend the row") from None
+    return found
+
+
+def edits_text(edits: Sequence[Edit]) -> str:
+    """As CSV."""
+
+    def span(ends: tuple[float, float]) -> list[str]:
+        first, last = (
+            repr(float(one)).removesuffix(".0") if math.isfinite(one) else "" for one in ends
+        )
+        return [first, "" if first == last else last]
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*COLUMNS, "note"])
+    for one in edits:
+        line, note = map(spreadsheet_text, (one.line, one.note))
+        where = [*span(one.fiducials), one.system or "", one.component, *span(one.gates)]
+        writer.writerow([line, *where, "on" if one.is_on else "off", note])
+    return text.getvalue()
 
 
 def _edit(cells: dict[str, str], place: str) -> Edit:
@@ -77,10 +114,11 @@ def _edit(cells: dict[str, str], place: str) -> Edit:
     system = number("system")
     return Edit(
         _SWITCHES[use],
-        cells.get("line", ""),
+        cells.get("line", "").removeprefix("'"),
         span("fiducial"),
         None if system is None else int(system),
         component,
         span("gate"),
         place,
+        "; ".join(cells[name] for name in _REMARKS if name in cells),
     )

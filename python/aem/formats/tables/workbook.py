@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aem.errors import InputError
-from aem.formats.text import first_bytes
+from aem.formats.text import first_bytes, read_text
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 
@@ -56,3 +56,10 @@ def _cell_text(cell: Any) -> str:
                 return shown
         return repr(value)
     return "" if value is None else " ".join(str(value).split())
+
+
+def text_lines(path: Path) -> list[str]:
+    """Of a small text file, or of all of a workbook's sheets with an empty line after each."""
+    if is_workbook(path):
+        return [line for lines in read_sheets(path).values() for line in [*lines, ""]]
+    return read_text(path, 1 << 26).split("\n")

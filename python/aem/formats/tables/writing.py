@@ -62,7 +62,7 @@ class _Extent:
 
     def add(self, values: NDArray[Any]) -> None:
         if values.dtype.kind in "OU":
-            self.text_width = max(self.text_width or 1, *map(len, map(_word, set(values.flat))))
+            self.text_width = max(self.text_width or 1, *map(len, map(word, set(values.flat))))
             return
         finite = values[np.isfinite(values)].astype(float)
         self.has_null |= finite.size < values.size
@@ -119,7 +119,7 @@ def _ascii(text: str) -> str:
     )
 
 
-def _word(text: str) -> str:
+def word(text: str) -> str:
     """Most readers split records at spaces."""
     return _ascii(text.strip()).replace(" ", "_").replace('"', "'") or "-"
 
@@ -129,7 +129,7 @@ def _phrase(text: str) -> str:
     return " ".join(re.sub(r"[;:,=]", " ", _ascii(text)).split())
 
 
-def _spreadsheet_text(text: str) -> str:
+def spreadsheet_text(text: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
@@ -209,7 +209,7 @@ def _records(
     for width, form, values in zip(widths, formats, chunk, strict=True):
         cells, start = out[:, start : start + width], start + width
         if form.letter == "A":
-            words = {text: _word(text).rjust(form.width) for text in set(values.flat)}
+            words = {text: word(text).rjust(form.width) for text in set(values.flat)}
             printed = "".join([words[text] for text in values.flat]).encode()
             cells[:] = np.frombuffer(printed, np.uint8).reshape(cells.shape)
         else:
@@ -256,7 +256,7 @@ def _csv_header(described: _Described) -> str:
     for column, form in described:
         found = _attributes(column, form)
         words = [
-            _spreadsheet_text(found.get(key, "")) for key in ("UNIT", "DATUM", "PROJECTION", "NAME")
+            spreadsheet_text(found.get(key, "")) for key in ("UNIT", "DATUM", "PROJECTION", "NAME")
         ]
         writer.writerow([column.name, column.bands, form, form.null, *words])
     return text.getvalue()
@@ -292,8 +292,7 @@ def _write_csv(path: Path, columns: Sequence[Column], chunks: Chunks) -> None:
         by_band = values.reshape(len(values), -1).T.tolist()
         if values.dtype.kind in "OU":
             return [
-                [_spreadsheet_text(" ".join(text.splitlines())) for text in band]
-                for band in by_band
+                [spreadsheet_text(" ".join(text.splitlines())) for text in band] for band in by_band
             ]
         return [["" if v != v else repr(v).removesuffix(".0") for v in band] for band in by_band]
 
@@ -301,7 +300,7 @@ def _write_csv(path: Path, columns: Sequence[Column], chunks: Chunks) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(
-            _spreadsheet_text(f"{name}[{band}]" if one.bands > 1 else name)
+            spreadsheet_text(f"{name}[{band}]" if one.bands > 1 else name)
             for one, name in zip(columns, names, strict=True)
             for band in range(one.bands)
         )

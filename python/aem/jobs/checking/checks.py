@@ -10,6 +10,7 @@ from aem.errors import InputError, warn
 from aem.formats.tables.table import Table
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.inversion.problem import Problem
+from aem.jobs.checking.plausibility import FOOT, is_too_high
 from aem.jobs.checking.system_checks import system_findings
 from aem.jobs.checking.trials import OutlierSearch, signs_and_scales
 from aem.jobs.reading.block_reader import TableBlock
@@ -43,6 +44,7 @@ def check_sample(opened: OpenJob) -> TableBlock:
         findings += _unusable_crs(opened, opened.crs)
     for message in (
         *findings,
+        *_doubtful_height(opened, block),
         *system_findings(opened),
         *signs_and_scales(opened, block),
     ):
@@ -57,6 +59,18 @@ def _unusable_crs(opened: OpenJob, crs: str) -> Iterator[str]:
         parse_crs(crs)
     except InputError as error:
         yield f"{opened.places('input', 'crs')}maps cannot use it: {error}"
+
+
+def _doubtful_height(opened: OpenJob, block: TableBlock) -> Iterator[str]:
+    sound = block.problem.take(np.flatnonzero(block.reasons == ""))
+    if len(sound):
+        height, behind = (float(np.median(sound.element(one))) for one in ("tx_height", "txrx_dx"))
+        if is_too_high(height, behind):
+            yield (
+                f"{opened.places('geometry', 'tx_height')}it is typically {height:.0f} m, which is "
+                f"unusually high; if it is in feet, write '* {FOOT}' after the field's name, and "
+                "see that it is measured from the ground"
+            )
 
 
 def _doubtful_noise(opened: OpenJob, table: Table) -> Iterator[str]:

@@ -19,6 +19,14 @@ _LAYERS, _DEPTH = 16, 400.0
 _NOISE = 0.05  # the job's own noise may be in the wrong units too
 _UNFITTED = 3.0  # a median misfit above this calls for an explanation,
 _BETTER = 4.0  # and a factor gives one if it fits this many times better
+FOOT = 0.3048  # m
+TOWED = 30.0  # m; a receiver further behind hangs in a bird of its own
+_HIGHEST_LOOP, _HIGHEST_AIRCRAFT = 100.0, 250.0  # m
+
+
+def is_too_high(height: float, txrx_dx: float) -> bool:
+    """Whether a typical height is more than such a system is flown at, as if it were in feet."""
+    return height > (_HIGHEST_AIRCRAFT if abs(txrx_dx) > TOWED else _HIGHEST_LOOP)
 
 
 def likely_factor(problem: Problem, coil: Coil, secondary: Floats) -> float:

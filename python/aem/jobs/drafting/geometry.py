@@ -10,8 +10,6 @@ from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, expression
 from aem.jobs.drafting.systems import Candidate
 
-TOWED = 30.0  # m; a receiver further behind hangs in a bird of its own
-
 _LOOP, _ABOVE = (
     r"(tx|transmitter|em|emloop|loop|frame|bird|sensor)",
     r"(height|ht|hgt|alt|altitude|clearance)",
@@ -22,9 +20,9 @@ _OF_THE_LOOP = (
     r"(flight|terrain|ground)?(height|ht|hgt|clearance)(agl)?|agl",
 )
 _ALTIMETERS = (r"(las|lidar)\w*", r"(rad(ar|alt)|ralt)\w*", r"alt(itude|imeter)?\w*")
-_ALONG = r"txrxdx|hsep|(rx|frame|bird)?dx|(txrx)?(horizontal|inline)(sep|offset)|xsep|sepx"
-_ACROSS = r"txrxdy|tsep|(rx|frame|bird)?dy|(txrx)?(transverse|lateral)(sep|offset)|ysep|sepy"
-_UP = r"txrxdz|vsep|(rx|frame|bird)?dz|(txrx)?vertical(sep|offset)|zsep|sepz"
+_ALONG = r"txrxdx|hsep|(rx|frame|bird)?dx|(txrx)?(horiz(ontal)?|inline)(sep|offset)|xsep|sepx"
+_ACROSS = r"txrxdy|tsep|(rx|frame|bird)?dy|(txrx)?(trans(verse)?|lateral)(sep|offset)|ysep|sepy"
+_UP = r"txrxdz|vsep|(rx|frame|bird)?dz|(txrx)?vert(ical)?(sep|offset)|zsep|sepz"
 OFFSETS = {"txrx_dx": _ALONG, "txrx_dy": _ACROSS, "txrx_dz": _UP}
 _STANDARD = r"std|nominal|hprg"
 # What a description says where a field's sign is the opposite of ours, and where it is ours.

@@ -12,6 +12,7 @@ from aem.formats.places import Key
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.tables.table import TableOptions
 from aem.formats.text import PathLike
+from aem.jobs.checking.plausibility import TOWED
 from aem.jobs.drafting import bird, geometry, mending, noise
 from aem.jobs.drafting.arrays import Array, arrays_of
 from aem.jobs.drafting.delivery import Delivery
@@ -98,8 +99,7 @@ def write_job(
         warn(
             f"{output}: no reading of the delivery fits it well: the best has a misfit of "
             f"{drafted.misfit:,.1f}, with {drafted.most_noise:g}% of noise. Compare the system, "
-            f"the "
-            "height and the receiver's position with the survey's report"
+            "the height and the receiver's position with the survey's report"
         )
     with claimed([output], [table, *systems], overwrite), staged() as staging:
         staging.write_text(output, drafted.draft.toml(output.parent, _HEADING))
@@ -181,22 +181,22 @@ def _for_table(
     placed |= geometry.offsets(delivery, first, is_standardised)
     behind = placed["geometry", "txrx_dx"] or 0.0
     behind = delivery.typical(behind.lstrip("-"), "length") if isinstance(behind, str) else behind
-    is_towed = abs(behind) > geometry.TOWED
+    is_towed = abs(behind) > TOWED
     placed |= {} if is_standardised else geometry.angles(delivery, is_towed)
 
-    if heights[0].is_guess:
-        # Wrong units can make up for a wrong height, so the height is settled first if it can be.
-        plain = [plain_readings(one, own[0], placed, trials)[0] for one, own in pairs]
-        tried = mending.with_best_height(with_readings(placed, plain), heights, trials)
-        if trials.misfit(tried) < 2 * FITTED:
-            heights = [tried.choices[mending.HEIGHT]]
-            placed |= {mending.HEIGHT: heights[0]}
+    # Wrong units can make up for a wrong height, so the height is settled first if it can be.
+    plain = [plain_readings(one, own[0], placed, trials)[0] for one, own in pairs]
+    tried = mending.with_best_height(with_readings(placed, plain), heights, trials)
+    if tried[mending.HEIGHT] != heights[0].value and trials.misfit(tried) < 2 * FITTED:
+        heights = [tried.choices[mending.HEIGHT]]
+        placed |= {mending.HEIGHT: heights[0]}
     draft, readings = matched(pairs, placed, trials)
     if heights[0].value in delivery.singles:
         draft = mending.with_best_height(draft, heights, trials)
     if draft[mending.HEIGHT] != placed[mending.HEIGHT]:
         draft, readings = matched(pairs, draft.without("system"), trials)
-    draft = mending.with_best_timing(draft, trials)
+    if not is_standardised:  # a shift would only make up for the standard geometry
+        draft = mending.with_best_timing(draft, trials)
     coils: list[tuple[int, Reading]] = list(enumerate(readings))
     if is_towed and len(readings) == 1:
         x = bird.x_reading(readings[0], arrays, draft, trials)
@@ -227,7 +227,8 @@ def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
             first, "In metres; about what the first gate resolves."
         ),
         ("earth", "conductivity"): Choice(
-            reference, f"In S/m. The trial models are typically {typical:.1g} S/m."
+            reference,
+            f"In S/m; where the data say nothing. What they see is typically {typical:.1g} S/m.",
         ),
     }
 

@@ -51,7 +51,9 @@ class Reading:
             own["first_band"] = Choice(self.skip + 1, why, is_guess=True)
         floor = abs(factor) * noise.scatter_floor(self.values, self.candidate.system)
         found: dict[Key, Choice] = {("system", index, name): one for name, one in own.items()}
-        found[(*key, "data")] = Choice(expression(self.array.name, factor), self._why())
+        stated = _stated_factor(self.array, self.candidate) or 1.0
+        is_guess = not np.isclose(abs(factor), [1, stated], atol=0).any()
+        found[(*key, "data")] = Choice(expression(self.array.name, factor), self._why(), is_guess)
         return found | noise.estimated(key, floor)
 
     @property
@@ -210,6 +212,14 @@ def matched(
         )
         if rivals:
             remark = f"{some_of(list(rivals), ' and ')} would fit too."
+            found |= {key: found.choices[key].also(remark)}
+        elif finals := [
+            one.name
+            for candidate, arrays in pairs
+            for one in arrays
+            if candidate is chosen.candidate and one.rawness < chosen.array.rawness
+        ]:
+            remark = f"{finals[0]} looks more final by its name, but does not fit as well."
             found |= {key: found.choices[key].also(remark)}
         elif np.log10(abs(chosen.factor)) % 3 > 0.01 and not chosen.candidate.dipole:
             found |= {key: found.choices[key].also("That factor is no usual change of units.")}

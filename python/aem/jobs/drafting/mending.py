@@ -3,12 +3,12 @@
 import numpy as np
 
 from aem.errors import some_of
+from aem.jobs.checking.plausibility import FOOT, is_too_high
 from aem.jobs.checking.timing import best_shifts
 from aem.jobs.drafting.draft import Choice, Draft, expression, rounded
 from aem.jobs.drafting.trials import FITTED, Trials, fits_like
 
 HEIGHT = ("geometry", "tx_height")
-_FOOT = 0.3048
 _MOST_HEIGHTS = 4
 _SAME_HEIGHT = 3.0  # m
 _BETTER = 1.5  # the factor by which a mend must lower the misfit
@@ -34,39 +34,41 @@ def with_best_height(draft: Draft, heights: list[Choice], trials: Trials) -> Dra
             f"{some_of(rivals, ' and ')} would fit too, but is not the same height."
         )
     draft |= {HEIGHT: chosen}
-    return (
-        draft
-        if min(misfits) < FITTED
-        else _with_corrected_height(draft, level, min(misfits), trials)
-    )
+    is_odd = is_too_high(level, float(np.median(trials.problem(draft).element("txrx_dx"))))
+    if min(misfits) < FITTED and not is_odd:
+        return draft
+    return _with_corrected_height(draft, level, min(misfits), is_odd, trials)
 
 
-def _with_corrected_height(draft: Draft, level: float, misfit: float, trials: Trials) -> Draft:
-    """An altimeter may be in feet, or on a helicopter that flies well above its loop."""
+def _with_corrected_height(
+    draft: Draft, level: float, misfit: float, is_odd: bool, trials: Trials
+) -> Draft:
+    """A height may be in feet, and an altimeter on a helicopter that flies well above its loop."""
     chosen = draft.choices[HEIGHT]
-    free = draft.changed(HEIGHT, {"value": chosen.value, "std": level / 2, "min": 1.0})
-    problem = trials.problem(free)
+    problem = trials.problem(
+        draft.changed(HEIGHT, {"value": chosen.value, "std": level / 2, "min": 1.0})
+    )
     solved = trials.fit(problem)["inverted_tx_height"].data
-    offset = round(float(np.nanmedian(solved - problem.group("geometry")[:, 0])))
+    offset = round(float(np.nanmedian(solved - problem.element("tx_height"))))
     mends = []
-    if trials.delivery.singles[chosen.value].unit("length") is None:
-        mends.append(
-            Choice(expression(chosen.value, _FOOT), "It fits only if it is in feet.", True)
-        )
-    if offset < -max(0.2 * level, 8):
-        why = (
-            "It fits only if the loop hangs this far below the altimeter; see the survey's report."
-        )
+    if chosen.is_guess and offset < -max(0.2 * level, 8):
+        why = "It fits if the loop hangs this far below the altimeter; see the survey's report."
         mends.append(Choice(f"{chosen.value} - {-offset}", why, is_guess=True))
+    if trials.delivery.singles[chosen.value].unit("length") is None:
+        why = "It fits if it is in feet. The elevation may be too; see the survey's report."
+        is_likelier = is_odd or abs(level + offset - FOOT * level) < _SAME_HEIGHT
+        mends.insert(0 if is_likelier else 1, Choice(expression(chosen.value, FOOT), why, True))
+    enough = 2 * FITTED if is_odd else min(2 * FITTED, misfit / 2)
     misfits = [trials.misfit(draft | {HEIGHT: one}) for one in mends]
     good = [
         one
         for one, new in zip(mends, misfits, strict=True)
-        if new < 2 * FITTED and 2 * new < misfit
+        if new < enough and fits_like(new, min(misfits))
     ]
     if good[1:]:
-        good.sort(key=lambda one: misfits[mends.index(one)])
         good[0] = good[0].also(f'"{good[1].value}" would fit too.')
+    elif is_odd and not good:
+        good = [chosen.also(f"It is typically {level:.0f} m, which is unusually high.")]
     return draft | {HEIGHT: good[0]} if good else draft
 
 

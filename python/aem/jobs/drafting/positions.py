@@ -5,11 +5,13 @@ import re
 
 import numpy as np
 
+from aem._arrays import Floats
 from aem.errors import some_of
 from aem.formats.names import LINE, POSITION
 from aem.formats.places import Key
+from aem.jobs.checking.plausibility import FOOT
 from aem.jobs.drafting.delivery import Delivery
-from aem.jobs.drafting.draft import Choice
+from aem.jobs.drafting.draft import Choice, expression
 from aem.spatial.crs import field_crs, usable_crs
 
 _LINE = (*LINE, r"(flt|fl|s|survey)line(no|number)?|ln|linenum")
@@ -29,6 +31,7 @@ _Y = (
 )
 _GROUND = r"(dtm|dem|ground(elev|level)|surfaceelev|elev|topo|srtm)\w*"
 _ELEVATION = (_GROUND + r"lidar\w*", r"(dtm|dem|ground(elev|level))\w*", _GROUND, r"\w*(dtm|dem)")
+_DEGREE_STEP = 0.01
 _MONITOR = (r"\w*(power(line)?|plm|plni)\w*|\w*(50|60)hz\w*",)
 
 
@@ -70,10 +73,19 @@ def monitor_field(delivery: Delivery) -> str | None:
     return min(names, key=lambda one: "z" not in one.lower().replace("hz", ""), default=None)
 
 
+def _is_fine(values: Floats) -> bool:
+    """Whether they move in steps that can only be of degrees."""
+    steps = np.abs(np.diff(values[np.isfinite(values)]))
+    return bool(steps.any() and np.median(steps[steps > 0]) < _DEGREE_STEP)
+
+
 def _coordinates(delivery: Delivery) -> dict[str, Choice]:
     def is_projected(name: str) -> bool:
         field = delivery.singles[name]
-        return not field.is_text and not field.units.lower().startswith("deg")
+        if field.is_text or field.units.lower().startswith("deg"):
+            return False
+        values = delivery.values(field)[:, 0]
+        return not (np.nanmax(np.abs(values)) <= 360 and _is_fine(values))
 
     east = list(filter(is_projected, delivery.named(_X, "easting")))
     north = list(filter(is_projected, delivery.named(_Y, "northing")))
@@ -96,30 +108,51 @@ def _coordinates(delivery: Delivery) -> dict[str, Choice]:
         return found | {
             "crs": Choice(None, f"The header gives the coordinate system, {known.name}.")
         }
-    return found | {"crs": _crs_from_degrees(delivery, east[0], north[0])}
+    places = _with_degrees(delivery, east[0], north[0])
+    if x.unit("length") is None and _is_in_feet(places):
+        why = "The longitude and latitude show that it is in feet. The heights may be too."
+        found = {k: Choice(expression(one.value, FOOT), why, True) for k, one in found.items()}
+        places = places * [1, 1, FOOT, FOOT]
+    return found | {"crs": _crs_from_degrees(places)}
 
 
-def _crs_from_degrees(delivery: Delivery, east: str, north: str) -> Choice:
-    """The UTM zone in which the table's longitude and latitude give its x and y."""
-    import pyproj
-
+def _with_degrees(delivery: Delivery, east: str, north: str) -> Floats:
+    """Rows of longitude, latitude, x and y; none if the table has no degrees."""
     names = [
         delivery.named([r"\w*lon(g|gitude?)?(wgs84|gda\d+)?"]),
         delivery.named([r"\w*lat(itude)?(wgs84|gda\d+)?"]),
     ]
-    if all(names):
-        chosen = (names[0][0], names[1][0], east, north)
-        rows = np.hstack([delivery.values(delivery.singles[one]) for one in chosen])
-        for longitude, latitude, x, y in rows[np.isfinite(rows).all(axis=1)][:1]:
-            for zone in (int((longitude + 180) // 6 + step) % 60 + 1 for step in (0, -1, 1)):
-                code = f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
-                change = pyproj.Transformer.from_crs("EPSG:4326", code, always_xy=True)
-                if np.hypot(*np.subtract(change.transform(longitude, latitude), (x, y))) < 60:
-                    why = (
-                        f"The longitude and latitude give x and y in UTM zone {zone}. The datum is "
-                        "taken as WGS 84; see the survey's report."
-                    )
-                    return Choice(code, why, is_guess=True)
+    if not all(names):
+        return np.empty((0, 4))
+    chosen = (names[0][0], names[1][0], east, north)
+    rows = np.hstack([delivery.values(delivery.singles[one]) for one in chosen])
+    return rows[np.isfinite(rows).all(axis=1)]
+
+
+def _is_in_feet(places: Floats) -> bool:
+    import pyproj
+
+    if not len(places):
+        return False
+    first, last = places[[0, np.hypot(*(places - places[0])[:, 2:].T).argmax()]]
+    metres = pyproj.Geod(ellps="WGS84").inv(*first[:2], *last[:2])[2]
+    return bool(abs(FOOT * np.hypot(*(last - first)[2:]) - metres) < 0.05 * metres)
+
+
+def _crs_from_degrees(places: Floats) -> Choice:
+    """The UTM zone in which the longitude and latitude give x and y."""
+    import pyproj
+
+    for longitude, latitude, x, y in places[:1]:
+        for zone in (int((longitude + 180) // 6 + step) % 60 + 1 for step in (0, -1, 1)):
+            code = f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
+            change = pyproj.Transformer.from_crs("EPSG:4326", code, always_xy=True)
+            if np.hypot(*np.subtract(change.transform(longitude, latitude), (x, y))) < 60:
+                why = (
+                    f"The longitude and latitude give x and y in UTM zone {zone}. The datum is "
+                    "taken as WGS 84; see the survey's report."
+                )
+                return Choice(code, why, is_guess=True)
     return Choice(
         None, 'The coordinate system is not stated. For maps, add it, as in crs = "EPSG:28354".'
     )

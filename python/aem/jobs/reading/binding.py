@@ -240,7 +240,14 @@ class Binder:
                 factors[name] = self._quantity(component.scale_factor, (*key, name, "scale_factor"))
         height = self._own_height(spec, key, row)
         return BoundSystem(
-            system, components, factors, spec.total_field, spec.amplitude, height, channel
+            system,
+            components,
+            factors,
+            spec.total_field,
+            spec.amplitude,
+            height,
+            channel,
+            spec.noise_scale,
         )
 
     def _channel(self, spec: SystemData, key: Key) -> Channel | None:

@@ -53,6 +53,7 @@ class BoundSystem:
     amplitude: bool
     height: BoundValue | None = None  # its own, if the moments were not all at one height
     channel: Channel | None = None  # of a .gex file
+    noise_scale: float = 1.0
 
 
 class Parcel(NamedTuple):
@@ -189,6 +190,7 @@ class BlockReader:
             noise |= zip(
                 "xz", _added_to_amplitude(fitted, [noise["x"], noise["z"]], extra), strict=True
             )
+        noise = {name: bound.noise_scale * one for name, one in noise.items()}
         offset = None
         if bound.height:
             # A moment that is missing from a sounding has no height either.

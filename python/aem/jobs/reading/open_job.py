@@ -31,6 +31,7 @@ from aem.methods import every_method, find_method
 from aem.methods.context import Workers
 from aem.methods.contract import Inversion, Method
 from aem.methods.task import Task
+from aem.processing.edits import Whereabouts
 from aem.spatial.crs import field_crs, in_metres
 from aem.survey.logs import BoreholeLog
 
@@ -50,6 +51,8 @@ class OpenJob:
     logs: list[BoreholeLog]
     models: dict[str, "xarray.Dataset"]  # by file
     crs: str  # of x and y, in metres; empty if it is not known
+    binder: Binder
+    whereabouts: Whereabouts  # of the records that are chosen, before any thinning
     watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
     is_depth_automatic: bool = False
     processing: JobProcessing | None = None
@@ -138,14 +141,14 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     _warn_of_idle_keys(job, method, places)
     logs = _logs(job, places) if "logs" in method.accepts else []
     models = _models(job, places) if "models" in method.accepts else {}
-    opened = OpenJob(job, places, source, reader, records, logs, models, crs)
+    opened = OpenJob(job, places, source, reader, records, logs, models, crs, binder, whereabouts)
     if job.processing and changed(job.processing):
         steps = JobProcessing.of(job.processing, places, source, reader, records, whereabouts, crs)
         opened = replace(opened, processing=steps, records=steps.records)
-    return _with_automatic_depth(opened, binder) if job.earth.depth == "auto" else opened
+    return _with_automatic_depth(opened) if job.earth.depth == "auto" else opened
 
 
-def _with_automatic_depth(opened: OpenJob, binder: Binder) -> OpenJob:
+def _with_automatic_depth(opened: OpenJob) -> OpenJob:
     """The job then holds the depth that was found, so its result and checkpoint record that."""
     job, sample = opened.job, opened.sample()
     blocks = itertools.chain([sample], opened.read_blocks())
@@ -155,7 +158,7 @@ def _with_automatic_depth(opened: OpenJob, binder: Binder) -> OpenJob:
     depth = automatic_depth(sound.problem.take(usable(sound.reasons)), job.solver)
     depth = max(depth, (job.earth.first_thickness or 0) * (opened.reader.layers - 1))
     job = replace(job, earth=replace(job.earth, depth=depth))
-    reader = replace(opened.reader, thickness=replace(binder, job=job).thickness())
+    reader = replace(opened.reader, thickness=replace(opened.binder, job=job).thickness())
     return replace(opened, job=job, reader=reader, is_depth_automatic=True)
 
 

@@ -162,6 +162,8 @@ class SystemData(SystemFile):
     """The band of the data and noise fields that holds the first window, if they hold more."""
     tx_height: Value | None = option(None, unset="the geometry's")
     """This moment's own height, if it was measured at one."""
+    noise_scale: float = option(1.0, above=0)
+    """This multiplies all of its standard deviations."""
     x: Component | None = None
     """The X data, if they are to be fitted."""
     y: Component | None = None

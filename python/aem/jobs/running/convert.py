@@ -10,7 +10,7 @@ from aem.formats.models.result_file import is_result, result_path
 from aem.formats.models.result_table import DEFAULT_EXTRAS
 from aem.formats.names import LINE, matching
 from aem.formats.staging import Staging, claimed, staged
-from aem.formats.tables.copying import copy_table, require_table_name
+from aem.formats.tables.copying import TABLE_SUFFIXES, copy_table
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.reading import ALL_RECORDS, is_netcdf, open_table, warn_of_faults
@@ -21,10 +21,21 @@ from aem.jobs.reading.toml_job import to_toml
 from aem.survey.line_names import are_numbers
 
 
-def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) -> list[Path]:
+def convert(
+    source: Path,
+    target: Path,
+    options: TableOptions,
+    overwrite: bool,
+    crs: str | None = None,
+    mask_doi: bool = False,
+) -> list[Path]:
     """Returns the files written."""
     suffix = target.suffix.lower()
     is_job = source.suffix.lower() in (".con", ".toml")
+    if not is_job and suffix not in TABLE_SUFFIXES:
+        return _exported(result_path(source), target, options, crs, mask_doi, overwrite)
+    if crs or mask_doi:
+        raise InputError(f"--crs and --mask-doi do not serve {suffix} files; leave them out")
     if is_job:
         if suffix != ".toml":
             raise InputError(f"{target}: a job converts to .toml; change the name's ending")
@@ -37,7 +48,6 @@ def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) 
             staging.write_text(target, to_toml(job, target.parent, comments=True))
         return [target]
 
-    require_table_name(target)
     source = result_path(source)
     table = open_table(source, options)
     paths = [target] if suffix == ".nc" else table_paths(target, ["dfn"])
@@ -53,6 +63,29 @@ def convert(source: Path, target: Path, options: TableOptions, overwrite: bool) 
                     return paths
         _copy_table(staging, table, target)
     return paths
+
+
+def _exported(
+    source: Path,
+    target: Path,
+    options: TableOptions,
+    crs: str | None,
+    mask_doi: bool,
+    overwrite: bool,
+) -> list[Path]:
+    from aem.formats.models.reading import read_models
+    from aem.products.exports.export import FORMATS, write_export
+
+    if target.suffix.lower() not in FORMATS:
+        raise InputError(
+            f"{target}: a table converts to {', '.join(TABLE_SUFFIXES)}, and models also to "
+            f"{', '.join(FORMATS)}; change the name's ending"
+        )
+    if options.decimal or options.encoding:
+        raise InputError(f"{source}: with --decimal or --encoding, convert it to .csv first")
+    reading = {"header": options.header, "null": options.null, "group": options.group}
+    with read_models(source, **reading) as models:  # type: ignore[arg-type]
+        return write_export(models, target, [source], crs, mask_doi, overwrite)
 
 
 def _with_line_names(source: Source) -> Source:

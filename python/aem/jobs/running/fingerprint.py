@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +79,10 @@ def _digests(opened: OpenJob) -> dict[str, str]:
         found["reading of the data"] = _digest([units, moved])
     if opened.processing:
         steps = opened.processing.processor
-        edits = [(replace(edit, place=""), line) for edit, line in steps.edits.edits]
         maps = [one.wkb_hex for one in steps.shapes]
-        found["edits, maps or protected areas"] = _digest([repr(edits), maps, steps.polygons])
+        found["edits, maps or protected areas"] = _digest(
+            [repr(steps.edits.edits), maps, steps.polygons]
+        )
     files = dict(zip(("data file", "header"), opened.source.files, strict=False))
     for index, one in enumerate(opened.job.model if opened.models else (), 1):
         given = {f"models {index}": one.file, f"header of models {index}": one.header}

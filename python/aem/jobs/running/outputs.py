@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import open_result, write_result
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 
 _PLACES = ("record", "line", "line_name", "x", "y", "elevation")
 _MODELS = ("conductivity", "thickness", "depth_top", "misfit")
+
+
+def job_attributes(opened: OpenJob) -> dict[str, Any]:
+    """Of its result."""
+    job, systems = opened.job, [one.system for one in opened.reader.systems]
+    attrs = result_attributes(job.method, to_toml(job, opened.places.path.parent), systems)
+    return attrs | ({"crs": opened.crs} if opened.crs else {})
 
 
 @dataclass(frozen=True)
@@ -56,8 +63,7 @@ class Outputs:
     ) -> None:
         """The result grows in `scratch` while later blocks are still being inverted."""
         job, partial = opened.job, staging.path_for(self.result, scratch)
-        attrs = result_attributes(job.method, to_toml(job, opened.places.path.parent))
-        attrs |= {"crs": opened.crs} if opened.crs else {}
+        attrs = job_attributes(opened)
         write_result(
             partial, len(opened.records), map(opened.reader.with_line_names, blocks), attrs
         )

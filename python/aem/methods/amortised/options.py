@@ -22,7 +22,7 @@ class Amortised(PosteriorOptions):
 
     simulations: int = option(500_000, least=1000, most=10**8)
     """The number of earths to model for the training."""
-    training_steps: int = option(5000, least=1, most=10**8)
+    training_steps: int = option(6000, least=1, most=10**8)
     """Each step learns from 1,024 of them, with fresh noise."""
     network: Path | str | None = option(None, changes_result=False)
     """A `.npz` file in which to keep the network. If it exists it is used in place of training, or

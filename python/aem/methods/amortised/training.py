@@ -14,7 +14,7 @@ BATCH = 1024
 _WIDTH, _BLOCKS = 128, 3
 _LEARNING_RATE = 8e-3
 _STEPS_AT_ONCE, _USES = 16, 2  # batches that get their noise together; and how often each serves
-_NARROWEST = 0.1  # added to each width, by which its loss is divided
+_NARROWEST = 0.4  # added to each width, by which its loss is divided
 
 
 def train(

@@ -1,0 +1,1 @@
+"""`aem view`: a Bokeh application on a local server."""

@@ -1,0 +1,149 @@
+"""The models that are on the screen: a whole result, and one line of it."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray
+
+from aem._arrays import Floats
+from aem.errors import AemWarning
+from aem.inversion.data_layout import receiver_shift
+from aem.physics.earth import Earth
+from aem.physics.forward import forward
+from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
+from aem.products.colouring import Colouring
+from aem.products.decays import Decays, stored_systems
+from aem.products.layered import LayeredModels, lines_of
+from aem.products.line_section import Section, with_positions
+from aem.spatial.lines import FlightLines
+from aem.survey.line_names import number_text
+from aem.survey.volumes import is_volume, under_soundings
+
+_MOST_MAPPED = 30_000  # soundings; a map has no more cells than that
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """A large result stays on disk, and a line is read when it is chosen."""
+
+    title: str
+    models: xarray.Dataset
+    layered: LayeredModels  # of an even sample, for the maps and the colours
+    lines: FlightLines  # of all the soundings
+    line_names: Mapping[float, str]
+    volume: xarray.Dataset | None
+    is_placed: bool
+
+    @classmethod
+    def of(cls, result: xarray.Dataset, title: str) -> "Shown":
+        models = under_soundings(result) if is_volume(result) else result
+        count = models.sizes.get("sounding", 1)
+        stride = slice(None, None, -(-count // _MOST_MAPPED) or 1)
+        layered = LayeredModels.of(models.isel(sounding=stride, missing_dims="ignore"))
+        models = models if "sounding" in models.dims else models.expand_dims("sounding")
+        is_placed, (numbers, names) = bool(len(layered.lines.located)), lines_of(models)
+        x, y = (
+            (np.array(models[one], float) for one in "xy")
+            if is_placed
+            else np.outer([1, 0], np.arange(count))
+        )
+        if count <= _MOST_MAPPED and is_placed:
+            x, y = layered.lines.x, layered.lines.y  # without the strays
+        volume = result if is_volume(result) else None
+        lines = FlightLines(1.0 * x, 1.0 * y, numbers)
+        return cls(title, models, with_positions(layered), lines, names, volume, is_placed)
+
+    def line_name(self, number: float) -> str:
+        return self.line_names.get(number) or number_text(number)
+
+    def line(self, number: float) -> "ShownLine | None":
+        rows = self.lines.rows.get(number)
+        if rows is None:
+            return None
+        # Reading a run of rows is far quicker than picking them.
+        is_compact = rows[-1] - rows[0] < 10 * len(rows)
+        near = self.models.isel(sounding=slice(rows[0], rows[-1] + 1) if is_compact else rows)
+        own = near.compute().isel(sounding=rows - rows[0] if is_compact else slice(None))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AemWarning)  # they were given for the whole survey
+            layered = with_positions(LayeredModels.of(own))
+        section = Section.of(layered, layered.lines.located)
+        return ShownLine(
+            self.title, number, section, own.isel(sounding=section.rows), self.volume is None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ShownLine:
+    title: str
+    number: float
+    section: Section
+    models: xarray.Dataset  # in the section's order
+    is_layered: bool  # whether the response is that of those layers
+
+    def __len__(self) -> int:
+        return len(self.section.rows)
+
+    @cached_property
+    def kilometres(self) -> Floats:
+        return self.section.distance / 1e3
+
+    @cached_property
+    def places(self) -> Floats:
+        """(sounding, 2)"""
+        lines, rows = self.section.layered.lines, self.section.rows
+        return np.column_stack([lines.x[rows], lines.y[rows]])
+
+    @cached_property
+    def decays(self) -> Decays | None:
+        return Decays.of(self.models) if "datum_time" in self.models else None
+
+    def nearest(self, place: Floats) -> int:
+        return int(np.hypot(*(self.places - place).T).argmin())
+
+    def aligned_with(self, other: "ShownLine") -> "ShownLine":
+        """With its distances measured as the other's are."""
+        distance = (self.places - other.section.start) @ other.section.along
+        order = np.argsort(distance, kind="stable")
+        section = replace(
+            other.section,
+            layered=self.section.layered,
+            rows=self.section.rows[order],
+            distance=distance[order],
+        )
+        return replace(self, section=section, models=self.models.isel(sounding=order))
+
+    def coloured(self, colouring: Colouring) -> Section:
+        return replace(self.section, layered=replace(self.section.layered, colouring=colouring))
+
+    def model(self, index: int) -> tuple[Floats, Floats]:
+        """The conductivities, and the depths to the layers' tops and to the last one's bottom."""
+        layered, row = self.section.layered, self.section.rows[index]
+        return layered.conductivity[row], np.r_[layered.depth_top[row], layered.bottom[row]]
+
+    @property
+    def can_respond(self) -> bool:
+        return self.is_layered and self.decays is not None and "systems" in self.models.attrs
+
+    def response(self, index: int, conductivity: Floats) -> Floats:
+        """Each channel's secondary field, with other conductivities in one sounding's layers."""
+        one, systems = self.models.isel(sounding=index), stored_systems(self.models)
+
+        def value(name: str, default: float = 0.0) -> float:
+            known = (one[key].item() for key in (f"inverted_{name}", f"input_{name}") if key in one)
+            return float(next(known, default))
+
+        earth, parts = Earth(conductivity, np.diff(self.model(index)[1])[:-1]), []
+        for series in self.decays.series if self.decays else ():
+            system, number = systems[series.system], series.system + 1
+            given = {name: value(name) for name in ELEMENTS}
+            given["tx_height"] += value(f"height_offset_{number}")
+            for axis, shift in zip("xyz", receiver_shift(system, systems[0]), strict=True):
+                given[f"txrx_d{axis}"] += shift
+            fields = forward(system, earth, Geometry(**given), threads=1).secondary
+            factor = value(f"scale_factor_{number}_{series.component}", 1.0)
+            parts.append(factor * fields[COMPONENTS.index(series.component)])
+        return np.concatenate(parts)
