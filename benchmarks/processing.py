@@ -26,7 +26,7 @@ def couplings():
     )
     for name in REAL_LINES:
         clean = real_line(SHARED, name)
-        spoilt = [with_couplings(clean, seed) for seed in range(200, 220)]
+        spoilt = [with_couplings(clean, seed) for seed in range(300, 360)]
         is_culled = np.vstack([is_null(aem.process(one, cull)) for one, _ in spoilt])
         is_bad = np.vstack([size for _, size in spoilt]) > 3
         shares = (is_bad, is_culled[is_bad], is_culled[~is_bad], is_null(aem.process(clean, cull)))

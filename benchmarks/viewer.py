@@ -79,8 +79,12 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary, chromium() as browser:
         job = make_survey(Path(temporary), 4000)
         repeated(aem.run(job), large := job.with_name("large.nc"), count)
+        starts = []
+        for _ in range(4):
+            with viewing(browser, large) as (_, _, first):
+                starts.append(first)
         with viewing(browser, large) as (server, tab, first):
-            row("from the command to the first view", f"{first:.1f} s")
+            row("from the command to the first view", f"{np.median([*starts, first]):.1f} s")
             lines = [partial(tab.select, "line", f"{one}") for one in (7, 2, 11, 4, 9)]
             moved = partial(tab.changing, partial(tab.get, "sounding", "text"))
             row("another line, of 2,000 soundings", seconds(tab, lines, moved))

@@ -100,12 +100,12 @@ def test_an_altimeter_on_the_helicopter_or_in_feet_is_corrected(tmp_path, name, 
 
 def test_feet_are_not_taken_for_other_units_of_the_data(tmp_path):
     places, (high,) = helicopter(HIGH, dx=-13, dz=2)
-    degrees = pyproj.Transformer.from_crs("EPSG:32615", "EPSG:4326", always_xy=True)
+    degrees = pyproj.Transformer.from_crs("EPSG:32632", "EPSG:4326", always_xy=True)
     longitude, latitude = degrees.transform(places["x"], 0 * places["x"] + places["y"])
     columns = places | {key: places[key] / 0.3048 for key in ("x", "y", "height")}
     columns |= {"lon": longitude, "lat": latitude, "z": high}
-    job, said, result = drafted(write_columns(tmp_path / "em.csv", columns), "helicopter-high")
-    assert job["system"][0]["z"]["data"] == "z" and job["input"]["crs"] == "EPSG:32615"
+    job, _, result = drafted(write_columns(tmp_path / "em.csv", columns), "helicopter-high")
+    assert job["system"][0]["z"]["data"] == "z" and job["input"]["crs"] == "EPSG:32632"
     np.testing.assert_allclose(result.input_tx_height, places["height"], rtol=1e-4)
     np.testing.assert_allclose(result.x, places["x"], atol=0.5)
     (path := tmp_path / "job.toml").write_text(

@@ -17,7 +17,8 @@ CULL = aem.Processing(cull=True)
 @pytest.mark.parametrize("name", REAL_LINES)
 def test_most_spoilt_gates_of_a_real_line_go_and_few_others(name, shared):
     clean = real_line(shared, name)
-    spoilt = [with_couplings(clean, seed) for seed in range(100, 106)]
+    # The TEMPEST line is short, so it holds few couplings at a time.
+    spoilt = [with_couplings(clean, 200 + one) for one in range(36 if name == "tempest" else 6)]
     is_culled = np.vstack([is_null(aem.process(one, CULL)) for one, _ in spoilt])
     size = np.vstack([one for _, one in spoilt])
     assert is_culled[size > 3].mean() > 0.85 and is_culled[size <= 3].mean() < 0.05

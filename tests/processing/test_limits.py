@@ -80,7 +80,13 @@ def test_a_map_in_degrees_culls_further_at_later_gates(name, tmp_path):
     degrees = pyproj.Transformer.from_crs("EPSG:28354", "EPSG:4326", always_xy=True)
     wire = shapely.LineString([degrees.transform(500_610, 6.4e6 + one) for one in (-900, 900)])
     pyogrio.raw.write(
-        tmp_path / name, shapely.to_wkb([wire]), [], [], geometry_type="LineString", crs="EPSG:4326"
+        tmp_path / name,
+        shapely.to_wkb([wire]),
+        [],
+        [],
+        geometry_type="LineString",
+        crs="EPSG:4326",
+        driver="KML" if "kml" in name else None,
     )
     options = {"infrastructure": tmp_path / name, "distance": (20, 125)}
     found = codes(survey, {"crs": "EPSG:28354"}, **options)

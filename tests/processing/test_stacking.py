@@ -63,7 +63,7 @@ def test_spikes_gaps_and_the_ends_of_a_line_do_not_bias_it():
 
 def test_the_sign_test_does_not_bias_a_stack():
     survey, truths = flight(3000, 3, **RAW)
-    assert (survey.observations[1].secondary["z"][:, -3] > 0).mean() > 0.2
+    assert (survey.observations[1].secondary["z"][:, -1] > 0).mean() > 0.2
     scaled = errors(aem.process(survey, aem.Processing(stack=(30, 250), sign=True)), truths)
     assert abs(np.nanmean(scaled[:, -6])) < 0.5
 

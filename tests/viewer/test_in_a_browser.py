@@ -1,5 +1,6 @@
 """Every view, with the mouse and the keys, in headless Chromium."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -15,6 +16,10 @@ HOSTILE = '<img src=x onerror="alert(1)">$$\\bad{$$'
 
 def sounding(tab):
     return tab.get("sounding", "text")
+
+
+def chosen(tab):
+    return int(re.search(r"sounding (\d+)", sounding(tab))[1]) - 1
 
 
 def model(tab, name="model"):
@@ -134,7 +139,7 @@ def saved_line(tab, job, name):
     result = aem.open_result(job.with_name(f"{name}-output"))
     result = result.isel(sounding=result.line == 1001)
     np.testing.assert_allclose(tab.column("misfit values", "y"), result.misfit, rtol=1e-9)
-    np.testing.assert_allclose(model(tab), result.conductivity[75], rtol=1e-9)
+    np.testing.assert_allclose(model(tab), result.conductivity[chosen(tab)], rtol=1e-9)
     return result
 
 
@@ -164,7 +169,7 @@ def test_the_saved_job_gives_what_is_on_the_screen(view, job):
     result = saved_line(tab, job, "job-edited")
     assert np.flatnonzero(result.misfit.isnull()).tolist() == [25, 26, 27, 28]
     assert result.culled[50:71, 18:].any("datum").all() and not result.culled[71:75].any()
-    assert result.culled[75, 0] and not result.culled[75, 5]
+    assert result.culled[chosen(tab), 0] and not result.culled[chosen(tab), 5]
     assert (
         'norm = "l1"' in result.job
         and "noise_scale = 1.4" in result.job

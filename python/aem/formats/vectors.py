@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from aem._extras import require_extra
 from aem.errors import InputError, warn
 from aem.formats.text import first_bytes
-from aem.spatial.crs import parse_crs, usable_crs
+from aem.spatial.crs import parse_crs
 
 
 def read_shapes(path: Path, crs: str) -> NDArray[Any]:
@@ -27,12 +27,13 @@ def read_shapes(path: Path, crs: str) -> NDArray[Any]:
                 about, _, binary, _ = pyogrio.raw.read(path, layer=layer, columns=[], force_2d=True)
                 shapes = shapely.from_wkb(binary, on_invalid="fix")
                 shapes = shapes[~(shapely.is_missing(shapes) | shapely.is_empty(shapes))]
-                found.append(_projected(shapes, about["crs"] or "", crs, path))
+                if len(shapes):
+                    found.append(_projected(shapes, about["crs"] or "", crs, path))
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise InputError(
             f"{path}: GDAL cannot read this as a map ({error}); save it as a GeoPackage"
         ) from None
-    if not sum(map(len, found)):
+    if not found:
         raise InputError(f"{path}: there are no lines, points or areas in it; check the file")
     return np.concatenate(found)
 
@@ -41,17 +42,16 @@ def _projected(shapes: NDArray[Any], own: str, crs: str, path: Path) -> NDArray[
     import pyproj
     import shapely
 
-    source = usable_crs(own)
+    source = pyproj.CRS(own) if own else None
     # GeoJSON is said to be in degrees even when it was written in metres.
-    if source is None or (
-        source.is_geographic and np.abs(shapely.bounds(shapes)).max(initial=0) > 360
-    ):
+    is_large = np.abs(shapely.bounds(shapes)).max() > 360
+    if source is None or source.is_engineering or (source.is_geographic and is_large):
         return shapes
     if not crs:
         if source.is_geographic:
             raise InputError(
                 f"{path} is in degrees, and the survey's coordinate system is not known; give its "
-                f"crs"
+                "crs"
             )
         warn(f"{path} is in {source.name}, and the survey is taken to be too; if not, give its crs")
         return shapes

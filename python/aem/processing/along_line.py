@@ -30,6 +30,15 @@ def running_median(values: Floats, width: int) -> Floats:
     return np.asarray(flat.reshape(padded.shape)[:, half : half + len(values)].T)
 
 
+def median_of_known(values: Floats, width: int) -> Floats:
+    """A running median that passes over nulls, so that a spike beside a gap is not repeated."""
+    found = values.copy()
+    for column, is_known in zip(found.T, np.isfinite(values.T), strict=True):
+        if is_known.any():
+            column[is_known] = ndimage.median_filter(column[is_known], width, mode="mirror")
+    return found
+
+
 def running_mean(values: Floats, width: int) -> Floats:
     return np.asarray(ndimage.uniform_filter1d(values, width, axis=0, mode="mirror"))
 

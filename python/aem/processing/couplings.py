@@ -30,13 +30,13 @@ _SPARSEST = 0.35  # soundings in a flying height; with fewer, geology is as narr
 _LEAST_SOUNDINGS = 12
 
 # Multiples of the line's own variation, which includes its noise.
-_SUSPECT = 4.5
+_SUSPECT = 4.0
 _CERTAIN = (6.0, 10.0, np.inf)  # for each window
 _UNFITTED, _WORSE = 1.6, 1.8  # the RMS residual at a bump; and its ratio to that beside the bump
 _DOUBT = 0.4  # the weight of a dip beside a rise, and of the other components beside Z
 _REAL = 1.5  # times what the ground mimics of a coupling at a gate
 _FAINT = 0.025  # of a coupling's peak; its tails cannot be followed below this
-_SPOILT = 2.4  # standard deviations
+_SPOILT = 2.2  # standard deviations
 
 
 @dataclass(frozen=True)

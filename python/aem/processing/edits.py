@@ -1,7 +1,7 @@
 """Finds the data that a person has switched off or on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,8 +25,8 @@ class Whereabouts:
     line_names: Mapping[float, str]
 
     def take(self, rows: Integers) -> "Whereabouts":
-        arrays = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
-        return replace(self, **dict(zip(("line", "fiducial", "x", "y"), arrays, strict=True)))
+        line, fiducial, x, y = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
+        return Whereabouts(line, fiducial, x, y, self.line_names)
 
 
 def fiducials(fiducial: Floats, record: Integers) -> Floats:

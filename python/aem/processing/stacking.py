@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from aem._arrays import Flags, Floats
-from aem.processing.along_line import filled, odd, quantile, running_median
+from aem.processing.along_line import filled, median_of_known, odd, quantile, running_median
 from aem.processing.stretch import Stretch, columns_by_coil
 
 _SPIKE = 4.5  # standard deviations from the running median
@@ -23,7 +23,7 @@ def stacked(stretch: Stretch, widths: Floats) -> tuple[Floats, Floats]:
     data, stated, is_known = stretch.levelled, stretch.noise, stretch.is_known
     usual_noise = running_median(filled(stated), odd(10 * _SPIKE_WINDOW))
     random, lasting = _split_noise(stretch, usual_noise)
-    departure = np.abs(data - running_median(filled(data), _SPIKE_WINDOW))
+    departure = np.abs(data - median_of_known(data, _SPIKE_WINDOW))
     is_used = is_known & (departure <= _SPIKE * np.maximum(usual_noise, random))
     with np.errstate(all="ignore"):
         weight = np.where(is_used, np.minimum(_NOISY * usual_noise / stated, 1) ** 2, 0)

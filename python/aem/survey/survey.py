@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -69,8 +69,8 @@ class Observations:
     primary: dict[str, Floats] | None
     amplitude: bool
     height_offset: Floats | None
-    culled: dict[str, NDArray[np.int8]] | None
-    delivered: dict[str, Floats] | None
+    culled: dict[str, NDArray[np.int8]] | None = field(init=False)
+    delivered: dict[str, Floats] | None = field(init=False)
 
     def __init__(
         self,
@@ -191,7 +191,7 @@ class Survey:
         def words(name: str) -> NDArray[Any]:
             given = np.asarray(getattr(self, name)).astype(str)
             rows = spread(name, np.arange(given.size).reshape(given.shape), shape, "sounding")
-            return np.char.strip(given).astype(object).ravel()[rows.astype(np.int64)]
+            return np.char.strip(given.ravel()).astype(object)[rows.astype(np.int64)]
 
         given = np.asarray(self.line)
         if given.dtype.kind == "U" or (given.dtype == object and str in map(type, given.flat)):

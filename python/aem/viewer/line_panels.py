@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from bokeh.models import ColumnDataSource, FixedTicker, Span
-from bokeh.transform import linear_cmap
 
 from aem._arrays import Flags, Floats
 from aem.products.colouring import MISFIT
@@ -151,16 +150,16 @@ class ProfilePanel(_AlongLine):
         super().__init__(f"profile {series.system + 1} {series.component}", distance)
         self._series, self._axis = series, plots.SignedLog(1.0)
         self._points: tuple[Any, Any] = np.empty(0), np.empty(0)
-        self._dots, self.plot.yaxis.ticker = _source("x y gate"), FixedTicker()
+        self._dots, self.plot.yaxis.ticker = _source("x y colour"), FixedTicker()
         self._curves, self._culled = (
             _source("x y colour"),
             _source("x y", f"{self.plot.name} culled"),
         )
         self._colours = plots.palette("plasma", len(series.columns), last=0.85)
         self.plot.scatter("x", "y", source=self._culled, size=3, color=plots.FAINT, line_color=None)
-        colour = linear_cmap("gate", self._colours, -0.5, len(self._colours) - 0.5)
-        self.plot.scatter(
-            "x", "y", source=self._dots, marker="square", size=2, color=colour, line_color=None
+        # A gate's dots are the short parts of one line, which is far quicker to draw than markers.
+        self.plot.multi_line(
+            "x", "y", source=self._dots, color="colour", line_width=2, line_cap="square"
         )
         self.plot.multi_line("x", "y", source=self._curves, color="colour", line_width=0.8)
 
@@ -192,11 +191,11 @@ class ProfilePanel(_AlongLine):
         first, last = np.searchsorted(line.kilometres, [left, right]).tolist()
         rows = slice(max(first - 1, 0), last + 1, (last - first) // _MOST_DRAWN + 1)
         x = line.kilometres[rows].astype(np.float32)
-        place, gates = np.nonzero(np.isfinite(observed[rows]))
+        dots = (x[:, None] + np.array([0, 1e-4 * (right - left), np.nan], np.float32)).ravel()
         self._dots.data = {
-            "x": x[place],
-            "y": observed[rows][place, gates],
-            "gate": gates.astype(np.int16),
+            "x": [dots] * len(self._colours),
+            "y": list(np.repeat(observed[rows].T, 3, axis=1)),
+            "colour": self._colours,
         }
         part = replace(
             line.section, rows=line.section.rows[rows], distance=line.section.distance[rows]

@@ -96,7 +96,7 @@ def add_colour_bar(plot: Any) -> Any:
 
 
 def set_colour_bar(bar: Any, scale: ScalarMappable, label: str) -> None:
-    low, high = float(scale.norm.vmin or 0), float(scale.norm.vmax or 1)
+    low, high = np.array(scale.get_clim(), dtype=float).tolist()
     bar.color_mapper.update(palette=palette(scale.get_cmap().name), low=low, high=high)
     bar.title = label
     ticks = np.outer(10.0 ** np.arange(-8, 9), [1, 3] if high < 3e3 * low else [1]).ravel()
@@ -112,7 +112,7 @@ class SignedLog:
     @classmethod
     def for_data(cls, noise: Floats) -> "SignedLog":
         known = noise[noise > 0]
-        return cls(10 ** np.round(np.log10(2 * np.percentile(known, 2))) if len(known) else 1.0)
+        return cls(10.0 ** round(np.log10(2 * np.percentile(known, 2))) if len(known) else 1.0)
 
     def __call__(self, values: Floats) -> Floats:
         return np.asarray(np.arcsinh(values / self.knee), dtype=np.float32)

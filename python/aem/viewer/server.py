@@ -29,7 +29,7 @@ class _Refusal(web.RequestHandler):
         self.finish("Open the whole address that aem view printed, with its token.\n")
 
 
-class _Guarded(BokehTornado):
+class _Guarded(BokehTornado):  # type: ignore[misc]
     """The token starts every path. A cookie would reach this machine's other servers too."""
 
     def find_handler(self, request: httputil.HTTPServerRequest, **options: Any) -> Any:

@@ -34,7 +34,6 @@ _MOST_PROFILES = 4
 class Content:
     """What all tabs share."""
 
-    title: str
     mappers: Sequence[Mapper]  # of the result, and of any second one
     logs: Sequence[BoreholeLog]
     workshop: "Workshop | None"
@@ -74,7 +73,6 @@ class Session:
             )
         self._make_panels()
         self._link_panels()
-        document.title = content.title
         document.add_root(self._layout())
         self._controls.listen_to_keys(document)
         self._show_maps()
@@ -106,7 +104,8 @@ class Session:
         for kind in (events.PanStart, events.Pan):
             self._model.plot.on_event(kind, self._dragged)
         self._model.plot.on_event(events.DoubleTap, lambda event: self._choose(self._index))
-        for one in [*self._along, self._decay] if self._job and self._decay else ():
+        editable: list[Any] = [*self._along, self._decay] if self._job and self._decay else []
+        for one in editable:
             # It selects nothing in the browser; only its outline matters.
             lasso = models.LassoSelectTool(renderers=[one.plot.scatter([], [])], continuous=False)
             one.plot.add_tools(lasso)

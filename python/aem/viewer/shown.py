@@ -53,7 +53,7 @@ class Shown:
         if count <= _MOST_MAPPED and is_placed:
             x, y = layered.lines.x, layered.lines.y  # without the strays
         volume = result if is_volume(result) else None
-        lines = FlightLines(1.0 * x, 1.0 * y, numbers)
+        lines = FlightLines(x.astype(float), y.astype(float), numbers)
         return cls(title, models, with_positions(layered), lines, names, volume, is_placed)
 
     def line_name(self, number: float) -> str:

@@ -107,13 +107,14 @@ class ModelPanel:
             line_color=None,
         )
         self._curves = {}
-        for name, look in {
+        looks: dict[str, dict[str, Any]] = {
             "other": {"color": "#999999", "line_width": 1.5},
             "low": {"color": plots.INK, "line_dash": "dotted"},
             "high": {"color": plots.INK, "line_dash": "dotted"},
             "model": {"color": plots.INK, "line_width": 2},
             "trial": {"color": plots.TRIAL, "line_width": 2},
-        }.items():
+        }
+        for name, look in looks.items():
             self._curves[name] = ColumnDataSource({"x": [], "y": []}, name=f"{name} curve")
             plot.line("x", "y", source=self._curves[name], **look)
         self._doi = Span(dimension="width", location=0, line_dash="dashed", line_color="#666666")

@@ -140,10 +140,10 @@ def view(
         first = _shown(source, "First" if other is not None else "Result")
     shown = [first] if other is None else [first, _shown(other, "Second")]
     title = workshop.path.name if workshop else first.title
-    content = Content(title, list(map(Mapper, shown)), logs, workshop, ThreadPoolExecutor(1))
+    content = Content(list(map(Mapper, shown)), logs, workshop, ThreadPoolExecutor(1))
 
     def make_page(document: Any) -> None:
-        document.template = _PAGE
+        document.template, document.title = _PAGE, title
         Session(content, document)
 
     viewer = Viewer()

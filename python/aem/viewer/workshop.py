@@ -92,10 +92,9 @@ class Workshop:
             k: float(weights[k][0]) for k in ("smoothness", "flatness") if k in weights
         }
         is_placed = np.isfinite(places.x + places.y).any()
-        order = np.arange(len(places.x), dtype=float)
-        self.lines = FlightLines(
-            *((places.x, places.y) if is_placed else (order, 0 * order)), places.line
-        ).rows
+        order = np.arange(len(places.x), dtype=np.float64)
+        x, y = (places.x, places.y) if is_placed else (order, np.zeros(len(order)))
+        self.lines = FlightLines(x, y, places.line).rows
         self._held: dict[float, _Held] = {}
         self._lock = threading.Lock()
 

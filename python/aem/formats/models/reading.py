@@ -45,7 +45,7 @@ _ONE_BAND = {
     **POSITION,
     "elevation": (r"(ground)?elev(ation)?|ground", r"(groundelev|elevation|dtm|dem|topo)\w*"),
     "line": LINE,
-    "misfit": ("samplephid", "phid|misfit"),
+    "misfit": ("samplephid", "phid|misfit", "resdata"),
     "doi": ("doi", "doistandard"),
     "doi_conservative": ("doiconservative",),
 }
@@ -367,7 +367,9 @@ class _Parts:
             found |= line_variables(unknown, None)
         if field := self._found.get("misfit"):
             values = self._table._read(field)
-            found["misfit"] = variable("sounding", np.where(values < 0, np.nan, values), "misfit")
+            power = 2 if field.name.lower() == "resdata" else 1  # Workbench's is a root mean square
+            misfit = np.where(values < 0, np.nan, values**power)
+            found["misfit"] = variable("sounding", misfit, "misfit")
         for name in ("doi", "doi_conservative"):
             if field := self._found.get(name):
                 found[name] = variable("sounding", self._lengths(field)[:, 0], name, "m")

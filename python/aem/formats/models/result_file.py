@@ -62,14 +62,14 @@ def open_result(path: PathLike, *, lazy: bool | None = None) -> "xarray.Dataset"
             raise InputError(
                 f"{path}: this is not a result of aem; read other tables with aem.read_table"
             )
-    options: dict[str, Any] = {
-        "engine": "netcdf4",
-        "decode_times": False,
-        "decode_timedelta": False,
-    }
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     if not (path.stat().st_size > _LOADED_AT_ONCE if lazy is None else lazy):
-        return with_coordinates(xarray.load_dataset(path, **options))
-    return with_coordinates(xarray.open_dataset(path, **options))
+        return with_coordinates(xarray.load_dataset(path, engine="netcdf4", **options))
+    stored = xarray.open_dataset(path, engine="netcdf4", decode_cf=False)
+    for one in stored.variables.values():
+        if one.encoding.get("dtype") is str:  # which xarray would read at once
+            del one.encoding["dtype"]
+    return with_coordinates(xarray.decode_cf(stored, **options))
 
 
 def result_path(path: PathLike) -> Path:

@@ -1,6 +1,7 @@
 """Decides from the top of a text table what its columns are and where its records start."""
 
 import itertools
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -160,6 +161,8 @@ def _fields(
     covered = {column for one in fields for column in one.columns}
     fields += [unnamed(column) for column in range(count) if column not in covered]
     is_text = sniffing.text_columns(cells, count)
+    for one in fields:  # the names of the first lines may look like numbers
+        is_text[one.column] |= bool(re.fullmatch(r"(?i)\w*line\w*_name", one.name))
     fields = [
         replace(one, is_text=all(is_text[column] for column in one.columns), null=null)
         for one in fields

@@ -15,8 +15,8 @@ def _rows_or_file(given: Any) -> Any:
     def is_numbers(row: Any) -> bool:
         return isinstance(row, list | tuple) and all(type(one) in (int, float) for one in row)
 
-    if isinstance(given, Path):
-        return given
+    if isinstance(given, str | Path):
+        return Path(given)
     if given and is_numbers(given):
         return tuple(map(float, given))
     if (

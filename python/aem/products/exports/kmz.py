@@ -79,7 +79,7 @@ def paths(path: Path, models: xarray.Dataset, layered: LayeredModels) -> list[Pa
 def write(
     staging: Staging, files: list[Path], models: xarray.Dataset, layered: LayeredModels
 ) -> None:
-    scale, contents = layered.colouring.scale(layered.limits), {}
+    scale, contents = layered.colouring.scale(layered.limits), dict[str, bytes]()
     to_degrees = pyproj.Transformer.from_crs(layered.crs, _DEGREES, always_xy=True)
     tracks, curtains = [], []
     for index, (number, rows) in enumerate(layered.lines.rows.items(), 1):
