@@ -19,9 +19,14 @@ Batch batch_of(const Array& conductivity, const Array& thickness, const Array& g
 }
 
 py::tuple run(const ForwardModel& model, const Array& conductivity, const Array& thickness,
-              const Array& geometry, const Derivatives& derivatives, int threads) {
-    const Batch batch = batch_of(conductivity, thickness, geometry);
+              const Array& geometry, const Derivatives& derivatives, int threads,
+              const std::optional<Array>& polarisation) {
+    Batch batch = batch_of(conductivity, thickness, geometry);
     const py::ssize_t count = conductivity.shape(0);
+    if (polarisation) {
+        const double* first = checked(*polarisation, "polarisation", {3, count, batch.layers});
+        batch.polarisation = {first, first + conductivity.size(), first + 2 * conductivity.size()};
+    }
     Array primary(Shape{count, model.coils()}), secondary(Shape{count, model.rows()});
     Array primary_by_geometry(
         Shape{count, model.coils(), py::ssize_t(derivatives.geometry.size())});
@@ -58,15 +63,16 @@ std::vector<std::string> problems(const ForwardModel& model, const Array& conduc
 
 void bind_forward(py::module_& module) {
     py::class_<Derivatives>(module, "Derivatives")
-        .def(py::init([](bool conductivity, bool thickness, const std::vector<int>& elements) {
-            Derivatives derivatives{conductivity, thickness, {}};
-            for (const int element : elements) {
-                if (element < 0 || element >= kElements)
-                    throw InputError("no such geometry element");
-                derivatives.geometry.push_back(static_cast<Element>(element));
-            }
-            return derivatives;
-        }));
+        .def(py::init(
+            [](const std::array<bool, kProperties>& properties, const std::vector<int>& elements) {
+                Derivatives derivatives{properties, {}};
+                for (const int element : elements) {
+                    if (element < 0 || element >= kElements)
+                        throw InputError("no such geometry element");
+                    derivatives.geometry.push_back(static_cast<Element>(element));
+                }
+                return derivatives;
+            }));
 
     py::class_<ForwardModel, std::shared_ptr<ForwardModel>>(module, "ForwardModel")
         .def(py::init([](const std::vector<System>& systems,
@@ -79,7 +85,8 @@ void bind_forward(py::module_& module) {
         }))
         .def_property_readonly("omega", &ForwardModel::omega)
         .def("window_matrix", &ForwardModel::window_matrix)
-        .def("run", &run)
+        .def("run", &run, py::arg("conductivity"), py::arg("thickness"), py::arg("geometry"),
+             py::arg("derivatives"), py::arg("threads"), py::arg("polarisation") = py::none())
         .def("primary", &primary)
         .def("problems", &problems);
 

@@ -86,11 +86,13 @@ py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_inde
     checked(lower, "lower", {count, size});
     checked(upper, "upper", {count, size});
     const double* goals = checked(search, "search", {count, 6});
-    const Stack jacobian(jacobians, jacobian_index, "jacobians", count, data, size);
+    checked(jacobians, "jacobians", {kAny, data, kAny});
+    const py::ssize_t own = jacobians.shape(2);
+    if (size < 1 || own < 1) throw InputError("there is nothing to solve for");
+    if (size % own || data % (size / own)) throw InputError("the soundings of a bunch differ");
+    const Stack jacobian(jacobians, jacobian_index, "jacobians", count, data, own);
     const Stack hessian(hessians, hessian_index, "hessians", count, size, size);
-    if (size < 1) throw InputError("there is nothing to solve for");
-
-    if (watched < 0 || watched > size) throw InputError("too many parameters are watched");
+    if (watched < 0 || watched > own) throw InputError("too many parameters are watched");
 
     Array step(Shape{count, size}), lambda(count), promise(count);
     double *steps = step.mutable_data(), *lambdas = lambda.mutable_data();
@@ -98,7 +100,7 @@ py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_inde
     {
         const py::gil_scoped_release released;
         LeastSquares solver(static_cast<int>(data), static_cast<int>(size), svd,
-                            kernels(instruction_set));
+                            kernels(instruction_set), static_cast<int>(size / own));
         for (py::ssize_t i = 0; i < count; ++i) {
             const double* goal = goals + 6 * i;
             const StepOutcome outcome = solver.step(
@@ -134,6 +136,20 @@ Array covariances(const Array& jacobian, const Array& weight, const Array& preci
     return covariance;
 }
 
+// From rows of phase (radians), its time constant and exponent, to rows of Pelton's chargeability
+// and time constant, and the phase that those have.
+Array from_phase(const Array& rows) {
+    const double* row = checked(rows, "rows", {kAny, 3});
+    Array found(Shape{rows.shape(0), 3});
+    for (double *to = found.mutable_data(), *end = to + found.size(); to < end; to += 3, row += 3) {
+        const FromPhase law(row[0], row[1], row[2]);
+        to[0] = law.chargeability;
+        to[1] = law.time_constant;
+        to[2] = law.eased_phase;
+    }
+    return found;
+}
+
 }  // namespace
 
 void bind_inversion(py::module_& module) {
@@ -149,22 +165,24 @@ void bind_inversion(py::module_& module) {
     py::class_<Predictor, std::shared_ptr<Predictor>>(module, "Predictor")
         .def(py::init([](std::shared_ptr<ForwardModel> model, const DataAssembly& assembly,
                          int layers, int size, const std::map<std::string, int>& starts,
-                         const std::vector<std::pair<int, bool>>& pairs) {
+                         const std::vector<std::tuple<int, bool, double>>& triples) {
                  std::vector<Parameter> parameters;
-                 for (const auto& [value, logarithmic] : pairs)
-                     parameters.push_back({value, logarithmic});
+                 for (const auto& [value, logarithmic, step] : triples)
+                     parameters.push_back({value, logarithmic, step});
                  const ValueLayout layout{size,
                                           layers,
                                           starts.at("conductivity"),
                                           starts.at("thickness"),
                                           starts.at("geometry"),
                                           starts.at("scale_factor"),
-                                          starts.at("height_offset")};
+                                          starts.at("height_offset"),
+                                          starts.count("phase") ? starts.at("phase") : -1};
                  return Predictor(std::move(model), assembly, layout, parameters);
              }),
              py::arg("model").none(false), py::arg("assembly"), py::arg("layers"), py::arg("size"),
              py::arg("starts"), py::arg("parameters"))
         .def("run", &predict);
+    module.def("from_phase", &from_phase);
     module.def("regularised_steps", &regularised_steps);
     module.def("covariances", &covariances);
 }

@@ -95,7 +95,7 @@ TEST_CASE("instruction sets agree for any number of layers, near and far") {
             const auto run = [&](const ForwardModel& model) {
                 Values primary(3), secondary(9), jacobian(9 * (2 * layers - 1));
                 model.run({1, layers, conductivity.data(), thickness.data(), geometry.data()},
-                          {true, true, {}},
+                          {{true, true}, {}},
                           {primary.data(), secondary.data(), nullptr, jacobian.data()});
                 return std::array{secondary, jacobian};
             };

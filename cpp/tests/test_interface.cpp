@@ -249,3 +249,41 @@ TEST_CASE("a damaged file is read or refused with its name") {
     }
     CHECK(refusals > 75);
 }
+
+TEST_CASE("chargeable layers have their derivatives, on any threads, and none is exact") {
+    const System system = created();
+    const Soundings some(20);
+    Values m(60, 0.0);
+    const Values tau = uniform(60, 1e-4, 1e-3, 4), c = uniform(60, 0.3, 0.6, 5);
+    const aem_polarisation layers{m.data(), tau.data(), c.data()};
+    const auto secondary = [&](int threads) {
+        Values found(some.count * kRows, NAN);
+        aem_forward_chargeable(system.get(), some.count, 3, some.conductivity.data(),
+                               some.thickness.data(), &layers, some.geometry.data(), nullptr,
+                               found.data(), threads, nullptr);
+        return found;
+    };
+    CHECK(secondary(1) == some.secondary(system.get()));
+    for (std::size_t i = 0; i < m.size(); ++i) m[i] = 0.1 + 0.003 * static_cast<double>(i);
+    const Values before = secondary(3);
+    CHECK(before == secondary(1));
+
+    const unsigned wanted = AEM_BY_THICKNESS | AEM_BY_CHARGEABILITY | AEM_BY_GEOMETRY(AEM_TX_HEIGHT);
+    REQUIRE(aem_column_count(wanted, 3) == 6);
+    Values values(kRows), jacobian(kRows * 6);
+    aem_error error;
+    const auto derive = [&](const aem_polarisation* given) {
+        return aem_derivatives_chargeable(system.get(), 1, 3, some.conductivity.data(),
+                                          some.thickness.data(), given, some.geometry.data(), wanted,
+                                          nullptr, values.data(), nullptr, jacobian.data(), 1, &error);
+    };
+    REQUIRE(derive(&layers) == AEM_OK);
+    m[0] += 1e-6;
+    const Values after = secondary(1);
+    for (std::size_t row = 0; row < kRows; ++row)
+        CHECK((after[row] - before[row]) / 1e-6 / jacobian[row * 6 + 2] == doctest::Approx(1).epsilon(1e-3));
+    CHECK(derive(nullptr) == AEM_BAD_INPUT);
+    m[1] = 300;
+    CHECK(derive(&layers) == AEM_BAD_INPUT);
+    CHECK(std::string(error.message).find("chargeability of layer 2") != std::string::npos);
+}

@@ -12,12 +12,17 @@ from .formats.models.result_file import open_result as open_result
 from .formats.systems.reading import read_system as read_system
 from .formats.tables.reading import read_table as read_table
 from .formats.tables.table import Table as Table
-from .inversion.options import Regularisation as Regularisation, Solver as Solver
+from .inversion.options import (
+    Polarisation as Polarisation,
+    Regularisation as Regularisation,
+    Solver as Solver,
+)
 from .inversion.parameters import Prior as Prior
 from .jobs.drafting.init import init as init
 from .jobs.running.run import run as run
 from .methods.all_at_once.options import AllAtOnce as AllAtOnce
 from .methods.amortised.options import Amortised as Amortised
+from .methods.bunches.options import Bunches as Bunches
 from .methods.invert import invert as invert
 from .methods.lateral_correlation.correlate import correlate as correlate
 from .methods.lateral_correlation.options import LateralCorrelation as LateralCorrelation

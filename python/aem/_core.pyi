@@ -36,7 +36,7 @@ class System:
     def validate(self) -> None: ...
 
 class Derivatives:
-    def __init__(self, conductivity: bool, thickness: bool, elements: Sequence[int], /) -> None: ...
+    def __init__(self, properties: Sequence[bool], elements: Sequence[int], /) -> None: ...
 
 class ForwardModel:
     omega: list[float]
@@ -50,7 +50,7 @@ class ForwardModel:
         geometry: Floats,
         derivatives: Derivatives,
         threads: int,
-        /,
+        polarisation: Floats | None = None,
     ) -> tuple[Floats, Floats, Floats, Floats]: ...
     def window_matrix(self, coil: int, /) -> list[float]: ...
     def primary(self, geometry: Floats, /) -> Floats: ...
@@ -83,7 +83,7 @@ class Predictor:
         layers: int,
         size: int,
         starts: Mapping[str, int],
-        parameters: Sequence[tuple[int, bool]],
+        parameters: Sequence[tuple[int, bool, float]],
     ) -> None: ...
     def run(
         self, parameters: Floats, values: Floats, with_jacobian: bool, threads: int, /
@@ -127,6 +127,7 @@ class Chain:
     @property
     def evaluations(self) -> int: ...
 
+def from_phase(rows: Floats, /) -> Floats: ...
 def regularised_steps(
     jacobians: Floats,
     jacobian_index: Integers,

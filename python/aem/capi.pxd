@@ -70,3 +70,23 @@ cdef extern from "aem/aem.h" nogil:
         const double* conductivity, const double* thickness, const double* geometry,
         unsigned wanted, double* primary, double* secondary,
         double* primary_jacobian, double* secondary_jacobian, int threads, aem_error* error)
+
+    const unsigned AEM_BY_CHARGEABILITY
+    const unsigned AEM_BY_TIME_CONSTANT
+    const unsigned AEM_BY_EXPONENT
+
+    ctypedef struct aem_polarisation:
+        const double* chargeability
+        const double* time_constant
+        const double* exponent
+
+    aem_status aem_forward_chargeable(
+        const aem_system* system, size_t count, size_t layers,
+        const double* conductivity, const double* thickness, const aem_polarisation* polarisation,
+        const double* geometry, double* primary, double* secondary, int threads, aem_error* error)
+
+    aem_status aem_derivatives_chargeable(
+        const aem_system* system, size_t count, size_t layers,
+        const double* conductivity, const double* thickness, const aem_polarisation* polarisation,
+        const double* geometry, unsigned wanted, double* primary, double* secondary,
+        double* primary_jacobian, double* secondary_jacobian, int threads, aem_error* error)

@@ -6,6 +6,7 @@ and an inverse FFT of the whole time series.
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 from scipy.special import j0, j1, jv
 
@@ -25,6 +26,16 @@ def reflection(wavenumber, omega, conductivity, thickness):
     return -excess / (2 * wavenumber + excess)
 
 
+def conductivities(omega, earth):
+    """Each layer's, (layer, frequency, 1), from Pelton's resistivity."""
+    if earth.chargeability is None:
+        return earth.conductivity
+    m, tau, c = (one[:, None] for one in (earth.chargeability, earth.time_constant, earth.exponent))
+    return (earth.conductivity[:, None] / (1 - m * (1 - 1 / (1 + (1j * omega * tau) ** c))))[
+        ..., None
+    ]
+
+
 def axes(geometry, body):
     angles = [float(getattr(geometry, f"{body}_{name}")) for name in ("roll", "pitch", "yaw")]
     return Rotation.from_euler("XYZ", angles, degrees=True).as_matrix()
@@ -35,6 +46,7 @@ def spectrum(omega, earth, geometry, radius):
     x, y = float(geometry.txrx_dx), float(geometry.txrx_dy)
     height, offset = float(2 * geometry.tx_height + geometry.txrx_dz), max(np.hypot(x, y), 1e-12)
     spacing = min(0.1, 0.12 * height / (offset + radius))
+    spacing /= 1 if earth.chargeability is None else 3
     k = np.exp(np.arange(np.log(1e-8), np.log(50 / height), spacing))
     u = k * offset
     b1, b2 = j1(u) / u, jv(2, u) / u**2
@@ -50,7 +62,21 @@ def spectrum(omega, earth, geometry, radius):
     weights *= 1e-7 * spacing * k**3 * np.exp(-k * height)
     if radius:
         weights *= 2 * j1(k * radius) / (k * radius)
-    return weights @ reflection(k, omega, earth.conductivity, earth.thickness).T
+    return weights @ reflection(k, omega, conductivities(omega, earth), earth.thickness).T
+
+
+def _interpolated(omega, earth, geometry, radius):
+    span = np.log(omega[[0, -1]])
+    if earth.chargeability is not None:  # its spectrum may be too sharp for one series
+        nodes = omega[np.unique(np.geomspace(1, len(omega), 700).round().astype(int)) - 1]
+        known = spectrum(nodes, earth, geometry, radius)
+        return make_interp_spline(np.log(nodes), known, 7, axis=1)(np.log(omega))
+    nodes = span.mean() + np.cos(np.pi * (np.arange(100) + 0.5) / 100) * np.diff(span) / 2
+    known = spectrum(np.exp(nodes), earth, geometry, radius)
+    # Dividing by the typical size keeps the series accurate where the field is small.
+    trend = Chebyshev.fit(nodes, np.log(np.linalg.norm(known, axis=0)), 6, domain=span)
+    field = [Chebyshev.fit(nodes, one / np.exp(trend(nodes)), 99, domain=span) for one in known]
+    return np.array([one(np.log(omega)) for one in field]) * np.exp(trend(np.log(omega)))
 
 
 def secondary(system, earth, geometry):
@@ -66,18 +92,7 @@ def secondary(system, earth, geometry):
     )
 
     omega = 2 * np.pi * system.base_frequency * np.arange(1, count // 2 + 1)
-    span = np.log(omega[[0, -1]])
-    nodes = span.mean() + np.cos(np.pi * (np.arange(100) + 0.5) / 100) * np.diff(span) / 2
-    known = spectrum(np.exp(nodes), earth, geometry, system.loop_radius)
-    # Dividing by the typical size keeps the series accurate where the field is small.
-    trend = Chebyshev.fit(nodes, np.log(np.linalg.norm(known, axis=0)), 6, domain=span)
-    field = np.array(
-        [
-            Chebyshev.fit(nodes, one / np.exp(trend(nodes)), 99, domain=span)(np.log(omega))
-            for one in known
-        ]
-    )
-    field *= np.exp(trend(np.log(omega))) * np.fft.rfft(current)[1:]
+    field = _interpolated(omega, earth, geometry, system.loop_radius) * np.fft.rfft(current)[1:]
     field *= 1j * omega if system.output == "dB/dt" else -1
     for one in system.filters:
         field /= (1 + 1j * omega / (2 * np.pi * one.cutoff)) ** one.order

@@ -342,11 +342,7 @@ def test_what_a_control_file_asks_in_vain_is_warned_of(project, old, new, words)
         ("NormType = L2", "NormType = L3", ["line 23", "L1, L2"]),
         ("Subsample = 1", "Subsample = 0", ["line 22", "greater than or equal to 1"]),
         ("Subsample = 1", "StartRecord = 99", ["line 22", "records 1 to 12"]),
-        (
-            "Subsample = 1",
-            "SoundingsPerBunch = 5",
-            ["line 22", "not supported; use the all-at-once method"],
-        ),
+        ("Subsample = 1", "SoundingsPerBunch = 0", ["line 22", "greater than or equal to 1"]),
         ("survey.dat", "survy.dat", ["line 34", "no such file", "did you mean survey.dat"]),
         ("tempest.stm", "gone.stm", ["line 3", "no such file"]),
         ("output\\inversion.output.dat", "survey.txt", ["survey.hdr is an input"]),

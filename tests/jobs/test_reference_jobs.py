@@ -34,28 +34,22 @@ def test_a_real_job_fits_as_well_as_ga_aem_with_a_like_model(shared, tmp_path, n
 
 @pytest.mark.filterwarnings("ignore:.*galeiallatonce.con.*Output")
 @pytest.mark.filterwarnings("ignore:.*no file is written for each sounding")
-def test_every_control_file_loads_and_converts_or_is_refused_for_a_reason(shared, tmp_path):
-    refused = {}
+def test_every_control_file_loads_and_converts(shared, tmp_path):
     paths = [
         path
         for path in sorted((shared / "data").rglob("*.con"))
         if not path.name.startswith("BHMAR")
     ]
     for path in paths:
-        try:
-            job = load_job(path)[0]
-        except aem.InputError as error:
-            refused[path.parent.name] = str(error)
-            continue
+        job = load_job(path)[0]
         assert command("convert", path, tmp_path / "job.toml", "--overwrite").exit_code == 0
         assert load_job(tmp_path / "job.toml")[0] == job
-    assert len(paths) >= 27 and set(refused) == {"gaforwardmodeltdem_ip"}
-    assert all("not supported" in why for why in refused.values())
+    assert len(paths) >= 27
 
 
 def test_every_forward_job_runs(shared, tmp_path):
-    jobs = list((shared / "data").rglob("gaforwardmodeltdem/*.con"))
-    assert len(jobs) == 8
+    jobs = list((shared / "data").rglob("gaforwardmodeltdem*/*.con"))
+    assert len(jobs) == 9
     assert all(
         command("forward", job, "--output", tmp_path / str(i)).exit_code == 0
         for i, job in enumerate(jobs)
@@ -113,6 +107,12 @@ def test_ga_aems_all_at_once_job_runs(shared, tmp_path):
         result = aem.run(folder / "galeiallatonce/galeiallatonce.con", output=tmp_path)
     assert result.line.values.tolist() == [7011] * 10 and (result.history_trade_off == 1).all()
     assert result.overall_misfit <= 1
+    job = tmp_path / "exact.toml"
+    assert command("convert", folder / "galeiallatonce/galeiallatonce.con", job).exit_code == 0
+    assert "(Eq. 7)" in job.read_text()
+    job.write_text(job.read_text().replace("tolerance = 0.001", "tolerance = 1e-8"))
+    exact = aem.run(job, output=tmp_path / "exact")
+    assert np.abs(np.log10(result.conductivity / exact.conductivity)).median() < 0.01
     table = aem.read_table(tmp_path / "inversion.dat")
     np.testing.assert_allclose(table["SamplePhiD"], result.misfit, rtol=1e-5)
     np.testing.assert_allclose(table["PhiD"], result.overall_misfit.item(), rtol=1e-5)

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import aem
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.parameters import Unknowns
 from aem.inversion.placement import place
 from aem.inversion.problem import build_problem
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.all_at_once.coarse import hat_functions
 from aem.methods.all_at_once.iteration import Iteration
 from aem.methods.all_at_once.lateral import LateralOperator, Neighbourhood, find_links

@@ -12,7 +12,7 @@ import xarray
 
 import aem
 from aem import methods
-from aem.inversion.minimise import SoundingSolver
+from aem.inversion.sounding_solver import SoundingSolver
 from helpers.projects import AEM, command, mpiexec
 from helpers.synthetic import SMOOTH, bird_survey
 

@@ -130,7 +130,7 @@ def test_python_runs_while_the_core_computes():
     model = forward_model((TEMPEST,), ALL_COILS)
     arrays = np.full((1500, 200), 0.01), np.ones((1500, 199)), np.tile([100.0] + [0] * 9, (1500, 1))
     worker = threading.Thread(
-        target=model.run, args=(*arrays, _core.Derivatives(False, False, []), 1)
+        target=model.run, args=(*arrays, _core.Derivatives([False] * 5, []), 1)
     )
     worker.start()
     wakings = 0
@@ -228,7 +228,11 @@ def test_the_core_answers_or_refuses_whatever_the_numbers(wild, chosen):
     model = forward_model((TEMPEST,), ALL_COILS)
     try:
         secondary = model.run(
-            values[:, :3], values[:, 3:5], values[:, 5:], _core.Derivatives(True, True, [0]), 1
+            values[:, :3],
+            values[:, 3:5],
+            values[:, 5:],
+            _core.Derivatives([True, True, False, False, False], [0]),
+            1,
         )[1]
     except aem.InputError:
         assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:]) != [""]
@@ -248,7 +252,7 @@ def test_the_core_answers_or_refuses_whatever_the_numbers(wild, chosen):
 def test_the_core_refuses_misshapen_arrays(shapes):
     with pytest.raises(aem.InputError):
         forward_model((TEMPEST,), ALL_COILS).run(
-            *map(np.ones, shapes), _core.Derivatives(False, False, []), 1
+            *map(np.ones, shapes), _core.Derivatives([False] * 5, []), 1
         )
 
 

@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 import aem
-from aem.inversion.minimise import SoundingSolver
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.running.checkpoint import Checkpoint
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

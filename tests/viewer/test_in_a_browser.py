@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import aem
+from helpers.chargeable import write_job
 from helpers.projects import command
 
 pytestmark = pytest.mark.slow
@@ -128,6 +129,21 @@ def test_names_stay_text_and_bare_models_are_shown(view, tmp_path):
         "Rho_1,Rho_2,Thk_1\n10,200,15\n20,200,18\n30,200,20"
     )
     np.testing.assert_allclose(model(view(path)), [0.05, 0.005])
+
+
+def test_chargeability_is_shown_and_its_layers_can_be_dragged(view, tmp_path):
+    tab = view(write_job(tmp_path))
+    with tab.changing(lambda: tab.picture("section")):
+        tab.page.get_by_text("Chargeability").click()
+    assert (
+        tab.get("section", "right.at(-1).title")
+        == tab.get("map", "right.at(-1).title")
+        == "Chargeability"
+    )
+    with tab.changing(lambda: model(tab, "trial")):
+        tab.drag("model", [(0.01, 10), (0.02, 40)])
+    with tab.changing(lambda: tab.picture("section")):
+        tab.page.get_by_text("Resistivity").click()
 
 
 def saved_line(tab, job, name):

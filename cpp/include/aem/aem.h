@@ -10,7 +10,7 @@
 #include <stddef.h>
 
 /* It rises when something is added. Nothing is ever changed or taken away. */
-#define AEM_INTERFACE_VERSION 1
+#define AEM_INTERFACE_VERSION 2
 
 #if defined(_WIN32) && defined(AEM_EXPORTING)
 #define AEM_API __declspec(dllexport)
@@ -132,6 +132,12 @@ AEM_API aem_status aem_forward(const aem_system* system, size_t count, size_t la
 #define AEM_BY_THICKNESS 2u
 #define AEM_BY_GEOMETRY(element) (4u << (element))
 
+/* Only for aem_derivatives_chargeable. Their columns follow the thicknesses', before the elements'.
+ */
+#define AEM_BY_CHARGEABILITY (4u << AEM_GEOMETRY_SIZE)
+#define AEM_BY_TIME_CONSTANT (8u << AEM_GEOMETRY_SIZE)
+#define AEM_BY_EXPONENT (16u << AEM_GEOMETRY_SIZE)
+
 /* How many columns they take; 0 if they or the layers would be refused. */
 AEM_API size_t aem_column_count(unsigned wanted, size_t layers);
 
@@ -145,6 +151,31 @@ AEM_API aem_status aem_derivatives(const aem_system* system, size_t count, size_
                                    const double* geometry, unsigned wanted, double* primary,
                                    double* secondary, double* primary_jacobian,
                                    double* secondary_jacobian, int threads, aem_error* error);
+
+/* Induced polarisation, since version 2: the resistivity is rho0 (1 - m z / (1 + z)), where z is
+ * (i omega tau)^c (Pelton et al. 1978). Each array is [count][layers]. Where m is 0, the other two
+ * may be 0. */
+typedef struct aem_polarisation {
+    const double* chargeability; /* m, from 0 to 0.99 */
+    const double* time_constant; /* tau */
+    const double* exponent;      /* c, above 0 and at most 1 */
+} aem_polarisation;
+
+/* As aem_forward and aem_derivatives, over chargeable layers. The conductivity is that at DC,
+ * 1 / rho0. A system prepares itself for such earths as it meets them, which may take seconds.
+ * A polarisation of NULL is none. */
+AEM_API aem_status aem_forward_chargeable(const aem_system* system, size_t count, size_t layers,
+                                          const double* conductivity, const double* thickness,
+                                          const aem_polarisation* polarisation,
+                                          const double* geometry, double* primary,
+                                          double* secondary, int threads, aem_error* error);
+AEM_API aem_status aem_derivatives_chargeable(const aem_system* system, size_t count, size_t layers,
+                                              const double* conductivity, const double* thickness,
+                                              const aem_polarisation* polarisation,
+                                              const double* geometry, unsigned wanted,
+                                              double* primary, double* secondary,
+                                              double* primary_jacobian, double* secondary_jacobian,
+                                              int threads, aem_error* error);
 
 #ifdef __cplusplus
 }

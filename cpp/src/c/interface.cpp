@@ -124,9 +124,13 @@ aem_system* ready(const System& system, const std::vector<std::string>& warnings
 
 Derivatives derivatives_of(unsigned wanted, std::size_t layers) {
     require_range<std::size_t>("layers", layers, 1, kMaxLayers);
-    if (wanted >= AEM_BY_GEOMETRY(kElements))
+    if (wanted >= 2 * AEM_BY_EXPONENT)
         throw InputError("wanted names a derivative that does not exist; join AEM_BY_... with |");
-    Derivatives found{(wanted & AEM_BY_CONDUCTIVITY) != 0, (wanted & AEM_BY_THICKNESS) != 0, {}};
+    constexpr unsigned kFlags[kProperties] = {AEM_BY_CONDUCTIVITY, AEM_BY_THICKNESS,
+                                              AEM_BY_CHARGEABILITY, AEM_BY_TIME_CONSTANT,
+                                              AEM_BY_EXPONENT};
+    Derivatives found;
+    for (int i = 0; i < kProperties; ++i) found.properties[i] = (wanted & kFlags[i]) != 0;
     for (int i = 0; i < kElements; ++i)
         if (wanted & AEM_BY_GEOMETRY(i)) found.geometry.push_back(static_cast<Element>(i));
     return found;
@@ -209,6 +213,27 @@ aem_status aem_derivatives(const aem_system* system, size_t count, size_t layers
                            const double* geometry, unsigned wanted, double* primary,
                            double* secondary, double* primary_jacobian, double* secondary_jacobian,
                            int threads, aem_error* error) {
+    return aem_derivatives_chargeable(system, count, layers, conductivity, thickness, nullptr,
+                                      geometry, wanted, primary, secondary, primary_jacobian,
+                                      secondary_jacobian, threads, error);
+}
+
+aem_status aem_forward_chargeable(const aem_system* system, size_t count, size_t layers,
+                                  const double* conductivity, const double* thickness,
+                                  const aem_polarisation* polarisation, const double* geometry,
+                                  double* primary, double* secondary, int threads,
+                                  aem_error* error) {
+    return aem_derivatives_chargeable(system, count, layers, conductivity, thickness, polarisation,
+                                      geometry, 0, primary, secondary, nullptr, nullptr, threads,
+                                      error);
+}
+
+aem_status aem_derivatives_chargeable(const aem_system* system, size_t count, size_t layers,
+                                      const double* conductivity, const double* thickness,
+                                      const aem_polarisation* polarisation, const double* geometry,
+                                      unsigned wanted, double* primary, double* secondary,
+                                      double* primary_jacobian, double* secondary_jacobian,
+                                      int threads, aem_error* error) {
     return guarded(error, [&] {
         require_given(system, "system");
         require_range("threads", threads, 1, kMaxThreads);
@@ -223,10 +248,18 @@ aem_status aem_derivatives(const aem_system* system, size_t count, size_t layers
         require_given(geometry, "geometry");
         require_given(secondary, "secondary");
         if (columns) require_given(secondary_jacobian, "secondary_jacobian");
+        Batch batch{count, static_cast<int>(layers), conductivity, thickness, geometry};
+        if (polarisation) {
+            require_given(polarisation->chargeability, "chargeability");
+            require_given(polarisation->time_constant, "time_constant");
+            require_given(polarisation->exponent, "exponent");
+            batch.polarisation = {polarisation->chargeability, polarisation->time_constant,
+                                  polarisation->exponent};
+        }
 
         std::vector<double> spare(primary ? 0 : 3 * count), rates(3 * count * elements);
         system->model.run(
-            {count, static_cast<int>(layers), conductivity, thickness, geometry}, derivatives,
+            batch, derivatives,
             {primary ? primary : spare.data(), secondary, rates.data(), secondary_jacobian},
             threads);
         for (size_t row = 0; primary_jacobian && row < 3 * count; ++row) {

@@ -10,8 +10,9 @@ constexpr int kMaxWaveformSamples = 1 << 22;  // in one period; also bounds the 
 constexpr int kMaxNesting = 32;               // of blocks in a control or system file
 constexpr int kMaxThreads = 4096;
 
-constexpr double kMaxConductivity = 1e8;  // S/m, a little above copper
-constexpr double kMaxLength = 1e6;        // m
+constexpr double kMaxConductivity = 1e8;    // S/m, a little above copper
+constexpr double kMaxChargeability = 0.99;  // nearer to 1, the ground may ring almost for ever
+constexpr double kMaxLength = 1e6;          // m
 
 // The Hankel integrand decays over the summed heights of transmitter and receiver, and oscillates
 // over the offset and the loop radius. Their ratio sets the number of wavenumbers.

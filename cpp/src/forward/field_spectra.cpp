@@ -62,10 +62,11 @@ std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& s
         return "the transmitter's and receiver's heights sum to " + to_text(e.least_height_sum) +
                " m; the limit is " + to_text(kMinHeightSum) + " m, and 1/" + to_text(kMaxReach) +
                " of the horizontal offset plus loop radius (" + to_text(e.reach) + " m)";
-    const auto problem =
+    auto problem =
         layer_problem("conductivity", s.conductivity, s.layers, kMaxConductivity, " S/m");
-    if (!problem.empty()) return problem;
-    return layer_problem("thickness", s.thickness, s.layers - 1, kMaxLength, " m");
+    if (problem.empty())
+        problem = layer_problem("thickness", s.thickness, s.layers - 1, kMaxLength, " m");
+    return problem.empty() ? polarisation_problem(s.polarisation, s.layers) : problem;
 }
 
 double relative_reach(const std::vector<Probe>& probes, const Sounding& sounding) {
@@ -84,15 +85,21 @@ FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> ome
       scratch_(simd::reflection_scratch(layers, static_cast<int>(values_.size()) / parts(),
                                         static_cast<int>(probes_.size()))) {
     const std::size_t size = probes_.size() * parts() * layer_stride();
-    if (derivatives_.conductivity || derivatives_.thickness) by_conductivity_.resize(size);
-    if (derivatives_.thickness) by_thickness_.resize(size);
+    for (int i = 0; i < kProperties; ++i) {
+        if (!derivatives_.properties[i]) continue;
+        by_layers_[i].resize(size);
+        by_layers_[kConductivity].resize(size);  // the kernel gives it with any other
+    }
 }
 
 void FieldSpectra::compute(const Sounding& s, const Platform& platform) {
     const Extent e = extent_of(probes_, s);
     const double lowest_omega = *std::min_element(omega_.begin(), omega_.end());
+    const double phase = greatest_phase(s.polarisation, layers_);
+    const bool is_chargeable = phase > 0 || derivatives_.has_polarisation();
+    if (is_chargeable) disperse(s);
     grid_.cover(e.least_height_sum, e.greatest_height_sum, e.reach,
-                earth_wavenumber(lowest_omega, layers_, s.conductivity, s.thickness));
+                earth_wavenumber(lowest_omega, layers_, s.conductivity, s.thickness), phase);
 
     const int probes = static_cast<int>(probes_.size());
     const int elements = static_cast<int>(derivatives_.geometry.size());
@@ -109,10 +116,50 @@ void FieldSpectra::compute(const Sounding& s, const Platform& platform) {
             hankel_.field_rate(pose, platform.rate(probe.axis, derivatives_.geometry[i]),
                                &weights_[geometry_integral(p, i) * grid_.size()]);
     }
+    Buffer &by_conductivity = by_layers_[kConductivity], &by_thickness = by_layers_[kThickness];
     kernels_.reflect({parts() / 2, omega_.data(), grid_.size(), grid_.nodes(), layers_,
                       s.conductivity, s.thickness, integrals, weights_.data(), values_.data(),
-                      by_conductivity_.empty() ? 0 : probes, by_conductivity_.data(),
-                      by_thickness_.empty() ? nullptr : by_thickness_.data(), scratch_.data()});
+                      by_conductivity.empty() ? 0 : probes, by_conductivity.data(),
+                      by_thickness.empty() ? nullptr : by_thickness.data(), scratch_.data(),
+                      is_chargeable ? spectrum_.data() : nullptr});
+    if (is_chargeable && !by_conductivity.empty()) chain_dispersion(s);
+}
+
+void FieldSpectra::disperse(const Sounding& s) {
+    const auto& [chargeability, time_constant, exponent] = s.polarisation;
+    dispersion_.clear();
+    spectrum_.clear();
+    for (const double omega : omega_) {
+        DispersionLaw law(omega);
+        for (int i = 0; i < layers_; ++i) {
+            dispersion_.push_back(law(chargeability[i], time_constant[i], exponent[i]));
+            spectrum_.push_back(s.conductivity[i] * dispersion_.back().factor.real());
+            spectrum_.push_back(s.conductivity[i] * dispersion_.back().factor.imag());
+        }
+    }
+}
+
+// From the derivatives by each frequency's complex conductivity to those by the layers' properties.
+void FieldSpectra::chain_dispersion(const Sounding& s) {
+    const int stride = layer_stride(), frequencies = parts() / 2;
+    const double* from = by_layers_[kConductivity].data();
+    // The conductivity comes last, as its derivatives are overwritten.
+    for (const auto& [property, rate] : {std::pair{kChargeability, &Dispersion::by_chargeability},
+                                         {kTimeConstant, &Dispersion::by_time_constant},
+                                         {kExponent, &Dispersion::by_exponent},
+                                         {kConductivity, &Dispersion::factor}}) {
+        Buffer& to = by_layers_[property];
+        for (int row = 0; 2 * row * stride < static_cast<int>(to.size()); ++row) {
+            const Dispersion* layer = &dispersion_[row % frequencies * layers_];
+            for (int i = 0, re = 2 * row * stride, im = re + stride; i < layers_; ++i, ++re, ++im) {
+                const std::complex<double> by =
+                    layer[i].*rate * (property == kConductivity ? 1.0 : s.conductivity[i]);
+                const double real = from[re], imaginary = from[im];
+                to[re] = real * by.real() - imaginary * by.imag();
+                to[im] = real * by.imag() + imaginary * by.real();
+            }
+        }
+    }
 }
 
 int FieldSpectra::layer_stride() const { return simd::padded(layers_); }
@@ -127,12 +174,8 @@ const double* FieldSpectra::by_geometry(int probe, int element) const {
     return &values_[geometry_integral(probe, element) * parts()];
 }
 
-const double* FieldSpectra::by_conductivity(int probe) const {
-    return &by_conductivity_[probe * parts() * layer_stride()];
-}
-
-const double* FieldSpectra::by_thickness(int probe) const {
-    return &by_thickness_[probe * parts() * layer_stride()];
+const double* FieldSpectra::by_layers(int probe, int property) const {
+    return &by_layers_[property][probe * parts() * layer_stride()];
 }
 
 }  // namespace aem

@@ -49,11 +49,12 @@ public:
 
     const double* field(int probe) const;                     // [part]
     const double* by_geometry(int probe, int element) const;  // [part]; element counts those asked
-    const double* by_conductivity(int probe) const;           // [part][layer_stride]
-    const double* by_thickness(int probe) const;              // [part][layer_stride]
+    const double* by_layers(int probe, int property) const;   // [part][layer_stride]
 
 private:
     int geometry_integral(int probe, int element) const;
+    void disperse(const Sounding& sounding);
+    void chain_dispersion(const Sounding& sounding);
 
     const simd::Kernels& kernels_;
     std::vector<double> omega_;
@@ -62,7 +63,10 @@ private:
     Derivatives derivatives_;
     WavenumberGrid grid_;
     HankelWeights hankel_;
-    Buffer weights_, values_, by_conductivity_, by_thickness_, scratch_;
+    Buffer weights_, values_, scratch_;
+    std::array<Buffer, kProperties> by_layers_;
+    std::vector<Dispersion> dispersion_;  // [frequency][layer]
+    Buffer spectrum_;
 };
 
 }  // namespace aem

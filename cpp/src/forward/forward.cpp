@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
 #include <mutex>
 #include <optional>
 #include <utility>
@@ -20,6 +21,28 @@ namespace {
 // small difference of large relaxations, and each must be modelled more closely.
 constexpr double kTolerance = 3e-4, kFarTolerance = 1e-6;
 constexpr double kFarReach = 2.0;  // (offset + loop radius) / summed heights
+
+// Each of these sectors of decay rates, in degrees, has a window operator of its own.
+constexpr double kSectors[] = {0, 22, 42, 57, 69, 78, 82, 85};
+// Errors at complex rates cancel far better, so these operators may be so much less exact.
+constexpr double kSectorSlack = 10;
+
+// Which window operator a sounding needs.
+struct Demand {
+    bool is_far;
+    double sector;  // degrees
+
+    bool operator<(const Demand& other) const {
+        return std::pair(is_far, sector) < std::pair(other.is_far, other.sector);
+    }
+};
+
+Demand demand_of(const std::vector<Probe>& probes, const Sounding& s, const Derivatives& wanted) {
+    const double sector = decay_sector(s.polarisation, s.layers) * 180 / simd::kPi;
+    return {relative_reach(probes, s) > kFarReach,
+            *std::lower_bound(std::begin(kSectors) + wanted.has_polarisation(),
+                              std::end(kSectors) - 1, sector)};
+}
 
 // The factors that take a field in tesla for 1 A m^2 to the system's units: step viii of
 // Brodie (2015), section 4.
@@ -51,6 +74,7 @@ void require_layers(int layers) {
 Sounding Batch::operator[](std::size_t i) const {
     Sounding sounding{layers, conductivity + i * layers, thickness + i * (layers - 1), {}};
     std::copy_n(geometry + i * kElements, kElements, sounding.geometry.begin());
+    sounding.polarisation = polarisation + i * layers;
     return sounding;
 }
 
@@ -101,18 +125,27 @@ struct ForwardModel::Plan {
         return tier;
     }
 
-    // Few surveys need it, so it is folded on first use.
-    const Tier& far() const {
-        const std::lock_guard lock(far_mutex_);
-        for (double tolerance = kFarTolerance; !far_;
-             tolerance = std::min(10 * tolerance, kTolerance))
-            if (const auto folded = fold_windows(systems, tolerance)) far_ = make_tier(*folded);
-        return *far_;
+    // Few surveys need any but the first, so the others are folded on first use.
+    const Tier& tier(const Demand& demand) const {
+        if (!demand.is_far && demand.sector == 0) return near;
+        const std::lock_guard lock(mutex_);
+        const double slack = demand.sector > 0 ? kSectorSlack : 1;
+        for (double tolerance = demand.is_far ? kFarTolerance : kTolerance; !others_.count(demand);
+             tolerance = std::min(10 * tolerance, kTolerance)) {
+            if (const auto folded =
+                    fold_windows(systems, slack * tolerance, demand.sector * simd::kPi / 180))
+                others_.emplace(demand, make_tier(*folded));
+            else if (tolerance == kTolerance)
+                throw InputError(
+                    "these windows cannot be modelled accurately over ground that is so "
+                    "chargeable; lower the chargeability or the exponent");
+        }
+        return others_.at(demand);
     }
 
 private:
-    mutable std::mutex far_mutex_;
-    mutable std::optional<Tier> far_;
+    mutable std::mutex mutex_;
+    mutable std::map<Demand, Tier> others_;
 };
 
 ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil> coils,
@@ -179,6 +212,8 @@ void ForwardModel::primary(const Geometry& geometry, double* out) const {
 void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const Response& out,
                        int threads) const {
     require_layers(batch.layers);
+    if (derivatives.has_polarisation() && !batch.polarisation.chargeability)
+        throw InputError("derivatives by the polarisation need an earth that has one; give it");
     for (std::size_t i = 0; i < batch.count; ++i)
         if (const auto why = problem(batch[i]); !why.empty())
             throw InputError(batch.count > 1 ? "model " + std::to_string(i) + ": " + why : why);
@@ -197,7 +232,7 @@ struct ForwardModel::Worker::State {
     const Plan& plan;
     Derivatives derivatives;
     Buffer product;
-    std::optional<FieldSpectra> near, far;
+    std::map<Demand, std::pair<const Plan::Tier&, FieldSpectra>> tiers;
 };
 
 ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
@@ -206,8 +241,8 @@ ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
-    state_.reset(new State{
-        plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}, {}});
+    state_.reset(
+        new State{plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}});
 }
 
 ForwardModel::Worker::Worker(Worker&&) noexcept = default;
@@ -217,11 +252,15 @@ ForwardModel::Worker::~Worker() = default;
 void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
     const Plan& plan = state_->plan;
     const Derivatives& wanted = state_->derivatives;
-    const bool is_far = relative_reach(plan.probes, sounding) > kFarReach;
-    const Plan::Tier& tier = is_far ? plan.far() : plan.near;
-    auto& storage = is_far ? state_->far : state_->near;
-    if (!storage) storage.emplace(*plan.kernels, tier.omega, plan.probes, sounding.layers, wanted);
-    FieldSpectra& spectra = *storage;
+    const Demand demand = demand_of(plan.probes, sounding, wanted);
+    auto found = state_->tiers.find(demand);
+    if (found == state_->tiers.end()) {
+        const Plan::Tier& tier = plan.tier(demand);
+        FieldSpectra spectra(*plan.kernels, tier.omega, plan.probes, sounding.layers, wanted);
+        found = state_->tiers.try_emplace(demand, tier, std::move(spectra)).first;
+    }
+    const Plan::Tier& tier = found->second.first;
+    FieldSpectra& spectra = found->second.second;
     double* product = state_->product.data();
     const Platform platform(sounding.geometry);
     spectra.compute(sounding, platform);
@@ -248,17 +287,17 @@ void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
         if (columns == 0) continue;
 
         double* jacobian = out.jacobian + channel.first_row * columns;
-        if (wanted.conductivity)
-            window_matrix(spectra.by_conductivity(channel.probe), layers, jacobian);
-        if (wanted.thickness)
-            window_matrix(spectra.by_thickness(channel.probe), layers - 1,
-                          jacobian + wanted.conductivity * layers);
+        for (int property = 0; property < kProperties; ++property) {
+            if (!wanted.properties[property]) continue;
+            const int count = layers_with(property, layers);
+            window_matrix(spectra.by_layers(channel.probe, property), count, jacobian);
+            jacobian += count;
+        }
         for (int i = 0; i < elements; ++i) {
             const Pose rate = platform.rate(plan.probes[channel.probe].axis, wanted.geometry[i]);
             out.primary_by_geometry[coil * elements + i] =
                 channel.gain.primary * dipole_field_rate(pose, rate);
-            window_vector(spectra.by_geometry(channel.probe, i),
-                          jacobian + wanted.layer_columns(layers) + i, columns);
+            window_vector(spectra.by_geometry(channel.probe, i), jacobian + i, columns);
         }
     }
 }

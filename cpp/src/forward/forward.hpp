@@ -1,6 +1,7 @@
 // The time-domain response of a layered earth, and its analytic derivatives.
 #pragma once
 
+#include <array>
 #include <complex>
 #include <cstddef>
 #include <memory>
@@ -9,6 +10,7 @@
 
 #include "common/instruction_set.hpp"
 #include "forward/geometry.hpp"
+#include "forward/polarisation.hpp"
 #include "systems/system.hpp"
 
 namespace aem {
@@ -22,6 +24,8 @@ struct Sounding {
     // [coil], or null: metres by which a coil and its transmitter are above the geometry's. It is
     // read only for systems that have their own height, at the first coil of each.
     const double* height_offset = nullptr;
+
+    Polarisation polarisation{};  // with it, the conductivity is that at DC
 };
 
 // Soundings with the same number of layers, as row-major arrays.
@@ -31,18 +35,31 @@ struct Batch {
     const double* conductivity = nullptr;  // [count][layers]
     const double* thickness = nullptr;     // [count][layers - 1]
     const double* geometry = nullptr;      // [count][kElements]
+    Polarisation polarisation{};           // each [count][layers]
 
     Sounding operator[](std::size_t i) const;
 };
 
-// Which derivatives are wanted. They form the columns of a Jacobian in this order, and are per
-// S/m, per metre and per degree.
-struct Derivatives {
-    bool conductivity = false;
-    bool thickness = false;
-    std::vector<Element> geometry;
+// What each layer has. The halfspace has no thickness.
+enum Property : int { kConductivity, kThickness, kChargeability, kTimeConstant, kExponent };
+constexpr int kProperties = 5;
 
-    int layer_columns(int layers) const { return conductivity * layers + thickness * (layers - 1); }
+constexpr int layers_with(int property, int layers) { return layers - (property == kThickness); }
+
+// Which derivatives are wanted. They form the columns of a Jacobian in this order, and are per
+// S/m, per metre, per second and per degree.
+struct Derivatives {
+    std::array<bool, kProperties> properties{};
+    std::vector<Element> geometry{};
+
+    bool has_polarisation() const {
+        return properties[kChargeability] || properties[kTimeConstant] || properties[kExponent];
+    }
+    int layer_columns(int layers) const {
+        int count = 0;
+        for (int i = 0; i < kProperties; ++i) count += properties[i] * layers_with(i, layers);
+        return count;
+    }
     int columns(int layers) const {
         return layer_columns(layers) + static_cast<int>(geometry.size());
     }
@@ -76,7 +93,8 @@ public:
     const std::vector<double>& omega() const;  // rad/s, at which the earth is modelled
 
     // [window][part]: takes the real and imaginary parts in turn of a coil's secondary field at
-    // those frequencies, in tesla for 1 A m^2, to its windows. It holds for any conductor.
+    // those frequencies, in tesla for 1 A m^2, to its windows. It holds for any conductor that is
+    // not chargeable.
     std::vector<double> window_matrix(int coil) const;
 
     // Why this sounding cannot be modelled; empty if it can.
@@ -97,7 +115,8 @@ public:
         Worker(Worker&&) noexcept;
         ~Worker();
 
-        // The sounding must have this number of layers, and no problem.
+        // The sounding must have this number of layers, and no problem; and a polarisation, if
+        // derivatives by that are wanted.
         void run(const Sounding& sounding, const Response& out);
 
     private:

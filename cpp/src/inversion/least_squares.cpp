@@ -10,11 +10,14 @@ namespace aem {
 
 class LeastSquares::State {
 public:
-    State(int data, int size, bool always_svd, const simd::Kernels& kernels)
+    State(int data, int size, bool always_svd, const simd::Kernels& kernels, int soundings)
         : kernels_(kernels),
           data_(data),
           size_(size),
           stride_(simd::padded(size)),
+          soundings_(soundings),
+          own_(size / soundings),
+          band_(size),
           solver_(kernels, size, always_svd),
           weighted_(std::max(data, size) * stride_),
           residual_(data),
@@ -23,20 +26,28 @@ public:
           descent_(stride_),
           step_(stride_),
           held_step_(stride_),
-          work_(stride_) {}
+          work_(stride_),
+          block_(soundings > 1 ? own_ * simd::padded(own_) : 0) {}
 
     StepOutcome step(const StepProblem& p, double* out) {
-        form_normal_matrix(p.jacobian, p.weight);
-        load(p.hessian);
-        damping_ = p.damping;
-        watched_ = p.watched;
-        for (int i = 0; i < watched_; ++i) normal_[i * stride_ + i] += damping_;
         misfit_ = 0;
         for (int i = 0; i < data_; ++i) {
             residual_[i] = p.weight[i] == 0 ? 0.0 : p.weight[i] * p.residual[i];
             misfit_ += residual_[i] * residual_[i];
         }
-        kernels_.multiply(1, data_, stride_, residual_.data(), weighted_.data(), descent_.data());
+        load(p.hessian);
+        if (soundings_ == 1) {
+            form_normal_matrix(p.jacobian, p.weight, normal_.data());
+            kernels_.multiply(1, data_, stride_, residual_.data(), weighted_.data(),
+                              descent_.data());
+        } else {
+            form_bunch(p);
+        }
+        damping_ = p.damping;
+        watched_.clear();
+        for (int first = 0; first < size_; first += own_)
+            for (int i = first; i < first + p.watched; ++i) watched_.push_back(i);
+        for (const int i : watched_) normal_[i * stride_ + i] += damping_;
 
         held_.clear();
         std::fill(held_step_.begin(), held_step_.end(), 0.0);
@@ -62,7 +73,7 @@ public:
 
     void covariance(const double* jacobian, const double* weight, const double* prior,
                     double* out) {
-        form_normal_matrix(jacobian, weight);
+        form_normal_matrix(jacobian, weight, normal_.data());
         load(prior);
         held_.clear();
         factorise(1.0);
@@ -78,17 +89,35 @@ public:
     }
 
 private:
-    void form_normal_matrix(const double* jacobian, const double* weight) {
-        for (int i = 0; i < data_; ++i) {
-            double* row = &weighted_[i * stride_];
+    // Of one sounding, with rows of padded(own_).
+    void form_normal_matrix(const double* jacobian, const double* weight, double* normal) {
+        const int data = data_ / soundings_, stride = simd::padded(own_);
+        for (int i = 0; i < data; ++i) {
+            double* row = &weighted_[i * stride];
             const double w = weight[i];
             if (w == 0) {
-                std::fill_n(row, size_, 0.0);
+                std::fill_n(row, own_, 0.0);
             } else {
-                for (int j = 0; j < size_; ++j) row[j] = w * jacobian[i * size_ + j];
+                for (int j = 0; j < own_; ++j) row[j] = w * jacobian[i * own_ + j];
             }
         }
-        kernels_.gram(data_, size_, stride_, weighted_.data(), normal_.data());
+        kernels_.gram(data, own_, stride, weighted_.data(), normal);
+    }
+
+    // The normal matrix and the descent, a block at a time; and the band, with the loaded R.
+    void form_bunch(const StepProblem& p) {
+        const int data = data_ / soundings_, stride = simd::padded(own_);
+        for (int first = 0, datum = 0; first < size_; first += own_, datum += data) {
+            form_normal_matrix(p.jacobian + datum * own_, p.weight + datum, block_.data());
+            for (int i = 0; i < own_; ++i)
+                std::copy_n(&block_[i * stride], own_, &normal_[(first + i) * stride_ + first]);
+            kernels_.multiply(1, data, stride, &residual_[datum], weighted_.data(), block_.data());
+            std::copy_n(block_.begin(), own_, &descent_[first]);
+        }
+        band_ = own_ - 1;
+        for (int i = 0; i < size_; ++i)
+            for (int j = size_ - 1; j > i + band_; --j)
+                if (hessian_[i * stride_ + j] != 0) band_ = j - i;
     }
 
     void load(const double* hessian) {
@@ -126,7 +155,7 @@ private:
     }
 
     void factorise(double lambda) {
-        solver_.factorise([&](double* a) {
+        solver_.factorise(band_, [&](double* a) {
             const double *normal = normal_.data(), *hessian = hessian_.data();
             for (int i = 0, end = size_ * stride_; i < end; ++i)
                 a[i] = normal[i] + lambda * hessian[i];
@@ -151,7 +180,7 @@ private:
         kernels_.multiply(1, size_, stride_, step_.data(), normal_.data(), work_.data());
         double misfit = misfit_;
         for (int j = 0; j < size_; ++j) misfit += step_[j] * (work_[j] - 2 * descent_[j]);
-        for (int j = 0; j < watched_; ++j) misfit -= damping_ * step_[j] * step_[j];
+        for (const int j : watched_) misfit -= damping_ * step_[j] * step_[j];
         return std::max(misfit, 0.0);
     }
 
@@ -168,8 +197,8 @@ private:
     }
 
     bool is_short(const StepProblem& p) const {
-        const auto small = [&](double change) { return std::abs(change) < p.short_step; };
-        return p.short_step > 0 && std::all_of(step_.begin(), step_.begin() + p.watched, small);
+        const auto small = [&](int i) { return std::abs(step_[i]) < p.short_step; };
+        return p.short_step > 0 && std::all_of(watched_.begin(), watched_.end(), small);
     }
 
     // Newton's method on log misfit against log lambda, kept inside a shrinking bracket. The misfit
@@ -206,15 +235,16 @@ private:
 
     const simd::Kernels& kernels_;
     int data_, size_, stride_;
+    int soundings_, own_, band_;  // the second counts each one's parameters
     SymmetricSolver solver_;
-    Buffer weighted_, residual_, normal_, hessian_, descent_, step_, held_step_, work_;
-    std::vector<int> held_;
+    Buffer weighted_, residual_, normal_, hessian_, descent_, step_, held_step_, work_, block_;
+    std::vector<int> held_, watched_;
     double misfit_ = 0, damping_ = 0;
-    int watched_ = 0;
 };
 
-LeastSquares::LeastSquares(int data, int parameters, bool always_svd, const simd::Kernels& kernels)
-    : state_(std::make_unique<State>(data, parameters, always_svd, kernels)) {}
+LeastSquares::LeastSquares(int data, int parameters, bool always_svd, const simd::Kernels& kernels,
+                           int soundings)
+    : state_(std::make_unique<State>(data, parameters, always_svd, kernels, soundings)) {}
 
 LeastSquares::LeastSquares(LeastSquares&&) noexcept = default;
 

@@ -9,6 +9,10 @@ namespace aem {
 
 // Minimise |w (r - J s)|^2 + lambda (s' R s + 2 q' s) over the step s, within bounds. This is Eq.
 // 35 of Brodie (2015), written for the step.
+//
+// A bunch has several soundings' data and parameters, one sounding after another. Each datum
+// depends only on its own sounding, so J holds only those columns, and the equations are as banded
+// as R.
 struct StepProblem {
     const double* jacobian;  // J, [data][parameters]
     const double* residual;  // r, [data]
@@ -22,7 +26,8 @@ struct StepProblem {
     double target, lambda_guess, lambda_min, lambda_max;
 
     // If the target is out of reach, lambda falls below its range for as long as the step changes
-    // none of the first `watched` parameters by `short_step`: so short a step is safe, and slow.
+    // none of a sounding's first `watched` parameters by `short_step`: so short a step is safe, and
+    // slow.
     double short_step;
     int watched;
 
@@ -40,13 +45,13 @@ struct StepOutcome {
 class LeastSquares {
 public:
     LeastSquares(int data, int parameters, bool always_svd,
-                 const simd::Kernels& kernels = aem::kernels());
+                 const simd::Kernels& kernels = aem::kernels(), int soundings = 1);
     LeastSquares(LeastSquares&&) noexcept;
     ~LeastSquares();
 
     StepOutcome step(const StepProblem& problem, double* step);
 
-    // The inverse of J' w^2 J + prior_precision, [parameters][parameters].
+    // The inverse of J' w^2 J + prior_precision, [parameters][parameters], for one sounding.
     void covariance(const double* jacobian, const double* weight, const double* prior_precision,
                     double* out);
 

@@ -12,6 +12,7 @@
 namespace aem {
 
 constexpr double kLn10 = 2.302585092994045684;
+constexpr double kMilliradian = 1e-3;
 
 Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian)
     : p_(predictor),
@@ -38,6 +39,7 @@ void Predictor::Worker::run(const double* parameters, const double* values, doub
     forward_.run(sounding, {primary_.data(), secondary_.data(), primary_by_geometry_.data(),
                             jacobian_.data()});
     if (jacobian) std::fill_n(jacobian, p_.data() * width, 0.0);
+    if (jacobian && p_.wanted_.has_polarisation()) chain_phase();
     p_.assembly_.run(secondary_.data(), primary_.data(), &values_[p_.layout_.scale_factor],
                      predicted, [&](const DataTerm& term) {
                          if (jacobian) add_gradient(term, jacobian + term.datum * width);
@@ -47,16 +49,49 @@ void Predictor::Worker::run(const double* parameters, const double* values, doub
 Sounding Predictor::Worker::unpack(const double* parameters, const double* values) {
     std::copy_n(values, values_.size(), values_.begin());
     for (std::size_t i = 0; i < chain_.size(); ++i) {
-        const auto [index, logarithmic] = p_.parameters_[i];
-        values_[index] = logarithmic ? std::exp(kLn10 * parameters[i]) : parameters[i];
-        chain_[i] = logarithmic ? kLn10 * values_[index] : 1.0;
+        const auto [index, logarithmic, step] = p_.parameters_[i];
+        values_[index] = logarithmic ? std::exp(kLn10 * parameters[i]) : step * parameters[i];
+        chain_[i] = logarithmic ? kLn10 * values_[index] : step;
     }
     const ValueLayout& at = p_.layout_;
     const double* row = values_.data();
     Sounding sounding =
         Batch{1, at.layers, row + at.conductivity, row + at.thickness, row + at.geometry}[0];
     sounding.height_offset = row + at.height_offset;
+    if (at.phase < 0) return sounding;
+
+    const int layers = at.layers;
+    const double *phase = row + at.phase, time_constant = phase[layers],
+                 exponent = phase[layers + 1];
+    from_phase_.clear();
+    pelton_.assign(3 * layers, exponent);
+    for (int i = 0; i < layers; ++i) {
+        // Rounding may leave a phase that is held at zero a hair below it.
+        from_phase_.emplace_back(std::max(kMilliradian * phase[i], 0.0), time_constant, exponent);
+        pelton_[i] = from_phase_[i].chargeability;
+        pelton_[layers + i] = from_phase_[i].time_constant;
+    }
+    sounding.polarisation = {&pelton_[0], &pelton_[layers], &pelton_[2 * layers]};
     return sounding;
+}
+
+// The columns of Pelton's parameters give way to those of the phases, and of the two shared values.
+void Predictor::Worker::chain_phase() {
+    const int layers = p_.layers(), first = p_.wanted_.layer_columns(layers) - 3 * layers;
+    for (int row = 0; row < model_.rows(); ++row) {
+        double* by = &jacobian_[row * columns_ + first];
+        double by_time = 0, by_exponent = 0;
+        for (int i = 0; i < layers; ++i) {
+            const FromPhase& law = from_phase_[i];
+            const double by_m = by[i], by_tau = by[layers + i];
+            by[i] = kMilliradian * (by_m * law.chargeability_by_phase + by_tau * law.time_by_phase);
+            by_time += by_tau * law.time_by_phase_time;
+            by_exponent += by[2 * layers + i] + by_m * law.chargeability_by_exponent +
+                           by_tau * law.time_by_exponent;
+        }
+        by[layers] = by_time;
+        by[layers + 1] = by_exponent;
+    }
 }
 
 void Predictor::Worker::add_gradient(const DataTerm& term, double* row) const {
@@ -95,8 +130,9 @@ Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly ass
     };
     const Group geometry{layout.geometry, kElements}, scale{layout.scale_factor, coils};
     // In the order of the forward model's Jacobian.
-    const std::pair<Group, bool*> earth[] = {{{layout.conductivity, layers}, &wanted_.conductivity},
-                                             {{layout.thickness, layers - 1}, &wanted_.thickness}};
+    std::vector<std::pair<Group, Property>> earth{{{layout.conductivity, layers}, kConductivity},
+                                                  {{layout.thickness, layers - 1}, kThickness}};
+    if (layout.phase >= 0) earth.push_back({{layout.phase, layers + 2}, kChargeability});
     const auto require_inside = [&](const Group& group) {
         if (group.first < 0 || group.first + group.count > layout.size)
             throw InputError("a group lies outside the model's values");
@@ -105,7 +141,8 @@ Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly ass
         require_inside(group);
 
     int column = 0, placed = 0;
-    for (const auto& [group, is_wanted] : earth) {
+    for (const auto& [group, property] : earth) {
+        bool& is_wanted = wanted_.properties[property];
         require_inside(group);
         for (int i = 0; i < this->parameters(); ++i) {
             if (!group.holds(parameters_[i].value)) continue;
@@ -115,10 +152,11 @@ Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly ass
                 earth_.push_back({i, from, 0});
             ++earth_.back().count;
             ++placed;
-            *is_wanted = true;
+            is_wanted = true;
         }
-        if (*is_wanted) column += group.count;
+        if (is_wanted) column += group.count;
     }
+    wanted_.properties[kTimeConstant] = wanted_.properties[kExponent] = wanted_.has_polarisation();
     for (int i = 0; i < this->parameters(); ++i) {
         const int value = parameters_[i].value;
         if (geometry.holds(value)) {

@@ -19,12 +19,17 @@ struct ValueLayout {
     int geometry = 0;       // [kElements]
     int scale_factor = 0;   // [coil]
     int height_offset = 0;  // [coil]
+
+    // The greatest phase, [layers], in milliradians; and after it the time constant and the
+    // exponent, which all layers share. It is -1 for an earth that is not chargeable.
+    int phase = -1;
 };
 
-// A value that is solved for, as it is or as its base-10 logarithm.
+// A value that is solved for, as its base-10 logarithm or in units of `step`.
 struct Parameter {
     int value = 0;
     bool logarithmic = false;
+    double step = 1;
 };
 
 class Predictor {
@@ -52,6 +57,7 @@ public:
 
     private:
         Sounding unpack(const double* parameters, const double* values);
+        void chain_phase();
         void add_gradient(const DataTerm& term, double* row) const;
 
         const Predictor& p_;
@@ -59,6 +65,8 @@ public:
         ForwardModel::Worker forward_;
         int columns_;
         std::vector<double> values_, chain_, primary_, secondary_, primary_by_geometry_, jacobian_;
+        std::vector<FromPhase> from_phase_;  // for each layer
+        std::vector<double> pelton_;         // [chargeability, time constant, exponent][layer]
     };
 
 private:

@@ -37,14 +37,16 @@ void SymmetricSolver::decompose() {
 }
 
 void SymmetricSolver::half_solve(double* x) {
-    if (!by_svd_) return kernels_.solve_lower(size_, stride_, factor_.data(), diagonal_.data(), x);
+    if (!by_svd_)
+        return kernels_.solve_lower(size_, band_, stride_, factor_.data(), diagonal_.data(), x);
     Vector v(x, size_);
     v = Square(factor_.data(), size_, size_, Eigen::OuterStride<>(stride_)) * v;
 }
 
 void SymmetricSolver::solve(double* x) {
     half_solve(x);
-    if (!by_svd_) return kernels_.solve_upper(size_, stride_, factor_.data(), diagonal_.data(), x);
+    if (!by_svd_)
+        return kernels_.solve_upper(size_, band_, stride_, factor_.data(), diagonal_.data(), x);
     Vector v(x, size_);
     v = Square(factor_.data(), size_, size_, Eigen::OuterStride<>(stride_)).transpose() * v;
 }

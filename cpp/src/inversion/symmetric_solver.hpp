@@ -12,12 +12,14 @@ public:
     SymmetricSolver(const simd::Kernels& kernels, int size, bool always_svd);
 
     // `fill` writes A to the array that it is given. It is called again if Cholesky's method, which
-    // destroys A, gives way to the singular value decomposition.
+    // destroys A, gives way to the singular value decomposition. A is zero further than `band` from
+    // its diagonal.
     template <class Fill>
-    void factorise(Fill fill) {
+    void factorise(int band, Fill fill) {
+        band_ = band;
         fill(factor_.data());
-        by_svd_ =
-            always_svd_ || !kernels_.cholesky(size_, stride_, factor_.data(), diagonal_.data());
+        by_svd_ = always_svd_ ||
+                  !kernels_.cholesky(size_, band_, stride_, factor_.data(), diagonal_.data());
         if (!by_svd_) return;
         if (!always_svd_) fill(factor_.data());
         decompose();
@@ -30,7 +32,7 @@ private:
     void decompose();
 
     const simd::Kernels& kernels_;
-    int size_, stride_;
+    int size_, stride_, band_ = 0;
     bool always_svd_, by_svd_ = false;
     Buffer factor_, diagonal_;
 };

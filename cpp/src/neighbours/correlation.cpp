@@ -275,10 +275,10 @@ private:
         }
         matrix_[std::size_t(last) * stride + last] = covariance_(0) + variance;
         std::fill_n(ones, size, 1.0);
-        if (!kernels_.cholesky(size, stride, matrix_.data(), inverse_diagonal))
+        if (!kernels_.cholesky(size, size, stride, matrix_.data(), inverse_diagonal))
             throw std::runtime_error("the lateral covariance is not positive definite");
-        kernels_.solve_lower(size, stride, matrix_.data(), inverse_diagonal, ones);
-        kernels_.solve_lower(size, stride, matrix_.data(), inverse_diagonal, data);
+        kernels_.solve_lower(size, size, stride, matrix_.data(), inverse_diagonal, ones);
+        kernels_.solve_lower(size, size, stride, matrix_.data(), inverse_diagonal, data);
         double precision = 0, mean = 0;
         for (int a = 0; a < size; ++a) {
             precision += ones[a] * ones[a];

@@ -62,17 +62,22 @@ void gram(int rows, int columns, int stride, const double* a, double* c) {
     product<P>(columns, rows, stride, a, 1, stride, a, c);
 }
 
+// One past the last column that a row's band holds.
+static constexpr int band_end(int row, int band, int size) {
+    return row + band < size ? row + band + 1 : size;
+}
+
 // Leaves zeros on and below the diagonal, within the vectors that the solves read, so that they
 // need no masks.
 template <class P>
-bool cholesky(int size, int stride, double* a, double* inverse_diagonal) {
+bool cholesky(int size, int band, int stride, double* a, double* inverse_diagonal) {
     for (int i = 0; i < size; ++i) {
         double* row = a + i * stride;
         const double diagonal = row[i];
-        const int first = i / P::kWidth * P::kWidth;
-        for (int j = first; j < size; j += P::kWidth) {
+        const int first = i / P::kWidth * P::kWidth, end = band_end(i, band, size);
+        for (int j = first; j < end; j += P::kWidth) {
             P even = P::load(row + j), odd(0.0);
-            const double* above = a;
+            const double* above = j > band ? a + (j - band) * stride : a;
             for (; above + stride < row; above += 2 * stride) {
                 even = minus_product(P(above[i]), P::load(above + j), even);
                 odd = minus_product(P(above[stride + i]), P::load(above + stride + j), odd);
@@ -83,30 +88,33 @@ bool cholesky(int size, int stride, double* a, double* inverse_diagonal) {
         if (!(row[i] > 1e-13 * diagonal)) return false;
         const double scale = inverse_diagonal[i] = 1.0 / sqrt(row[i]);
         (P::load(row + first) * P(scale) * P::ones_after(i - first)).store(row + first);
-        for (int j = first + P::kWidth; j < size; j += P::kWidth)
+        for (int j = first + P::kWidth; j < end; j += P::kWidth)
             (P::load(row + j) * P(scale)).store(row + j);
     }
     return true;
 }
 
 template <class P>
-void solve_lower(int size, int stride, const double* u, const double* inverse_diagonal, double* x) {
+void solve_lower(int size, int band, int stride, const double* u, const double* inverse_diagonal,
+                 double* x) {
     for (int i = 0; i < size; ++i) {
         const P y(x[i] * inverse_diagonal[i]);
-        for (int j = i / P::kWidth * P::kWidth; j < size; j += P::kWidth)
+        for (int j = i / P::kWidth * P::kWidth, end = band_end(i, band, size); j < end;
+             j += P::kWidth)
             minus_product(y, P::load(u + i * stride + j), P::load(x + j)).store(x + j);
     }
     for (int i = 0; i < size; ++i) x[i] *= inverse_diagonal[i];
 }
 
 template <class P>
-void solve_upper(int size, int stride, const double* u, const double* inverse_diagonal, double* x) {
+void solve_upper(int size, int band, int stride, const double* u, const double* inverse_diagonal,
+                 double* x) {
     for (int i = size - 1; i >= 0; --i) {
         const double* row = u + i * stride;
         // The values just found are read one by one: a vector load would wait for their stores.
         const int next = (i / P::kWidth + 1) * P::kWidth;
         P far(0.0);
-        for (int j = next; j < size; j += P::kWidth)
+        for (int j = next, end = band_end(i, band, size); j < end; j += P::kWidth)
             far = plus_product(P::load(row + j), P::load(x + j), far);
         double rest = x[i] - far.sum();
         for (int j = (next < size ? next : size) - 1; j > i; --j) rest -= row[j] * x[j];

@@ -33,9 +33,13 @@ struct ReflectionTask {
     double* by_conductivity;  // [integral][part][padded(layers)]
     double* by_thickness;     // likewise, or null
     double* scratch;          // reflection_scratch() values, aligned to 64 bytes
+
+    // For a chargeable earth, in place of `conductivity`: [frequency][layer][real, imaginary]. The
+    // derivatives are then by these complex numbers.
+    const double* spectrum = nullptr;
 };
 
-constexpr int kLayerScratch = 9;
+constexpr int kLayerScratch = 10;
 static constexpr int reflection_scratch(int layers, int integrals, int differentiated) {
     return (4 * kPadding * (1 + differentiated) + kLayerScratch) * padded(layers) +
            (kPadding + 1) * padded(2 * integrals);
@@ -54,14 +58,15 @@ struct Kernels {
     void (*gram)(int rows, int columns, int stride, const double* a, double* c);
 
     // Overwrites the upper triangle of a with the U of a = U' U. The diagonal's reciprocals go to
-    // `inverse_diagonal`. False when a is not safely positive definite.
-    bool (*cholesky)(int size, int stride, double* a, double* inverse_diagonal);
+    // `inverse_diagonal`. False when a is not safely positive definite. No element that is
+    // more than `band` from the diagonal is other than zero.
+    bool (*cholesky)(int size, int band, int stride, double* a, double* inverse_diagonal);
 
     // Overwrites x[stride] with the solution of U' y = x, or of U y = x.
-    void (*solve_lower)(int size, int stride, const double* u, const double* inverse_diagonal,
-                        double* x);
-    void (*solve_upper)(int size, int stride, const double* u, const double* inverse_diagonal,
-                        double* x);
+    void (*solve_lower)(int size, int band, int stride, const double* u,
+                        const double* inverse_diagonal, double* x);
+    void (*solve_upper)(int size, int band, int stride, const double* u,
+                        const double* inverse_diagonal, double* x);
 };
 
 extern const Kernels kPortable;

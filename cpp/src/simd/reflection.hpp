@@ -16,6 +16,8 @@
 //
 // where K = G^2 - u^2 F^2 is constant within the layer. One upward sweep thus gives everything.
 //
+// In chargeable ground sigma is complex, so k^2 has a real part too, which is negative.
+//
 // P is a vector of doubles; its lanes are neighbouring wavenumbers.
 #pragma once
 
@@ -129,15 +131,26 @@ AEM_INLINE Hyperbolic<P> hyperbolic(const Point<P>& z, double size) {
 // What a layer needs at one frequency. A vector is filled from memory for nothing, but from a
 // register at the price of a multiplication, so these are worked out beforehand.
 struct Layer {
-    double t, t2, k2, minus_k2, k4, k2t2, k4t4;
+    double t, t2, k2, minus_k2, k4, k2t2, k4t4;  // k2 is the imaginary part of k^2
+    double real_k2;
     double depth, diffusion_path;  // sums down to its base: of t, and of t sqrt(sigma / 2)
 };
 static_assert(sizeof(Layer) <= kLayerScratch * sizeof(double));
 
+// The real part of u^2.
+template <bool Chargeable, class P>
+AEM_INLINE P real_u2(P l2, const Layer& layer) {
+    if constexpr (Chargeable) {
+        return l2 + P(layer.real_k2);
+    } else {
+        return l2;
+    }
+}
+
 // One upward sweep, from the top of layer `bottom` taken as a halfspace, for the wavenumbers that
 // start at `wavenumber`. Fills `by_conductivity` with [F G] - t K and `by_thickness` with K, and
 // returns F and W at the surface.
-template <bool Conductivity, bool Thickness, class P>
+template <bool Chargeable, bool Conductivity, bool Thickness, class P>
 AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
                       Complex<P>* by_conductivity, Complex<P>* by_thickness, Complex<P>& surface_f,
                       Complex<P>& surface_w) {
@@ -145,21 +158,25 @@ AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
     const double largest_l2 = wavenumber[P::kWidth - 1] * wavenumber[P::kWidth - 1];
 
     // In the halfspace F = u + l and W = k^2, both here times Re(u).
-    const P deep_k2(layers[bottom].k2);
-    const P u_re2 = P(0.5) * (root(plus_product(l2, l2, P(layers[bottom].k4))) + l2);
+    const P deep_k2(layers[bottom].k2), deep = real_u2<Chargeable>(l2, layers[bottom]);
+    const P u_re2 = P(0.5) * (root(plus_product(deep, deep, P(layers[bottom].k4))) + deep);
     const P u_re = root(u_re2);
     Complex<P> f{plus_product(l, u_re, u_re2), P(0.5) * deep_k2}, w{P(0.0), deep_k2 * u_re};
+    if constexpr (Chargeable) w.re = P(layers[bottom].real_k2) * u_re;
     Complex<P> g = plus_product(l, f, w), fg = f * g;
     if constexpr (Conductivity) by_conductivity[bottom] = fg;
     if constexpr (Thickness) by_thickness[bottom] = {P(0.0), P(0.0)};
 
     for (int i = bottom - 1; i >= 0; --i) {
         const Layer& layer = layers[i];
-        const auto [c, sinhc] = hyperbolic(Point<P>(l2 * P(layer.t2), P(layer.k2t2), P(layer.k4t4)),
-                                           largest_l2 * layer.t2 + layer.k2t2);
+        const Point<P> z(real_u2<Chargeable>(l2, layer) * P(layer.t2), P(layer.k2t2),
+                         P(layer.k4t4));
+        const double largest = Chargeable ? largest_l2 - layer.real_k2 : largest_l2;
+        const auto [c, sinhc] = hyperbolic(z, largest * layer.t2 + layer.k2t2);
         const Complex<P> s = P(layer.t) * sinhc;
-        const Complex<P> q =
+        Complex<P> q =
             minus_product(l, w, Complex<P>{P(layer.minus_k2) * f.im, P(layer.k2) * f.re});
+        if constexpr (Chargeable) q = plus_product(P(layer.real_k2), f, q);
         [[maybe_unused]] const Complex<P> invariant = minus_product(f, q, g * w);
         f = plus_product(s, g, c * f);
         w = plus_product(s, q, c * w);
@@ -178,7 +195,7 @@ AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
 // Adds factor x term, over u^2 if `Divide`, times each integral's weight to its sums. An integral's
 // sums are the real parts of all layers, then the imaginary parts. The division is slow, and is
 // done here rather than in the sweep because here no layer waits for another.
-template <bool Divide, class P>
+template <bool Chargeable, bool Divide, class P>
 AEM_INLINE void accumulate(const ReflectionTask& task, int k, const Layer* layers, int bottom,
                            Complex<P> factor, const Complex<P>* terms, P* sums) {
     const int stride = padded(task.layers), integrals = task.differentiated;
@@ -189,8 +206,9 @@ AEM_INLINE void accumulate(const ReflectionTask& task, int k, const Layer* layer
         Complex<P> term = factor * terms[i];
         P scale(1.0);
         if constexpr (Divide) {
-            scale = scale / plus_product(l2, l2, P(layers[i].k4));
-            term = term * Complex<P>{l2, P(layers[i].minus_k2)};
+            const P real = real_u2<Chargeable>(l2, layers[i]);
+            scale = scale / plus_product(real, real, P(layers[i].k4));
+            term = term * Complex<P>{real, P(layers[i].minus_k2)};
         }
         P* sum = sums + i;
         for (int n = 0; n < integrals; ++n, sum += 2 * stride) {
@@ -210,7 +228,18 @@ inline void collect(P* sums, int count, double* out) {
     }
 }
 
-template <bool Conductivity, bool Thickness, class P>
+// Its phase lowers the real part of u, so the field reaches deeper into a chargeable layer.
+static inline void polarise(const double* conductivity, double omega_mu, const Layer* above,
+                            Layer& layer) {
+    const double re = conductivity[0], im = conductivity[1], size = sqrt(re * re + im * im);
+    layer.k2 = omega_mu * re;
+    layer.real_k2 = -omega_mu * im;
+    layer.depth = layer.t * re / size + (above ? above->depth : 0.0);
+    layer.diffusion_path =
+        layer.t * sqrt(0.5 * (size - im)) + (above ? above->diffusion_path : 0.0);
+}
+
+template <bool Chargeable, bool Conductivity, bool Thickness, class P>
 void reflect_all(const ReflectionTask& task) {
     const int stride = padded(task.layers), parts = 2 * task.frequencies;
     auto* by_conductivity = reinterpret_cast<Complex<P>*>(task.scratch);
@@ -239,7 +268,12 @@ void reflect_all(const ReflectionTask& task) {
         int bottom = 0;
         for (;; ++bottom) {
             Layer& layer = layers[bottom];
-            layer.k2 = omega_mu * task.conductivity[bottom];
+            if constexpr (Chargeable) {
+                polarise(task.spectrum + 2 * (frequency * task.layers + bottom), omega_mu,
+                         bottom ? &layer - 1 : nullptr, layer);
+            } else {
+                layer.k2 = omega_mu * task.conductivity[bottom];
+            }
             layer.minus_k2 = -layer.k2;
             layer.k4 = layer.k2 * layer.k2;
             layer.k2t2 = layer.k2 * layer.t2;
@@ -249,8 +283,8 @@ void reflect_all(const ReflectionTask& task) {
         for (int k = 0; k < task.wavenumbers; k += P::kWidth) {
             while (bottom > 0 && layers[bottom - 1].depth * task.wavenumber[k] > kOpaque) --bottom;
             Complex<P> f, w;
-            sweep<Conductivity, Thickness>(layers, bottom, task.wavenumber + k, by_conductivity,
-                                           by_thickness, f, w);
+            sweep<Chargeable, Conductivity, Thickness>(layers, bottom, task.wavenumber + k,
+                                                       by_conductivity, by_thickness, f, w);
             const P l = P::load(task.wavenumber + k);
             const Complex<P> inverse = reciprocal(plus_product(l + l, f, w));
             const Complex<P> minus_r = w * inverse, gain = l * (inverse * inverse);
@@ -260,12 +294,12 @@ void reflect_all(const ReflectionTask& task) {
                 value_sums[2 * i + 1] = minus_product(weight, minus_r.im, value_sums[2 * i + 1]);
             }
             if constexpr (Conductivity)
-                accumulate<true>(task, k, layers, bottom,
-                                 {P(omega_mu) * gain.im, P(-omega_mu) * gain.re}, by_conductivity,
-                                 conductivity_sums);
+                accumulate<Chargeable, true>(task, k, layers, bottom,
+                                             {P(omega_mu) * gain.im, P(-omega_mu) * gain.re},
+                                             by_conductivity, conductivity_sums);
             if constexpr (Thickness)
-                accumulate<false>(task, k, layers, bottom, gain + gain, by_thickness,
-                                  thickness_sums);
+                accumulate<Chargeable, false>(task, k, layers, bottom, gain + gain, by_thickness,
+                                              thickness_sums);
         }
 
         collect(value_sums, 2 * task.integrals, values);
@@ -283,15 +317,20 @@ void reflect_all(const ReflectionTask& task) {
     }
 }
 
+template <bool Chargeable, class P>
+void reflect_wanted(const ReflectionTask& task) {
+    if (task.differentiated == 0) {
+        reflect_all<Chargeable, false, false, P>(task);
+    } else if (task.by_thickness == nullptr) {
+        reflect_all<Chargeable, true, false, P>(task);
+    } else {
+        reflect_all<Chargeable, true, true, P>(task);
+    }
+}
+
 template <class P>
 void reflect(const ReflectionTask& task) {
-    if (task.differentiated == 0) {
-        reflect_all<false, false, P>(task);
-    } else if (task.by_thickness == nullptr) {
-        reflect_all<true, false, P>(task);
-    } else {
-        reflect_all<true, true, P>(task);
-    }
+    task.spectrum ? reflect_wanted<true, P>(task) : reflect_wanted<false, P>(task);
 }
 
 }  // namespace aem::simd

@@ -18,6 +18,7 @@ namespace {
 
 // The spacing in log l that resolves a transient's decay, exp(-l^2 t / mu0 sigma), to 1e-4.
 constexpr double kWidestSpacing = 0.32;
+constexpr double kPhaseSlack = 1.1;  // so that a small phase needs no finer grid
 // The grid ends where exp(-l H) has this exponent...
 constexpr double kLastExponent = 19.0;
 // ...and starts this far below the smallest scale of the integrand.
@@ -70,11 +71,13 @@ double flat_dot(const Vector3& a, const Vector3& b) { return a[0] * b[0] + a[1] 
 }  // namespace
 
 void WavenumberGrid::cover(double least_height_sum, double greatest_height_sum, double reach,
-                           double earth_wavenumber) {
+                           double earth_wavenumber, double phase) {
     // Far from the transmitter the Bessel functions oscillate and the field is what little is left
     // of their cancellation, so the rule must be both finer and longer.
     const double ratio = reach / least_height_sum, cancellation = std::log1p(ratio * ratio);
-    const double needed = 2 * simd::kPi * std::atan2(1.0, ratio) / (15 + 3 * cancellation);
+    // A conductivity's phase brings the singularities of r nearer to the real axis.
+    const double needed = std::min(2 * simd::kPi * std::atan2(1.0, ratio) / (15 + 3 * cancellation),
+                                   kPhaseSlack * kWidestSpacing * (1 - 2 * phase / simd::kPi));
     const int level =
         std::max(0, static_cast<int>(std::ceil(3 * std::log2(kWidestSpacing / needed))));
     const double spacing = kWidestSpacing * std::exp2(-level / 3.0);

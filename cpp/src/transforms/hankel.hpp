@@ -21,8 +21,9 @@ namespace aem {
 class WavenumberGrid {
 public:
     // `reach` is offset plus loop radius. r is a smooth function of l below `earth_wavenumber`.
+    // `phase` is the greatest of any conductivity, in radians.
     void cover(double least_height_sum, double greatest_height_sum, double reach,
-               double earth_wavenumber);
+               double earth_wavenumber, double phase);
 
     int size() const { return static_cast<int>(nodes_.size()); }
     const double* nodes() const { return nodes_.data(); }

@@ -7,6 +7,7 @@
 #include <limits>
 #include <memory>
 
+#include "simd/kernels.hpp"
 #include "transforms/harmonics.hpp"
 
 namespace aem {
@@ -17,13 +18,15 @@ using Eigen::Index;
 using Eigen::MatrixXd;
 using Eigen::VectorXd;
 
-constexpr int kMostFrequencies = 72;
+constexpr int kMostFrequencies = 72, kMostForSector = 400;
 
-ArrayXd decay_rates(double lowest_omega, double highest_omega) {
+ArrayXd decay_rates(double lowest_omega, double highest_omega, double sector) {
+    // Near the imaginary axis a relaxation is a resonance, and is that much narrower.
+    const double step = std::min(1.17, std::exp(0.2 * (simd::kPi / 2 - sector)));
     std::vector<double> rates;
     for (double x = 1e-3 * lowest_omega; x < 1e4 * highest_omega;) {
         rates.push_back(x);
-        x *= x > 0.2 * lowest_omega && x < 3 * highest_omega ? 1.17 : 1.6;
+        x *= x > 0.2 * lowest_omega && x < 3 * highest_omega ? step : 1.6;
     }
     return Eigen::Map<ArrayXd>(rates.data(), static_cast<Index>(rates.size()));
 }
@@ -35,6 +38,25 @@ MatrixXd relaxations(const ArrayXd& rates, const double* omega, Index count) {
         parts.col(2 * k) = omega[k] / (omega[k] * omega[k] + rates.square());
         parts.col(2 * k + 1) = parts.col(2 * k).array() * rates;
         parts.col(2 * k) *= omega[k];
+    }
+    return parts;
+}
+
+// Those of rates that are turned through `sector`: the real part of each, and then the imaginary.
+MatrixXd turned_relaxations(const ArrayXd& rates, double sector, const double* omega, Index count) {
+    if (sector == 0) return relaxations(rates, omega, count);
+    const ArrayXd re = rates * std::cos(sector), im = rates * std::sin(sector);
+    const ArrayXd square_re = re.square() - im.square(), square_im = 2 * re * im;
+    const Index n = rates.size();
+    MatrixXd parts(2 * n, 2 * count);
+    ArrayXd below(n), scale(n);
+    for (Index k = 0; k < count; ++k) {
+        below = square_re + omega[k] * omega[k];
+        scale = omega[k] / (below.square() + square_im.square());
+        parts.col(2 * k).head(n) = omega[k] * scale * below;
+        parts.col(2 * k).tail(n) = -omega[k] * scale * square_im;
+        parts.col(2 * k + 1).head(n) = scale * (re * below + im * square_im);
+        parts.col(2 * k + 1).tail(n) = scale * (im * below - re * square_im);
     }
     return parts;
 }
@@ -56,13 +78,13 @@ struct Goal {
     VectorXd response, slack;
 };
 
-void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double tolerance,
-               std::vector<Goal>& goals) {
+void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double sector,
+               double tolerance, std::vector<Goal>& goals) {
     constexpr Index kChunk = 256;
     const auto count = static_cast<Index>(harmonics.omega().size());
     const Index group = std::clamp<Index>((1 << 23) / count, 1, windows);  // bounds the memory
     MatrixXd response = MatrixXd::Zero(rates.size(), windows);
-    MatrixXd rounding = response;
+    MatrixXd rounding = response, turned = MatrixXd::Zero(2 * rates.size(), windows);
     for (Index first = 0; first < windows; first += group) {
         const Index n = std::min(group, windows - first);
         MatrixXd weights(2 * count, n);
@@ -78,6 +100,9 @@ void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double
             const auto block = weights.middleRows(2 * k, 2 * size);
             response.middleCols(first, n).noalias() +=
                 relaxations(rates, &harmonics.omega()[k], size) * block;
+            if (sector > 0)
+                turned.middleCols(first, n).noalias() +=
+                    turned_relaxations(rates, sector, &harmonics.omega()[k], size) * block;
             const double omega = harmonics.omega()[k + size - 1];
             rounding.middleCols(first, n).noalias() +=
                 (omega / (omega + rates)).matrix() * block.cwiseAbs().colwise().sum();
@@ -85,10 +110,12 @@ void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double
     }
     // Nothing is gained by accuracy far below the strongest window, or below the rounding error.
     const VectorXd floor = 1e-5 * envelope(rates, response.cwiseAbs().rowwise().maxCoeff(), 1.5);
-    for (Index w = 0; w < windows; ++w)
-        goals.push_back(
-            {response.col(w),
-             tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w)});
+    for (Index w = 0; w < windows; ++w) {
+        const VectorXd slack =
+            tolerance * (envelope(rates, response.col(w), 3) + floor) + 3e-15 * rounding.col(w);
+        goals.push_back(sector > 0 ? Goal{turned.col(w), slack.replicate(2, 1)}
+                                   : Goal{response.col(w), slack});
+    }
 }
 
 // The best row for these relaxations; false if it misses the tolerance.
@@ -114,7 +141,8 @@ bool fit_rows(const MatrixXd& basis, const std::vector<Goal>& goals, std::size_t
 
 }  // namespace
 
-std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance) {
+std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance,
+                                           double sector) {
     WindowOperator folded;
     std::vector<std::unique_ptr<Harmonics>> harmonics;
     double lowest = std::numeric_limits<double>::infinity(), highest = 0;
@@ -125,20 +153,23 @@ std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, d
         highest = std::max(highest, harmonics.back()->omega().back());
         folded.primary_factors.push_back(harmonics.back()->primary_factor());
     }
-    const ArrayXd rates = decay_rates(lowest, highest);
+    const ArrayXd rates = decay_rates(lowest, highest, sector);
     std::vector<Goal> goals;
     for (std::size_t i = 0; i < systems.size(); ++i)
-        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, tolerance,
-                  goals);
+        add_goals(*harmonics[i], static_cast<Index>(systems[i].windows.size()), rates, sector,
+                  tolerance, goals);
 
     std::vector<VectorXd> rows(goals.size());
     std::size_t hardest = 0;
-    for (Index count = 6; count <= kMostFrequencies; ++count) {
+    const Index most =
+        sector > 0 ? std::min<Index>(kMostForSector, rates.size() / 2) : kMostFrequencies;
+    for (Index count = 6; count <= most; count += 1 + (sector > 0 ? count / 12 : 0)) {
         for (const double top : {1.0, 0.6, 0.3, 0.1, 0.03}) {
             const ArrayXd omega =
                 ArrayXd::LinSpaced(count, std::log(lowest), std::log(top * highest)).exp();
             if (omega[1] <= omega[0] ||
-                !fit_rows(relaxations(rates, omega.data(), count), goals, hardest, rows))
+                !fit_rows(turned_relaxations(rates, sector, omega.data(), count), goals, hardest,
+                          rows))
                 continue;
             folded.omega.assign(omega.begin(), omega.end());
             auto row = rows.begin();

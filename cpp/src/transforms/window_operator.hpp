@@ -6,6 +6,9 @@
 // earth at about 20 frequencies, where a spline through the spectrum needs about 35 and is less
 // accurate. The fewest frequencies that reach a fixed tolerance are used, and several systems share
 // them, so the second moment of a dual-moment system costs almost nothing.
+//
+// A chargeable earth also has complex rates, within a sector about the real axis. The error is
+// analytic in the rate, so it is greatest on the sector's edge, and the rows are fitted there.
 #pragma once
 
 #include <optional>
@@ -27,7 +30,9 @@ struct WindowOperator {
 
 // `tolerance` is the worst error at any one decay rate, as a fraction of the smallest signal that
 // can come with that rate. Errors at different rates cancel, so an earth's response is some ten
-// times better. Nothing is returned if 72 frequencies do not reach it.
-std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance);
+// times better. `sector` is in radians. Nothing is returned if a few hundred frequencies do not
+// reach the tolerance, or 72 for real rates.
+std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance,
+                                           double sector = 0);
 
 }  // namespace aem

@@ -136,10 +136,17 @@ class DataLayout:
             self._assembly(),
             parameters.layers,
             parameters.quantities[-1].values.stop,
-            {name: one.start for name, one in parameters.value_groups.items()},
+            {
+                name: one.start
+                for name, one in parameters.value_groups.items()
+                if name != "phase" or parameters.is_chargeable
+            },
             list(
                 zip(
-                    parameters.value_index.tolist(), parameters.is_logarithmic.tolist(), strict=True
+                    parameters.value_index.tolist(),
+                    parameters.is_logarithmic.tolist(),
+                    parameters.steps.tolist(),
+                    strict=True,
                 )
             ),
         )

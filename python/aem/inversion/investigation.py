@@ -1,7 +1,7 @@
 """The depth of investigation: above it the data, and not the reference, set the model.
 
 It is the shallower of two depths. The first asks how well the data give the mean log conductivity
-of all the ground below, when the layers above, and any geometry that is solved for, are free to
+of all the ground below, when the layers above, and whatever else is solved for, are free to
 make up for it. The second asks how far each layer would follow a change in the reference.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from aem import _core
 from aem._arrays import Floats
 from aem.inversion.appraisal import Appraisal, summed_sensitivity
-from aem.inversion.parameters import Prior
+from aem.inversion.parameters import CHARGEABLE, GROUPS, Prior
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
 from aem.survey.result import Variables, variable
@@ -46,7 +46,7 @@ def depths_of_investigation(problem: Problem, appraisal: Appraisal) -> Variables
     """
     finer = _finer(problem)
     jacobian, weight = finer.predict(finer.reference, jacobian=True)[1], problem.inverse_noise
-    tops, layers = depth_to_top(finer.group("thickness")), finer.parameters.earth
+    tops, layers = depth_to_top(finer.group("thickness")), finer.parameters.groups["conductivity"]
     each = summed_sensitivity(jacobian[..., layers], weight) / math.log(10)
     summed = np.cumsum(each[:, ::-1], axis=1)[:, ::-1]
     weighted = jacobian * (weight / appraisal.noise_scale[:, None])[..., None]
@@ -85,8 +85,16 @@ def _finer(problem: Problem) -> Problem:
     first = np.clip(0.1 * thickness.sum(axis=1, keepdims=True), 5.0, _REACH / 20)
     below = first * (_REACH / first) ** np.linspace(0, 1, extra)
     thickness = np.hstack([np.repeat(thickness / parts, parts, axis=1), np.diff(below, prepend=0)])
-    conductivity = np.repeat(conductivity, [parts] * (layers - 1) + [extra + 1], axis=1)
-    return problem.with_earth(Prior(conductivity), thickness, nuisances=True)
+    repeats, polarisation = [parts] * (layers - 1) + [extra + 1], {}
+    for name in CHARGEABLE if problem.parameters.is_chargeable else ():
+        values, place = problem.group(name), problem.parameters.places[name].start
+        is_free = problem.upper[:, [place]] > problem.lower[:, [place]]
+        std = np.where(is_free, problem.std[:, [place]], 1e-3) * GROUPS[name].step
+        polarisation[name] = Prior(
+            np.repeat(values, repeats, axis=1) if name == "phase" else values, std
+        )
+    conductivity = np.repeat(conductivity, repeats, axis=1)
+    return problem.with_earth(Prior(conductivity), thickness, nuisances=True, **polarisation)
 
 
 def _precision_below(weighted: Floats, problem: Problem, tops: Floats) -> Floats:

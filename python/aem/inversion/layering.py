@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from aem._arrays import Floats
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.parameters import ParameterLayout, Prior
 from aem.inversion.problem import Problem
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.physics.earth import layer_thicknesses
 from aem.survey.result import Variables
 

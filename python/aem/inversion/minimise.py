@@ -1,67 +1,29 @@
 """Minimises the objective of each sounding alone (Brodie 2015), a block of them in step."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
-from aem.inversion.appraisal import Pull
 from aem.inversion.linearised_search import linearised_search
 from aem.inversion.nested_search import nested_search
 from aem.inversion.objective import Move, Objective, Points
-from aem.inversion.options import Regularisation, Solver
-from aem.inversion.outcome import Solution, outcome_variables
+from aem.inversion.outcome import Solution
 from aem.inversion.path import Path
-from aem.inversion.problem import Problem
-from aem.inversion.regularisation import model_norm
 from aem.inversion.schedule import MISFIT_RATIO, has_stalled, improved, misfit_goal
-from aem.inversion.sharpening import is_sharpened, sharpen
 from aem.inversion.start import starting_points
-from aem.survey.result import Status, Variables
+from aem.survey.result import Status
 
 _LONGEST_STRIDE = 3  # iterations spanned by one step,
 _STRIDE_REACH = 0.3  # which should change no layer by more than this many decades
 
 
-@dataclass(frozen=True)
-class SoundingSolver:
-    """Inverts each sounding alone. Most methods use it for some of their steps."""
+def minimise(objective: Objective, first: Floats | None = None) -> Solution:
+    """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it.
 
-    regularisation: Regularisation
-    solver: Solver
-    covariance: bool = False
-
-    def block_size(self, problem: Problem, count: int, workers: int) -> int:
-        """Enough soundings to hide Python's share, and few enough to take about a second.
-
-        The `count` soundings make a whole number of blocks for each worker. Finer blocks would let
-        the workers finish closer together, but cost more than that saves.
-        """
-        layers, size = problem.parameters.layers, problem.parameters.size
-        cost = max(1, layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100)
-        cost *= 20 if self.solver.search == "nested" else 1
-        cost *= 8 if self.solver.factorisation == "svd" else 1
-        longest = int(np.clip(512 / cost, 1, 512))
-        return math.ceil(count / workers / math.ceil(count / workers / longest))
-
-    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        part = problem.take(np.flatnonzero(reasons == ""))
-        objective = Objective(part, model_norm(part, self.regularisation), self.solver)
-        solution = minimise(objective)
-        pull = Pull(objective.norm, solution.trade_off.copy())
-        if is_sharpened(part.parameters, self.regularisation):
-            objective = sharpen(objective, solution, self.regularisation)
-        return outcome_variables(objective, solution, reasons, self.covariance, pull=pull)
-
-
-def minimise(objective: Objective) -> Solution:
-    """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it."""
+    It starts from the reference, or from the models `first`.
+    """
     problem, solver = objective.problem, objective.solver
     count = len(problem)
-    start, trade_off = starting_points(objective)
+    start, trade_off = starting_points(objective, first)
     solution = Solution(
         start.model.copy(),
         start.predicted.copy(),

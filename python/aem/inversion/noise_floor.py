@@ -33,6 +33,11 @@ class NoiseFloor:
     @classmethod
     def at(cls, objective: Objective, points: Points) -> "NoiseFloor":
         """By linearising at models that already fit about as well as they can."""
+        if (together := objective.problem.parameters.soundings) > 1:
+            parts = vars(cls.at(*objective.each_alone(points))).values()
+            least, determined, data, growth = (one.reshape(-1, together) for one in parts)
+            least = np.average(least, axis=1, weights=data)
+            return cls(least, determined.sum(axis=1), data.sum(axis=1), growth.mean(axis=1))
         problem, rows = objective.problem, points.soundings
         residual, weight = objective.weighted_residual(points)
         count = np.count_nonzero(weight, axis=1).astype(float)

@@ -1,7 +1,7 @@
 """The objective Φd + λ Φm of each sounding in a block, and its Gauss-Newton steps."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +91,7 @@ class Objective:
         self.problem, self.norm, self.solver = problem, norm, solver
         self.target = np.full(len(problem), solver.target_misfit) if target is None else target
         self.evaluations = np.zeros(len(problem), dtype=np.int64)
-        self._predictor = problem.data.predictor(problem.parameters)
+        self._predictor = problem.data.predictor(replace(problem.parameters, soundings=1))
         self._inverse_noise = problem.inverse_noise
         self._observed = np.where(self._inverse_noise > 0, problem.observed, 0.0)
         self._count = np.count_nonzero(self._inverse_noise, axis=1)
@@ -105,18 +105,26 @@ class Objective:
 
     def evaluate(self, soundings: Integers, model: Floats, jacobian: bool = True) -> Points:
         self.evaluations[soundings] += 1
-        predicted, jacobians = self._predictor.run(
-            model, self.problem.values[soundings], jacobian, 1
-        )
+        predicted, jacobians = self._predict(soundings, model, jacobian)
         with np.errstate(all="ignore"):
             residual = (self._observed[soundings] - predicted) * self._inverse_noise[soundings]
             misfit = (
                 penalty(self.solver.norm, np.abs(residual)).sum(axis=1) / self._count[soundings]
             )  # Eq. 14
         misfit[np.isnan(misfit)] = np.inf
-        norm, gradient = self.norm(model, soundings)
+        norm, gradient = self._norm_at(model, soundings)
         index = np.arange(len(soundings))
         return Points(soundings, model, predicted, misfit, norm, gradient, index, jacobians)
+
+    def _predict(self, soundings: Integers, model: Floats, jacobian: bool) -> tuple[Floats, Floats]:
+        return self._predictor.run(model, self.problem.values[soundings], jacobian, 1)
+
+    def _norm_at(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
+        return self.norm(model, soundings)
+
+    def each_alone(self, at: Points) -> tuple["Objective", Points]:
+        """A subclass may join several soundings into one. These are those, one after another."""
+        return self, at
 
     def safe_length(self, step: Floats) -> Floats:
         """The fraction of each step, up to 1, that changes no layer by more than 1.5 decades."""
@@ -156,18 +164,31 @@ class Objective:
         if hold_geometry.any():
             geometry = self.problem.parameters.groups["geometry"]
             lower[hold_geometry, geometry] = upper[hold_geometry, geometry] = 0
+        search = np.column_stack(np.broadcast_arrays(target, *choice, damping))
+        return self._solve(at, [residual, weight], [at.gradient, lower, upper], search)
+
+    def _hessians(self, at: Points) -> tuple[Floats, Integers]:
+        return self.norm.hessians, self.norm.kind[at.soundings]
+
+    def _solve(
+        self, at: Points, by_datum: list[Floats], by_parameter: list[Floats], search: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        parameters, (residual, weight), (gradient, lower, upper) = (
+            self.problem.parameters,
+            by_datum,
+            by_parameter,
+        )
         return _core.regularised_steps(
             at.jacobians,
             at.jacobian_index,
-            self.norm.hessians,
-            self.norm.kind[rows],
+            *self._hessians(at),
             residual,
             weight,
-            at.gradient,
+            gradient,
             lower,
             upper,
-            np.column_stack(np.broadcast_arrays(target, *choice, damping)),
-            self.problem.parameters.earth.stop,
+            search,
+            parameters.earth.stop // parameters.soundings,
             self.solver.factorisation == "svd",
             self._instructions,
         )

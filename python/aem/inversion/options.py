@@ -112,3 +112,29 @@ class Solver(Options):
     factorisation: Literal["cholesky", "svd"] = "cholesky"
     """Cholesky's method falls back on the singular value decomposition where it must; "svd" always
     uses that."""
+
+
+class Polarisation(Options):
+    """Solve for induced polarisation too, in the maximum phase angle of Fiandaca et al. (2018).
+
+    Each layer has its own greatest phase. A sounding's layers share the time constant and the
+    exponent, as its data cannot tell those apart by depth.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.Polarisation(exponent=0.4, exponent_std=0).time_constant
+    0.001
+    """
+
+    phase_std: float = option(50.0, units="milliradians", above=0)
+    """The standard deviation of the phase about 0. A smaller one makes chargeability cost more
+    beside conductivity."""
+    time_constant: float = option(1e-3, units="seconds", least=1e-6, most=1)
+    """The reference for τ_φ. The phase is greatest at the angular frequency 1 / τ_φ."""
+    time_constant_std: float = option(1.0, units="decades", least=0)
+    """Its standard deviation. 0 holds it fixed."""
+    exponent: float = option(0.5, least=0.1, most=1)
+    """The reference for the frequency exponent c."""
+    exponent_std: float = option(0.2, least=0)
+    """Its standard deviation. 0 holds it fixed."""

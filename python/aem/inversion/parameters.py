@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aem._arrays import Flags, Floats, Integers
+from aem.inversion.options import Polarisation
 from aem.physics.geometry import ELEMENTS, element_units
 
 
@@ -57,10 +58,14 @@ class Group:
     is_logarithmic: bool = False  # solved for as its base-10 logarithm
     widest: tuple[float, float] = (-math.inf, math.inf)  # the bounds, where none is given
     layers_without: int | None = None  # for a property of the earth: the last layers that lack it
+    is_shared: bool = False  # by all the layers
+    step: float = (
+        1.0  # otherwise it is solved for in these units, which matter about as a decade does
+    )
 
     def to_parameter(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return np.log10(values) if self.is_logarithmic else values
+            return np.log10(values) if self.is_logarithmic else values / self.step
 
 
 # The earth's come first. The core's Predictor finds each group by its name.
@@ -69,11 +74,15 @@ GROUPS = {
     for one in (
         Group("conductivity", "S/m", True, (1e-8, 1e4), layers_without=0),
         Group("thickness", "m", True, (1e-2, 1e5), layers_without=1),
+        Group("phase", "mrad", widest=(0.0, 1200.0), layers_without=0, step=200.0),
+        Group("phase_time_constant", "s", True, (1e-6, 1.0), layers_without=0, is_shared=True),
+        Group("exponent", "", widest=(0.1, 1.0), layers_without=0, is_shared=True, step=0.25),
         Group("geometry"),
         Group("scale_factor"),
         Group("height_offset", "m"),
     )
 }
+CHARGEABLE = ("phase", "phase_time_constant", "exponent")  # which other earths do not have
 
 
 class Quantity(NamedTuple):
@@ -104,6 +113,7 @@ class Unknowns:
     thickness: Prior | ArrayLike = ()
     geometry: Mapping[str, Prior] = field(default_factory=dict)
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] = field(default_factory=dict)
+    polarisation: Polarisation | None = None
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
@@ -116,17 +126,24 @@ class ParameterLayout:
     layers: int
     coils: tuple[str, ...]  # their labels
     solved: frozenset[str]  # the names of quantities
+    soundings: int = 1  # in a bunch, whose values of each kind lie side by side
+
+    @property
+    def is_chargeable(self) -> bool:
+        return "phase" in self.solved
 
     @cached_property
     def quantities(self) -> list[Quantity]:
         members: dict[str, tuple[Group, int]] = {}
         for name, group in GROUPS.items():
+            if name in CHARGEABLE and not self.is_chargeable:
+                continue
             if group.layers_without is not None:
-                members[name] = group, self.layers - group.layers_without
+                members[name] = group, 1 if group.is_shared else self.layers - group.layers_without
             else:
                 names = ELEMENTS if name == "geometry" else [f"{name}_{one}" for one in self.coils]
                 members |= dict.fromkeys(names, (group, 1))
-        places = _slices({name: size for name, (_, size) in members.items()})
+        places = _slices({name: size * self.soundings for name, (_, size) in members.items()})
         return [Quantity(name, group, places[name]) for name, (group, _) in members.items()]
 
     @cached_property
@@ -175,6 +192,12 @@ class ParameterLayout:
         sizes = [one.size for one in self.unknowns]
         return np.repeat([one.group.is_logarithmic for one in self.unknowns], sizes)
 
+    @cached_property
+    def steps(self) -> Floats:
+        return np.repeat(
+            [one.group.step for one in self.unknowns], [one.size for one in self.unknowns]
+        )
+
     @property
     def has_many_layers(self) -> bool:
         """Whether the model is the conductivities of more fixed layers than the data can
@@ -188,7 +211,7 @@ class ParameterLayout:
     @cached_property
     def names(self) -> list[str]:
         return [
-            f"{one.name}_{layer + 1}" if one.is_earth else one.name
+            f"{one.name}_{layer + 1}" if one.is_earth and not one.group.is_shared else one.name
             for one in self.unknowns
             for layer in range(one.size)
         ]

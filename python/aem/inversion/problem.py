@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aem._arrays import Floats, Integers, frozen_floats, spread
+from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.inversion.data_layout import DataLayout
-from aem.inversion.parameters import ParameterLayout, Prior, Quantity, Unknowns
+from aem.inversion.options import Polarisation
+from aem.inversion.parameters import CHARGEABLE, ParameterLayout, Prior, Quantity, Unknowns
 from aem.physics.earth import require_layers
 from aem.physics.geometry import ELEMENTS
 from aem.survey.survey import Survey
@@ -71,7 +72,7 @@ class Problem:
 
     def at(self, model: Floats) -> "Problem":
         """With the values that these parameters give."""
-        values, solved = self.values.copy(), model.copy()
+        values, solved = self.values.copy(), model * self.parameters.steps
         logarithms = self.parameters.is_logarithmic
         solved[:, logarithms] = 10 ** model[:, logarithms]
         values[:, self.parameters.value_index] = solved
@@ -97,9 +98,13 @@ class Problem:
         return self.data.forward_model().primary(self.group("geometry"))
 
     def with_earth(
-        self, conductivity: Prior | ArrayLike, thickness: Prior | Floats, nuisances: bool = False
+        self,
+        conductivity: Prior | ArrayLike,
+        thickness: Prior | Floats,
+        nuisances: bool = False,
+        **polarisation: Prior,
     ) -> "Problem":
-        """The same data and geometry over other layers.
+        """The same data and geometry over other layers, which are not chargeable unless it says so.
 
         Geometry and scale factors are held at their values, unless `nuisances` keeps their priors.
         """
@@ -111,8 +116,19 @@ class Problem:
         for name, index in self.parameters.nuisances.items() if nuisances else ():
             known = (one[:, index] for one in (self.std, self.lower, self.upper))
             given[name] = Prior(self.values[:, self.parameters.value_index[index]], *known)
-        given |= {"conductivity": conductivity, "thickness": thickness}
+        given |= {"conductivity": conductivity, "thickness": thickness, **polarisation}
         return _problem(self.data, (self.observed, self.noise, self.observed_primary), given)
+
+    def without_polarisation(self) -> tuple["Problem", Flags]:
+        """And which of the parameters it keeps."""
+        whole = self.parameters
+        is_kept = np.ones(self.values.shape[1], dtype=bool)
+        is_kept[np.r_[tuple(whole.value_groups[name] for name in CHARGEABLE)]] = False
+        columns = is_kept[whole.value_index]
+        priors = (one[:, columns] for one in (self.reference, self.std, self.lower, self.upper))
+        parameters = replace(whole, solved=whole.solved - set(CHARGEABLE))
+        measured = self.observed, self.noise, self.observed_primary
+        return Problem(self.data, parameters, *measured, self.values[:, is_kept], *priors), columns
 
 
 def observed_data(survey: Survey, data: DataLayout) -> tuple[Floats, Floats, Floats]:
@@ -139,7 +155,34 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
         offset = survey.observations[coil.system].height_offset
         given[f"scale_factor_{coil.label}"] = unknowns.scale_factors.get(coil, 1.0)
         given[f"height_offset_{coil.label}"] = 0.0 if offset is None else offset
-    return _problem(data, observed_data(survey, data), given)
+    observed, noise, primary = observed_data(survey, data)
+    if options := unknowns.polarisation:
+        given |= polarisation_priors(options)
+        noise = _raised_at_sign_changes(data, observed, noise)
+    return _problem(data, (observed, noise, primary), given)
+
+
+def polarisation_priors(options: Polarisation) -> dict[str, Prior]:
+    def prior(value: float, std: float) -> Prior:
+        return Prior(value, std) if std else Prior(value, min=value, max=value)
+
+    return {
+        "phase": Prior(0.0, options.phase_std),
+        "phase_time_constant": prior(options.time_constant, options.time_constant_std),
+        "exponent": prior(options.exponent, options.exponent_std),
+    }
+
+
+def _raised_at_sign_changes(data: DataLayout, observed: Floats, noise: Floats) -> Floats:
+    """Noise that is a share of the data vanishes where they pass through zero, but errors in the
+    timing and the model do not. So the two gates there get that of the two beyond."""
+    owner, found = data.given_series, noise.copy()
+    changes = (observed[:, 1:-2] * observed[:, 2:-1] < 0) & (owner[:-3] == owner[3:])
+    with np.errstate(invalid="ignore"):
+        beyond = np.where(changes, np.sqrt(noise[:, :-3] * noise[:, 3:]), -np.inf)
+    for gates in (found[:, 1:-2], found[:, 2:-1]):
+        np.copyto(gates, beyond, where=(beyond > gates) & (gates > 0))
+    return found
 
 
 def _problem(
@@ -170,7 +213,7 @@ def _problem(
         upper = columns(one, most if prior.max is None else prior.max, "max")
         ends = map(one.group.to_parameter, (lower, upper))
         reference = one.group.to_parameter(columns(one, prior.reference))
-        return [reference, columns(one, prior.std, "std"), *ends]
+        return [reference, columns(one, prior.std, "std") / one.group.step, *ends]
 
     values = [columns(one, start[one.name]) for one in parameters.quantities]
     joined = (

@@ -10,12 +10,14 @@ import numpy as np
 
 from aem._arrays import Floats, Integers
 from aem.inversion.options import Regularisation
+from aem.inversion.parameters import CHARGEABLE
 from aem.inversion.problem import Problem
 from aem.inversion.von_karman import whitening_rows
 
 # The default weight on roughness, over the square of the mean layer thickness.
 _SMOOTHNESS = 30.0
 _FLATNESS = 100.0  # and that on the slope
+_PHASE_FLATNESS = 20.0  # on the changes in phase from layer to layer, over its std
 _BROADBAND_SMOOTHNESS = 10.0  # 1 / σ_v², which needs no such factor
 
 
@@ -71,7 +73,7 @@ class ModelNorm:
     reference: Floats  # (sounding, parameter)
     kind: Integers  # (sounding,)
     diagonal: Floats  # the reference terms' part of R, (kind, parameter)
-    rows: dict[str, Floats]  # the other terms, on log conductivity: (kind, row, layer)
+    rows: dict[str, Floats]  # the other terms, on one group's layers: (kind, row, layer)
     groups: dict[str, slice]
     weights: dict[str, Floats]  # α of every term in use, (kind,)
     hessians: Floats = field(init=False)  # R, (kind, parameter, parameter)
@@ -81,13 +83,16 @@ class ModelNorm:
     def __post_init__(self) -> None:
         kinds, size = self.diagonal.shape
         hessians, slope = np.zeros((kinds, size, size)), np.zeros(self.reference.shape)
-        for rows in self.rows.values():
-            layers, square = self.groups["conductivity"], rows.transpose(0, 2, 1) @ rows
+        for name, rows in self.rows.items():
+            layers, square = self._layers(name), rows.transpose(0, 2, 1) @ rows
             hessians[:, layers, layers] += square
             slope[:, layers] += apply_each(square, self.kind, self.reference[:, layers])
         hessians[:, range(size), range(size)] += self.diagonal
         level = np.sum(slope * self.reference, axis=1)
         vars(self).update(hessians=hessians, slope=slope, level=level)
+
+    def _layers(self, term: str) -> slice:
+        return self.groups["phase" if term == "phase_flatness" else "conductivity"]
 
     def reweighted(self, term: str, weights: Floats) -> "ModelNorm":
         """With the square of each of a term's rows multiplied by a weight, (sounding, row).
@@ -112,7 +117,7 @@ class ModelNorm:
         found = {name: squares[:, group].sum(axis=1) for name, group in self.groups.items()}
         for name, rows in self.rows.items():
             found[name] = np.sum(
-                apply_each(rows, self.kind, model[:, : rows.shape[-1]]) ** 2, axis=1
+                apply_each(rows, self.kind, model[:, self._layers(name)]) ** 2, axis=1
             )
         return {name: found[name] for name in self.weights}
 
@@ -154,9 +159,16 @@ def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     # Eq. 16, 20 and 22.
     diagonal, weights = 1 / std**2, {}
     for name, group in groups.items():
-        weights[name] = np.full(len(std), float(getattr(options, name)))
-        diagonal[:, group] *= getattr(options, name) / (group.stop - group.start)
+        weight = 1.0 if name in CHARGEABLE else float(getattr(options, name))
+        weights[name] = np.full(len(std), weight)
+        diagonal[:, group] *= weight / (group.stop - group.start)
     rows = {}
+    if "phase" in groups and "thickness" not in groups:
+        weights["phase_flatness"] = np.full(len(std), _PHASE_FLATNESS)
+        change = _mean_square(np.diff(np.eye(parameters.layers), axis=0))
+        rows["phase_flatness"] = (
+            np.sqrt(_PHASE_FLATNESS) * change / std[:, groups["phase"].start, None, None]
+        )
     if "conductivity" in groups:
         layers = groups["conductivity"]
         if options.form in (None, "weighted", "weighted-reference"):

@@ -14,20 +14,22 @@ _FAR = 2000.0  # Φd; with 3% noise, a response that is too weak gives at most h
 _SHIFT, _SHIFTS = 0.5, 6  # decades, and how often
 
 
-def starting_points(objective: Objective) -> tuple[Points, Floats]:
+def starting_points(objective: Objective, given: Floats | None = None) -> tuple[Points, Floats]:
     """The models, and the first λ.
 
     That λ makes a model one standard deviation from the reference cost as much as the misfit.
     """
     problem, solver = objective.problem, objective.solver
-    model = np.clip(problem.reference, problem.lower, problem.upper)
+    model = np.clip(problem.reference if given is None else given, problem.lower, problem.upper)
     start = objective.evaluate(np.arange(len(problem)), model)
     trade_off = start.misfit.copy()
+    if given is not None:
+        return start, trade_off / np.maximum(start.norm, 1)
     if solver.search == "nested" or not problem.parameters.has_many_layers:
         return start, trade_off
     # A search that is cut short on purpose keeps to the paper's schedule.
     rows = np.flatnonzero(start.misfit * MISFIT_RATIO**solver.max_iterations < 10)
-    layers = problem.parameters.earth
+    layers = problem.parameters.groups["conductivity"]
     for _ in range(_SHIFTS):
         if not len(rows := rows[start.misfit[rows] > _FAR]):
             break

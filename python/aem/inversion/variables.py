@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aem import _core
 from aem._arrays import Floats
 from aem.inversion.appraisal import Appraisal
 from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.investigation import depths_of_investigation
+from aem.inversion.parameters import CHARGEABLE
 from aem.inversion.problem import Problem
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.culling import Culled
@@ -72,12 +74,17 @@ def model_variables(
     solved = problem.at(model)
     found = earth_variables(solved.group("conductivity"), solved.group("thickness"))
     found |= depths_of_investigation(solved, appraisal)
+    if parameters.is_chargeable:
+        found |= _polarisation_variables(solved)
     uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))
     for one in parameters.unknowns:
         place, name = parameters.places[one.name], one.name
-        parts = [values[:, place] for values in (appraisal.sensitivity, uncertainty)]
+        step = one.group.step
+        parts = [appraisal.sensitivity[:, place] / step, uncertainty[:, place] * step]
         units = "decades" if one.group.is_logarithmic else one.units
-        if one.is_earth:
+        if one.group.is_shared:
+            parts = [np.repeat(part, parameters.layers, axis=1) for part in parts]
+        elif one.is_earth:
             gap = ((0, 0), (0, parameters.layers - one.size))  # the halfspace has no thickness
             parts = [np.pad(part, gap, constant_values=np.nan) for part in parts]
         else:
@@ -97,12 +104,30 @@ def model_variables(
     if covariance:
         meaning = "posterior covariance; conductivity and thickness are in decades"
         found["covariance"] = variable(
-            "sounding parameter parameter_column", appraisal.covariance, meaning
+            "sounding parameter parameter_column",
+            appraisal.covariance * np.outer(parameters.steps, parameters.steps),
+            meaning,
         )
         found["parameter"] = variable(
             "parameter", np.array(parameters.names, dtype=object), "parameter"
         )
     return found
+
+
+def _polarisation_variables(solved: Problem) -> Variables:
+    phase, time, exponent = np.broadcast_arrays(*map(solved.group, CHARGEABLE))
+    rows = np.stack([np.maximum(phase, 0) / 1e3, time, exponent], axis=-1).reshape(-1, 3)
+    chargeability, pelton, phase = _core.from_phase(rows).T.reshape(3, *phase.shape)
+    return {
+        name: variable("sounding layer", values.copy(), meaning, units)
+        for name, values, meaning, units in (
+            ("chargeability", chargeability, "chargeability, as a fraction", "1"),
+            ("time_constant", pelton, "Pelton's time constant", "s"),
+            ("exponent", exponent, "frequency exponent", "1"),
+            ("phase", 1e3 * phase, "greatest phase of the conductivity", "mrad"),
+            ("phase_time_constant", time, "time constant of the greatest phase", "s"),
+        )
+    }
 
 
 def _units(data: DataLayout) -> str:

@@ -13,6 +13,7 @@ _FOLDERS = (
     "all_at_once",
     "lateral_correlation",
     "three_pass",
+    "bunches",
     "volume",
     "monte_carlo",
     "amortised",

@@ -149,9 +149,17 @@ class Context(Workers):
         self, solvers: Sequence[BlockSolver], stage: str = ""
     ) -> Generator[Variables, None, None]:
         """Each block's variables in order, as soon as it and those before it are finished."""
+        numbers = range(len(self.blocks))
+        return self.solve_with(lambda skip: (solvers[i] for i in numbers if i not in skip), stage)
+
+    def solve_with(
+        self, solvers: Callable[[Container[int]], Iterator[BlockSolver]], stage: str = ""
+    ) -> Generator[Variables, None, None]:
+        """Likewise, with solvers that are made in turn, for all but the blocks that it is given."""
 
         def tasks(skip: Container[int]) -> Iterator[tuple[int, tuple[Any, BlockSolver]]]:
-            return ((i, (one, solvers[i])) for i, one in self.soundings.parcels(self.size, skip))
+            pairs = zip(self.soundings.parcels(self.size, skip), solvers(skip), strict=True)
+            return ((index, (parcel, solver)) for (index, parcel), solver in pairs)
 
         sizes = [rows.stop - rows.start for rows in self.blocks]
         return self._share(functools.partial(_solve, self.soundings.read), tasks, sizes, stage)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 from aem._extras import require_extra
 from aem._options import Options
+from aem.errors import InputError
 
 if TYPE_CHECKING:
     from aem.methods.context import BlockSolver, Context
@@ -15,7 +16,9 @@ if TYPE_CHECKING:
     from aem.survey.result import Variables
 
 # What only some methods use, of all that a job or a call may give.
-Input = Literal["logs", "models", "previous", "regularisation", "covariance"]
+Input = Literal[
+    "logs", "models", "previous", "regularisation", "covariance", "polarisation", "neighbours"
+]
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Method:
 
     def prepare(self, task: "Task") -> "Inversion":
         """Raises InputError, before any long work, if the task cannot be carried out."""
+        if task.sample.problem.parameters.is_chargeable and "polarisation" not in self.accepts:
+            raise InputError(
+                f"{self.title} cannot solve for polarisation; invert sample by sample or all at "
+                "once, or leave the polarisation out"
+            )
         if self.extra:
             require_extra(*self.extra)
         return pkgutil.resolve_name(self.inversion)(task)  # type: ignore[no-any-return]

@@ -21,13 +21,13 @@ from aem.inversion.layering import (
     depth_below_model,
     shallowness,
 )
-from aem.inversion.minimise import SoundingSolver
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import Polarisation, Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import build_problem, input_problems, usable
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods import DEFAULT, every_method, find_method
 from aem.methods.context import Context, Store
-from aem.methods.task import Block, Task
+from aem.methods.task import Block, Task, neighbour_rows
 from aem.physics.earth import layer_thicknesses
 from aem.physics.engine import thread_count
 from aem.survey.dataset import to_dataset
@@ -50,6 +50,7 @@ def invert(
     thickness: Prior | ArrayLike | Literal["auto"] = (),
     geometry: Mapping[str, Prior] | None = None,
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
+    polarisation: Polarisation | None = None,
     regularisation: Regularisation | None = None,
     solver: Solver | None = None,
     method: Options | str | None = None,
@@ -81,6 +82,8 @@ def invert(
     scale_factors : dict, optional
         A `Prior` or a fixed factor on the predicted data, for each key of the form (index into the
         survey's observations, component), such as (0, "z").
+    polarisation : Polarisation, optional
+        Solve for induced polarisation too, sample by sample or all at once.
     regularisation : Regularisation, optional
         The weights in the model norm Φm.
     solver : Solver, optional
@@ -89,8 +92,8 @@ def invert(
         By default sample by sample, in which a sounding's answer depends on no other. `AllAtOnce`
         and `LateralCorrelation` tie the soundings together, and need the survey's x, y and
         elevation. `ThreePass` gives each a reference made from the whole survey. `MonteCarlo` and
-        `Amortised` give each one's posterior distribution, with true error bars. A method's name,
-        such as "aao", stands for its default options.
+        `Amortised` give each one's posterior distribution, with true error bars. `Bunches` inverts
+        each with a few beside it. A method's name, such as "aao", stands for its default options.
     logs : list of BoreholeLog, optional
         Boreholes for `AllAtOnce` or `LateralCorrelation` to honour.
     models : list of xarray.Dataset, optional
@@ -130,6 +133,8 @@ def invert(
     >>> round(result.conductivity.item(), 2)
     0.05
     """
+    if not isinstance(polarisation, Polarisation | None):
+        raise InputError(f"polarisation is {polarisation!r}; give aem.Polarisation()")
     if not len(survey):
         raise InputError("the survey has no soundings")
     chosen, logs = find_method(method), checked_logs(logs)
@@ -145,7 +150,7 @@ def invert(
         ]
         raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
     each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
-    unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {})
+    unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {}, polarisation)
     if is_automatic := isinstance(thickness, str) and thickness == "auto":
         unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
@@ -172,6 +177,7 @@ def invert(
     ):
         warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
+    job |= {"polarisation": asdict(polarisation)} if polarisation else {}
     described = json.dumps(job, default=_plain)
     return to_dataset(variables, result_attributes(chosen.name, described, problem.data.systems))
 
@@ -195,7 +201,7 @@ class _InMemory:
     def records(self) -> Integers:
         return np.asarray(self.whole.survey.record)
 
-    def read(self, rows: slice) -> Block:
+    def read(self, rows: slice | Integers) -> Block:
         whole = self.whole
         if len(whole.reasons[rows]) == len(whole.reasons):
             return whole
@@ -205,3 +211,9 @@ class _InMemory:
 
     def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, slice]]:
         return enumerate(block_slices(len(self.records), size))
+
+    def neighbourhoods(
+        self, size: int, offsets: Integers, skip: Container[int]
+    ) -> Iterator[tuple[Integers, Integers]]:
+        rows = np.arange(len(self.records))
+        return neighbour_rows(rows, len(rows), size, offsets, skip)

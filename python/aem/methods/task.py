@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Integers
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
 from aem.inversion.sharpening import require_sharpenable
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.inversion.variables import data_variables, survey_variables
 from aem.survey.logs import BoreholeLog
-from aem.survey.result import Variables, join
+from aem.survey.result import Variables, block_slices, join
 from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
@@ -47,6 +47,23 @@ class Soundings(Protocol):
 
     def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Any]]:
         """The soundings, `size` at a time and numbered from 0; but not the numbers in `skip`."""
+
+    def neighbourhoods(
+        self, size: int, offsets: Integers, skip: Container[int]
+    ) -> Iterator[tuple[Any, Integers]]:
+        """For each of those parcels, a wider one with the soundings that lie so many rows from its
+        own; and where those are in it, (sounding, offset), or -1."""
+
+
+def neighbour_rows(
+    own: Integers, count: int, size: int, offsets: Integers, skip: Container[int]
+) -> Iterator[tuple[Integers, Integers]]:
+    """`Soundings.neighbourhoods`, as rows among `count`."""
+    for index, block in enumerate(block_slices(len(own), size)):
+        if index not in skip:
+            near = own[block, None] + offsets
+            rows = np.unique(near[exists := (near >= 0) & (near < count)])
+            yield rows, np.where(exists, np.searchsorted(rows, near), -1)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aem import _core
-from aem._arrays import Floats, frozen_floats
+from aem._arrays import Flags, Floats, frozen_floats
 from aem.errors import InputError, require_positive
+
+POLARISATION = ("chargeability", "time_constant", "exponent")
+PROPERTIES = ("conductivity", "thickness", *POLARISATION)  # in the core's order
+_MOST_CHARGEABILITY = 0.99
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -16,37 +20,53 @@ class Earth:
 
     Leading axes make a batch of earths, and broadcast against each other.
 
+    A chargeable layer has the resistivity ρ0 (1 − m z / (1 + z)), where z = (iωτ)^c (Pelton et al.
+    1978). Its `conductivity` is then that at DC, 1 / ρ0.
+
     Parameters
     ----------
     conductivity : array_like
         S/m, of shape (..., layer), from the top down. One number is a halfspace.
     thickness : array_like, default ()
         Metres, of shape (..., layer - 1).
+    chargeability : array_like, optional
+        m, a fraction from 0 to 0.99, for each layer or for all. It needs the next two.
+    time_constant : array_like, optional
+        τ, in seconds. It may be 0 where m is.
+    exponent : array_like, optional
+        c, above 0 and at most 1. It may be 0 where m is.
 
     Raises
     ------
     InputError
-        If a value is not positive, or the numbers of layers disagree.
+        If a value is out of its range, or the numbers of layers disagree.
 
     Examples
     --------
     >>> import aem
     >>> aem.Earth(conductivity=[0.01, 0.2, 0.005], thickness=[20, 30]).layers
     3
+    >>> clay = aem.Earth(0.05, chargeability=0.3, time_constant=1e-3, exponent=0.5)
     """
 
     conductivity: Floats
     thickness: Floats
+    chargeability: Floats | None
+    time_constant: Floats | None
+    exponent: Floats | None
 
-    def __init__(self, conductivity: ArrayLike, thickness: ArrayLike = ()) -> None:
+    def __init__(
+        self,
+        conductivity: ArrayLike,
+        thickness: ArrayLike = (),
+        *,
+        chargeability: ArrayLike | None = None,
+        time_constant: ArrayLike | None = None,
+        exponent: ArrayLike | None = None,
+    ) -> None:
         for name, given in (("conductivity", conductivity), ("thickness", thickness)):
             values = np.atleast_1d(frozen_floats(name, given))
-            wrong = np.argwhere(~(np.isfinite(values) & (values > 0)))
-            if len(wrong):
-                raise InputError(
-                    f"{name}{wrong[0].tolist()} is {values[tuple(wrong[0])]}; "
-                    "it must be positive and finite"
-                )
+            _require(name, values, values > 0, "positive and finite")
             vars(self)[name] = values
         require_layers(self.layers)
         if self.thickness.shape[-1] != self.layers - 1:
@@ -54,11 +74,40 @@ class Earth:
                 f"{self.layers} conductivities need {self.layers - 1} thicknesses, not "
                 f"{self.thickness.shape[-1]}; the last layer is a halfspace"
             )
+        vars(self).update(_polarisation(self.layers, chargeability, time_constant, exponent))
 
     @property
     def layers(self) -> int:
         """The number of layers, counting the halfspace."""
         return int(self.conductivity.shape[-1])
+
+
+def _require(name: str, values: Floats, is_right: Flags, what: str) -> None:
+    if len(wrong := np.argwhere(~(np.isfinite(values) & is_right))):
+        shown = np.broadcast_to(values, is_right.shape)[tuple(wrong[0])]
+        raise InputError(f"{name}{wrong[0].tolist()} is {shown}; it must be {what}")
+
+
+def _polarisation(layers: int, *given: ArrayLike | None) -> dict[str, Floats | None]:
+    parts = {name: one for name, one in zip(POLARISATION, given, strict=True) if one is not None}
+    if not parts:
+        return dict.fromkeys(POLARISATION)
+    if missing := [name for name in POLARISATION if name not in parts]:
+        raise InputError(f"a chargeable earth needs its {' and '.join(missing)} too; give that")
+    arrays = [frozen_floats(name, one) for name, one in parts.items()]
+    try:
+        shape = np.broadcast_shapes((layers,), *(one.shape for one in arrays))
+        m, tau, c = (np.broadcast_to(one, (*shape[:-1], layers)) for one in arrays)
+    except ValueError:
+        raise InputError(
+            f"{', '.join(parts)} have the shapes {', '.join(str(one.shape) for one in arrays)}; "
+            f"each needs one value, or one for each of the {layers} layers"
+        ) from None
+    most = _MOST_CHARGEABILITY
+    _require("chargeability", m, (m >= 0) & (m <= most), f"a fraction, from 0 to {most}")
+    _require("time_constant", tau, np.where(m > 0, tau > 0, tau >= 0), "positive, in seconds")
+    _require("exponent", c, np.where(m > 0, c > 0, c >= 0) & (c <= 1), "above 0 and at most 1")
+    return dict(zip(POLARISATION, (m, tau, c), strict=True))
 
 
 def require_layers(layers: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from aem import _core
 from aem._arrays import Floats
 from aem.errors import InputError, require_choice
-from aem.physics.earth import Earth
+from aem.physics.earth import PROPERTIES, Earth
 from aem.physics.engine import forward_model, thread_count
 from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
 from aem.physics.system import System
@@ -30,8 +30,9 @@ class Response:
         The earth's field, of shape (..., 3, window).
     derivatives : dict of str to numpy.ndarray
         Those of the secondary field. "conductivity" is (..., 3, window, layer), per S/m.
-        "thickness" is (..., 3, window, layer - 1), per metre. A geometry element is (..., 3,
-        window), per metre or per degree.
+        "thickness" is (..., 3, window, layer - 1), per metre. "chargeability", "time_constant"
+        and "exponent" are like the conductivity's. A geometry element is (..., 3, window), per
+        metre or per degree.
     primary_derivatives : dict of str to numpy.ndarray
         Those of the primary field by each geometry element that was asked for, (..., 3).
 
@@ -72,8 +73,8 @@ def forward(
     geometry : Geometry
         One geometry, or a batch.
     derivatives : list of str, default ()
-        The analytic derivatives to compute: any of "conductivity", "thickness" and the names of the
-        geometry's elements.
+        The analytic derivatives to compute: any of the earth's properties, such as "conductivity",
+        and the names of the geometry's elements.
     threads : int, optional
         By default all processors. The answer does not depend on it.
 
@@ -99,35 +100,41 @@ def forward(
     """
     names = list(dict.fromkeys([derivatives] if isinstance(derivatives, str) else derivatives))
     for name in names:
-        require_choice("a derivative", name, ("conductivity", "thickness", *ELEMENTS))
+        require_choice("a derivative", name, (*PROPERTIES, *ELEMENTS))
     elements = [name for name in names if name in ELEMENTS]
     wanted = _core.Derivatives(
-        "conductivity" in names, "thickness" in names, [ELEMENTS.index(name) for name in elements]
+        [name in names for name in PROPERTIES], [ELEMENTS.index(name) for name in elements]
     )
 
-    arrays = (earth.conductivity, earth.thickness, stack_elements(geometry))
+    properties = (getattr(earth, name) for name in PROPERTIES)
+    arrays = [*(one for one in properties if one is not None), stack_elements(geometry)]
     try:
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     except ValueError:
         shapes = ", ".join(str(array.shape[:-1]) for array in arrays)
         raise InputError(
-            f"the batch axes of conductivity, thickness and geometry do not broadcast: {shapes}"
+            f"the batch axes of the earth's properties and the geometry do not broadcast: {shapes}"
         ) from None
-    conductivity, thickness, poses = (
+    conductivity, thickness, *polarisation, poses = (
         np.broadcast_to(array, (*batch, array.shape[-1])).reshape(math.prod(batch), array.shape[-1])
         for array in arrays
     )
     primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS).run(
-        conductivity, thickness, poses, wanted, thread_count(threads)
+        conductivity,
+        thickness,
+        poses,
+        wanted,
+        thread_count(threads),
+        np.array(polarisation) if polarisation else None,
     )
 
     shape = (*batch, 3, len(system.times))
     jacobian = jacobian.reshape(*shape, jacobian.shape[-1])
     found, column = {}, 0
-    for name, count in (("conductivity", earth.layers), ("thickness", earth.layers - 1)):
-        if name in names:
-            found[name] = jacobian[..., column : column + count]
-            column += count
+    for name in (name for name in PROPERTIES if name in names):
+        count = earth.layers - (name == "thickness")
+        found[name] = jacobian[..., column : column + count]
+        column += count
     found |= {name: jacobian[..., column + i] for i, name in enumerate(elements)}
     return Response(
         primary.reshape(*batch, 3),

@@ -59,6 +59,8 @@ class Processing(Options):
     """The last six tests spare the gates that are earlier than this after the turn-off."""
     cull_later_gates: bool = True
     """A gate that fails one of those six takes the rest of its decay with it."""
+    keep_polarised: bool | None = option(None, unset="true in a job that has `[polarisation]`")
+    """`cull` and those six tests spare the soundings that only chargeable ground fits."""
     min_gates: int = option(0, least=0)
     """Cull all of a decay that has fewer gates left."""
     protect: Path | None = option(None, changes_result=False)
@@ -91,10 +93,15 @@ class Processing(Options):
             ("distance", ("infrastructure",)),
             ("test_from", _GATE_TESTS),
             ("cull_later_gates", _GATE_TESTS),
+            ("keep_polarised", ("cull", *_GATE_TESTS)),
             ("protect", ("cull", "infrastructure", "max_monitor", *_GATE_TESTS[:4])),
         ):
             if name in given and not given & set(needs):
                 raise OptionError(name, f"{name} serves only {', '.join(needs)}; remove it")
+
+    @property
+    def _tests_decays(self) -> bool:
+        return bool(changed(self).keys() & {"cull", *_GATE_TESTS})
 
     @property
     def _files(self) -> list[Path]:

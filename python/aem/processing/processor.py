@@ -21,7 +21,7 @@ from aem.processing.edits import Edits, Whereabouts, fiducials
 from aem.processing.options import Processing, listed
 from aem.processing.plan import Piece
 from aem.processing.stacking import stacked
-from aem.processing.stretch import Stretch, as_measured, columns_by_coil
+from aem.processing.stretch import Stretch, as_measured, columns_by_coil, is_polarised
 from aem.survey.culling import Culled
 from aem.survey.result import Variables, variable
 from aem.survey.survey import Survey, altered
@@ -29,7 +29,8 @@ from aem.survey.survey import Survey, altered
 _HIGH_MONITOR = 6.0  # robust standard deviations above the line's median,
 _MONITOR_FACTOR = 1.5  # and times that median
 _ASSUMED_FOOTPRINT = 3.0  # soundings in a flying height, if they have no positions
-_PROTECTED = range(Culled.INFRASTRUCTURE, Culled.CURVATURE + 1)
+_PROTECTED = slice(Culled.INFRASTRUCTURE, Culled.CURVATURE + 1)
+_OF_DECAYS = slice(Culled.RINGING, Culled.RELATIVE_ERROR + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,11 @@ class Processor:
         columns, x, y = columns_by_coil(whole), np.asarray(survey.x), np.asarray(survey.y)
         fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
         is_off, is_on = self.edits.switches(np.asarray(survey.line), fiducial, columns)
-        verdicts = _Verdicts(whole, is_on, is_inside(x, y, self.polygons))
+        spared = np.zeros((len(x), len(Culled)), dtype=bool)
+        spared[is_inside(x, y, self.polygons), _PROTECTED] = True
+        if options.keep_polarised:
+            spared[is_polarised(survey), _OF_DECAYS] = True
+        verdicts = _Verdicts(whole, is_on, spared)
         verdicts.add(Culled.EDITED, is_off)
         height, tilt = whole.group("geometry")[:, :1], np.maximum(*map(np.abs, _tilts(survey)))
         low, high = options.min_height or -np.inf, options.max_height or np.inf
@@ -139,20 +144,20 @@ class Processor:
 class _Verdicts:
     """Why each datum is culled, as the tests are made in turn."""
 
-    def __init__(self, problem: Problem, is_on: Flags, is_protected: Flags) -> None:
-        self.problem, self._is_on, self._is_protected = problem, is_on, is_protected
+    def __init__(self, problem: Problem, is_on: Flags, is_spared: Flags) -> None:
+        """`is_spared` is (sounding, cause)."""
+        self.problem, self._is_on, self._is_spared = problem, is_on, is_spared
         self._is_sound = input_problems(problem) == ""
         self.codes = np.zeros(problem.observed.shape, dtype=np.int8)
 
     def of(self, rows: slice) -> "_Verdicts":
-        found = _Verdicts(self.problem.take(rows), self._is_on[rows], self._is_protected[rows])
+        found = _Verdicts(self.problem.take(rows), self._is_on[rows], self._is_spared[rows])
         found.codes = self.codes[rows].copy()
         return found
 
     def add(self, cause: Culled, fails: Flags, columns: slice = slice(None)) -> None:
         is_open = (self.codes == 0) & ~self._is_on & ~np.isnan(self.problem.observed)
-        if cause in _PROTECTED:
-            is_open[self._is_protected] = False
+        is_open[self._is_spared[:, cause]] = False
         self.codes[:, columns][fails & is_open[:, columns]] = cause
 
     def remaining(self) -> Problem:

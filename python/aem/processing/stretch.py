@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from aem._arrays import Flags, Floats
+from aem.inversion.chargeable import needs_polarisation
 from aem.inversion.data_layout import Coil
 from aem.inversion.minimise import minimise
 from aem.inversion.objective import Objective
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import Polarisation, Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
-from aem.inversion.problem import Problem, build_problem
+from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.physics.earth import layer_thicknesses
 from aem.processing.along_line import quantile
@@ -21,17 +22,18 @@ _THICKNESS = layer_thicknesses(14, 400.0)
 _QUICK = Solver(stop="target", min_improvement=5, max_iterations=30)
 _STATION_SPACING, _LEAST_STRIDE = 4.0, 10  # flying heights, and soundings
 _STATION_NOISE = 0.03  # of the data, beside their own
+_FITTED = 2.0  # times the usual misfit
 _MOST_GAIN = 5.0
 _DENSEST = 100  # soundings in a flying height
 
 
-def as_measured(survey: Survey) -> Problem:
+def as_measured(survey: Survey, polarisation: Polarisation | None = None) -> Problem:
     """Every coil's secondary field side by side, over a few fixed layers."""
     parts = [
         Observations(one.system, one.secondary, one.noise, height_offset=one.height_offset)
         for one in survey.observations
     ]
-    unknowns = Unknowns(Prior(0.02, min=1e-5, max=20), _THICKNESS, {}, {})
+    unknowns = Unknowns(Prior(0.02, min=1e-5, max=20), _THICKNESS, {}, {}, polarisation)
     return build_problem(replace(survey, observations=parts), unknowns)
 
 
@@ -44,6 +46,18 @@ def quick_fit(problem: Problem) -> tuple[Floats, Floats]:
     """Each sounding's smooth model, and its response."""
     solution = minimise(Objective(problem, model_norm(problem, Regularisation()), _QUICK))
     return solution.model, solution.predicted
+
+
+def is_polarised(survey: Survey) -> Flags:
+    """Whether each sounding is fitted by chargeable ground, and by no other."""
+    problem = as_measured(survey, Polarisation())
+    rows, found = np.flatnonzero(input_problems(problem) == ""), np.zeros(len(survey), dtype=bool)
+    needs, misfit = needs_polarisation(
+        problem.take(rows), Regularisation(), Solver(min_improvement=3)
+    )
+    usual = float(np.median(misfit)) if len(rows) else 1.0
+    found[rows] = needs & (misfit < _FITTED * max(usual, 1))
+    return found
 
 
 @dataclass(frozen=True, eq=False)

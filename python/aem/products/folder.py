@@ -24,6 +24,7 @@ from aem.products.basement_depth import (
     depths as basement_depths,
     plot_calibration,
 )
+from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import COLOURS, Colouring
 from aem.products.curtains import write_curtain
 from aem.products.layered import LayeredModels, filled
@@ -157,20 +158,22 @@ def write_products(
     if not logs and "logs" in only and set(only) != set(KINDS):
         raise InputError("there are no logs to compare; give some")
     only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
-    written = [*only, *["points"] * bool(microlevel), *["probability"] * (exceeds is not None)]
+    # What is drawn beside the conductivity, by its folder.
+    others = {} if exceeds is None else {"probability": as_probability(layered, models, exceeds)}
+    if has_chargeability(models) and {"slices", "sections"} & set(only):
+        others["chargeability"] = as_chargeability(layered.coloured(False, colour_map), models)
+    written = [*only, *["points"] * bool(microlevel), *others]
     _guard(folder, written, overwrite)
     if microlevel and exceeds is not None:
         raise InputError(
             "a posterior's distribution cannot be microlevelled; ask for one or the other"
         )
-    chances = as_probability(layered, models, exceeds)
     if microlevel:
         layered = maps.levelled(layered, Microlevelling() if microlevel is True else microlevel)
     slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
     if len(elevations):
         slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-    if exceeds is not None:
-        slicings += [replace(one, layered=chances) for one in slicings]
+    slicings += [replace(one, layered=other) for other in others.values() for one in slicings]
     calibration = None if picks is None else calibrated(layered, picks, filters)
     if calibration is not None:
         threshold = calibration.best_threshold.item()
@@ -203,10 +206,8 @@ def write_products(
                     layered, line, basement, logs, threshold=threshold or THRESHOLD
                 )
                 out.figure(f"sections/line_{name}.png", figure)
-                if exceeds is not None:
-                    out.figure(
-                        f"probability/line_{name}.png", section_figure(chances, line, logs=logs)
-                    )
+                for kind, other in others.items():
+                    out.figure(f"{kind}/line_{name}.png", section_figure(other, line, logs=logs))
         if "vtk" in only:
             out.curtains()
         return list(staging.pending)
@@ -290,8 +291,10 @@ class _Writer:
         for one in slicings:
             for grid in one.finish(next(found), next(found)):
                 top, bottom = _metres(grid.top.item()), _metres(grid.bottom.item())
-                folder = "slices" if one.layered.colouring.exceeds is None else "probability"
-                self.grid(f"{folder}/{one.kind}_{top}_to_{bottom}m", grid)
+                folder = one.layered.colouring.fraction.partition(" ")[0] or "slices"
+                replace(self, layered=one.layered).grid(
+                    f"{folder}/{one.kind}_{top}_to_{bottom}m", grid
+                )
 
     def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
         layered, rows = self.layered, self.layered.mapped

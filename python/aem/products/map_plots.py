@@ -100,6 +100,11 @@ def plot_map(
     elif name.startswith("probability"):
         scale = Colouring(exceeds=1).scale((0, 1))
         label = "P" + name[1:].partition(" by ")[0]
+    elif name.startswith("chargeability"):
+        colouring = Colouring(
+            most_chargeability=limits[1] if limits else float(np.nanmax(values, initial=0.1))
+        )
+        scale, label = colouring.scale((0, 1)), colouring.label
     else:
         known = values[np.isfinite(values)]
         norm = Normalize(*(limits or (np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1))))
@@ -121,7 +126,8 @@ def plot_map(
 def survey_map(layered: LayeredModels, grid: xarray.DataArray) -> Figure:
     """In the colours that all of a survey's figures share."""
     if grid.attrs["units"] != "S/m":
-        return plot_map(grid)
+        most = layered.colouring.most_chargeability
+        return plot_map(grid, limits=(0, most) if most else None)
     shown = layered.colouring
     return plot_map(
         grid, limits=layered.limits, resistivity=shown.resistivity, colour_map=shown.colour_map

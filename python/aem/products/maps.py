@@ -15,6 +15,7 @@ from aem.errors import InputError, require_positive
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
 from aem.inversion.placement import require_positions
+from aem.products.chargeability import as_chargeability
 from aem.products.layered import LayeredModels, filled, lines_of
 from aem.products.probability import as_probability
 from aem.spatial.crs import field_crs
@@ -24,7 +25,7 @@ from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
 from aem.survey.strays import warn_of_strays, without_strays
 
-PROBABILITY = "1"  # its units
+FRACTION = "1"  # its units
 DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
 
 
@@ -252,15 +253,10 @@ class Slicing:
             depths = limits if self.kind == "depth" else layered.ground - limits[:, None]
             means.append(interval_mean(layered.conductivity, layered.depth_top, *depths))
         masks = np.column_stack([layered.ground, filled(layered.doi)])
-        exceeds = layered.colouring.exceeds
-        name = "conductivity" if exceeds is None else f"probability of over {exceeds:g} S/m"
+        fraction = layered.colouring.fraction
+        name = f"{fraction or 'conductivity'} by {self.kind}"
         return [
-            Bands(
-                np.column_stack(means),
-                not exceeds,
-                f"{name} by {self.kind}",
-                PROBABILITY if exceeds else "S/m",
-            ),
+            Bands(np.column_stack(means), not fraction, name, FRACTION if fraction else "S/m"),
             Bands(masks, False, "", "m"),
         ]
 
@@ -269,7 +265,7 @@ class Slicing:
         for image, middle in zip(slices.to_numpy(), (top + bottom) / 2, strict=True):
             depth = middle if self.kind == "depth" else ground - middle
             image[(depth < 0) | (self.mask_doi & (depth > doi))] = np.nan
-        if self.layered.colouring.exceeds is not None:
+        if self.layered.colouring.fraction:
             slices = slices.clip(0, 1, keep_attrs=True)
         return slices.rename(band="slice").assign_coords(
             top=("slice", top), bottom=("slice", bottom)
@@ -288,6 +284,7 @@ def depth_slices(
     cell_size: float | None = None,
     blank_distance: float | None = None,
     exceeds: float | None = None,
+    chargeability: bool = False,
 ) -> xarray.DataArray:
     """Grid the mean conductivity between each depth and the next (Billabong Creek report, 6.3).
 
@@ -305,6 +302,8 @@ def depth_slices(
         Cells further than this many metres from a sounding are NaN. By default, one line spacing.
     exceeds : float, optional
         For a posterior: grid the mean probability that the conductivity is over so many S/m.
+    chargeability : bool, default False
+        Grid the mean chargeability, of an inversion that solved for it.
 
     Returns
     -------
@@ -324,9 +323,9 @@ def depth_slices(
     >>> aem.products.depth_slices(models, [0, 20, 60]).top.values.tolist()
     [0.0, 20.0]
     """
-    return Slicing(
-        as_probability(LayeredModels.of(models), models, exceeds), depths, "depth", mask_doi
-    ).gridded(cell_size, blank_distance)
+    layered = as_probability(LayeredModels.of(models), models, exceeds)
+    layered = as_chargeability(layered, models) if chargeability else layered
+    return Slicing(layered, depths, "depth", mask_doi).gridded(cell_size, blank_distance)
 
 
 def elevation_slices(

@@ -15,6 +15,7 @@ from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
 from aem.processing.tally import CullingTally
 from aem.products import log_comparison, maps, style
+from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import COLOURS, MISFIT
 from aem.products.culling_plots import culled_gates
 from aem.products.data_plots import plot_fit
@@ -122,6 +123,10 @@ def write_report(
         page.text(unmapped)
     else:
         _slices(page, layered)
+    if has_chargeability(models):
+        _chargeability(
+            page, as_chargeability(layered.coloured(False, colour_map), models), not unmapped
+        )
     with claimed([path], [], overwrite or is_report), staged() as staging:
         staging.write_text(path, str(page))
 
@@ -364,12 +369,29 @@ def _sections(
                     page.figure(geometry_profiles(models, part), f"Solved geometry of line {name}")
 
 
+def _chargeability(page: Page, layered: LayeredModels, is_mapped: bool) -> None:
+    page.heading("Chargeability")
+    is_given, lines = np.any(layered.conductivity > 0, axis=1), with_positions(layered).lines.rows
+    page.text(
+        f"{is_given.sum():,} soundings ({is_given.mean():.0%}) are fitted only by chargeable "
+        "ground. The others are given none, although their data cannot rule out a little."
+    )
+    ranked = sorted(lines, key=lambda line: -is_given[lines[line]].sum())
+    for line in sorted(one for one in ranked[:_SPREAD_SECTIONS] if is_given[lines[one]].any()):
+        page.figure(
+            section_figure(layered, line), f"Chargeability of line {layered.line_name(line)}"
+        )
+    if is_mapped and is_given.any():
+        _slices(page, layered)
+
+
 def _slices(page: Page, layered: LayeredModels) -> None:
     lines, has_doi = layered.lines, bool((layered.doi > 0).any())
     extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
     cell_size = max(lines.cell_size, extent / _MOST_CELLS)
+    name = layered.colouring.fraction or "conductivity"
     page.text(
-        f"Mean conductivity, gridded in cells of {cell_size:.3g} m"
+        f"Mean {name}, gridded in cells of {cell_size:.3g} m"
         + (", and blank below the depth of investigation." if has_doi else ".")
     )
     for grid in maps.Slicing(layered, maps.DEPTHS, "depth", has_doi).gridded(cell_size, None):

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from aem._arrays import Floats
 from aem.errors import InputError, some_of
 from aem.products import style
+from aem.products.chargeability import as_chargeability
 from aem.products.colouring import COLOURS, MISFIT
 from aem.products.layered import LayeredModels
 from aem.products.line_section import Section, logs_beside, section_image, with_positions
@@ -96,7 +97,12 @@ def section_figure(
         level = section.broken((placed.ground - basement)[section.rows])
         label = "Basement" + (f", at {threshold:.3g} S/m" if threshold else "")
         axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label=label)
-    draw_logs(axes, section, logs if placed is layered else (), image)
+    draw_logs(
+        axes,
+        section,
+        logs if placed is layered and not layered.colouring.most_chargeability else (),
+        image,
+    )
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
 
@@ -126,6 +132,7 @@ def plot_section(
     depth: float | None = None,
     median_soundings: int = 5,
     exceeds: float | None = None,
+    chargeability: bool = False,
     resistivity: bool = False,
     colour_map: str = COLOURS,
 ) -> Figure:
@@ -149,6 +156,8 @@ def plot_section(
         The number of soundings in a median filter along the line; 1 is no filter.
     exceeds : float, optional
         For a posterior: show the probability that the conductivity is over so many S/m.
+    chargeability : bool, default False
+        Show the chargeability, of an inversion that solved for it.
     resistivity : bool, default False
         Show resistivity in place of conductivity. The limits are still conductivities.
     colour_map : str, default "viridis"
@@ -171,6 +180,7 @@ def plot_section(
     """
     layered = LayeredModels.of(models, limits=limits).coloured(resistivity, colour_map)
     layered = as_probability(layered, models, exceeds)
+    layered = as_chargeability(layered, models) if chargeability else layered
     numbers = list(with_positions(layered).lines.rows)
     by_name = {layered.line_name(number): number for number in numbers}
     number = numbers[0] if line is None else by_name.get(line) if isinstance(line, str) else line

@@ -54,6 +54,7 @@ class Controls:
             on_key,
         )
         layered, self._is_setting = shown.layered, False
+        self._chargeable = shown.chargeable.colouring if shown.chargeable else None
         self.look = Look(Colouring(), (_round(layered.limits[0]), _round(layered.limits[1])))
         options = [(str(index), name) for index, name in enumerate(line_names)]
         self._line: Any = models.Select(
@@ -80,7 +81,9 @@ class Controls:
             name="level", width=220, start=0, end=1, value=0, format="0"
         )
         self._quantity: Any = models.RadioButtonGroup(
-            name="quantity", labels=["Conductivity", "Resistivity"], active=0
+            name="quantity",
+            labels=["Conductivity", "Resistivity", *["Chargeability"] * bool(shown.chargeable)],
+            active=0,
         )
         self._colours: Any = models.Select(
             name="colours", title="Colours", options=_COLOUR_MAPS, value=_COLOUR_MAPS[0], width=110
@@ -207,9 +210,11 @@ class Controls:
         self._is_setting = False
 
     def _change_colouring(self) -> None:
-        self.look = Look(
-            Colouring(bool(self._quantity.active), self._colours.value), self.look.limits
-        )
+        quantity = self._quantity.active
+        colouring = Colouring(quantity == 1, self._colours.value)
+        self.look = Look(colouring, self.look.limits, self._chargeable if quantity == 2 else None)
+        for one in (self._colours, *self._ends):
+            one.disabled = quantity == 2
         self._set_ends()
         self._on_look()
 

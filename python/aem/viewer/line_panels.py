@@ -79,6 +79,7 @@ class SectionPanel(_AlongLine):
             for source in (self._image, self._curves, self._readings, self._bores):
                 source.data = {key: [] for key in source.data}
             return
+        look = look.of_ground
         section = line.coloured(look.colouring)
         columns = int(np.clip(len(line), 1000, _MOST_COLUMNS))
         colours, doi = section_image(section, look.scale, depth, 1, columns)
@@ -106,7 +107,9 @@ class SectionPanel(_AlongLine):
     def _show_logs(self, line: ShownLine, look: plots.Look) -> None:
         readings: list[tuple[float, float, float, str]] = []
         bores = []
-        for log, at, edges in logs_beside(line.section, self._logs):
+        for log, at, edges in logs_beside(
+            line.section, () if look.colouring.fraction else self._logs
+        ):
             step = len(edges) // 400 + 1
             colours = [
                 f"#{bytes(one).hex()}" for one in look.colours(np.asarray(log.conductivity)[::step])

@@ -52,11 +52,17 @@ class Mapper:
         return maps.Gridder.of(self.shown.layered.lines, self._cell, None, "")
 
     @lru_cache(maxsize=32)  # noqa: B019 (it lives as long as the viewer)
-    def picture(self, kind: str, level: float) -> Picture | None:
+    def picture(self, kind: str, level: float, chargeability: bool) -> Picture | None:
         """None if there is nothing to show."""
         if self.shown.volume is not None and kind in (DEPTH, ELEVATION):
             return self._of_volume(kind, level)
-        layered = self.shown.layered
+        layered = (
+            self.shown.chargeable
+            if chargeability and kind in (DEPTH, ELEVATION)
+            else self.shown.layered
+        )
+        if layered is None:
+            return None
         try:
             if kind in (MISFIT, DOI):
                 values = layered.misfit if kind == MISFIT else np.maximum(layered.doi, 1)
@@ -154,7 +160,8 @@ class MapPanel:
         self._bar = plots.add_colour_bar(plot)
 
     def show(self, kind: str, level: float, look: plots.Look) -> None:
-        picture, title = self._mapper.picture(kind, level), self._mapper.shown.title
+        picture = self._mapper.picture(kind, level, bool(look.chargeable))
+        look, title = look.of_ground, self._mapper.shown.title
         what = {DEPTH: f"{level:g} m down", ELEVATION: f"at an elevation of {level:g} m"}.get(
             kind, kind.lower()
         )

@@ -24,6 +24,11 @@ _BORDERS = {"min_border_left": 62, "min_border_right": 14}
 class Look:
     colouring: Colouring
     limits: tuple[float, float]  # S/m
+    chargeable: Colouring | None = None  # for the sections and the slices, in place of the first
+
+    @property
+    def of_ground(self) -> "Look":
+        return Look(self.chargeable or self.colouring, self.limits)
 
     @property
     def scale(self) -> ScalarMappable:
@@ -97,9 +102,13 @@ def add_colour_bar(plot: Any) -> Any:
 
 def set_colour_bar(bar: Any, scale: ScalarMappable, label: str) -> None:
     low, high = np.array(scale.get_clim(), dtype=float).tolist()
+    kind = models.LogColorMapper if low else models.LinearColorMapper
+    if not isinstance(bar.color_mapper, kind):
+        bar.color_mapper = kind(palette=["white"], low=1, high=10)
     bar.color_mapper.update(palette=palette(scale.get_cmap().name), low=low, high=high)
     bar.title = label
     ticks = np.outer(10.0 ** np.arange(-8, 9), [1, 3] if high < 3e3 * low else [1]).ravel()
+    ticks = ticks if low else np.arange(11) / 10
     bar.ticker.ticks = ticks[(low <= ticks) & (ticks <= high)].tolist()
 
 

@@ -11,9 +11,10 @@ import xarray
 from aem._arrays import Floats
 from aem.errors import AemWarning
 from aem.inversion.data_layout import receiver_shift
-from aem.physics.earth import Earth
+from aem.physics.earth import POLARISATION, Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
+from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import Colouring
 from aem.products.decays import Decays, stored_systems
 from aem.products.layered import LayeredModels, lines_of
@@ -23,6 +24,11 @@ from aem.survey.line_names import number_text
 from aem.survey.volumes import is_volume, under_soundings
 
 _MOST_MAPPED = 30_000  # soundings; a map has no more cells than that
+
+
+def _sampled(models: xarray.Dataset) -> xarray.Dataset:
+    stride = -(-models.sizes.get("sounding", 1) // _MOST_MAPPED) or 1
+    return models.isel(sounding=slice(None, None, stride), missing_dims="ignore")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +47,7 @@ class Shown:
     def of(cls, result: xarray.Dataset, title: str) -> "Shown":
         models = under_soundings(result) if is_volume(result) else result
         count = models.sizes.get("sounding", 1)
-        stride = slice(None, None, -(-count // _MOST_MAPPED) or 1)
-        layered = LayeredModels.of(models.isel(sounding=stride, missing_dims="ignore"))
+        layered = LayeredModels.of(_sampled(models))
         models = models if "sounding" in models.dims else models.expand_dims("sounding")
         is_placed, (numbers, names) = bool(len(layered.lines.located)), lines_of(models)
         x, y = (
@@ -55,6 +60,13 @@ class Shown:
         volume = result if is_volume(result) else None
         lines = FlightLines(x.astype(float), y.astype(float), numbers)
         return cls(title, models, with_positions(layered), lines, names, volume, is_placed)
+
+    @cached_property
+    def chargeable(self) -> LayeredModels | None:
+        """`layered`, with the chargeability; if there is any."""
+        if not has_chargeability(self.models):
+            return None
+        return as_chargeability(self.layered, _sampled(self.models))
 
     def line_name(self, number: float) -> str:
         return self.line_names.get(number) or number_text(number)
@@ -117,7 +129,12 @@ class ShownLine:
         return replace(self, section=section, models=self.models.isel(sounding=order))
 
     def coloured(self, colouring: Colouring) -> Section:
-        return replace(self.section, layered=replace(self.section.layered, colouring=colouring))
+        layered = replace(self.section.layered, colouring=colouring)
+        if colouring.most_chargeability:
+            values = np.full(layered.conductivity.shape, np.nan)
+            values[self.section.rows] = self.models.get("chargeability", np.nan)
+            layered = replace(layered, conductivity=values)
+        return replace(self.section, layered=layered)
 
     def model(self, index: int) -> tuple[Floats, Floats]:
         """The conductivities, and the depths to the layers' tops and to the last one's bottom."""
@@ -136,7 +153,10 @@ class ShownLine:
             known = (one[key].item() for key in (f"inverted_{name}", f"input_{name}") if key in one)
             return float(next(known, default))
 
-        earth, parts = Earth(conductivity, np.diff(self.model(index)[1])[:-1]), []
+        polarisation = {
+            name: one[name].to_numpy() for name in POLARISATION if has_chargeability(one)
+        }
+        earth, parts = Earth(conductivity, np.diff(self.model(index)[1])[:-1], **polarisation), []
         for series in self.decays.series if self.decays else ():
             system, number = systems[series.system], series.system + 1
             given = {name: value(name) for name in ELEMENTS}

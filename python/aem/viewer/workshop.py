@@ -43,7 +43,11 @@ _FILE_NAME = re.compile(r"\w[\w .+()-]{0,100}")
 
 def quick_methods() -> list[Method]:
     return [
-        one for one in every_method() if one.result == "layers" and "regularisation" in one.accepts
+        one
+        for one in every_method()
+        if one.result == "layers"
+        and "regularisation" in one.accepts
+        and "neighbours" not in one.accepts
     ]
 
 

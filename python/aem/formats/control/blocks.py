@@ -148,13 +148,9 @@ def read_input_and_solver(source: Reader, options: Reader) -> None:
         block.copy(("input", "first_record"), block.whole, "StartRecord")
         if (end := block.find("EndRecord")) and not end.value.lower().startswith("inf"):
             block.copy(("input", "last_record"), block.whole, "EndRecord")
-        block.find("BunchSubsample")
-        if (bunch := block.find("SoundingsPerBunch")) and block.whole(bunch) != 1:
-            raise block.refuse(
-                bunch,
-                f"SoundingsPerBunch = {bunch.value} is not supported; use the all-at-once "
-                "method, or set it to 1",
-            )
+        for key, name in (("soundings", "SoundingsPerBunch"), ("spacing", "BunchSubsample")):
+            if (entry := block.find(name)) and block.whole(entry) != 1:
+                block.copy(("bunches", key), block.whole, name)
 
     options.mark(("solver",))
     options.copy_options("solver", Solver)

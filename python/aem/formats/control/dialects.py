@@ -5,6 +5,7 @@ from typing import Any
 
 from aem import _core
 from aem.errors import suggestion, warn
+from aem.formats.control import bunches
 from aem.formats.control.blocks import (
     ELEMENT_KEYS,
     read_ancillary,
@@ -35,7 +36,7 @@ _CONSTRAINTS = {
     "VerticalConductivity": "smoothness",
     "VerticalConductivitySimilarity": "similarity",
 }
-_BUNCH_CONSTRAINTS = ("LateralConductivity", "LateralGeometry", "CableLength")
+_IP_MODELS = ["none", "pelton", "colecole"]
 
 
 def read_con(path: Path) -> tuple[dict[str, Any], Places]:
@@ -64,11 +65,11 @@ def _forward(control: Reader) -> None:
         ("forward", "output"), lambda e: native_path(e.value), "OutputDataFile", required=True
     )
     control.copy(("forward", "header"), lambda e: native_path(e.value), "OutputDataHeader")
-    if (model := control.find("IPModel")) and model.value.lower() != "none":
-        raise control.refuse(
-            model,
-            f"IPModel is {model.value}, but induced polarisation is not supported; set it to none",
-        )
+    control.copy(
+        ("forward", "polarisation"),
+        lambda e: _IP_MODELS[control.block.choice(e, _IP_MODELS)],
+        "IPModel",
+    )
 
 
 def _systems(control: Reader) -> None:
@@ -137,6 +138,7 @@ def _inversion_2024(control: Reader) -> None:
         required=control.job.document["earth"]["layers"] > 1,
     )
     control.job.section(("earth", "conductivity")).setdefault("solve", False)
+    bunches.settle(control.job)
     read_output(control.require_inner("Output"), ("DFN",))
 
 
@@ -180,6 +182,7 @@ def _inversion_2016(control: Reader) -> None:
             std.copy((*key, "std"), std.value, name, required=True)
         elif element == "conductivity":
             job.set((*key, "solve"), False)
+    bunches.settle(job)
     read_output(control.require_inner("Output"), ("DFN", "HDR"))
 
 
@@ -199,7 +202,10 @@ def _all_at_once(control: Reader) -> None:
         options.copy(("regularisation", name), options.block.number, "AlphaReferenceModel")
     _derivative(options, "VerticalSmoothnessMethod")
     options.mark(("all_at_once",))
-    job.section(("all_at_once",)).update(trade_off=1.0, lateral_weight=0.0, log_weight=0.0)
+    # With λ fixed the steps are short, and no later one removes what a rough solve leaves.
+    job.section(("all_at_once",)).update(
+        trade_off=1.0, tolerance=1e-3, lateral_weight=0.0, log_weight=0.0
+    )
     options.copy_options(
         "all_at_once", AllAtOnce, "radius", "power", "lateral_weight", "log_weight"
     )
@@ -229,7 +235,7 @@ def _constraints(block: Reader) -> None:
     """Rows of "Type alpha [method]". A term that has no row has no weight."""
     block.mark(("regularisation",))
     weights = block.job.section(("regularisation",))
-    names = {name.lower(): name for name in (*_CONSTRAINTS, *_BUNCH_CONSTRAINTS, "Bounds")}
+    names = {name.lower(): name for name in (*_CONSTRAINTS, *bunches.CONSTRAINTS, "Bounds")}
     block.rows()
     block.known += names.values()
     for row in block.block.entries:
@@ -243,8 +249,8 @@ def _constraints(block: Reader) -> None:
                 )
             continue
         alpha = block.block.number(_core.Entry(name, rest[0] if rest else "", row.line))
-        if name in _BUNCH_CONSTRAINTS and alpha:
-            warn(f"{place}{name} has no effect, as it acts only on bunches of soundings")
+        if name in bunches.CONSTRAINTS and alpha:
+            bunches.read_constraint(block, row, name, alpha, rest[1:])
         if name not in _CONSTRAINTS or _CONSTRAINTS[name] in weights:
             continue
         weights[_CONSTRAINTS[name]] = alpha

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from aem.formats.staging import Staging
 from aem.formats.tables.writing import Column, write_table
+from aem.physics.earth import POLARISATION
 from aem.physics.geometry import ELEMENTS
 from aem.spatial.crs import field_crs, header_attributes, usable_crs
 
@@ -40,6 +41,9 @@ _TERMS = {
     "flatness": "VCflat",
     "similarity": "VCsim",
     "lateral": "Lateral",
+    "lateral_conductivity": "LatCon",
+    "lateral_geometry": "LatGeom",
+    "cable": "CabLength",
 }
 _ROWS_AT_ONCE = 2048
 
@@ -266,6 +270,9 @@ def _fit_fields(file: netCDF4.Dataset) -> Iterator[ResultField]:
         yield copied(file, "SamplePhiD", "misfit", computed=True)
         column = Column("PhiD", description="data misfit of the whole survey", computed=True)
         yield column, lambda rows: np.full(len(rows["record"]), overall)
+    elif "bunch_misfit" in file.variables:
+        yield copied(file, "SamplePhiD", "misfit", computed=True)
+        yield copied(file, "PhiD", "bunch_misfit", computed=True)
     else:
         yield copied(file, "PhiD", "misfit", computed=True)
     yield copied(file, "PhiM", "model_norm", computed=True)
@@ -275,3 +282,6 @@ def _fit_fields(file: netCDF4.Dataset) -> Iterator[ResultField]:
     yield copied(file, "status")
     if "doi_conservative" in file.variables:
         yield copied(file, "doi_conservative", decimals=1)
+    if "phase_uncertainty" in file.variables:
+        for name in (*POLARISATION, "phase", "phase_time_constant"):
+            yield copied(file, name, computed=True)

@@ -23,10 +23,12 @@ class ModelRow(NamedTuple):
     geometry: list[float]
     conductivity: list[float]
     thickness: list[float]
+    polarisation: list[float]  # the chargeabilities, time constants and exponents; or zeros
 
 
 def read_model_rows(path: Path) -> Iterator[ModelRow]:
-    """Each row is the ten geometry elements, N, N conductivities and N - 1 thicknesses."""
+    """Each row is the ten geometry elements, N, N conductivities and N - 1 thicknesses, and
+    perhaps N each of chargeabilities, time constants and exponents."""
     started = False
     with open_text(path) as file:
         for number, raw in enumerate(file, 1):
@@ -58,13 +60,17 @@ def read_model_rows(path: Path) -> Iterator[ModelRow]:
 def _model_row(place: str, number: int, values: list[float]) -> ModelRow:
     first = len(ELEMENTS) + 1
     layers = values[first - 1] if len(values) >= first else 0
-    if layers < 1 or layers != int(layers) or len(values) != first + 2 * layers - 1:
+    if layers < 1 or layers != int(layers) or (len(values) - first + 1) / layers not in (2, 5):
         raise InputError(
             f"{place}: the row has {len(values)} numbers; give the ten geometry elements, the "
-            "number of layers N, N conductivities and N - 1 thicknesses"
+            "number of layers N, N conductivities and N - 1 thicknesses, and then for chargeable "
+            "ground N chargeabilities, N time constants and N exponents"
         )
-    middle = first + int(layers)
-    return ModelRow(number, values[: first - 1], values[first:middle], values[middle:])
+    middle, end = first + int(layers), first + 2 * int(layers) - 1
+    polarisation = values[end:] or [0.0] * 3 * int(layers)
+    return ModelRow(
+        number, values[: first - 1], values[first:middle], values[middle:end], polarisation
+    )
 
 
 def response_names(windows: int) -> str:

@@ -219,3 +219,18 @@ class Source(Protocol):
         self, records: Records, size: int, skip: Container[int] = ()
     ) -> Iterator[tuple[int, Table]]:
         """Those records, `size` at a time, numbered from 0; but not the blocks in `skip`."""
+
+
+def overlapping(source: Source, parts: Sequence[Integers]) -> Iterator[Table]:
+    """A table for each set of rising records. They may overlap, and the source is read once."""
+    if not len(parts):
+        return
+    blocks = source.blocks(np.unique(np.concatenate(parts)), ROWS_AT_ONCE)
+    earliest = np.minimum.accumulate([one[0] for one in parts[::-1]])[::-1]  # that is yet needed
+    held: list[Table] = []
+    for records, first in zip(parts, earliest, strict=True):
+        held = [one for one in held if one._records[-1] >= first]
+        while not held or held[-1]._records[-1] < records[-1]:
+            held.append(next(blocks)[1])
+        table = join_tables(held)
+        yield take_rows(table, np.searchsorted(table._records, records))

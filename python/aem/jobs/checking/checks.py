@@ -11,6 +11,7 @@ from aem.formats.tables.table import Table
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.inversion.problem import Problem
 from aem.jobs.checking.plausibility import FOOT, is_too_high
+from aem.jobs.checking.polarised import PolarisationSearch
 from aem.jobs.checking.system_checks import system_findings
 from aem.jobs.checking.trials import OutlierSearch, signs_and_scales
 from aem.jobs.reading.block_reader import TableBlock
@@ -99,8 +100,11 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
     counts: Counter[str] = Counter()
     examples: dict[str, list[str]] = {}
     sound, wild = 0, OutlierSearch(opened)
+    polarised = None if opened.job.polarisation else PolarisationSearch(opened)
     for block in opened.read_blocks():
         wild.add(block)
+        if polarised:
+            polarised.add(block)
         reasons = block.reasons
         sound += int(np.count_nonzero(reasons == ""))
         for message in dict.fromkeys(
@@ -117,7 +121,8 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
             else ""
         )
         warn("\n  ".join(messages) + more)
-    if not opened.processing:  # which may well remove them
+    is_explained = polarised and polarised.warn(sample)
+    if not (is_explained or opened.processing):  # which may well remove them
         wild.warn(sample)
     return sound
 

@@ -15,8 +15,8 @@ from aem.errors import counted, some_of, warn
 from aem.formats.tables.table import Table
 from aem.inversion.data_layout import Coil
 from aem.inversion.layering import depth_below_model
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.problem import Problem
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.checking.plausibility import likely_factor
 from aem.jobs.checking.timing import best_shifts
 from aem.jobs.reading.block_reader import BlockReader, TableBlock

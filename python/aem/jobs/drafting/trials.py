@@ -9,9 +9,9 @@ from aem._arrays import Floats
 from aem.errors import AemWarning, InputError
 from aem.formats.places import Places
 from aem.formats.tables.table import take_rows
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.problem import Problem, usable
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Draft
 from aem.jobs.reading.binding import Binder

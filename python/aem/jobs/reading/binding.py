@@ -14,7 +14,7 @@ from aem.formats.tables.table import Schema
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.formats.units import Dimension, coordinate_unit
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
-from aem.inversion.minimise import SoundingSolver
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.reading import workbench_job
 from aem.jobs.reading.block_reader import BlockReader, BoundQuantity, BoundSystem
 from aem.jobs.reading.load import load_system, require_file
@@ -105,6 +105,7 @@ class Binder:
             self._ancillary(positions),
             SoundingSolver(job.regularisation, job.solver, job.output.covariance),
             monitor=self._monitor(),
+            polarisation=job.polarisation,
         )
 
     def _monitor(self) -> BoundValue | None:

@@ -14,9 +14,10 @@ from aem.formats.tables.fields import Field
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.table import Table
 from aem.inversion.data_layout import receiver_shift
-from aem.inversion.minimise import SoundingSolver
+from aem.inversion.options import Polarisation
 from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import Problem, build_problem, input_problems
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.reading.screening import Content, screened
 from aem.jobs.reading.values import BoundValue, unreadable_text
 from aem.methods.task import Block
@@ -84,6 +85,7 @@ class BlockReader:
     solver: SoundingSolver
     line: LineField | None = None  # in place of the position "line", if that is a plain field
     monitor: BoundValue | None = None
+    polarisation: Polarisation | None = None
 
     def bounds(self) -> Iterator[tuple[BoundValue, Content]]:
         """All that a sounding's inversion depends on, and what each holds."""
@@ -139,6 +141,7 @@ class BlockReader:
                     for i, s in enumerate(self.systems)
                     for c, one in s.scale_factors.items()
                 },
+                self.polarisation,
             ),
         )
         culled = culling_reasons(survey)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from aem._arrays import Floats
+import numpy as np
+
+from aem._arrays import Floats, Integers
 from aem._options import Options, changed
 from aem.errors import InputError, located, warn
 from aem.formats.logs.reading import log_files, read_logs
@@ -15,7 +17,15 @@ from aem.formats.places import Key, Places
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import NetcdfTable
 from aem.formats.tables.reading import open_table
-from aem.formats.tables.table import ROWS_AT_ONCE, Records, Schema, Source, Table, TableOptions
+from aem.formats.tables.table import (
+    ROWS_AT_ONCE,
+    Records,
+    Schema,
+    Source,
+    Table,
+    TableOptions,
+    overlapping,
+)
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.inversion.layering import automatic_depth, shallowness
 from aem.inversion.parameters import ParameterLayout
@@ -30,7 +40,7 @@ from aem.jobs.reading.workbench_job import completed
 from aem.methods import every_method, find_method
 from aem.methods.context import Workers
 from aem.methods.contract import Inversion, Method
-from aem.methods.task import Task
+from aem.methods.task import Task, neighbour_rows
 from aem.processing.edits import Whereabouts
 from aem.spatial.crs import field_crs, in_metres
 from aem.survey.logs import BoreholeLog
@@ -84,6 +94,18 @@ class OpenJob:
             self.watch()
             yield index, self._parcel(table)
         self.watch()
+
+    def neighbourhoods(
+        self, size: int, offsets: Integers, skip: Container[int]
+    ) -> Iterator[tuple[Parcel, Integers]]:
+        """Among all of the file's records, as in ga-aem; or among those that are processed."""
+        pool = np.asarray(self.records) if self.processing else np.arange(self.source.count())
+        own = np.searchsorted(pool, self.records)
+        wanted = list(neighbour_rows(own, len(pool), size, offsets, skip))
+        tables = overlapping(self.source, [pool[rows] for rows, _ in wanted])
+        return (
+            (self._parcel(table), near) for table, (_, near) in zip(tables, wanted, strict=True)
+        )
 
     def sample(self) -> TableBlock:
         """Records from all over the survey."""
@@ -143,7 +165,10 @@ def open_job(job: InversionJob, places: Places) -> OpenJob:
     models = _models(job, places) if "models" in method.accepts else {}
     opened = OpenJob(job, places, source, reader, records, logs, models, crs, binder, whereabouts)
     if job.processing and changed(job.processing):
-        steps = JobProcessing.of(job.processing, places, source, reader, records, whereabouts, crs)
+        wanted = job.processing
+        if job.polarisation and wanted.keep_polarised is None and wanted._tests_decays:
+            wanted = replace(wanted, keep_polarised=True)
+        steps = JobProcessing.of(wanted, places, source, reader, records, whereabouts, crs)
         opened = replace(opened, processing=steps, records=steps.records)
     return _with_automatic_depth(opened) if job.earth.depth == "auto" else opened
 

@@ -10,7 +10,7 @@ import numpy as np
 from aem._arrays import Integers
 from aem.errors import InputError, OptionError
 from aem.formats.places import Places
-from aem.formats.tables.table import ROWS_AT_ONCE, Records, Source, Table, join_tables, take_rows
+from aem.formats.tables.table import Records, Source, Table, overlapping
 from aem.jobs.reading.block_reader import BlockReader
 from aem.jobs.reading.load import require_file
 from aem.methods.context import Store, Workers
@@ -84,20 +84,10 @@ class JobProcessing:
     def _tasks(
         self, source: Source, skip: Container[int]
     ) -> Iterator[tuple[int, tuple[Table, Piece]]]:
-        """The table is read once, although pieces overlap."""
         wanted = [(index, one) for index, one in enumerate(self.plan.pieces) if index not in skip]
-        is_needed = np.zeros(len(self.delivered), dtype=bool)
-        for _, piece in wanted:
-            is_needed[piece.seen.start : piece.seen.stop] = True
-        blocks = source.blocks(self.delivered[is_needed], ROWS_AT_ONCE)
-        held: list[Table] = []
-        for index, piece in wanted:
-            records = self.delivered[piece.seen.start : piece.seen.stop]
-            held = [one for one in held if one._records[-1] >= records[0]]
-            while not held or held[-1]._records[-1] < records[-1]:
-                held.append(next(blocks)[1])
-            table = join_tables(held)
-            yield index, (take_rows(table, np.searchsorted(table._records, records)), piece)
+        parts = [self.delivered[piece.seen.start : piece.seen.stop] for _, piece in wanted]
+        for (index, piece), table in zip(wanted, overlapping(source, parts), strict=True):
+            yield index, (table, piece)
 
     def processed(self, records: Integers) -> Variables | None:
         """The data of those records; None until the processing is done."""

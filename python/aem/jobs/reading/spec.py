@@ -13,7 +13,7 @@ from aem._options import Options, option
 from aem.errors import InputError, OptionError
 from aem.formats.models.result_table import DEFAULT_EXTRAS, Extra
 from aem.formats.systems.reading import is_gex
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import Polarisation, Regularisation, Solver
 from aem.jobs.reading.system_spec import SystemFile
 from aem.processing.options import Processing
 
@@ -299,6 +299,7 @@ class InversionJob(Options):
     geometry: GeometryTable = GeometryTable()
     processing: Processing | None = None
     earth: EarthTable = EarthTable()
+    polarisation: Polarisation | None = None
     regularisation: Regularisation = Regularisation()
     solver: Solver = Solver()
     log: tuple[Log, ...] = option((), changes_result=False)
@@ -321,7 +322,12 @@ class Forward(SystemFile):
     models: Path
     """A file with a row for each model. It holds `tx_height`; the transmitter's roll, pitch and
     yaw; `txrx_dx`, `txrx_dy` and `txrx_dz`; the receiver's roll, pitch and yaw; the number of
-    layers N; N conductivities; and N − 1 thicknesses."""
+    layers N; N conductivities; and N − 1 thicknesses. N chargeabilities, N time constants and N
+    exponents may follow."""
+    polarisation: Literal["none", "pelton", "colecole"] = option("none", ga_aem="IPModel")
+    """How the rows' chargeabilities are used. The two models are one curve, with Pelton's time
+    constant. With "pelton" a row's conductivities are those at DC, and with "colecole" those at
+    infinite frequency."""
     output: Path
     """The file to write. After a line of names, each row has the three primary fields (`nan` at
     zero offset) and the X, Y and Z windows. It has commas if its name ends in `.csv`."""

@@ -145,7 +145,7 @@ def _table_lines(table: Options, name: str, folder: Path, comments: bool) -> lis
                 value = relative_path(value, folder)
             elif key in _INPUT_PATHS and isinstance(value, tuple):
                 value = [relative_path(v, folder) if isinstance(v, Path) else v for v in value]
-            meaning = notes.get(key, "").partition(". ")[0].rstrip(".")
+            meaning = re.split(r"\.(?: (?!\d)|$)", notes.get(key, ""))[0]
             lines.append(f"{key} = {spell(value)}" + f"  # {meaning}" * bool(meaning))
     return lines + inner
 

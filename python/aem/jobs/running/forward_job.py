@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aem._arrays import Floats
-from aem.errors import InputError, located
+from aem.errors import InputError, located, warn
 from aem.formats.places import Places
 from aem.formats.staging import claimed, staged
 from aem.formats.tables.forward_files import (
@@ -33,7 +34,7 @@ def forward_responses(
     """Runs of rows: three primaries, then the X, Y and Z windows."""
     system = load_system(job.forward, places, ("forward",))
     require_file(job.forward.models, places("forward", "models"))
-    rows = read_model_rows(job.forward.models)
+    rows = _as_pelton(read_model_rows(job.forward.models), job.forward.polarisation, places)
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         values = np.empty((len(chunk), 3 + 3 * len(system.times)))
         layers = np.array([len(row.conductivity) for row in chunk])
@@ -47,18 +48,41 @@ def forward_responses(
         yield values
 
 
+def _as_pelton(rows: Iterator[ModelRow], model: str, places: Places) -> Iterator[ModelRow]:
+    """With the conductivities at DC."""
+    has_warned = False
+    for row in rows:
+        chargeability = np.array(row.polarisation[: len(row.conductivity)])
+        if model == "colecole":
+            is_fraction = (chargeability >= 0) & (chargeability < 1)  # or it will be refused
+            yield row._replace(
+                conductivity=(row.conductivity * (1 - chargeability * is_fraction)).tolist()
+            )
+            continue
+        if model == "none" and chargeability.any() and not has_warned:
+            has_warned = True
+            warn(
+                f"{places('forward', 'polarisation')}the chargeabilities, first given on line "
+                f"{row.line} of the models, have no effect; choose the model pelton or colecole"
+            )
+        yield row if model == "pelton" else row._replace(polarisation=[0.0] * len(row.polarisation))
+
+
+def _earth(conductivity: ArrayLike, thickness: ArrayLike, polarisation: ArrayLike) -> Earth:
+    m, tau, c = np.split(np.asarray(polarisation), 3, axis=-1)
+    return Earth(conductivity, thickness, chargeability=m, time_constant=tau, exponent=c)
+
+
 def _respond(system: System, rows: list[ModelRow], threads: int | None) -> Floats:
-    _, geometry, conductivity, thickness = (np.array(part) for part in zip(*rows, strict=True))
-    response = forward(
-        system, Earth(conductivity, thickness), Geometry(*geometry.T), threads=threads
-    )
+    _, geometry, *earth = (np.array(part) for part in zip(*rows, strict=True))
+    response = forward(system, _earth(*earth), Geometry(*geometry.T), threads=threads)
     return np.hstack([response.primary, response.secondary.reshape(len(rows), -1)])
 
 
 def _blame(system: System, rows: list[ModelRow], path: Path) -> None:
     for row in rows:
         with located(f"{path}, line {row.line}: "):
-            forward(system, Earth(row.conductivity, row.thickness), Geometry(*row.geometry))
+            forward(system, _earth(*row[2:]), Geometry(*row.geometry))
 
 
 def run_forward(

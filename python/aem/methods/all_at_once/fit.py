@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from aem._arrays import Floats
 from aem.errors import warn
 from aem.inversion.appraisal import Pull
-from aem.inversion.minimise import SoundingSolver
+from aem.inversion.chargeable import without_phase
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution, outcome_variables
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, step_norm
 from aem.inversion.sharpening import is_sharpened, sharpened_norm
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.all_at_once.iteration import Iteration, Record, State, iterate
 from aem.methods.all_at_once.plan import Part, Plan
 from aem.methods.all_at_once.sharpening import sharpen_survey
@@ -49,6 +50,9 @@ class SurveyFit:
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         """This fit must hold just the block's soundings that have no reason."""
         part, state = problem.take(np.flatnonzero(reasons == "")), self.state
+        if part.parameters.is_chargeable:
+            phase = state.model[:, part.parameters.groups["phase"]]
+            part = without_phase(part, ~np.any(phase > 0, axis=1))
         objective = Objective(part, model_norm(part, self.each.regularisation), self.each.solver)
         pull = Pull(objective.norm, np.full(len(part), state.smooth.history[-1].trade_off))
         if is_sharpened(part.parameters, options := self.each.regularisation):

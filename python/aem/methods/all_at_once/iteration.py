@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aem._arrays import Floats, Integers
-from aem.inversion.minimise import minimise
+from aem.inversion.chargeable import needs_polarisation, without_phase
 from aem.inversion.noise_floor import NoiseFloor
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution
-from aem.inversion.regularisation import model_norm
+from aem.inversion.problem import Problem
 from aem.inversion.schedule import GRACE_ITERATIONS, has_stalled, improved, misfit_goal
+from aem.inversion.sounding_solver import search_alone
 from aem.methods.all_at_once import krylov
 from aem.methods.all_at_once.plan import Part
 from aem.methods.all_at_once.system import Chunks, LinearSystem, SurveyNorm, indices
@@ -24,6 +25,7 @@ from aem.survey.result import Status
 
 _SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
 _BOUND_ROUNDS, _TRADE_OFF_TRIALS = 4, 3
+_CHARGEABLE_AROUND = 0.3  # the share of a sounding's neighbours, by weight
 _SLOW = 0.85  # of the misfit left by an iteration, which should leave 0.7
 _WORSENED = 2.0  # times a sounding's own misfit, and the survey's
 _STAGNANT = 0.8  # of the misfit left after two iterations, which should leave 0.49
@@ -85,8 +87,10 @@ class Iteration:
 
     def __init__(self, plan: Part, ranks: Ranks, pool: ThreadPoolExecutor, threads: int) -> None:
         self.plan, self.ranks, self.norm = plan, ranks, SurveyNorm(plan, ranks, threads)
-        self._objective = Objective(plan.problem, self.norm.own, plan.each.solver)
         self._chunks = Chunks(len(plan.problem), pool, threads)
+        if plan.problem.parameters.is_chargeable:
+            self.plan = plan = replace(plan, problem=self._chargeable_where_needed())
+        self._objective = Objective(plan.problem, self.norm.own, plan.each.solver)
         counts = np.count_nonzero(plan.problem.inverse_noise, axis=1).astype(float)
         self._all_counts = ranks.joined(counts)
         self._share = counts / self._all_counts.mean()
@@ -94,6 +98,18 @@ class Iteration:
         self._metric[:, plan.problem.parameters.earth] = 1
         spread = 3 * math.sqrt(2 / self._all_counts.sum())  # of the true earth's Φd
         self._by_chance = plan.each.solver.target_misfit * (1 + spread)
+
+    def _chargeable_where_needed(self) -> Problem:
+        """That is at the soundings that need it when they are inverted alone, and beside those."""
+        problem, each = self.plan.problem, self.plan.each
+        regularisation = replace(each.regularisation, form=None)
+        parts = self._chunks.each(
+            lambda rows: needs_polarisation(problem.take(rows), regularisation, each.solver)[0]
+        )
+        needs = np.concatenate(parts).astype(float)
+        columns = np.tile(needs[:, None], self.norm.compared.stop)
+        around = needs - self.norm.lateral.apply(columns)[:, -1]  # the neighbours' mean
+        return without_phase(problem, (needs == 0) & (around < _CHARGEABLE_AROUND))
 
     def misfits(self, model: Floats) -> Floats:
         """Each sounding's Φd."""
@@ -265,10 +281,9 @@ class Iteration:
         )
 
         def alone(rows: slice) -> Solution:
-            part = self.plan.problem.take(rows)
-            return minimise(
-                Objective(part, model_norm(part, self.plan.each.regularisation), solver)
-            )
+            return search_alone(
+                self.plan.problem.take(rows), self.plan.each.regularisation, solver
+            )[1]
 
         parts = self._chunks.each(alone)
         model, misfits, trade_offs, counts = (

@@ -13,6 +13,8 @@ from aem.methods.all_at_once.coarse import lump
 from aem.methods.all_at_once.options import AllAtOnce
 from aem.methods.ranks import Halo, Ranks
 
+_PHASE = 0.3  # the factor on the phases' rows; a chargeable body ends more abruptly than a layer
+
 
 def find_links(
     placement: Placement, rows: Integers, options: AllAtOnce
@@ -160,3 +162,33 @@ def _group_edges(edges: Floats, members: Integers, starts: Integers) -> Floats:
     bottom = np.minimum.reduceat(edges[members, -2], starts[:-1])
     stretch = (top - bottom) / depths[:, -2] if edges.shape[1] > 2 else np.ones(len(top))
     return np.asarray(top[:, None] - depths * stretch[:, None])
+
+
+class ChargeableLateral:
+    """H for a chargeable earth: on the conductivities, on the phases, and on the two values that a
+    sounding's layers share. Those are compared as halfspaces, which every neighbour has."""
+
+    def __init__(self, layers: LateralOperator) -> None:
+        self._layers, self._count = layers, layers.coverage.shape[1]
+        self.isolated, self.hats, self.hat_energy = layers.isolated, layers.hats, layers.hat_energy
+        self.diagonal = layers.diagonal[:, [*range(self._count)] * 2 + [-1, -1]]
+        self._scale = np.repeat([1, _PHASE, 1], [self._count, self._count, 2])
+        self.diagonal *= self._scale**2
+
+    @cached_property
+    def relief_blocks(self) -> Floats:
+        own, count = self._layers.relief_blocks, self._count
+        blocks = np.zeros((len(own), 2 * count + 2, 2 * count + 2))
+        blocks[:, :count, :count], blocks[:, count:-2, count:-2] = own, _PHASE**2 * own
+        return blocks
+
+    def apply(self, model: Floats) -> Floats:
+        *layered, shared = np.split(model, [self._count, 2 * self._count], axis=1)
+        rows = [self._layers.apply(np.tile(one[:, None], self._count))[:, -1:] for one in shared.T]
+        return np.asarray(self._scale * np.hstack([*map(self._layers.apply, layered), *rows]))
+
+    def transpose(self, rows: Floats) -> Floats:
+        *layered, shared = np.split(self._scale * rows, [self._count, 2 * self._count], axis=1)
+        last = np.arange(self._count) == self._count - 1
+        sums = [self._layers.transpose(np.outer(one, last)).sum(axis=1) for one in shared.T]
+        return np.column_stack([*map(self._layers.transpose, layered), *sums])

@@ -46,7 +46,8 @@ class AllAtOnce(Options):
     """Distant neighbours act as one if their group is no wider than this times its distance. Zero
     is exact, and far slower."""
     tolerance: float = option(0.1, above=0, below=1)
-    """The relative residual, in the preconditioner's norm, at which a linear solve ends."""
+    """The relative residual, in the preconditioner's norm, at which a linear solve ends. A
+    fixed `trade_off` needs 0.001, or the models are rougher than they should be."""
     backend: Literal["auto", "scipy", "petsc"] = option("auto", changes_result=False)
     """The library that solves the linear system. "auto" is PETSc on several ranks or when it is
     given options, and otherwise SciPy."""

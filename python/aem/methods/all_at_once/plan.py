@@ -11,11 +11,11 @@ from scipy import sparse
 from aem._arrays import Floats, Integers
 from aem._memory import require_memory
 from aem.errors import InputError, warn
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.options import Regularisation
 from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.all_at_once.coarse import hat_functions
 from aem.methods.all_at_once.lateral import Neighbourhood, find_links
 from aem.methods.all_at_once.log_rows import LogRows, log_rows
@@ -149,6 +149,7 @@ def _sample(count: int) -> Integers:
 
 
 def _typical_weight(problem: Problem, regularisation: Regularisation) -> float:
+    problem = problem.without_polarisation()[0] if problem.parameters.is_chargeable else problem
     compared = problem.parameters.earth
     hessians = model_norm(problem.take(_sample(len(problem))), regularisation).hessians
     stiffness = np.diagonal(hessians, axis1=1, axis2=2)[:, compared] * compared.stop

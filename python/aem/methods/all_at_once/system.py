@@ -13,7 +13,7 @@ from aem._arrays import Flags, Floats, Integers
 from aem.inversion.appraisal import inverses
 from aem.inversion.regularisation import ModelNorm, apply_each, model_norm
 from aem.methods.all_at_once.coarse import CoarseSolver, lump
-from aem.methods.all_at_once.lateral import LateralOperator
+from aem.methods.all_at_once.lateral import ChargeableLateral, LateralOperator
 from aem.methods.all_at_once.plan import Part
 from aem.methods.ranks import Ranks
 from aem.survey.result import block_slices
@@ -51,7 +51,13 @@ class SurveyNorm:
         self.logs, self.log_weight = plan.logs, plan.log_weight
         self.compared = slice(0, plan.neighbourhood.edges.shape[1] - 1)
         self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop
-        self.lateral = LateralOperator(plan.neighbourhood, ranks, threads)
+        by_layer, earth = (
+            LateralOperator(plan.neighbourhood, ranks, threads),
+            plan.problem.parameters.earth,
+        )
+        self.lateral: LateralOperator | ChargeableLateral = by_layer
+        if earth.stop > self.compared.stop:
+            self.lateral, self.compared = ChargeableLateral(by_layer), earth
         self._log_matrix = plan.logs.matrix.tocsr()
         self.row_weights: Floats | float = 1.0  # on the squares of the lateral rows
         self.node_blocks = self._node_blocks() if self.lateral_weight else None

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
 from aem.inversion.appraisal import Pull
-from aem.inversion.minimise import SoundingSolver, minimise
+from aem.inversion.minimise import minimise
 from aem.inversion.noise_floor import NoiseFloor
 from aem.inversion.objective import Objective
 from aem.inversion.options import Regularisation
@@ -21,6 +21,7 @@ from aem.inversion.problem import Problem, input_problems
 from aem.inversion.regularisation import model_norm
 from aem.inversion.schedule import FALSE_MINIMUM
 from aem.inversion.sharpening import is_sharpened, sharpen
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.context import Workers
 from aem.methods.lateral_correlation.models import (
     Models,

@@ -2,4 +2,9 @@
 
 from aem.methods.contract import Method
 
-METHOD = Method("sbs", "sample by sample", f"{__name__}.run:EachAlone")
+METHOD = Method(
+    "sbs",
+    "sample by sample",
+    f"{__name__}.run:EachAlone",
+    accepts=("regularisation", "covariance", "polarisation"),
+)

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
-from aem.inversion.minimise import SoundingSolver
 from aem.inversion.parameters import Prior
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
 from aem.inversion.schedule import FALSE_MINIMUM
+from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import BlockwiseInversion
 from aem.methods.task import Task
