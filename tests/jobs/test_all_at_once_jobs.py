@@ -150,6 +150,7 @@ def test_a_control_file_means_what_python_does(project):
             log_radius=80,
             log_error=15,
             trade_off=1,
+            tolerance=1e-3,
         ),
         logs=aem.read_logs(project.folder / "bore.con"),
     )

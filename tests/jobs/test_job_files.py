@@ -304,7 +304,7 @@ def test_fields_that_share_a_name_with_ours_or_hold_text_pass_through(project):
         (
             "GeometryReferenceModel 1",
             "LateralConductivity 1e3 Similarity",
-            "line 29: LateralConductivity has no effect",
+            "line 29: LateralConductivity: this has no effect",
         ),
         ("PredictedData = yes", "Dump = yes", "Dump is not supported"),
         ("Subsample = 1", "Subsample 2", "line 22: 'Subsample 2' has no effect"),

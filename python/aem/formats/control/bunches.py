@@ -62,9 +62,9 @@ def settle(job: Translation) -> None:
     if table["soundings"] != 1 or has_cable:
         job.document |= {"method": "bunches", "bunches": table}
         return
-    for name, (start, _) in CONSTRAINTS.items():
+    for start, _ in CONSTRAINTS.values():
         if table.get(key := f"{start}_weight"):
             warn(
-                f"{job.places('bunches', key)}{name} has no effect, as it acts only on "
+                f"{job.places('bunches', key)}this has no effect, as it acts only on "
                 "bunches of soundings"
             )

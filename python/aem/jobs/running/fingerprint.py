@@ -59,8 +59,8 @@ def _digests(opened: OpenJob) -> dict[str, str]:
         settings.pop(name, None)
         settings |= {f"{name}.{key}": one for key, one in _changes(options).items()}
     stop = settings.pop("solver.stop", None)
-    if opened.places.path.suffix.lower() != ".toml":
-        settings.pop("all_at_once.tolerance", None)  # a control file has no key for it
+    if opened.places.path.suffix.lower() != ".toml":  # a control file has no key for that
+        settings = {key: one for key, one in settings.items() if not key.endswith(".tolerance")}
     logs = [
         (one.name, one.x, one.y, one.elevation, one.depth, one.conductivity) for one in opened.logs
     ]
