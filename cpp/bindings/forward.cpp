@@ -52,10 +52,17 @@ Array primary(const ForwardModel& model, const Array& geometry) {
 }
 
 std::vector<std::string> problems(const ForwardModel& model, const Array& conductivity,
-                                  const Array& thickness, const Array& geometry) {
+                                  const Array& thickness, const Array& geometry,
+                                  const Array& height_offset) {
     const Batch batch = batch_of(conductivity, thickness, geometry);
+    const double* offsets =
+        checked(height_offset, "height_offset", {conductivity.shape(0), model.coils()});
     std::vector<std::string> found(batch.count);
-    for (std::size_t i = 0; i < batch.count; ++i) found[i] = model.problem(batch[i]);
+    for (std::size_t i = 0; i < batch.count; ++i) {
+        Sounding sounding = batch[i];
+        sounding.height_offset = offsets + i * model.coils();
+        found[i] = model.problem(sounding);
+    }
     return found;
 }
 

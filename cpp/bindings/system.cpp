@@ -25,6 +25,12 @@ void bind_system(py::module_& module) {
         .def_readonly("order", &LowPassFilter::order)
         .def_readonly("butterworth", &LowPassFilter::butterworth);
 
+    py::class_<CoilPair>(module, "CoilPair")
+        .def(py::init<double, double, int, double, double, std::array<double, 2>>())
+        .def_readonly("frequency", &CoilPair::frequency)
+        .def_readonly("separation", &CoilPair::separation)
+        .def_readonly("axis", &CoilPair::axis);
+
     py::class_<System> system(module, "System");
     system.def(py::init<>())
         .def("validate", [](const System& s) { validate(s); })
@@ -37,6 +43,10 @@ void bind_system(py::module_& module) {
         .def_readwrite("filters", &System::filters)
         .def_readwrite("moment", &System::moment)
         .def_readwrite("loop_radius", &System::loop_radius)
+        .def_readwrite("loop_vertices", &System::loop_vertices)
+        .def_readwrite("coincident", &System::is_coincident)
+        .def_readwrite("pairs", &System::pairs)
+        .def_readwrite("survey", &System::survey)
         .def_readwrite("receiver_shift", &System::receiver_shift)
         .def_readwrite("has_own_height", &System::has_own_height)
         .def_readwrite("scale", &System::scale)

@@ -13,6 +13,7 @@ from .formats.systems.reading import read_system as read_system
 from .formats.tables.reading import read_table as read_table
 from .formats.tables.table import Table as Table
 from .inversion.options import (
+    Calibration as Calibration,
     Polarisation as Polarisation,
     Regularisation as Regularisation,
     Solver as Solver,
@@ -31,6 +32,7 @@ from .methods.three_pass.options import ThreePass as ThreePass
 from .physics.builtin import builtin_system as builtin_system
 from .physics.earth import Earth as Earth, layer_thicknesses as layer_thicknesses
 from .physics.forward import Response as Response, forward as forward
+from .physics.frequency_system import FrequencySystem as FrequencySystem
 from .physics.geometry import Geometry as Geometry
 from .physics.system import LowPassFilter as LowPassFilter, System as System
 from .processing.options import Processing as Processing

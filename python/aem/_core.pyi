@@ -16,7 +16,26 @@ class LowPassFilter:
     butterworth: bool
     def __init__(self, cutoff: float, order: float, butterworth: bool, /) -> None: ...
 
+class CoilPair:
+    frequency: float
+    separation: float
+    axis: int
+    def __init__(
+        self,
+        frequency: float,
+        separation: float,
+        axis: int,
+        gain: float,
+        phase: float,
+        bias: Sequence[float],
+        /,
+    ) -> None: ...
+
 class System:
+    pairs: list[CoilPair]
+    loop_vertices: list[list[float]]
+    coincident: bool
+    survey: int
     name: str
     base_frequency: float
     waveform: list[list[float]]
@@ -55,7 +74,7 @@ class ForwardModel:
     def window_matrix(self, coil: int, /) -> list[float]: ...
     def primary(self, geometry: Floats, /) -> Floats: ...
     def problems(
-        self, conductivity: Floats, thickness: Floats, geometry: Floats, /
+        self, conductivity: Floats, thickness: Floats, geometry: Floats, height_offset: Floats, /
     ) -> list[str]: ...
 
 def frequency_response(

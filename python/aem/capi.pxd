@@ -43,6 +43,9 @@ cdef extern from "aem/aem.h" nogil:
         double sample_rate
         double scale[3]
         double reference_geometry[10]
+        const double* loop_vertices
+        size_t vertex_count
+        int coincident
 
     void aem_system_spec_init(aem_system_spec* spec, size_t size)
 
@@ -51,6 +54,21 @@ cdef extern from "aem/aem.h" nogil:
     aem_status aem_system_create(const aem_system_spec* spec, aem_system** system, aem_error* error)
     aem_status aem_system_read(const char* path, aem_system** system, aem_error* error)
     void aem_system_free(aem_system* system)
+
+    enum:
+        AEM_COAXIAL
+        AEM_VERTICAL_COPLANAR
+        AEM_COPLANAR
+
+    ctypedef struct aem_coil_pair:
+        double frequency
+        double separation
+        int orientation
+
+    aem_status aem_system_create_pairs(
+        const aem_coil_pair* pairs, size_t count, aem_system** system, aem_error* error)
+    size_t aem_system_pair_count(const aem_system* system)
+
     size_t aem_system_window_count(const aem_system* system)
     const double* aem_system_windows(const aem_system* system)
     const char* aem_system_warnings(const aem_system* system)

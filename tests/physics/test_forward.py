@@ -184,7 +184,6 @@ def test_swapping_transmitter_and_receiver_changes_nothing():
         ({"tx_height": -5}, "below the ground"),
         ({"tx_height": 30, "txrx_dz": -31}, "receiver is 1 m below"),
         ({"tx_height": 0}, "limit is 0.1 m"),
-        ({"tx_height": 1, "txrx_dx": 120}, "1/50 of the horizontal offset"),
         ({"tx_height": [30, np.nan]}, "model 1: tx_height is nan"),
         ({"tx_height": 30, "rx_yaw": np.inf}, "rx_yaw is inf"),
     ],
@@ -235,7 +234,7 @@ def test_the_core_answers_or_refuses_whatever_the_numbers(wild, chosen):
             1,
         )[1]
     except aem.InputError:
-        assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:]) != [""]
+        assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:], np.zeros((1, 1)))[0]
     else:
         assert np.isfinite(secondary).all()
 

@@ -1,4 +1,4 @@
-/* The C interface of aem: time-domain responses of layered earths, and their derivatives.
+/* The C interface of aem: the responses of layered earths, and their derivatives.
  *
  * Any function may be called from any thread, and any number of threads may share one system until
  * it is freed. Nothing here throws, prints, exits or keeps state between calls. Arrays are
@@ -92,6 +92,12 @@ typedef struct aem_system_spec {
     double sample_rate;         /* Hz; by default 0, for continuous time */
     double scale[3];            /* on X, Y and Z, by default 1; 1e15 gives fT */
     double reference_geometry[AEM_GEOMETRY_SIZE]; /* for ppm */
+
+    /* Since version 2. [vertex_count][2]: x and y of a polygon, in metres from the transmitter's
+     * position. If there are any, they take the place of loop_radius. */
+    const double* loop_vertices;
+    size_t vertex_count;
+    int coincident; /* if not 0, the loop is also the receiver, and Z is the mean field within it */
 } aem_system_spec;
 
 /* Fills in the defaults: aem_system_spec_init(&spec, sizeof spec). */
@@ -105,6 +111,21 @@ AEM_API aem_status aem_system_create(const aem_system_spec* spec, aem_system** s
                                      aem_error* error);
 AEM_API aem_status aem_system_read(const char* path, aem_system** system, aem_error* error);
 AEM_API void aem_system_free(aem_system* system); /* NULL is allowed */
+
+/* Since version 2: a frequency-domain system, which aem_system_read also makes from ga-aem's file.
+ *
+ * Its bird has the height and attitude of the geometry's transmitter, and the other elements have
+ * no effect. Where the arrays below have [3][window], it has [2][pair]: the in-phase and then the
+ * quadrature, in ppm, and positive over a conductor. */
+enum { AEM_COAXIAL = 0, AEM_VERTICAL_COPLANAR = 1, AEM_COPLANAR = 2 };
+typedef struct aem_coil_pair {
+    double frequency;  /* Hz */
+    double separation; /* m */
+    int orientation;
+} aem_coil_pair;
+AEM_API aem_status aem_system_create_pairs(const aem_coil_pair* pairs, size_t count,
+                                           aem_system** system, aem_error* error);
+AEM_API size_t aem_system_pair_count(const aem_system* system); /* 0 in the time domain */
 
 /* The windows, [count][2], and a line for each thing in the file that had no effect. They last as
  * long as the system. */

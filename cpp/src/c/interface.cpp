@@ -1,5 +1,6 @@
 // aem.h. It checks pointers and sizes, and turns exceptions into codes; the core does the rest.
 #include <algorithm>
+#include <cstddef>
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
@@ -17,6 +18,7 @@ struct aem_system {
     aem::ForwardModel model;
     std::vector<double> windows;
     std::string warnings;
+    std::size_t pairs;
 };
 
 namespace aem {
@@ -78,11 +80,16 @@ std::vector<std::array<double, 2>> pairs(const double* values, std::size_t count
     return rows;
 }
 
-System system_of(const aem_system_spec& spec) {
-    if (spec.size != sizeof spec)
+System system_of(const aem_system_spec* given) {
+    // A program that was built against an earlier header has a shorter one.
+    if (given->size != sizeof *given && given->size != offsetof(aem_system_spec, loop_vertices))
         throw InputError(
             "the spec was not started with aem_system_spec_init(&spec, sizeof spec), or its "
             "header is newer than this library");
+    aem_system_spec spec{};
+    std::memcpy(&spec, given, given->size);
+    if (spec.vertex_count) require_given(spec.loop_vertices, "loop_vertices");
+    require_range<std::size_t>("vertex_count", spec.vertex_count, 0, kMaxVertices);
     require_given(spec.waveform, "waveform");
     require_given(spec.windows, "windows");
     if (spec.filter_count) require_given(spec.filters, "filters");
@@ -101,6 +108,8 @@ System system_of(const aem_system_spec& spec) {
         system.filters.push_back({one->cutoff, one->order, one->butterworth != 0});
     system.moment = spec.moment;
     system.loop_radius = spec.loop_radius;
+    system.loop_vertices = pairs(spec.loop_vertices, spec.vertex_count);
+    system.is_coincident = spec.coincident != 0;
     system.output = choice("output", spec.output, Output::kDbDt);
     std::copy_n(spec.scale, 3, system.scale.begin());
     system.normalisation =
@@ -112,10 +121,13 @@ System system_of(const aem_system_spec& spec) {
 
 aem_system* ready(const System& system, const std::vector<std::string>& warnings) {
     const char* chosen = std::getenv("AEM_INSTRUCTION_SET");
-    std::unique_ptr<aem_system> made(new aem_system{
-        ForwardModel({system}, {{0, 0}, {0, 1}, {0, 2}}, kernels(chosen ? lower(chosen) : "")),
-        {},
-        {}});
+    std::vector<Coil> coils;
+    for (int axis = 0; axis < system.components(); ++axis) coils.push_back({0, axis});
+    std::unique_ptr<aem_system> made(
+        new aem_system{ForwardModel({system}, coils, kernels(chosen ? lower(chosen) : "")),
+                       {},
+                       {},
+                       system.pairs.size()});
     for (const auto& window : system.windows)
         made->windows.insert(made->windows.end(), window.begin(), window.end());
     for (const std::string& warning : warnings) made->warnings += warning + "\n";
@@ -158,9 +170,25 @@ aem_status aem_system_create(const aem_system_spec* spec, aem_system** system, a
         require_given(system, "system");
         *system = nullptr;
         require_given(spec, "spec");
-        *system = ready(system_of(*spec), {});
+        *system = ready(system_of(spec), {});
     });
 }
+
+aem_status aem_system_create_pairs(const aem_coil_pair* pairs, size_t count, aem_system** system,
+                                   aem_error* error) {
+    return guarded(error, [&] {
+        require_given(system, "system");
+        *system = nullptr;
+        require_given(pairs, "pairs");
+        require_range<size_t>("count", count, 1, kMaxWindows);
+        System bird;
+        for (const aem_coil_pair* one = pairs; one != pairs + count; ++one)
+            bird.pairs.push_back({one->frequency, one->separation, one->orientation});
+        *system = ready(bird, {});
+    });
+}
+
+size_t aem_system_pair_count(const aem_system* system) { return system ? system->pairs : 0; }
 
 aem_status aem_system_read(const char* path, aem_system** system, aem_error* error) {
     return guarded(error, [&] {
@@ -257,12 +285,13 @@ aem_status aem_derivatives_chargeable(const aem_system* system, size_t count, si
                                   polarisation->exponent};
         }
 
-        std::vector<double> spare(primary ? 0 : 3 * count), rates(3 * count * elements);
+        const size_t coils = system->model.coils() * count;
+        std::vector<double> spare(primary ? 0 : coils), rates(coils * elements);
         system->model.run(
             batch, derivatives,
             {primary ? primary : spare.data(), secondary, rates.data(), secondary_jacobian},
             threads);
-        for (size_t row = 0; primary_jacobian && row < 3 * count; ++row) {
+        for (size_t row = 0; primary_jacobian && row < coils; ++row) {
             double* after = std::fill_n(primary_jacobian + row * columns, columns - elements, 0.0);
             std::copy_n(rates.data() + row * elements, elements, after);
         }

@@ -6,33 +6,12 @@
 
 #include "common/buffer.hpp"
 #include "forward/forward.hpp"
-#include "transforms/hankel.hpp"
+#include "forward/probe.hpp"
 
 namespace aem {
 
-// One component of the field at one receiver.
-struct Probe {
-    int axis = 2;
-    double loop_radius = 0;
-    Vector3 shift{};
-    int height_index = -1;  // into a sounding's height offsets; -1 for none
-
-    double height_offset(const Sounding& sounding) const {
-        return height_index < 0 || !sounding.height_offset ? 0.0
-                                                           : sounding.height_offset[height_index];
-    }
-
-    bool placed_like(const Probe& other) const {
-        return loop_radius == other.loop_radius && shift == other.shift &&
-               height_index == other.height_index;
-    }
-};
-
-// Why this sounding cannot be modelled; empty if it can.
-std::string sounding_problem(const std::vector<Probe>& probes, const Sounding& sounding);
-
-// The greatest offset plus loop radius, over the least sum of heights.
-double relative_reach(const std::vector<Probe>& probes, const Sounding& sounding);
+// Why no system can model this sounding; empty if one may.
+std::string sounding_problem(const Sounding& sounding);
 
 // Working storage for one thread. Fields are in tesla for 1 A m^2, with time as exp(i omega t). A
 // "part" is the real or imaginary part at one frequency, in the order re, im, re, im...
@@ -58,12 +37,10 @@ private:
 
     const simd::Kernels& kernels_;
     std::vector<double> omega_;
-    std::vector<Probe> probes_;
-    int layers_;
+    int probes_, layers_;
     Derivatives derivatives_;
-    WavenumberGrid grid_;
-    HankelWeights hankel_;
-    Buffer weights_, values_, scratch_;
+    ProbeWeights weights_;
+    Buffer values_, scratch_;
     std::array<Buffer, kProperties> by_layers_;
     std::vector<Dispersion> dispersion_;  // [frequency][layer]
     Buffer spectrum_;

@@ -2,66 +2,19 @@
 
 #include <algorithm>
 #include <cmath>
+#include <deque>
 #include <map>
-#include <mutex>
-#include <optional>
 #include <utility>
 
 #include "common/error.hpp"
 #include "common/limits.hpp"
 #include "common/parallel.hpp"
 #include "forward/field_spectra.hpp"
+#include "forward/instrument.hpp"
 #include "simd/kernels.hpp"
-#include "transforms/window_operator.hpp"
 
 namespace aem {
 namespace {
-
-// Tolerances of the window operator. Where the offset is long beside the heights, the field is a
-// small difference of large relaxations, and each must be modelled more closely.
-constexpr double kTolerance = 3e-4, kFarTolerance = 1e-6;
-constexpr double kFarReach = 2.0;  // (offset + loop radius) / summed heights
-
-// Each of these sectors of decay rates, in degrees, has a window operator of its own.
-constexpr double kSectors[] = {0, 22, 42, 57, 69, 78, 82, 85};
-// Errors at complex rates cancel far better, so these operators may be so much less exact.
-constexpr double kSectorSlack = 10;
-
-// Which window operator a sounding needs.
-struct Demand {
-    bool is_far;
-    double sector;  // degrees
-
-    bool operator<(const Demand& other) const {
-        return std::pair(is_far, sector) < std::pair(other.is_far, other.sector);
-    }
-};
-
-Demand demand_of(const std::vector<Probe>& probes, const Sounding& s, const Derivatives& wanted) {
-    const double sector = decay_sector(s.polarisation, s.layers) * 180 / simd::kPi;
-    return {relative_reach(probes, s) > kFarReach,
-            *std::lower_bound(std::begin(kSectors) + wanted.has_polarisation(),
-                              std::end(kSectors) - 1, sector)};
-}
-
-// The factors that take a field in tesla for 1 A m^2 to the system's units: step viii of
-// Brodie (2015), section 4.
-struct Gains {
-    double primary, secondary;
-};
-
-Gains gains(const System& system, int axis, double primary_factor) {
-    if (system.normalisation == Normalisation::kNone) {
-        const double gain = system.moment * system.scale[axis];
-        return {gain * primary_factor, gain};
-    }
-    const Platform platform(system.reference_geometry);
-    Vector3 field;
-    for (int i = 0; i < 3; ++i) field[i] = dipole_field(platform.pose(i, {}));
-    if (std::abs(field[axis]) < 1e-12 * std::hypot(field[0], field[1], field[2])) return {0, 0};
-    const double swing = system.normalisation == Normalisation::kPpmPeakToPeak ? 2 : 1;
-    return {1e6 / field[axis], 1e6 / (field[axis] * primary_factor * swing)};
-}
 
 void require_layers(int layers) {
     if (layers < 1 || layers > kMaxLayers)
@@ -79,134 +32,82 @@ Sounding Batch::operator[](std::size_t i) const {
 }
 
 struct ForwardModel::Plan {
-    struct Channel {
-        int system, probe, first_row, windows;
-        Gains gain;
-    };
-
-    // The window operator of each channel, in the system's units.
-    struct Tier {
-        std::vector<double> omega;
-        std::vector<Buffer> matrices;    // [window][part]
-        std::vector<Buffer> transposes;  // [part][padded(windows)]
-    };
-
     const simd::Kernels* kernels;
-    std::vector<System> systems;
-    std::vector<Probe> probes;  // coils that differ only in their waveform share one
-    std::vector<Channel> channels;
-    int rows = 0;
-    Tier near;
+    std::deque<Instrument> instruments;
+    std::vector<int> first_rows{0};  // of each coil, and then their end
+    bool has_surveys = false;
 
-    int probe_for(const Probe& wanted) {
-        for (std::size_t i = 0; i < probes.size(); ++i)
-            if (probes[i].axis == wanted.axis && probes[i].placed_like(wanted))
-                return static_cast<int>(i);
-        probes.push_back(wanted);
-        return static_cast<int>(probes.size()) - 1;
+    bool is_flown(const Instrument& instrument, const Sounding& sounding) const {
+        return !has_surveys || !sounding.height_offset ||
+               !std::isnan(sounding.height_offset[instrument.channels().front().coil]);
     }
 
-    Pose pose(const Platform& platform, const Channel& channel) const {
-        return platform.pose(probes[channel.probe].axis, probes[channel.probe].shift);
+    // Of time-domain systems that are flown together.
+    const Instrument& only() const {
+        if (instruments.size() > 1 || instruments[0].is_pair())
+            throw InputError("this needs time-domain systems of one survey");
+        return instruments[0];
     }
-
-    Tier make_tier(const WindowOperator& folded) const {
-        Tier tier{folded.omega, {}, {}};
-        const int parts = 2 * static_cast<int>(folded.omega.size());
-        for (const Channel& channel : channels) {
-            const int stride = simd::padded(channel.windows);
-            Buffer& matrix = tier.matrices.emplace_back(channel.windows * parts);
-            Buffer& transpose = tier.transposes.emplace_back(parts * stride);
-            for (int w = 0; w < channel.windows; ++w)
-                for (int p = 0; p < parts; ++p)
-                    matrix[w * parts + p] = transpose[p * stride + w] =
-                        channel.gain.secondary * folded.matrices[channel.system][w * parts + p];
-        }
-        return tier;
-    }
-
-    // Few surveys need any but the first, so the others are folded on first use.
-    const Tier& tier(const Demand& demand) const {
-        if (!demand.is_far && demand.sector == 0) return near;
-        const std::lock_guard lock(mutex_);
-        const double slack = demand.sector > 0 ? kSectorSlack : 1;
-        for (double tolerance = demand.is_far ? kFarTolerance : kTolerance; !others_.count(demand);
-             tolerance = std::min(10 * tolerance, kTolerance)) {
-            if (const auto folded =
-                    fold_windows(systems, slack * tolerance, demand.sector * simd::kPi / 180))
-                others_.emplace(demand, make_tier(*folded));
-            else if (tolerance == kTolerance)
-                throw InputError(
-                    "these windows cannot be modelled accurately over ground that is so "
-                    "chargeable; lower the chargeability or the exponent");
-        }
-        return others_.at(demand);
-    }
-
-private:
-    mutable std::mutex mutex_;
-    mutable std::map<Demand, Tier> others_;
 };
 
 ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil> coils,
                            const simd::Kernels& kernels) {
     if (coils.empty()) throw InputError("there is no component to model");
-    for (const Coil& coil : coils)
-        if (coil.system < 0 || coil.system >= static_cast<int>(systems.size()) || coil.axis < 0 ||
-            coil.axis > 2)
-            throw InputError("a coil names a system or an axis that does not exist");
-    const auto folded = fold_windows(systems, kTolerance);
-    if (!folded)
-        throw InputError(
-            "the windows cannot be modelled accurately; check the waveform, or model "
-            "the early and late windows as separate systems");
-
     auto plan = std::make_unique<Plan>();
     plan->kernels = &kernels;
-    plan->systems = systems;
-    for (const auto [index, axis] : coils) {
-        const System& system = systems[index];
-        const auto first =
-            std::find_if(coils.begin(), coils.end(),
-                         [wanted = index](const Coil& coil) { return coil.system == wanted; });
-        const int height_index =
-            system.has_own_height ? static_cast<int>(first - coils.begin()) : -1;
-        const int probe =
-            plan->probe_for({axis, system.loop_radius, system.receiver_shift, height_index});
-        const int windows = static_cast<int>(system.windows.size());
-        plan->channels.push_back({index, probe, plan->rows, windows,
-                                  gains(system, axis, folded->primary_factors[index])});
-        plan->rows += windows;
+    std::map<int, std::vector<Instrument::Outlet>> by_survey, by_bird;
+    std::map<int, int> first_coils;
+    for (int index = 0; index < static_cast<int>(coils.size()); ++index) {
+        const Coil coil = coils[index];
+        if (coil.system < 0 || coil.system >= static_cast<int>(systems.size()) || coil.axis < 0 ||
+            coil.axis >= systems[coil.system].components())
+            throw InputError("a coil names a system or an axis that does not exist");
+        const System& system = systems[coil.system];
+        const int first = first_coils.try_emplace(coil.system, index).first->second;
+        (system.pairs.empty() ? by_survey[system.survey] : by_bird[coil.system])
+            .push_back({coil, index, plan->first_rows.back(), system.has_own_height ? first : -1});
+        plan->first_rows.push_back(plan->first_rows.back() + system.rows());
+        plan->has_surveys |= system.survey != systems[0].survey;
     }
-    plan->near = plan->make_tier(*folded);
+    for (const auto& one : by_survey) plan->instruments.emplace_back(systems, one.second);
+    for (const auto& [index, outlets] : by_bird) {
+        validate(systems[index]);
+        for (int pair = 0; pair < systems[index].rows(); ++pair)
+            plan->instruments.emplace_back(systems[index].pairs[pair], pair, outlets);
+    }
     plan_ = std::move(plan);
 }
 
 ForwardModel::~ForwardModel() = default;
 
-int ForwardModel::coils() const { return static_cast<int>(plan_->channels.size()); }
+int ForwardModel::coils() const { return static_cast<int>(plan_->first_rows.size()) - 1; }
 
-int ForwardModel::rows() const { return plan_->rows; }
+int ForwardModel::rows() const { return plan_->first_rows.back(); }
 
-int ForwardModel::first_row(int coil) const {
-    return coil < coils() ? plan_->channels[coil].first_row : rows();
-}
+int ForwardModel::first_row(int coil) const { return plan_->first_rows[coil]; }
 
-const std::vector<double>& ForwardModel::omega() const { return plan_->near.omega; }
+const std::vector<double>& ForwardModel::omega() const { return plan_->only().tier().omega; }
 
 std::vector<double> ForwardModel::window_matrix(int coil) const {
-    const Buffer& matrix = plan_->near.matrices.at(coil);
+    const Buffer& matrix = plan_->only().tier().matrices.at(coil);
     return {matrix.begin(), matrix.end()};
 }
 
 std::string ForwardModel::problem(const Sounding& sounding) const {
-    return sounding_problem(plan_->probes, sounding);
+    if (auto why = sounding_problem(sounding); !why.empty()) return why;
+    for (const Instrument& instrument : plan_->instruments)
+        for (const Probe& probe : instrument.probes())
+            if (plan_->is_flown(instrument, sounding))
+                if (auto why = probe.problem(sounding); !why.empty()) return why;
+    return {};
 }
 
 void ForwardModel::primary(const Geometry& geometry, double* out) const {
     const Platform platform(geometry);
-    for (const auto& channel : plan_->channels)
-        *out++ = channel.gain.primary * dipole_field(plan_->pose(platform, channel));
+    for (const Instrument& instrument : plan_->instruments)
+        for (const auto& channel : instrument.channels())
+            out[channel.coil] = channel.primary_gain *
+                                dipole_field(instrument.probes()[channel.probe].pose(platform));
 }
 
 void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const Response& out,
@@ -232,7 +133,12 @@ struct ForwardModel::Worker::State {
     const Plan& plan;
     Derivatives derivatives;
     Buffer product;
-    std::map<Demand, std::pair<const Plan::Tier&, FieldSpectra>> tiers;
+    std::vector<std::map<Instrument::Demand, std::pair<const Instrument::Tier&, FieldSpectra>>>
+        tiers;
+
+    void run(std::size_t index, const Sounding& sounding, const Platform& platform,
+             const Response& out);
+    void clear(const Instrument& instrument, int layers, const Response& out) const;
 };
 
 ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
@@ -241,8 +147,9 @@ ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
-    state_.reset(
-        new State{plan, derivatives, Buffer(simd::padded(plan.rows) * simd::padded(layers)), {}});
+    state_.reset(new State{
+        plan, derivatives, Buffer(simd::padded(model.rows()) * simd::padded(layers)), {}});
+    state_->tiers.resize(plan.instruments.size());
 }
 
 ForwardModel::Worker::Worker(Worker&&) noexcept = default;
@@ -250,40 +157,66 @@ ForwardModel::Worker::Worker(Worker&&) noexcept = default;
 ForwardModel::Worker::~Worker() = default;
 
 void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
-    const Plan& plan = state_->plan;
-    const Derivatives& wanted = state_->derivatives;
-    const Demand demand = demand_of(plan.probes, sounding, wanted);
-    auto found = state_->tiers.find(demand);
-    if (found == state_->tiers.end()) {
-        const Plan::Tier& tier = plan.tier(demand);
-        FieldSpectra spectra(*plan.kernels, tier.omega, plan.probes, sounding.layers, wanted);
-        found = state_->tiers.try_emplace(demand, tier, std::move(spectra)).first;
-    }
-    const Plan::Tier& tier = found->second.first;
-    FieldSpectra& spectra = found->second.second;
-    double* product = state_->product.data();
     const Platform platform(sounding.geometry);
+    const Plan& plan = state_->plan;
+    for (std::size_t i = 0; i < plan.instruments.size(); ++i) {
+        if (plan.is_flown(plan.instruments[i], sounding)) {
+            state_->run(i, sounding, platform, out);
+        } else {
+            state_->clear(plan.instruments[i], sounding.layers, out);
+        }
+    }
+}
+
+void ForwardModel::Worker::State::clear(const Instrument& instrument, int layers,
+                                        const Response& out) const {
+    const std::size_t columns = derivatives.columns(layers), elements = derivatives.geometry.size();
+    for (const Instrument::Channel& channel : instrument.channels()) {
+        out.primary[channel.coil] = 0;
+        std::fill_n(out.secondary + channel.first_row, channel.windows, 0.0);
+        std::fill_n(out.primary_by_geometry + channel.coil * elements, elements, 0.0);
+        std::fill_n(out.jacobian + channel.first_row * columns, channel.windows * columns, 0.0);
+    }
+}
+
+void ForwardModel::Worker::State::run(std::size_t index, const Sounding& sounding,
+                                      const Platform& platform, const Response& out) {
+    const Instrument& instrument = plan.instruments[index];
+    const Derivatives& wanted = derivatives;
+    const Instrument::Demand demand = instrument.demand(sounding, wanted);
+    auto found = tiers[index].find(demand);
+    if (found == tiers[index].end()) {
+        const Instrument::Tier& tier = instrument.tier(demand);
+        FieldSpectra spectra(*plan.kernels, tier.omega, instrument.probes(), sounding.layers,
+                             wanted);
+        found = tiers[index].try_emplace(demand, tier, std::move(spectra)).first;
+    }
+    const Instrument::Tier& tier = found->second.first;
+    FieldSpectra& spectra = found->second.second;
+    double* product = this->product.data();
     spectra.compute(sounding, platform);
 
     const int layers = sounding.layers, columns = wanted.columns(layers);
     const int elements = static_cast<int>(wanted.geometry.size());
-    for (std::size_t coil = 0; coil < plan.channels.size(); ++coil) {
-        const Plan::Channel& channel = plan.channels[coil];
+    for (std::size_t place = 0; place < instrument.channels().size(); ++place) {
+        const Instrument::Channel& channel = instrument.channels()[place];
+        const Probe& probe = instrument.probes()[channel.probe];
         const auto window_vector = [&](const double* parts, double* to, int step) {
             plan.kernels->multiply(1, spectra.parts(), simd::padded(channel.windows), parts,
-                                   tier.transposes[coil].data(), product);
+                                   tier.transposes[place].data(), product);
             for (int w = 0; w < channel.windows; ++w) to[w * step] = product[w];
         };
         const auto window_matrix = [&](const double* parts, int count, double* to) {
             plan.kernels->multiply(channel.windows, spectra.parts(), spectra.layer_stride(),
-                                   tier.matrices[coil].data(), parts, product);
+                                   tier.matrices[place].data(), parts, product);
             for (int w = 0; w < channel.windows; ++w)
                 std::copy_n(product + w * spectra.layer_stride(), count, to + w * columns);
         };
 
-        const Pose pose = plan.pose(platform, channel);
-        out.primary[coil] = channel.gain.primary * dipole_field(pose);
+        const Pose pose = probe.pose(platform);
+        out.primary[channel.coil] = channel.primary_gain * dipole_field(pose);
         window_vector(spectra.field(channel.probe), out.secondary + channel.first_row, 1);
+        out.secondary[channel.first_row] += channel.bias;
         if (columns == 0) continue;
 
         double* jacobian = out.jacobian + channel.first_row * columns;
@@ -294,9 +227,9 @@ void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
             jacobian += count;
         }
         for (int i = 0; i < elements; ++i) {
-            const Pose rate = platform.rate(plan.probes[channel.probe].axis, wanted.geometry[i]);
-            out.primary_by_geometry[coil * elements + i] =
-                channel.gain.primary * dipole_field_rate(pose, rate);
+            const Pose rate = probe.rate(platform, wanted.geometry[i]);
+            out.primary_by_geometry[channel.coil * elements + i] =
+                channel.primary_gain * dipole_field_rate(pose, rate);
             window_vector(spectra.by_geometry(channel.probe, i), jacobian + i, columns);
         }
     }
@@ -307,9 +240,12 @@ std::vector<std::complex<double>> frequency_response(const std::vector<double>& 
                                                      const simd::Kernels& kernels) {
     require_layers(sounding.layers);
     if (!(loop_radius >= 0)) throw InputError("the loop radius must not be negative");
+    const auto loop =
+        loop_radius > 0 ? std::make_shared<Loop>(circle(loop_radius), false) : nullptr;
     const std::vector<Probe> probes{
-        {0, loop_radius, {}}, {1, loop_radius, {}}, {2, loop_radius, {}}};
-    if (const auto why = sounding_problem(probes, sounding); !why.empty()) throw InputError(why);
+        {0, loop_radius, loop}, {1, loop_radius, loop}, {2, loop_radius, loop}};
+    for (const auto& why : {sounding_problem(sounding), probes[0].problem(sounding)})
+        if (!why.empty()) throw InputError(why);
     std::vector<double> omega;
     for (const double frequency : frequencies) {
         if (!(frequency > 0 && frequency < 1e12)) throw InputError("frequencies must be positive");

@@ -1,4 +1,4 @@
-// The time-domain response of a layered earth, and its analytic derivatives.
+// The response of a layered earth, and its analytic derivatives.
 #pragma once
 
 #include <array>
@@ -22,7 +22,8 @@ struct Sounding {
     Geometry geometry{};
 
     // [coil], or null: metres by which a coil and its transmitter are above the geometry's. It is
-    // read only for systems that have their own height, at the first coil of each.
+    // read only for systems that have their own height, at the first coil of each. Where
+    // the systems are of several surveys, NaN marks the coils that were not there, which give 0.
     const double* height_offset = nullptr;
 
     Polarisation polarisation{};  // with it, the conductivity is that at DC
@@ -65,7 +66,8 @@ struct Derivatives {
     }
 };
 
-// One component of one system. Axes 0, 1 and 2 are the receiver's X, Y and Z.
+// One component of one system. Axes 0, 1 and 2 are the receiver's X, Y and Z; or, for
+// coil pairs, 0 is the in-phase and 1 the quadrature.
 struct Coil {
     int system = 0;
     int axis = 2;

@@ -45,6 +45,24 @@ std::array<Matrix3, 4> rotation_and_rates(const double* degrees) {
             compose(x, y, z.rate())};
 }
 
+bool turns_transmitter(Element element) { return element >= kTxRoll && element <= kTxYaw; }
+
+// `turn` is a rotation or its derivative.
+Pose turned_pair(const Matrix3& turn, int axis, double separation, double height) {
+    Pose pose{column(turn, axis), column(turn, axis), column(turn, 0), height};
+    for (double& part : pose.offset) part *= separation;
+    pose.tx_height -= pose.offset[2] / 2;
+    return pose;
+}
+
+Pose turned_piece(const Matrix3& turn, Pose pose, const WirePiece& piece) {
+    const Vector3 place{piece.x, piece.y, 0}, length{piece.dx, piece.dy, 0};
+    pose.moment = {dot(turn[1], length), -dot(turn[0], length), 0};
+    for (int i = 0; i < 3; ++i) pose.offset[i] -= dot(turn[i], place);
+    pose.tx_height += dot(turn[2], place);
+    return pose;
+}
+
 }  // namespace
 
 Platform::Platform(const Geometry& geometry)
@@ -70,6 +88,30 @@ Pose Platform::rate(int axis, Element element) const {
         rate.coil = column(rx_[1 + element - kRxRoll], axis);
     }
     return rate;
+}
+
+Pose Platform::pair_pose(int axis, double separation) const {
+    return turned_pair(tx_[0], axis, separation, geometry_[kTxHeight]);
+}
+
+Pose Platform::pair_rate(int axis, double separation, Element element) const {
+    return turned_pair(turns_transmitter(element) ? tx_[1 + element - kTxRoll] : Matrix3{}, axis,
+                       separation, element == kTxHeight);
+}
+
+Pose Platform::piece_pose(const Pose& whole, const WirePiece& piece) const {
+    return turned_piece(tx_[0], whole, piece);
+}
+
+Pose Platform::piece_rate(const Pose& whole, const WirePiece& piece, Element element) const {
+    return turned_piece(turns_transmitter(element) ? tx_[1 + element - kTxRoll] : Matrix3{}, whole,
+                        piece);
+}
+
+Vector3 Platform::image(const Pose& pose) const {
+    const Vector3 offset{pose.offset[0], pose.offset[1], -pose.height_sum()};
+    return {dot(column(tx_[0], 0), offset), dot(column(tx_[0], 1), offset),
+            dot(column(tx_[0], 2), offset)};
 }
 
 double dipole_field(const Pose& p) {

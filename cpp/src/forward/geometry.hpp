@@ -39,6 +39,12 @@ struct Pose {
     double height_sum() const { return 2 * tx_height + offset[2]; }
 };
 
+// A piece of a loop's wire, in the loop's own frame: where it is, and its length along x and y
+// over the loop's area.
+struct WirePiece {
+    double x, y, dx, dy;
+};
+
 // The poses of the X, Y and Z coils for one geometry, and their derivatives by its elements.
 class Platform {
 public:
@@ -47,6 +53,18 @@ public:
     // `shift` moves this coil away from the geometry's receiver position.
     Pose pose(int axis, const Vector3& shift) const;
     Pose rate(int axis, Element element) const;  // per metre or per degree
+
+    // The same for two coils along one axis of a rigid bird, the receiver `separation` ahead. The
+    // bird's centre and attitude are those of the geometry's transmitter.
+    Pose pair_pose(int axis, double separation) const;
+    Pose pair_rate(int axis, double separation, Element element) const;
+
+    // A piece of the wire as the dipole that it stands for, from the whole loop's pose or rate.
+    Pose piece_pose(const Pose& whole, const WirePiece& piece) const;
+    Pose piece_rate(const Pose& whole, const WirePiece& piece, Element element) const;
+
+    // Where the receiver's image in the ground is, in the transmitter's own frame.
+    Vector3 image(const Pose& pose) const;
 
 private:
     using Matrix3 = std::array<Vector3, 3>;

@@ -51,6 +51,11 @@ struct Kernels {
 
     void (*reflect)(const ReflectionTask& task);
 
+    // out[n][count] = J_n(u) / u^n for n = 0 to 3, where u is the wavenumber times the offset; and
+    // out[count] = exp(-wavenumber x height). Each does the small arguments, and says how many.
+    int (*bessels)(int count, const double* wavenumber, double offset, double* out);
+    int (*decays)(int count, const double* wavenumber, double height, double* out);
+
     // c[rows][stride] = a[rows][inner] b[inner][stride]
     void (*multiply)(int rows, int inner, int stride, const double* a, const double* b, double* c);
 

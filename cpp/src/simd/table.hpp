@@ -2,6 +2,7 @@
 #pragma once
 
 #include "dense.hpp"
+#include "radial.hpp"
 #include "reflection.hpp"
 
 namespace aem::simd {
@@ -11,7 +12,8 @@ constexpr double kStep[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
 template <class P>
 constexpr Kernels make_kernels(const char* name) {
-    return {name, reflect<P>, multiply<P>, gram<P>, cholesky<P>, solve_lower<P>, solve_upper<P>};
+    return {name,    reflect<P>,  bessels<P>,     decays<P>,     multiply<P>,
+            gram<P>, cholesky<P>, solve_lower<P>, solve_upper<P>};
 }
 
 }  // namespace aem::simd

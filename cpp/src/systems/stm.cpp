@@ -1,5 +1,8 @@
 #include "systems/stm.hpp"
 
+#include <algorithm>
+#include <sstream>
+
 #include "common/error.hpp"
 
 namespace aem {
@@ -11,9 +14,42 @@ public:
         : load_(load), warnings_(warnings) {}
 
     System read(const Block& top) {
+        if (const Entry* name = top.find("Name")) system_.name = name->value;
+        top.find("Frequencies") ? read_pairs(top) : read_time_domain(top);
+        try {
+            validate(system_);
+        } catch (const InputError& error) {
+            throw InputError(top.place(0) + error.what());
+        }
+        return system_;
+    }
+
+private:
+    void read_pairs(const Block& top) {
+        expect(top, {"Name", "Type", "Frequencies", "Separations", "Orientations"});
+        if (const Entry* type = top.find("Type")) top.choice(*type, {"Frequency Domain"});
+        const auto frequencies = top.numbers(top.require("Frequencies"));
+        const auto separations = top.numbers(top.require("Separations"));
+        const Entry& entry = top.require("Orientations");
+        std::string words = entry.value;
+        std::replace(words.begin(), words.end(), ',', ' ');
+        std::istringstream stream(words);
+        std::vector<int> axes;
+        for (std::string word; stream >> word;)
+            axes.push_back(top.choice({entry.key, word, entry.line}, {"VCX", "VCP", "HCP"}));
+        if (axes.empty() || frequencies.size() != axes.size() || separations.size() != axes.size())
+            throw InputError(top.place(entry.line) + "there are " +
+                             std::to_string(frequencies.size()) + " frequencies, " +
+                             std::to_string(separations.size()) + " separations and " +
+                             std::to_string(axes.size()) +
+                             " orientations; give one of each for every coil pair");
+        for (std::size_t i = 0; i < axes.size(); ++i)
+            system_.pairs.push_back({frequencies[i], separations[i], axes[i]});
+    }
+
+    void read_time_domain(const Block& top) {
         expect(top, {"Name", "Type", "Transmitter", "Receiver", "ForwardModelling",
                      "ReferenceGeometry"});
-        if (const Entry* name = top.find("Name")) system_.name = name->value;
         if (const Entry* type = top.find("Type")) top.choice(*type, {"Time Domain"});
         read_transmitter(top.require_block("Transmitter"));
         read_receiver(top.require_block("Receiver"));
@@ -24,15 +60,8 @@ public:
             for (int i = 0; i < kElements; ++i)
                 system_.reference_geometry[i] = number_or(block, kElementNames[i], 0);
         }
-        try {
-            validate(system_);
-        } catch (const InputError& error) {
-            throw InputError(top.place(0) + error.what());
-        }
-        return system_;
     }
 
-private:
     void expect(const Block& block, const std::vector<std::string>& known) {
         for (auto& warning : block.unknown(known)) warnings_.push_back(std::move(warning));
         for (const Entry& entry : block.entries)

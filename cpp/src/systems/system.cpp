@@ -5,6 +5,7 @@
 
 #include "common/error.hpp"
 #include "common/limits.hpp"
+#include "forward/loop.hpp"
 #include "transforms/harmonics.hpp"
 
 namespace aem {
@@ -68,9 +69,58 @@ void validate_windows(const System& s) {
     }
 }
 
+void validate_pairs(const System& s) {
+    require(s.rows() <= kMaxWindows, "the system has " + std::to_string(s.rows()) +
+                                         " coil pairs; the limit is " +
+                                         std::to_string(kMaxWindows));
+    for (int i = 0; i < s.rows(); ++i) {
+        const CoilPair& pair = s.pairs[i];
+        const std::string name = " of coil pair " + std::to_string(i + 1) + " is ";
+        require(within(pair.frequency, 1e-3, 1e7),
+                "the frequency" + name + to_text(pair.frequency) + "; give 0.001 to 1e7 Hz");
+        require(within(pair.separation, kLeastDistance, kMaxLength),
+                "the separation" + name + to_text(pair.separation) + "; give at least " +
+                    to_text(kLeastDistance) + " m");
+        require(within(pair.axis, 0, 2), "the orientation" + name + "not known");
+        require(within(pair.gain, 1e-6, 1e6) && std::isfinite(pair.phase) && all_finite(pair.bias),
+                "the calibration" + name + "wrong; give a positive gain, and numbers for the rest");
+    }
+}
+
+bool sides_cross(const Vertices& v) {
+    const auto turn = [](const auto& a, const auto& b, const auto& c) {
+        return (b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0]);
+    };
+    for (std::size_t i = 0; i < v.size(); ++i) {
+        for (std::size_t j = 0; j < i; ++j) {
+            const auto &a = v[i], &b = v[(i + 1) % v.size()], &c = v[j], &d = v[j + 1];
+            if (turn(a, b, c) * turn(a, b, d) < -1e-12 && turn(c, d, a) * turn(c, d, b) < -1e-12)
+                return true;
+        }
+    }
+    return false;
+}
+
+void validate_loop(const System& s) {
+    const Vertices& v = s.loop_vertices;
+    require(within(s.loop_radius, 0, kMaxLength),
+            "the loop radius is " + to_text(s.loop_radius) + "; give metres, or 0 for a dipole");
+    require(!s.is_coincident || s.loop_radius > 0 || !v.empty(),
+            "a coincident loop needs a size; give its vertices or its radius");
+    if (v.empty()) return;
+    require(within(static_cast<double>(v.size()), 3, kMaxVertices),
+            "the loop has " + std::to_string(v.size()) + " vertices; give 3 to " +
+                std::to_string(kMaxVertices));
+    for (const auto& [x, y] : v)
+        require(std::hypot(x, y) <= kMaxLength, "a vertex of the loop is not finite; give metres");
+    require(!sides_cross(v), "the loop's sides cross; give its vertices in order round it");
+    require(std::abs(signed_area(v)) > 1e-6, "the loop has no area; give its vertices in metres");
+}
+
 }  // namespace
 
 void validate(const System& s) {
+    if (!s.pairs.empty()) return validate_pairs(s);
     require(within(s.base_frequency, 1e-3, 1e6),
             "the base frequency is " + to_text(s.base_frequency) + "; give 0.001 to 1e6 Hz");
     require(s.sample_rate == 0 || within(s.sample_rate / s.base_frequency, 16, kMaxWaveformSamples),
@@ -89,8 +139,7 @@ void validate(const System& s) {
     require(std::isfinite(s.moment) && s.moment != 0,
             "the moment (turns x peak current x area) is " + to_text(s.moment) +
                 "; it must be finite and not zero");
-    require(within(s.loop_radius, 0, kMaxLength),
-            "the loop radius is " + to_text(s.loop_radius) + "; give metres, or 0 for a dipole");
+    validate_loop(s);
     require(all_finite(s.scale) && all_finite(s.receiver_shift) && all_finite(s.reference_geometry),
             "the output scaling, receiver position and reference geometry must be finite");
     const auto& g = s.reference_geometry;

@@ -23,9 +23,23 @@ struct LowPassFilter {
     bool butterworth = false;  // otherwise 1 / (1 + i f / cutoff)^order
 };
 
-// A transmitter's waveform and a receiver's windows: all that stays the same along a survey.
+// Two like coils of a frequency-domain bird. Their data are in ppm of the primary field.
+struct CoilPair {
+    double frequency = 0;   // Hz
+    double separation = 0;  // m, along the bird
+    int axis = 2;           // of both: 0 is coaxial, 1 vertical coplanar and 2 coplanar
+
+    // The data are gain x exp(i phase) x the response + bias.
+    double gain = 1, phase = 0;    // degrees
+    std::array<double, 2> bias{};  // in-phase and quadrature
+};
+
+// All that stays the same along a survey: a transmitter's waveform and a receiver's windows, or
+// the pairs of a frequency-domain bird.
 struct System {
     std::string name;
+    std::vector<CoilPair> pairs;  // if there are any, the waveform and what follows are not used
+
     double base_frequency = 0;  // Hz
 
     // Rows of time (s) and current (as a fraction of the peak), joined by straight lines. They
@@ -41,8 +55,11 @@ struct System {
     Weighting weighting = Weighting::kBoxcar;
     std::vector<LowPassFilter> filters;
 
-    double moment = 1;            // A m^2 at a current of 1
-    double loop_radius = 0;       // m; zero for a dipole
+    double moment = 1;                                 // A m^2 at a current of 1
+    double loop_radius = 0;                            // m; zero for a dipole
+    std::vector<std::array<double, 2>> loop_vertices;  // m; they take the radius's place
+    bool is_coincident = false;                        // the loop is also the receiver
+    int survey = 0;               // systems of one survey share their soundings
     Vector3 receiver_shift{};     // m, added to the geometry's receiver position
     bool has_own_height = false;  // a sounding may give it a height offset
 
@@ -50,6 +67,9 @@ struct System {
     Vector3 scale{1, 1, 1};  // on X, Y and Z
     Normalisation normalisation = Normalisation::kNone;
     Geometry reference_geometry{};  // for the normalisation
+
+    int components() const { return pairs.empty() ? 3 : 2; }
+    int rows() const { return static_cast<int>(pairs.empty() ? windows.size() : pairs.size()); }
 };
 
 // Throws InputError unless the system can be modelled.

@@ -24,6 +24,18 @@ constexpr double kLastExponent = 19.0;
 // ...and starts this far below the smallest scale of the integrand.
 constexpr double kFirstFraction = 0.1;
 
+// The taper, in l times the offset: where it is a half, its width, and where it has ended. Against
+// a halfspace's closed forms it errs by 2e-5 at offsets of up to 30 diffusion lengths.
+constexpr double kTaperMiddle = 27.0, kTaperWidth = 9.0, kTaperEnd = 70.0;
+constexpr double kTaperSpacing = 0.0795;  // that resolves the tapered Bessel functions alone
+
+// It is even in u, so that it leaves the late response as smooth as it is.
+double taper(double u) {
+    return (std::erfc((u - kTaperMiddle) / kTaperWidth) -
+            std::erfc((u + kTaperMiddle) / kTaperWidth)) /
+           (2 * std::erf(kTaperMiddle / kTaperWidth));
+}
+
 // Below the first node the integrand is l^2 times a smooth function. A cubic through four nodes
 // stands in for that function on the rest of the lattice, which saves a decade of nodes.
 void add_tail(double spacing, const Buffer& nodes, Buffer& weights) {
@@ -44,49 +56,39 @@ void add_tail(double spacing, const Buffer& nodes, Buffer& weights) {
     }
 }
 
-// J_n(u) / u^n for n = 0 to 3. These stay smooth through u = 0, and so does the field.
-std::array<double, 4> scaled_bessels(double u) {
-    const double u2 = u * u;
-    if (u > 8) {
-        const double b0 = j0(u), b1 = j1(u) / u, b2 = (2 * b1 - b0) / u2;
-        return {b0, b1, b2, (4 * b2 - b1) / u2};
-    }
-    static constexpr auto kSeries = [] {
-        std::array<std::array<double, 2>, 24> c{{{1.0 / 8, 1.0 / 48}}};
-        for (int k = 1; k < 24; ++k)
-            c[k] = {-c[k - 1][0] / (4.0 * k * (k + 2)), -c[k - 1][1] / (4.0 * k * (k + 3))};
-        return c;
-    }();
-    double b2 = 0, b3 = 0;
-    for (int k = u < 0.25 ? 5 : u < 2 ? 11 : 23; k >= 0; --k) {
-        b2 = b2 * u2 + kSeries[k][0];
-        b3 = b3 * u2 + kSeries[k][1];
-    }
-    const double b1 = 4 * b2 - u2 * b3;
-    return {2 * b1 - u2 * b2, b1, b2, b3};
-}
-
 double flat_dot(const Vector3& a, const Vector3& b) { return a[0] * b[0] + a[1] * b[1]; }
 
 }  // namespace
 
-void WavenumberGrid::cover(double least_height_sum, double greatest_height_sum, double reach,
-                           double earth_wavenumber, double phase) {
+void Extent::add(const Pose& pose, double loop_radius) {
+    const double offset = std::sqrt(flat_dot(pose.offset, pose.offset));
+    least_height_sum = std::min(least_height_sum, std::max(pose.height_sum(), 0.0));
+    greatest_height_sum = std::max(greatest_height_sum, pose.height_sum());
+    nearest = std::min(nearest, offset);
+    reach = std::max(reach, offset + loop_radius);
+}
+
+void WavenumberGrid::cover(const Extent& e, bool may_taper, double earth_wavenumber, double phase) {
     // Far from the transmitter the Bessel functions oscillate and the field is what little is left
     // of their cancellation, so the rule must be both finer and longer.
-    const double ratio = reach / least_height_sum, cancellation = std::log1p(ratio * ratio);
+    const double ratio = std::min(e.reach / e.least_height_sum, 2 * kMaxReach);
+    const double cancellation = std::log1p(ratio * ratio);
+    const double plain = 2 * simd::kPi * std::atan2(1.0, ratio) / (15 + 3 * cancellation);
     // A conductivity's phase brings the singularities of r nearer to the real axis.
-    const double needed = std::min(2 * simd::kPi * std::atan2(1.0, ratio) / (15 + 3 * cancellation),
-                                   kPhaseSlack * kWidestSpacing * (1 - 2 * phase / simd::kPi));
+    const double for_earth = kPhaseSlack * kWidestSpacing * (1 - 2 * phase / simd::kPi);
+    const double tapered = 1 / (1 / kTaperSpacing + 1 / for_earth);
+    is_tapered_ = may_taper && tapered > plain;
+    const double needed = is_tapered_ ? tapered : std::min(plain, for_earth);
     const int level =
         std::max(0, static_cast<int>(std::ceil(3 * std::log2(kWidestSpacing / needed))));
     const double spacing = kWidestSpacing * std::exp2(-level / 3.0);
 
-    const double highest = (kLastExponent + 3 * cancellation) / least_height_sum;
-    const double lowest = kFirstFraction *
-                          std::clamp(earth_wavenumber * greatest_height_sum, 1e-5,
-                                     greatest_height_sum / (greatest_height_sum + reach)) /
-                          greatest_height_sum;
+    double highest = (kLastExponent + 3 * cancellation) / e.least_height_sum;
+    if (is_tapered_) highest = std::min(highest, kTaperEnd / std::max(e.nearest, 1e-6 * e.reach));
+    const double widest = e.greatest_height_sum + e.reach;
+    const double scale = is_tapered_ ? widest : e.greatest_height_sum;
+    const double lowest =
+        kFirstFraction * std::clamp(earth_wavenumber * scale, 1e-5, scale / widest) / scale;
     const int last = static_cast<int>(std::floor(std::log(highest) / spacing));
     const int count =
         simd::padded(last + 1 - static_cast<int>(std::floor(std::log(lowest) / spacing)));
@@ -120,42 +122,66 @@ double earth_wavenumber(double omega, int layers, const double* conductivity,
     return (linear + std::sqrt(linear * linear + 4 * conductivity[layer] * goal)) / (2 * goal);
 }
 
-void HankelWeights::place(const WavenumberGrid& grid, const Pose& pose, double loop_radius) {
-    const double offset = std::sqrt(flat_dot(pose.offset, pose.offset));
-    nodes_.resize(grid.size());
-    for (int k = 0; k < grid.size(); ++k) {
-        const double l = grid.nodes()[k];
-        double scale = -1e-7 * grid.weights()[k] * l * l * std::exp(-l * pose.height_sum());
-        if (loop_radius > 0) scale *= 2 * scaled_bessels(l * loop_radius)[1];
-        const auto b = scaled_bessels(l * offset);
-        nodes_[k] = {l, scale * b[0], scale * b[1], scale * b[2], scale * b[3]};
+// J_n(u) / u^n for n = 0 to 3. These stay smooth through u = 0, and so does the field.
+void HankelWeights::scaled_bessels(double offset) {
+    double *b0 = b_.data(), *b1 = b0 + size_, *b2 = b1 + size_, *b3 = b2 + size_;
+    for (int k = kernels_.bessels(size_, l_, offset, b0); k < size_; ++k) {
+        const double u = l_[k] * offset;
+        b0[k] = j0(u);
+        b1[k] = j1(u) / u;
+        b2[k] = (2 * b1[k] - b0[k]) / (u * u);
+        b3[k] = (4 * b2[k] - b1[k]) / (u * u);
     }
 }
 
+void HankelWeights::place(const WavenumberGrid& grid, const Pose& pose, double loop_radius,
+                          int lacks) {
+    const double offset = std::sqrt(flat_dot(pose.offset, pose.offset));
+    l_ = grid.nodes();
+    size_ = grid.size();
+    while (grid.is_tapered() && size_ > 0 && l_[size_ - simd::kPadding] * offset > kTaperEnd)
+        size_ -= simd::kPadding;
+    scale_.resize(size_);
+    b_.resize(4 * size_);
+
+    for (int k = kernels_.decays(size_, l_, pose.height_sum(), scale_.data()); k < size_; ++k)
+        scale_[k] = std::exp(-l_[k] * pose.height_sum());
+    for (int k = 0; k < size_; ++k) scale_[k] *= -1e-7 * grid.weights()[k];
+    for (int power = lacks; power < 2; ++power)
+        for (int k = 0; k < size_; ++k) scale_[k] *= l_[k];
+    if (grid.is_tapered())
+        for (int k = 0; k < size_; ++k) scale_[k] *= taper(l_[k] * offset);
+    if (loop_radius > 0) {
+        scaled_bessels(loop_radius);
+        for (int k = 0; k < size_; ++k) scale_[k] *= 2 * b_[size_ + k];
+    }
+    scaled_bessels(offset);
+    for (double* b = b_.data(); b < b_.data() + b_.size(); b += size_)
+        for (int k = 0; k < size_; ++k) b[k] *= scale_[k];
+}
+
 void HankelWeights::add_field(const Vector3& n, const Vector3& moment, const Vector3& offset,
-                              double* weights) const {
+                              double level, double slope, double* weights) const {
     const double mz = -moment[2];  // the image's
     const double n_rho = flat_dot(n, offset), m_rho = flat_dot(moment, offset);
     const double vertical = n[2] * mz, flat = flat_dot(n, moment);
     const double mixed = n_rho * mz + n[2] * m_rho, radial = n_rho * m_rho;
-    for (const Node& k : nodes_)
-        *weights++ += k.b0 * vertical + k.b1 * (k.l * mixed - flat) + k.b2 * k.l * k.l * radial;
+    const double *l = l_, *b0 = b_.data(), *b1 = b0 + size_, *b2 = b1 + size_;
+    for (int k = 0; k < size_; ++k)
+        weights[k] +=
+            (b0[k] * vertical + b1[k] * (l[k] * mixed - flat) + b2[k] * l[k] * l[k] * radial) *
+            (level + slope * l[k]);
 }
 
-void HankelWeights::field(const Pose& pose, double* weights) const {
-    std::fill_n(weights, nodes_.size(), 0.0);
-    add_field(pose.coil, pose.moment, pose.offset, weights);
+void HankelWeights::add_field(const Pose& pose, double* weights) const {
+    add_field(pose.coil, pose.moment, pose.offset, 1, 0, weights);
 }
 
-void HankelWeights::field_rate(const Pose& pose, const Pose& rate, double* weights) const {
-    std::fill_n(weights, nodes_.size(), 0.0);
-    if (rate.height_sum() != 0) {
-        add_field(pose.coil, pose.moment, pose.offset, weights);
-        for (std::size_t k = 0; k < nodes_.size(); ++k)
-            weights[k] *= -nodes_[k].l * rate.height_sum();
-    }
-    if (rate.coil != Vector3{}) add_field(rate.coil, pose.moment, pose.offset, weights);
-    if (rate.moment != Vector3{}) add_field(pose.coil, rate.moment, pose.offset, weights);
+void HankelWeights::add_rate(const Pose& pose, const Pose& rate, double* weights) const {
+    if (rate.height_sum() != 0)
+        add_field(pose.coil, pose.moment, pose.offset, 0, -rate.height_sum(), weights);
+    if (rate.coil != Vector3{}) add_field(rate.coil, pose.moment, pose.offset, 1, 0, weights);
+    if (rate.moment != Vector3{}) add_field(pose.coil, rate.moment, pose.offset, 1, 0, weights);
     if (rate.offset[0] == 0 && rate.offset[1] == 0) return;
 
     // Along a horizontal move e, b_n changes by -l^2 (e . rho) b_(n+1).
@@ -165,11 +191,13 @@ void HankelWeights::field_rate(const Pose& pose, const Pose& rate, double* weigh
     const double mixed = n_rho * mz + n[2] * m_rho;
     const double mixed_rate = flat_dot(n, e) * mz + n[2] * flat_dot(m, e);
     const double radial_rate = flat_dot(n, e) * m_rho + n_rho * flat_dot(m, e);
-    for (const Node& k : nodes_) {
-        const double l2 = k.l * k.l;
+    const double vertical = n[2] * mz, flat = flat_dot(n, m), radial = n_rho * m_rho;
+    const double *b1 = b_.data() + size_, *b2 = b1 + size_, *b3 = b2 + size_;
+    for (int k = 0; k < size_; ++k) {
+        const double l = l_[k], l2 = l * l;
         const double next_order =
-            k.b1 * n[2] * mz + k.b2 * (k.l * mixed - flat_dot(n, m)) + k.b3 * l2 * n_rho * m_rho;
-        *weights++ += k.b1 * k.l * mixed_rate + l2 * (k.b2 * radial_rate - outward * next_order);
+            b1[k] * vertical + b2[k] * (l * mixed - flat) + b3[k] * l2 * radial;
+        weights[k] += b1[k] * l * mixed_rate + l2 * (b2[k] * radial_rate - outward * next_order);
     }
 }
 

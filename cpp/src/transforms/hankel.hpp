@@ -5,14 +5,27 @@
 // ground is m, is -(mu0 / 4 pi) (n . grad)(m . grad) P. A loop of radius a multiplies the integrand
 // by 2 J1(la) / (la). So every field, and every derivative by the geometry, is a weighted sum of r
 // over one grid of wavenumbers.
+//
+// Near the ground nothing ends that sum but the cancelling of the Bessel functions. They are then
+// tapered off smoothly over ten cycles, which makes the rule a digital filter.
 #pragma once
 
-#include <vector>
+#include <array>
 
 #include "common/buffer.hpp"
+#include "common/limits.hpp"
 #include "forward/geometry.hpp"
+#include "simd/kernels.hpp"
 
 namespace aem {
+
+// The ranges, in metres, over the sources and receivers that share a grid.
+struct Extent {
+    double least_height_sum = kMaxLength, greatest_height_sum = 0;
+    double nearest = kMaxLength, reach = 0;  // horizontally; the reach includes a loop's radius
+
+    void add(const Pose& pose, double loop_radius);
+};
 
 // The trapezoid rule in log l.
 //
@@ -20,11 +33,13 @@ namespace aem {
 // the analytic derivatives are exactly those of the sum.
 class WavenumberGrid {
 public:
-    // `reach` is offset plus loop radius. r is a smooth function of l below `earth_wavenumber`.
-    // `phase` is the greatest of any conductivity, in radians.
-    void cover(double least_height_sum, double greatest_height_sum, double reach,
-               double earth_wavenumber, double phase);
+    // r is a smooth function of l below `earth_wavenumber`. `phase` is the greatest of any
+    // conductivity, in radians. A circle's factor cannot be tapered.
+    void cover(const Extent& extent, bool may_taper, double earth_wavenumber, double phase);
 
+    // Equal for equal grids.
+    std::array<int, 4> key() const { return {level_, first_, size(), is_tapered_}; }
+    bool is_tapered() const { return is_tapered_; }
     int size() const { return static_cast<int>(nodes_.size()); }
     const double* nodes() const { return nodes_.data(); }
     const double* weights() const { return weights_.data(); }
@@ -32,6 +47,7 @@ public:
 private:
     Buffer nodes_, weights_;
     int level_ = -1, first_ = 0;
+    bool is_tapered_ = false;
 };
 
 // The wavenumber at which the earth turns from a mirror to a window, at the frequency `omega`.
@@ -41,22 +57,27 @@ double earth_wavenumber(double omega, int layers, const double* conductivity,
 // Weights on r for the coils at one position.
 class HankelWeights {
 public:
-    void place(const WavenumberGrid& grid, const Pose& pose, double loop_radius);
+    explicit HankelWeights(const simd::Kernels& kernels) : kernels_(kernels) {}
 
-    // Tesla for 1 A m^2, and its rate of change. `pose` must lie at the placed position.
-    void field(const Pose& pose, double* weights) const;
-    void field_rate(const Pose& pose, const Pose& rate, double* weights) const;
+    // A piece of wire `lacks` one power of the wavenumber, and a pair of pieces two.
+    void place(const WavenumberGrid& grid, const Pose& pose, double loop_radius, int lacks);
+
+    // Add tesla for 1 A m^2, and its rate of change. `pose` must lie at the placed position.
+    void add_field(const Pose& pose, double* weights) const;
+    void add_rate(const Pose& pose, const Pose& rate, double* weights) const;
 
 private:
-    // Each holds l^2 exp(-l H), the loop factor and the rule's weight, times J_n(u) / u^n.
-    struct Node {
-        double l, b0, b1, b2, b3;
-    };
+    void scaled_bessels(double offset);
 
-    void add_field(const Vector3& coil, const Vector3& moment, const Vector3& offset,
-                   double* weights) const;
+    // Times `level` + `slope` l.
+    void add_field(const Vector3& coil, const Vector3& moment, const Vector3& offset, double level,
+                   double slope, double* weights) const;
 
-    std::vector<Node> nodes_;
+    const simd::Kernels& kernels_;
+    const double* l_ = nullptr;
+    int size_ = 0;
+    Buffer scale_;  // l^2 exp(-l H), the loop factor and the rule's weight
+    Buffer b_;      // [n][wavenumber]: that times J_n(u) / u^n
 };
 
 }  // namespace aem

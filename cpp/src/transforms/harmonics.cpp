@@ -17,8 +17,9 @@ using simd::kPi;
 constexpr double kWindowSlack = 1e-7;  // s
 // In continuous time the series reaches this many cycles across a window, if that is cheap,
 constexpr double kAmpleCycles = 12, kCheapHarmonics = 1 << 19;
+constexpr double kNarrowest = 0.1;  // of the quiet time; a narrower window counts as that wide
 // and never fewer than this many across a window or the quiet time round it.
-constexpr double kLeastCycles = 6, kMostHarmonics = 1 << 22;
+constexpr double kLeastCycles = 6, kMostHarmonics = 1 << 22, kLongFactor = 2.5;
 
 int sample_count(const System& s) {
     return static_cast<int>(std::lround(s.sample_rate / s.base_frequency));
@@ -26,7 +27,21 @@ int sample_count(const System& s) {
 
 double sample_interval(const System& s) { return 1 / (s.base_frequency * sample_count(s)); }
 
-double sinc(double x) { return std::abs(x) < 1e-8 ? 1.0 : std::sin(x) / x; }
+// exp(i k angle) for k from 0 to `most`, as the product of entries in two short tables.
+class Phasors {
+public:
+    Phasors(double angle, int most) : angle_(angle) {
+        for (int k = 0; k < kFine; ++k) fine_.push_back(std::polar(1.0, k * angle));
+        for (int k = 0; k <= most; k += kFine) coarse_.push_back(std::polar(1.0, k * angle));
+    }
+    Complex operator[](int k) const { return coarse_[k / kFine] * fine_[k % kFine]; }
+    double sinc(int k) const { return k * angle_ < 1e-8 ? 1.0 : (*this)[k].imag() / (k * angle_); }
+
+private:
+    static constexpr int kFine = 256;
+    double angle_;
+    std::vector<Complex> fine_, coarse_;
+};
 
 double interpolate(const Points& points, double time) {
     const auto after = std::upper_bound(points.begin() + 1, points.end() - 1, time,
@@ -89,14 +104,14 @@ double quiet_time(const Points& points, double period, const std::array<double, 
 
 // The signal changes no faster than the time since the waveform's last corner, so a window is
 // resolved by harmonics that resolve either that time or its own width.
-int continuous_harmonics(const System& s) {
+int continuous_harmonics(const System& s, bool is_long) {
     const double period = 1 / s.base_frequency;
     const Points points = whole_period(s);
     double count = 4096;
     for (std::size_t i = 0; i < s.windows.size(); ++i) {
         const double width = s.windows[i][1] - s.windows[i][0];
-        const double needed =
-            kLeastCycles * period / std::max(width, quiet_time(points, period, s.windows[i]));
+        const double quiet = quiet_time(points, period, s.windows[i]);
+        const double needed = kLeastCycles * period / std::max(width, quiet);
         if (needed > kMostHarmonics)
             throw InputError("window " + std::to_string(i + 1) + " (" + to_text(s.windows[i][0]) +
                              " to " + to_text(s.windows[i][1]) +
@@ -104,15 +119,17 @@ int continuous_harmonics(const System& s) {
                              to_text(s.base_frequency) + " Hz; for this window the limit is " +
                              to_text(s.base_frequency * needed / kMostHarmonics) +
                              " Hz. Model the early windows at that base frequency or above");
-        count = std::max({count, needed, std::min(kAmpleCycles * period / width, kCheapHarmonics)});
+        const double ample = kAmpleCycles * period / std::max(width, kNarrowest * quiet);
+        count = std::max({count, needed, std::min(ample, kCheapHarmonics)});
+        if (is_long) count = std::max(count, std::min(kLongFactor * needed, 2 * kMostHarmonics));
     }
     return static_cast<int>(count);
 }
 
 // The exact Fourier series, rolled off smoothly far above what the windows resolve. A sharp end to
 // the series would ring through the late windows.
-Waveform continuous_waveform(const System& s) {
-    const int count = continuous_harmonics(s);
+Waveform continuous_waveform(const System& s, bool is_long) {
+    const int count = continuous_harmonics(s, is_long);
     const double omega = 2 * kPi * s.base_frequency;
 
     Points points = whole_period(s);
@@ -125,18 +142,20 @@ Waveform continuous_waveform(const System& s) {
         if (std::abs(rise) < 1e-14) continue;
         w.peak_slope =
             std::max(w.peak_slope, std::abs(rise) / std::max(width, 1 / (omega * count)));
-        const double middle = points[i][0] - width / 2;
-        for (int k = 1; k <= count; ++k)
-            w.amplitudes[k] +=
-                rise * sinc(k * omega * width / 2) * std::polar(1.0, -k * omega * middle);
+        const Phasors across(omega * width / 2, count),
+            delay(-omega * (points[i][0] - width / 2), count);
+        for (int k = 1; k <= count; ++k) w.amplitudes[k] += rise * across.sinc(k) * delay[k];
     }
-    for (int k = 1; k <= count; ++k)
-        w.amplitudes[k] *= std::exp(-36 * std::pow(1.0 * k / count, 6)) / Complex(0, kPi * k);
+    for (int k = 1; k <= count; ++k) {
+        const double share = 1.0 * k / count, cube = share * share * share;
+        w.amplitudes[k] *= Complex(0, -std::exp(-36 * cube * cube) / (kPi * k));
+    }
     return w;
 }
 
 Complex filter_gain(const LowPassFilter& filter, double frequency) {
     const Complex s(0, frequency / filter.cutoff);
+    if (filter.order == 1) return std::conj(1.0 + s) / std::norm(1.0 + s);
     if (!filter.butterworth) return std::pow(1.0 + s, -filter.order);
     Complex gain = 1;
     for (int pole = 0; pole < filter.order; ++pole) {
@@ -180,9 +199,10 @@ std::pair<int, int> samples_inside(const System& system, const std::array<double
             static_cast<int>(std::floor((window[1] + kWindowSlack) / interval))};
 }
 
-Harmonics::Harmonics(const System& system) : system_(system) {
+Harmonics::Harmonics(const System& system, bool is_long) : system_(system) {
     if (system.sample_rate > 0) fft_ = std::make_unique<RealFft>(sample_count(system));
-    const Waveform waveform = fft_ ? sampled_waveform(system, *fft_) : continuous_waveform(system);
+    const Waveform waveform =
+        fft_ ? sampled_waveform(system, *fft_) : continuous_waveform(system, is_long);
     if (system.output == Output::kDbDt)
         primary_factor_ = system.waveform_is_derivative ? waveform.peak : waveform.peak_slope;
 
@@ -217,9 +237,12 @@ Harmonics::Spectrum Harmonics::weights(int window) {
         return weights;
     }
     const double width = edges[1] - edges[0], middle = edges[0] + width / 2;
+    const double omega = 2 * kPi * system_.base_frequency;
+    const Phasors across(omega * width / 2, numbers_.back()), taper(omega * width, numbers_.back());
+    const Phasors delay(omega * middle, numbers_.back());
     for (std::size_t k = 0; k < weights.size(); ++k) {
-        weights[k] *= sinc(omega_[k] * width / 2) * std::polar(1.0, omega_[k] * middle);
-        if (system_.weighting == Weighting::kLinearTaper) weights[k] *= sinc(omega_[k] * width);
+        weights[k] *= across.sinc(numbers_[k]) * delay[numbers_[k]];
+        if (system_.weighting == Weighting::kLinearTaper) weights[k] *= taper.sinc(numbers_[k]);
     }
     return weights;
 }

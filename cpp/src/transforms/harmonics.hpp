@@ -23,7 +23,9 @@ class Harmonics {
 public:
     using Spectrum = std::vector<std::complex<double>>;
 
-    explicit Harmonics(const System& system);
+    // Near the ground the field jumps by far more than is left of it soon after, and the series
+    // must be `is_long` to keep the one from ringing into the other.
+    Harmonics(const System& system, bool is_long);
     ~Harmonics();
 
     const std::vector<double>& omega() const { return omega_; }

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <limits>
 #include <memory>
+#include <utility>
 
 #include "simd/kernels.hpp"
 #include "transforms/harmonics.hpp"
@@ -78,36 +79,79 @@ struct Goal {
     VectorXd response, slack;
 };
 
-void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double sector,
-               double tolerance, std::vector<Goal>& goals) {
-    constexpr Index kChunk = 256;
-    const auto count = static_cast<Index>(harmonics.omega().size());
-    const Index group = std::clamp<Index>((1 << 23) / count, 1, windows);  // bounds the memory
-    MatrixXd response = MatrixXd::Zero(rates.size(), windows);
-    MatrixXd rounding = response, turned = MatrixXd::Zero(2 * rates.size(), windows);
-    for (Index first = 0; first < windows; first += group) {
-        const Index n = std::min(group, windows - first);
-        MatrixXd weights(2 * count, n);
-        for (Index w = 0; w < n; ++w) {
-            const auto spectrum = harmonics.weights(static_cast<int>(first + w));
-            for (Index k = 0; k < count; ++k) {
-                weights(2 * k, w) = spectrum[k].real();
-                weights(2 * k + 1, w) = -spectrum[k].imag();
-            }
+// A relaxation is smooth in the frequency, so a run of close harmonics can hand their weights to a
+// few Chebyshev points among them, with no error above rounding.
+class Condenser {
+public:
+    Condenser(const std::vector<double>& harmonics, double sector) {
+        for (auto first = harmonics.begin(); first != harmonics.end();) {
+            auto end =
+                std::upper_bound(first, harmonics.end(), *first * (1 + 0.15 * std::cos(sector)));
+            end = first + std::min<Index>(end - first, kLongestRun);
+            runs_.push_back(end - first);
+            for (Index i = 0; i < std::min<Index>(end - first, kPoints); ++i)
+                omega.push_back(end - first <= kPoints
+                                    ? first[i]
+                                    : (*first + end[-1] + (end[-1] - *first) * std::cos(angle(i))) /
+                                          2);
+            first = end;
         }
-        for (Index k = 0; k < count; k += kChunk) {
-            const Index size = std::min(kChunk, count - k);
-            const auto block = weights.middleRows(2 * k, 2 * size);
-            response.middleCols(first, n).noalias() +=
-                relaxations(rates, &harmonics.omega()[k], size) * block;
-            if (sector > 0)
-                turned.middleCols(first, n).noalias() +=
-                    turned_relaxations(rates, sector, &harmonics.omega()[k], size) * block;
-            const double omega = harmonics.omega()[k + size - 1];
-            rounding.middleCols(first, n).noalias() +=
-                (omega / (omega + rates)).matrix() * block.cwiseAbs().colwise().sum();
+        for (Index i = 0; i < kPoints; ++i)
+            for (Index n = 0; n < kPoints; ++n)
+                to_points_(i, n) = (n ? 2 : 1) * std::cos(n * angle(i)) / kPoints;
+    }
+
+    // [part]: the weights on the real and imaginary parts in turn; and the sums of their sizes.
+    void condense(const Harmonics::Spectrum& weights, double* parts, double* sizes) const {
+        Index first = 0;
+        for (const Index count : runs_) {
+            const Index points = std::min(count, kPoints);
+            Eigen::Matrix<double, 2, kPoints> moments = decltype(moments)::Zero();
+            double size = 0;
+            for (Index k = first; k < first + count; ++k) {
+                const Eigen::Vector2d weight(weights[k].real(), -weights[k].imag());
+                size += weight.cwiseAbs().sum();
+                if (count <= kPoints) {
+                    moments.col(k - first) = weight;
+                    continue;
+                }
+                const double twice = 4.0 * (k - first) / (count - 1) - 2;  // they are evenly spaced
+                Eigen::Vector2d before = weight * twice / 2, now = weight;
+                for (Index n = 0; n < kPoints; ++n) {
+                    moments.col(n) += now;
+                    before = std::exchange(now, Eigen::Vector2d(twice * now - before));
+                }
+            }
+            if (count > kPoints) moments *= to_points_.transpose();
+            parts = std::copy_n(moments.data(), 2 * points, parts);
+            sizes = std::fill_n(sizes, points, size / points);
+            first += count;
         }
     }
+
+    std::vector<double> omega;  // of the points
+
+private:
+    static constexpr Index kPoints = 12, kLongestRun = 8192;
+    static double angle(Index point) { return simd::kPi * (point + 0.5) / kPoints; }
+
+    std::vector<Index> runs_;
+    Eigen::Matrix<double, kPoints, kPoints> to_points_;
+};
+
+void add_goals(Harmonics& harmonics, Index windows, const ArrayXd& rates, double sector,
+               double tolerance, std::vector<Goal>& goals) {
+    const Condenser condenser(harmonics.omega(), sector);
+    const auto count = static_cast<Index>(condenser.omega.size());
+    const Eigen::Map<const ArrayXd> omega(condenser.omega.data(), count);
+    MatrixXd weights(2 * count, windows), sizes(count, windows), shares(rates.size(), count);
+    for (Index w = 0; w < windows; ++w)
+        condenser.condense(harmonics.weights(static_cast<int>(w)), &weights(0, w), &sizes(0, w));
+    for (Index k = 0; k < count; ++k) shares.col(k) = omega[k] / (omega[k] + rates);
+    const MatrixXd response = relaxations(rates, omega.data(), count) * weights;
+    const MatrixXd rounding = shares * sizes;
+    MatrixXd turned;
+    if (sector > 0) turned = turned_relaxations(rates, sector, omega.data(), count) * weights;
     // Nothing is gained by accuracy far below the strongest window, or below the rounding error.
     const VectorXd floor = 1e-5 * envelope(rates, response.cwiseAbs().rowwise().maxCoeff(), 1.5);
     for (Index w = 0; w < windows; ++w) {
@@ -142,13 +186,13 @@ bool fit_rows(const MatrixXd& basis, const std::vector<Goal>& goals, std::size_t
 }  // namespace
 
 std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance,
-                                           double sector) {
+                                           double sector, bool is_long) {
     WindowOperator folded;
     std::vector<std::unique_ptr<Harmonics>> harmonics;
     double lowest = std::numeric_limits<double>::infinity(), highest = 0;
     for (const System& system : systems) {
         validate(system);
-        harmonics.push_back(std::make_unique<Harmonics>(system));
+        harmonics.push_back(std::make_unique<Harmonics>(system, is_long));
         lowest = std::min(lowest, harmonics.back()->omega().front());
         highest = std::max(highest, harmonics.back()->omega().back());
         folded.primary_factors.push_back(harmonics.back()->primary_factor());

@@ -31,8 +31,8 @@ struct WindowOperator {
 // `tolerance` is the worst error at any one decay rate, as a fraction of the smallest signal that
 // can come with that rate. Errors at different rates cancel, so an earth's response is some ten
 // times better. `sector` is in radians. Nothing is returned if a few hundred frequencies do not
-// reach the tolerance, or 72 for real rates.
+// reach the tolerance, or 72 for real rates. `is_long` is as for Harmonics.
 std::optional<WindowOperator> fold_windows(const std::vector<System>& systems, double tolerance,
-                                           double sector = 0);
+                                           double sector = 0, bool is_long = false);
 
 }  // namespace aem

@@ -28,7 +28,8 @@ def init(
     """Write a commented job for a contractor's delivery. It asks nothing, and marks its guesses.
 
     A SYSTEM is a .stm or .gex file, or a ready-made system such as tempest; or give a waveform and
-    a file of gate times, such as the readme. By default, those beside the TABLE are used.
+    a file of gate times, such as the readme. By default, those beside the TABLE are used. For
+    ground soundings, give all of their files and no system.
     """
     with plain_messages():
         from aem.formats.tables.table import TableOptions

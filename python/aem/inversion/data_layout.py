@@ -1,6 +1,7 @@
 """The order of a sounding's data (Brodie 2015, Eq. 1), and how fields become those data."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.parameters import ParameterLayout
 from aem.physics.engine import Shift, forward_model
-from aem.physics.geometry import COMPONENTS
-from aem.physics.system import System, digest
+from aem.physics.system import AnySystem, System, components_of, digest, time_domain, window_count
 from aem.survey.survey import Survey
+
+_ON_THE_GROUND = 3.0  # m; a survey that is never higher may have heights of zero
 
 
 class Coil(NamedTuple):
@@ -54,15 +56,18 @@ class Assembled(NamedTuple):
 class DataLayout:
     """Systems are put in an order of their own, so that the order given changes no digit."""
 
-    systems: tuple[System, ...]  # as given
+    systems: tuple[AnySystem, ...]  # as given
     series: tuple[DataSeries, ...]  # as solved
     own_heights: frozenset[int] = frozenset()  # the systems that have a height offset
+    surveys: tuple[int, ...] = ()  # each system's, if there are several
+    is_on_ground: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, survey: Survey) -> "DataLayout":
         series = []
         for index, one in enumerate(survey.observations):
-            groups = [("x", "z"), ("y",)] if one.amplitude else [(c,) for c in COMPONENTS]
+            singly = [(component,) for component in components_of(one.system)]
+            groups = [("x", "z"), ("y",)] if one.amplitude else singly
             series += [
                 DataSeries(tuple(Coil(index, c) for c in group), one.primary is not None)
                 for group in groups
@@ -71,14 +76,25 @@ class DataLayout:
         systems = tuple(one.system for one in survey.observations)
         series.sort(key=lambda one: (digest(systems[one.coils[0].system]), one.coils[0].component))
         own = (i for i, one in enumerate(survey.observations) if one.height_offset is not None)
-        return cls(systems, tuple(series), frozenset(own))
+        surveys = tuple(one._survey for one in survey.observations)
+        is_high = np.broadcast_to(
+            np.greater(survey.geometry.tx_height, _ON_THE_GROUND), len(survey)
+        )
+        flown = (True if one._is_flown is None else one._is_flown for one in survey.observations)
+        is_on_ground = not all(np.any(is_high & rows) for rows in flown)
+        return cls(systems, tuple(series), frozenset(own), surveys * any(surveys), is_on_ground)
 
     @cached_property
     def coils(self) -> tuple[Coil, ...]:
         return tuple(coil for one in self.series for coil in one.coils)
 
     def windows(self, coil: Coil) -> int:
-        return len(self.systems[coil.system].times)
+        return window_count(self.systems[coil.system])
+
+    def receiver_shift(self, index: int) -> Shift:
+        surveys = self.surveys or (0,) * len(self.systems)
+        together = [one for i, one in enumerate(self.systems) if surveys[i] == surveys[index]]
+        return receiver_shift(self.systems[index], together)
 
     @cached_property
     def given_order(self) -> Integers:
@@ -111,9 +127,10 @@ class DataLayout:
         order = list(dict.fromkeys(coil.system for coil in self.coils))
         return forward_model(
             tuple(self.systems[i] for i in order),
-            tuple((order.index(c.system), COMPONENTS.index(c.component)) for c in self.coils),
-            tuple(receiver_shift(self.systems[i], self.systems[0]) for i in order),
+            tuple((order.index(i), components_of(self.systems[i]).index(c)) for i, c in self.coils),
+            tuple(map(self.receiver_shift, order)),
             frozenset(order.index(i) for i in self.own_heights),
+            tuple(self.surveys[i] for i in order) if self.surveys else (),
         )
 
     def _assembly(self) -> _core.DataAssembly:
@@ -152,8 +169,12 @@ class DataLayout:
         )
 
 
-def receiver_shift(system: System, first: System) -> Shift:
-    """How far this system's receiver is from the first system's, which the geometry describes."""
+def receiver_shift(system: AnySystem, together: Sequence[AnySystem]) -> Shift:
+    """How far this system's receiver is from that of the first time-domain system that is flown
+    with it, which the geometry describes."""
+    if not isinstance(system, System):
+        return (0.0, 0.0, 0.0)
+    first = time_domain(together)[0]
     if system.receiver_position is None or first.receiver_position is None:
         return (0.0, 0.0, 0.0)
     x, y, z = np.subtract(system.receiver_position, first.receiver_position).tolist()

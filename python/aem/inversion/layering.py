@@ -24,6 +24,9 @@ _WELL_BELOW, _FAR_BELOW = 1.1, 1.5  # times the last boundary's depth: by the do
 
 def automatic_depth(sample: Problem, solver: Solver) -> float:
     """The depth to the halfspace in metres, from a deep trial inversion of some sound soundings."""
+    if sample.data.surveys and len(kinds := np.unique(sample.is_flown(), axis=0)) > 1:
+        parts = (np.flatnonzero((sample.is_flown() == one).all(axis=1)) for one in kinds)
+        return max(automatic_depth(sample.take(rows), solver) for rows in parts)
     sample = sample.take(np.unique(np.linspace(0, len(sample) - 1, _TRIED).astype(np.int64)))
     start = 10 ** np.mean(np.log10(sample.group("conductivity")), axis=1, keepdims=True)
     thickness = layer_thicknesses(_TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP)

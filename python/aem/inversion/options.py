@@ -138,3 +138,23 @@ class Polarisation(Options):
     """The reference for the frequency exponent c."""
     exponent_std: float = option(0.2, least=0)
     """Its standard deviation. 0 holds it fixed."""
+
+
+class Calibration(Options):
+    """Solve for each coil pair's gain, phase and bias, as one value for the whole survey.
+
+    They are found first, from a sample of the soundings, and every method then holds them.
+
+    Examples
+    --------
+    >>> import aem
+    >>> aem.Calibration(gain_std=0).bias_std
+    10.0
+    """
+
+    gain_std: float = option(0.05, least=0, most=1)
+    """The standard deviation of each gain about the system's. 0 holds it fixed."""
+    phase_std: float = option(1.0, units="degrees", least=0, most=30)
+    """That of each phase. 0 holds it fixed."""
+    bias_std: float = option(10.0, units="ppm", least=0)
+    """That of each bias, in the in-phase and in the quadrature. 0 holds them fixed."""

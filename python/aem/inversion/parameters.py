@@ -5,7 +5,7 @@ solved for, in the same order, each after its group's transform.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.options import Polarisation
-from aem.physics.geometry import ELEMENTS, element_units
+from aem.physics.geometry import ELEMENTS, Geometry, element_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +83,7 @@ GROUPS = {
     )
 }
 CHARGEABLE = ("phase", "phase_time_constant", "exponent")  # which other earths do not have
+_HELD = 1e-3  # the standard deviation of what one survey holds fixed while another solves for it
 
 
 class Quantity(NamedTuple):
@@ -215,3 +216,58 @@ class ParameterLayout:
             for one in self.unknowns
             for layer in range(one.size)
         ]
+
+
+def join_unknowns(
+    parts: Sequence[Unknowns],
+    soundings: Sequence[int],
+    systems: Sequence[int],
+    held: Sequence[Geometry],
+) -> Unknowns:
+    """For surveys that are joined end to end, with so many soundings and systems each.
+
+    `held` has each one's geometry, for the elements that it does not solve for.
+    """
+
+    def joined(group: str, values: Sequence[Prior | ArrayLike], *layers: int) -> Prior | ArrayLike:
+        def column(given: Iterable[ArrayLike]) -> Floats:
+            pairs = zip(given, soundings, strict=True)
+            return np.concatenate([np.broadcast_to(one, (count, *layers)) for one, count in pairs])
+
+        if not any(isinstance(one, Prior) for one in values):
+            return column(one for one in values if not isinstance(one, Prior))
+        priors = [one if isinstance(one, Prior) else Prior(one, _HELD, one, one) for one in values]
+        least, most = GROUPS[group].widest
+        return Prior(
+            column(one.reference for one in priors),
+            column(one.std for one in priors),
+            column(least if one.min is None else one.min for one in priors),
+            column(most if one.max is None else one.max for one in priors),
+        )
+
+    first = parts[0].thickness
+    upper = np.shape(first.reference if isinstance(first, Prior) else first)[-1]
+    geometry = {
+        name: joined(
+            "geometry",
+            [
+                one.geometry.get(name, getattr(given, name))
+                for one, given in zip(parts, held, strict=True)
+            ],
+        )
+        for name in ELEMENTS
+    }
+    factors = {
+        (sum(systems[:index]) + system, component): joined(
+            "scale_factor", [factor if other is part else 1.0 for other in parts]
+        )
+        for index, part in enumerate(parts)
+        for (system, component), factor in part.scale_factors.items()
+    }
+    return Unknowns(
+        joined("conductivity", [one.conductivity for one in parts], upper + 1),
+        joined("thickness", [one.thickness for one in parts], upper),
+        {name: one for name, one in geometry.items() if isinstance(one, Prior)},
+        factors,
+        parts[0].polarisation,
+    )

@@ -13,7 +13,9 @@ from aem.inversion.data_layout import DataLayout
 from aem.inversion.options import Polarisation
 from aem.inversion.parameters import CHARGEABLE, ParameterLayout, Prior, Quantity, Unknowns
 from aem.physics.earth import require_layers
+from aem.physics.frequency_system import require_rigid_bird
 from aem.physics.geometry import ELEMENTS
+from aem.physics.system import component_title, time_domain
 from aem.survey.survey import Survey
 
 _HIGHEST = 1000.0  # m; from above this no airborne system sees the ground
@@ -69,6 +71,10 @@ class Problem:
     def element(self, name: str) -> Floats:
         """One of the geometry's: (sounding,)."""
         return self.group("geometry")[:, ELEMENTS.index(name)]
+
+    def is_flown(self) -> Flags:
+        """(sounding, coil). Among several surveys, a sounding has only its own survey's coils."""
+        return np.asarray(~np.isnan(self.group("height_offset")) | (not self.data.surveys))
 
     def at(self, model: Floats) -> "Problem":
         """With the values that these parameters give."""
@@ -147,14 +153,19 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
         require_choice("a geometry element", name, ELEMENTS)
         if not isinstance(prior, Prior):
             raise InputError(f"geometry['{name}'] must be a Prior; fixed values go in the survey")
+    if not time_domain(data.systems):
+        require_rigid_bird(survey.geometry, list(unknowns.geometry))
     for key in unknowns.scale_factors:
         require_choice("a scale factor's key", key, map(tuple, data.coils))
     given = {"conductivity": unknowns.conductivity, "thickness": unknowns.thickness}
     given |= vars(survey.geometry) | dict(unknowns.geometry)
     for coil in data.coils:
-        offset = survey.observations[coil.system].height_offset
+        one = survey.observations[coil.system]
+        offset = 0.0 if one.height_offset is None else one.height_offset
         given[f"scale_factor_{coil.label}"] = unknowns.scale_factors.get(coil, 1.0)
-        given[f"height_offset_{coil.label}"] = 0.0 if offset is None else offset
+        given[f"height_offset_{coil.label}"] = (
+            offset if one._is_flown is None else np.where(one._is_flown, offset, np.nan)
+        )
     observed, noise, primary = observed_data(survey, data)
     if options := unknowns.polarisation:
         given |= polarisation_priors(options)
@@ -235,7 +246,11 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     """For each sounding, why it cannot be inverted; empty if it can."""
     geometry, scale = problem.group("geometry"), problem.group("scale_factor")
     earth = problem.group("conductivity"), problem.group("thickness")
-    reasons = np.array(problem.data.forward_model().problems(*earth, geometry), dtype=object)
+    offset, is_flown = problem.group("height_offset"), problem.is_flown()
+    model = problem.data.forward_model()
+    reasons = np.array(
+        model.problems(*earth, geometry, np.where(is_flown, 0, offset)), dtype=object
+    )
 
     def blame(wrong: Any, names: list[str], fault: str) -> None:
         for row in np.flatnonzero(wrong.any(axis=1)):
@@ -243,17 +258,18 @@ def input_problems(problem: Problem) -> NDArray[Any]:
 
     data = [
         f"window {window + 1} of system {run.coils[0].system + 1} "
-        + "".join(coil.component.upper() for coil in run.coils)
+        + "".join(component_title(coil.component) for coil in run.coils)
         for run in problem.data.series
         for window in range(problem.data.windows(run.coils[0]))
     ]
     present, names = ~np.isnan(problem.observed), problem.parameters.names
     reasons[np.isnan(geometry).any(axis=1)] = ""
     blame(np.isnan(geometry), list(ELEMENTS), "{} is null")
-    blame(geometry[:, :1] <= 0, ["tx_height"], "{} is not positive")
-    height = geometry[:, :1] + problem.group("height_offset")
-    for row in np.flatnonzero(~((height > 0) & (height <= _HIGHEST)).all(axis=1)):
-        worst = max(height[row], key=lambda one: not 0 < one <= _HIGHEST)
+    lowest = 0.0 if problem.data.is_on_ground else np.nextafter(0, 1)
+    blame(geometry[:, :1] < lowest, ["tx_height"], "{} is not positive")
+    height = geometry[:, :1] + np.where(is_flown, offset, 0)
+    for row in np.flatnonzero(~((height >= lowest) & (height <= _HIGHEST)).all(axis=1)):
+        worst = max(height[row], key=lambda one: not lowest <= one <= _HIGHEST)
         reasons[row] = reasons[row] or (
             f"tx_height is {worst:g} m; it must be the height above the ground, from 0 to "
             f"{_HIGHEST:g} m"
@@ -277,6 +293,9 @@ def input_problems(problem: Problem) -> NDArray[Any]:
     blame(~(problem.std > 1e-100), names, "the std of {} is not positive")
     blame(~(problem.lower <= problem.upper), names, "the bounds on {} are null or crossed")
     if any(run.total_field for run in problem.data.series):
-        undefined = ~np.isfinite(problem.primary()).all(axis=1, keepdims=True)
+        is_total = [run.total_field for run in problem.data.series for _ in run.coils]
+        undefined = (~np.isfinite(problem.primary()) & is_flown & is_total).any(
+            axis=1, keepdims=True
+        )
         blame(undefined, ["primary field"], "the {} is undefined at zero offset")
     return reasons

@@ -15,10 +15,11 @@ from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.investigation import depths_of_investigation
 from aem.inversion.parameters import CHARGEABLE
 from aem.inversion.problem import Problem
+from aem.physics.frequency_system import FrequencySystem, is_calibrated
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.culling import Culled
 from aem.survey.line_names import line_variables
-from aem.survey.result import Status, Variables, earth_variables, variable
+from aem.survey.result import Status, Variable, Variables, earth_variables, variable
 from aem.survey.survey import Survey
 
 
@@ -38,6 +39,11 @@ def survey_variables(survey: Survey) -> Variables:
     }
     if survey.line_name is not None:
         found |= line_variables(found["line"].data, np.asarray(survey.line_name))
+    if survey.observations[0]._is_flown is not None:
+        number = np.max(
+            [(one._survey + 1) * np.asarray(one._is_flown) for one in survey.observations], 0
+        )
+        found["survey"] = variable("sounding", number, "survey, from 1")
     for index, one in enumerate(survey.observations, 1):
         if one.height_offset is not None:
             meaning = f"height of system {index} above tx_height"
@@ -138,17 +144,37 @@ def _units(data: DataLayout) -> str:
 
 def _labels(dim: str, data: DataLayout, runs: list[tuple[Coil, ...]]) -> Variables:
     rows = [
-        (coils[0].system + 1, "".join(coil.component for coil in coils), window + 1, time)
+        (coils[0].system + 1, "".join(coil.component for coil in coils), window + 1)
         for coils in runs
-        for window, time in enumerate(data.systems[coils[0].system].times)
+        for window in range(data.windows(coils[0]))
     ]
-    system, component, window, time = zip(*rows, strict=True)
-    return {
-        f"{dim}_system": variable(dim, np.array(system), "system, from 1"),
-        f"{dim}_component": variable(dim, np.array(component, dtype=object), "component"),
-        f"{dim}_window": variable(dim, np.array(window), "window, from 1"),
-        f"{dim}_time": variable(dim, np.array(time), "middle of the window", "s"),
+    system, component, window = zip(*rows, strict=True)
+
+    def along(attribute: str, meaning: str, units: str = "") -> Variable:
+        """NaN for the systems of the other kind."""
+        parts = [
+            getattr(
+                data.systems[coil.system],
+                attribute.format(coil.component),
+                np.full(data.windows(coil), np.nan),
+            )
+            for coil, *_ in runs
+        ]
+        return variable(dim, np.concatenate(parts), meaning, units)
+
+    found = {
+        "system": variable(dim, np.array(system), "system, from 1"),
+        "component": variable(dim, np.array(component, dtype=object), "component"),
+        "window": variable(dim, np.array(window), "window, from 1"),
+        "time": along("times", "middle of the window", "s"),
     }
+    if birds := [one for one in data.systems if isinstance(one, FrequencySystem)]:
+        found["frequency"] = along("frequencies", "frequency of the coil pair", "Hz")
+    if any(map(is_calibrated, birds)):
+        found["gain"] = along("gain", "gain of the coil pair")
+        found["phase"] = along("phase", "phase of the coil pair", "degrees")
+        found["bias"] = along("{}_bias", "bias", "ppm")
+    return {f"{dim}_{name}": one for name, one in found.items()}
 
 
 def _by_channel(data: DataLayout, name: str, values: dict[Coil, Floats]) -> Variables:
@@ -215,14 +241,21 @@ def predicted_variables(
     `solved` has the model's geometry, and `predict` gives its response as another problem's data.
     """
     data = solved.data
-    ordered = predicted[:, data.given_order]
+    is_flown = solved.is_flown()
+    owners = [
+        data.coils.index(one.coils[0])
+        for one in data.series
+        for _ in range(data.windows(one.coils[0]))
+    ]
+    ordered = np.where(is_flown[:, owners], predicted, np.nan)[:, data.given_order]
     found = {"predicted": variable("sounding datum", ordered, "the model's response", _units(data))}
     if data == data.as_measured():
         return found
+    counts = [data.windows(coil) for coil in data.coils]
     fields = predict(replace(solved, data=data.as_measured()))
-    ends = np.cumsum([data.windows(coil) for coil in data.coils])
+    fields, ends = np.where(np.repeat(is_flown, counts, axis=1), fields, np.nan), np.cumsum(counts)
     secondary = dict(zip(data.coils, np.split(fields, ends[:-1], axis=1), strict=True))
-    fields = solved.primary() * solved.group("scale_factor")
+    fields = np.where(is_flown, solved.primary() * solved.group("scale_factor"), np.nan)
     primary = {coil: fields[:, i : i + 1] for i, coil in enumerate(data.coils)}
     return (
         found

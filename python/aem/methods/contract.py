@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 # What only some methods use, of all that a job or a call may give.
 Input = Literal[
-    "logs", "models", "previous", "regularisation", "covariance", "polarisation", "neighbours"
+    "logs",
+    "models",
+    "previous",
+    "regularisation",
+    "covariance",
+    "polarisation",
+    "neighbours",
+    "surveys",
 ]
 
 
@@ -44,6 +51,11 @@ class Method:
             raise InputError(
                 f"{self.title} cannot solve for polarisation; invert sample by sample or all at "
                 "once, or leave the polarisation out"
+            )
+        if task.sample.problem.data.surveys and "surveys" not in self.accepts:
+            raise InputError(
+                f"{self.title} takes one survey at a time; tie several together all at once or by "
+                "lateral correlation"
             )
         if self.extra:
             require_extra(*self.extra)

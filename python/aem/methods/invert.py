@@ -14,6 +14,7 @@ from aem._arrays import Floats, Integers
 from aem._options import Options
 from aem._progress import Callback, progress_for
 from aem.errors import InputError, warn
+from aem.inversion.calibration import calibrated, warn_of_displacement
 from aem.inversion.layering import (
     DEFAULT_DEPTH,
     DEFAULT_LAYERS,
@@ -21,9 +22,9 @@ from aem.inversion.layering import (
     depth_below_model,
     shallowness,
 )
-from aem.inversion.options import Polarisation, Regularisation, Solver
+from aem.inversion.options import Calibration, Polarisation, Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
-from aem.inversion.problem import build_problem, input_problems, usable
+from aem.inversion.problem import Problem, build_problem, input_problems, usable
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods import DEFAULT, every_method, find_method
 from aem.methods.context import Context, Store
@@ -31,10 +32,11 @@ from aem.methods.task import Block, Task, neighbour_rows
 from aem.physics.earth import layer_thicknesses
 from aem.physics.engine import thread_count
 from aem.survey.dataset import to_dataset
+from aem.survey.joining import join_surveys
 from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import block_slices, failures, join, result_attributes
 from aem.survey.strays import warn_of_strays
-from aem.survey.survey import Survey, culling_reasons, take_soundings
+from aem.survey.survey import Survey, altered, culling_reasons, take_soundings
 
 if TYPE_CHECKING:
     import xarray
@@ -44,13 +46,14 @@ _DEEPER = 'give thickness="auto", or deeper layers'
 
 
 def invert(
-    survey: Survey,
+    survey: Survey | Sequence[Survey],
     *,
     conductivity: Prior | ArrayLike,
     thickness: Prior | ArrayLike | Literal["auto"] = (),
     geometry: Mapping[str, Prior] | None = None,
     scale_factors: Mapping[tuple[int, str], Prior | ArrayLike] | None = None,
     polarisation: Polarisation | None = None,
+    calibration: Calibration | None = None,
     regularisation: Regularisation | None = None,
     solver: Solver | None = None,
     method: Options | str | None = None,
@@ -69,8 +72,9 @@ def invert(
 
     Parameters
     ----------
-    survey : Survey
-        The data, their noise and the soundings' positions.
+    survey : Survey or list of Survey
+        The data, their noise and the soundings' positions. Several surveys are put end to end,
+        and the other arguments then describe all their soundings and observations in turn.
     conductivity : Prior or array_like
         S/m. It broadcasts to (sounding, layer).
     thickness : Prior, array_like or "auto", default ()
@@ -84,6 +88,8 @@ def invert(
         survey's observations, component), such as (0, "z").
     polarisation : Polarisation, optional
         Solve for induced polarisation too, sample by sample or all at once.
+    calibration : Calibration, optional
+        Solve for a frequency-domain system's gain, phase and bias first.
     regularisation : Regularisation, optional
         The weights in the model norm Φm.
     solver : Solver, optional
@@ -135,6 +141,12 @@ def invert(
     """
     if not isinstance(polarisation, Polarisation | None):
         raise InputError(f"polarisation is {polarisation!r}; give aem.Polarisation()")
+    if not isinstance(calibration, Calibration | None):
+        raise InputError(f"calibration is {calibration!r}; give aem.Calibration()")
+    if not isinstance(survey, Survey):
+        if not (survey and all(isinstance(one, Survey) and len(one) for one in survey)):
+            raise InputError("give a Survey, or a list of surveys that each have soundings")
+        survey = join_surveys(survey) if survey[1:] else survey[0]
     if not len(survey):
         raise InputError("the survey has no soundings")
     chosen, logs = find_method(method), checked_logs(logs)
@@ -151,6 +163,8 @@ def invert(
         raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
     each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {}, polarisation)
+    if calibration:
+        survey = _calibrated(survey, unknowns, calibration)
     if is_automatic := isinstance(thickness, str) and thickness == "auto":
         unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
     problem, workers = build_problem(survey, unknowns), thread_count(threads)
@@ -161,6 +175,7 @@ def invert(
         warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
 
     sample = soundings.read(slice(None, None, -(-len(survey) // _SAMPLE)))
+    warn_of_displacement(sample.problem.take(np.flatnonzero(sample.reasons == "")))
     others = {f"models[{i}]": one for i, one in enumerate(models)}
     inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
     size = inversion.block_size(workers)
@@ -178,6 +193,7 @@ def invert(
         warn(message)
     job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
     job |= {"polarisation": asdict(polarisation)} if polarisation else {}
+    job |= {"calibration": asdict(calibration)} if calibration else {}
     described = json.dumps(job, default=_plain)
     return to_dataset(variables, result_attributes(chosen.name, described, problem.data.systems))
 
@@ -186,11 +202,23 @@ def _plain(value: Any) -> float | str:
     return os.fspath(value) if isinstance(value, os.PathLike) else float(value)
 
 
+def _sound_soundings(survey: Survey, unknowns: Unknowns) -> Problem:
+    if isinstance(unknowns.thickness, str):
+        unknowns = replace(unknowns, thickness=layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH))
+    problem = build_problem(survey, unknowns)
+    return problem.take(usable(input_problems(problem)))
+
+
 def _automatic_thickness(survey: Survey, unknowns: Unknowns, solver: Solver) -> Floats:
-    thickness = layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH)
-    problem = build_problem(survey, replace(unknowns, thickness=thickness))
-    sound = problem.take(usable(input_problems(problem)))
+    sound = _sound_soundings(survey, unknowns)
     return layer_thicknesses(DEFAULT_LAYERS, automatic_depth(sound, solver))
+
+
+def _calibrated(survey: Survey, unknowns: Unknowns, options: Calibration) -> Survey:
+    sound = _sound_soundings(survey, unknowns)
+    systems = calibrated(sound.take(slice(None, None, -(-len(sound) // _SAMPLE))), options)
+    pairs = zip(survey.observations, systems, strict=True)
+    return replace(survey, observations=[altered(one, system=system) for one, system in pairs])
 
 
 @dataclass(frozen=True)

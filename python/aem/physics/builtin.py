@@ -1,12 +1,14 @@
 """Ready-made systems, so that a first model needs no file."""
 
 from collections.abc import Callable
+from typing import Literal, overload
 
 import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import require_choice
-from aem.physics.system import LowPassFilter, System
+from aem.physics.frequency_system import FrequencySystem
+from aem.physics.system import AnySystem, LowPassFilter, System
 
 
 def _tempest() -> System:
@@ -56,7 +58,16 @@ def _central_loop() -> System:
     )
 
 
-BUILTIN_SYSTEMS: dict[str, Callable[[], System]] = {
+def _resolve() -> FrequencySystem:
+    return FrequencySystem(
+        [380, 1776, 3345, 8171, 41020, 129550],
+        [7.93, 7.91, 9.03, 7.91, 7.91, 7.89],
+        ["coplanar", "coplanar", "coaxial", "coplanar", "coplanar", "coplanar"],
+        name="RESOLVE",
+    )
+
+
+BUILTIN_SYSTEMS: dict[str, Callable[[], AnySystem]] = {
     "tempest": _tempest,
     "helicopter-low": lambda: _helicopter(
         "helicopter, low moment", 225.0, 1e-3, 6e-6, _log_windows(1.5e-5, 1e-3, 18)
@@ -65,10 +76,15 @@ BUILTIN_SYSTEMS: dict[str, Callable[[], System]] = {
         "helicopter, high moment", 25.0, 1e-2, 4e-5, _log_windows(7.5e-5, 9.7e-3, 22)
     ),
     "central-loop": _central_loop,
+    "resolve": _resolve,
 }
 
 
-def builtin_system(name: str) -> System:
+@overload
+def builtin_system(name: Literal["resolve"]) -> FrequencySystem: ...  # type: ignore[overload-overlap]
+@overload
+def builtin_system(name: str) -> System: ...
+def builtin_system(name: str) -> AnySystem:
     """A ready-made system, so that a first model needs no file.
 
     "tempest" is the fixed-wing TEMPEST at 25 Hz, which gives B in fT. It is typically flown at 120
@@ -79,6 +95,9 @@ def builtin_system(name: str) -> System:
     "central-loop" is a generic helicopter system with the receiver in the middle of the loop. These
     three give dB/dt in pT/s for 1 A m^2.
 
+    "resolve" is the frequency-domain RESOLVE bird, flown at about 30 m, with five coplanar pairs
+    from 380 Hz to 130 kHz and a coaxial one at 3,345 Hz. Each survey's frequencies differ a little.
+
     Parameters
     ----------
     name : str
@@ -86,7 +105,7 @@ def builtin_system(name: str) -> System:
 
     Returns
     -------
-    System
+    System or FrequencySystem
         The system.
 
     Raises

@@ -5,7 +5,7 @@ import os
 
 from aem import _core
 from aem.errors import InputError
-from aem.physics.system import System, to_core
+from aem.physics.system import AnySystem, to_core
 
 Shift = tuple[float, float, float]
 
@@ -26,30 +26,33 @@ def thread_count(threads: int | None) -> int:
 
 
 def forward_model(
-    systems: tuple[System, ...],
+    systems: tuple[AnySystem, ...],
     coils: tuple[tuple[int, int], ...],
     shifts: tuple[Shift, ...] | None = None,
     own_heights: frozenset[int] = frozenset(),
+    surveys: tuple[int, ...] = (),
 ) -> _core.ForwardModel:
     """The model for `coils`, each a (system, axis), with each system's receiver moved by a shift.
 
-    The systems of `own_heights` take each sounding's height offset.
+    The systems of `own_heights` take each sounding's height offset. `surveys` says which
+    survey each system belongs to, if there are several.
     Folding the windows takes far longer than a sounding, so recent models are kept.
     """
-    return _build(
-        systems, coils, shifts or ((0.0, 0.0, 0.0),) * len(systems), own_heights, instruction_set()
-    )
+    shifts = shifts or ((0.0, 0.0, 0.0),) * len(systems)
+    return _build(systems, coils, shifts, own_heights, surveys, instruction_set())
 
 
 @functools.lru_cache(maxsize=32)
 def _build(
-    systems: tuple[System, ...],
+    systems: tuple[AnySystem, ...],
     coils: tuple[tuple[int, int], ...],
     shifts: tuple[Shift, ...],
     own_heights: frozenset[int],
+    surveys: tuple[int, ...],
     instructions: str,
 ) -> _core.ForwardModel:
     natives = [to_core(system) for system in systems]
     for index, (native, shift) in enumerate(zip(natives, shifts, strict=True)):
         native.receiver_shift, native.has_own_height = list(shift), index in own_heights
+        native.survey = surveys[index] if surveys else 0
     return _core.ForwardModel(natives, list(coils), instructions)

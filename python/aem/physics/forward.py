@@ -3,16 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aem import _core
-from aem._arrays import Floats
 from aem.errors import InputError, require_choice
 from aem.physics.earth import PROPERTIES, Earth
 from aem.physics.engine import forward_model, thread_count
+from aem.physics.frequency_system import FrequencySystem, require_rigid_bird
 from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
-from aem.physics.system import System
+from aem.physics.system import AnySystem, components_of, window_count
 
 ALL_COILS = ((0, 0), (0, 1), (0, 2))
 
@@ -21,6 +23,9 @@ ALL_COILS = ((0, 0), (0, 1), (0, 2))
 class Response:
     """Fields along the receiver's X, Y and Z axes, in the system's units, as `forward` returns
     them.
+
+    A `FrequencySystem` has no axis of components. Its arrays are complex, as in-phase + i
+    quadrature, with (..., pair) in place of (..., 3, window). Its primary field is 1e6 ppm.
 
     Parameters
     ----------
@@ -45,14 +50,14 @@ class Response:
     (15,)
     """
 
-    primary: Floats
-    secondary: Floats
-    derivatives: dict[str, Floats]
-    primary_derivatives: dict[str, Floats]
+    primary: NDArray[Any]
+    secondary: NDArray[Any]
+    derivatives: dict[str, NDArray[Any]]
+    primary_derivatives: dict[str, NDArray[Any]]
 
 
 def forward(
-    system: System,
+    system: AnySystem,
     earth: Earth,
     geometry: Geometry,
     derivatives: Iterable[str] = (),
@@ -66,8 +71,8 @@ def forward(
 
     Parameters
     ----------
-    system : System
-        The waveform, windows and units.
+    system : System or FrequencySystem
+        The waveform, windows and units; or the coil pairs.
     earth : Earth
         One earth, or a batch.
     geometry : Geometry
@@ -119,7 +124,10 @@ def forward(
         np.broadcast_to(array, (*batch, array.shape[-1])).reshape(math.prod(batch), array.shape[-1])
         for array in arrays
     )
-    primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS).run(
+    if isinstance(system, FrequencySystem):
+        require_rigid_bird(geometry)
+    parts = len(components_of(system))
+    primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS[:parts]).run(
         conductivity,
         thickness,
         poses,
@@ -128,8 +136,15 @@ def forward(
         np.array(polarisation) if polarisation else None,
     )
 
-    shape = (*batch, 3, len(system.times))
-    jacobian = jacobian.reshape(*shape, jacobian.shape[-1])
+    def shaped(rows: NDArray[Any]) -> NDArray[Any]:
+        rows = rows.reshape(len(rows), parts, window_count(system), *rows.shape[2:])
+        rows = rows[:, 0] + 1j * rows[:, 1] if isinstance(system, FrequencySystem) else rows
+        return rows.reshape(*batch, *rows.shape[1:])
+
+    if isinstance(system, FrequencySystem):
+        primary = np.full((len(primary), window_count(system)), 1e6)
+        primary_rates = np.zeros((*primary.shape, len(elements)))
+    jacobian, coils = shaped(jacobian), (*batch, primary.shape[1])
     found, column = {}, 0
     for name in (name for name in PROPERTIES if name in names):
         count = earth.layers - (name == "thickness")
@@ -137,8 +152,8 @@ def forward(
         column += count
     found |= {name: jacobian[..., column + i] for i, name in enumerate(elements)}
     return Response(
-        primary.reshape(*batch, 3),
-        secondary.reshape(shape),
+        primary.reshape(coils),
+        shaped(secondary),
         found,
-        {name: primary_rates[..., i].reshape(*batch, 3) for i, name in enumerate(elements)},
+        {name: primary_rates[..., i].reshape(coils) for i, name in enumerate(elements)},
     )

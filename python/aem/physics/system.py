@@ -1,4 +1,4 @@
-"""An airborne system: waveform, windows, filters and units."""
+"""A time-domain system: waveform, windows, filters and units; and what serves either kind."""
 
 import hashlib
 import json
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from aem import _core
 from aem._arrays import Floats, frozen_floats, spread
-from aem.errors import InputError, require_choice
-from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
+from aem.errors import InputError, require_choice, warn
+from aem.physics.frequency_system import PARTS, FrequencySystem, pairs_to_core
+from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 
 # In the order of the core's enumerations.
 Output = Literal["B", "dB/dt"]
@@ -91,6 +92,11 @@ class System:
     receiver_position : array_like, optional
         The nominal (txrx_dx, txrx_dy, txrx_dz) in metres, which a job uses if it gives no offsets.
         `forward` takes the offsets from its geometry.
+    loop_vertices : array_like, optional
+        Rows of x and y in metres from the transmitter's position, in order round a polygon. They
+        take the place of `loop_radius`, and the response is still for the given `moment`.
+    coincident : bool, default False
+        The loop is also the receiver, as in TEM-FAST. Z is then the mean field within it.
 
     Raises
     ------
@@ -121,12 +127,16 @@ class System:
     normalisation: Normalisation = "none"
     reference_geometry: Geometry | None = None
     receiver_position: ArrayLike | None = None
+    loop_vertices: ArrayLike | None = field(default=None, repr=False)
+    coincident: bool = False
     _digest: str = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        for name, meaning in (("waveform", "time, current"), ("windows", "start, end")):
+        tables = {"waveform": "time, current", "windows": "start, end"}
+        tables |= {} if self.loop_vertices is None else {"loop_vertices": "x, y"}
+        for name, meaning in tables.items():
             rows = frozen_floats(name, getattr(self, name))
-            if rows.ndim != 2 or rows.shape[1] != 2:
+            if rows.ndim != 2 or rows.shape[1] != 2 or (name == "loop_vertices" and not len(rows)):
                 raise InputError(f"{name} has the shape {rows.shape}; give rows of ({meaning})")
             vars(self)[name] = rows
         vars(self)["scale"] = spread("scale", self.scale, (3,), "X, Y, Z")
@@ -141,6 +151,10 @@ class System:
         values = [getattr(native, name) for name in (*_COPIED, *_CHOICES, "reference_geometry")]
         values += [native.sample_rate, np.asarray(self.receiver_position).tolist()]
         values += [(one.cutoff, one.order, one.butterworth) for one in native.filters]
+        if native.loop_vertices or self.coincident:
+            values += [native.loop_vertices, native.coincident]
+        if self.loop_radius and not is_like_its_circle(self.loop_vertices, self.loop_radius):
+            warn("loop_radius has no effect beside loop_vertices; give None for those, or 0 for it")
         vars(self)["_digest"] = hashlib.sha256(repr(values).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -177,13 +191,61 @@ _COPIED = (
 )
 
 
-def digest(system: System) -> str:
+AnySystem = System | FrequencySystem
+
+
+def equal_area_radius(vertices: ArrayLike) -> float:
+    x, y = np.asarray(vertices, dtype=float).T
+    return float(np.sqrt(abs(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / (2 * np.pi)))
+
+
+def is_like_its_circle(vertices: ArrayLike | None, radius: float) -> bool:
+    return vertices is None or abs(equal_area_radius(vertices) - radius) <= 0.1 * radius
+
+
+def as_circle(system: AnySystem) -> AnySystem:
+    """Without its corners, if it has a radius too."""
+    if isinstance(system, System) and system.loop_radius and system.loop_vertices is not None:
+        return replace(system, loop_vertices=None)
+    return system
+
+
+def rectangle(length: float, width: float) -> Floats:
+    """Its vertices, with the length along x."""
+    x, y = length / 2, width / 2
+    return np.array([[x, y], [-x, y], [-x, -y], [x, -y]])
+
+
+def components_of(system: AnySystem) -> tuple[str, ...]:
+    return PARTS if isinstance(system, FrequencySystem) else COMPONENTS
+
+
+def component_title(component: str) -> str:
+    return component.replace("_", "-") if component in PARTS else component.upper()
+
+
+def window_count(system: AnySystem) -> int:
+    """The data in each component: its windows, or its coil pairs."""
+    is_pairs = isinstance(system, FrequencySystem)
+    return len(np.asarray(getattr(system, "frequencies" if is_pairs else "windows")))
+
+
+def time_domain(systems: Sequence[AnySystem]) -> list[System]:
+    return [one for one in systems if isinstance(one, System)]
+
+
+def digest(system: AnySystem) -> str:
     """The same text for any two systems that respond alike, whatever their names."""
     return system._digest
 
 
-def to_core(system: System) -> _core.System:
+def to_core(system: AnySystem) -> _core.System:
+    if isinstance(system, FrequencySystem):
+        return pairs_to_core(system)
     native = _core.System()
+    if system.loop_vertices is not None:
+        native.loop_vertices = np.asarray(system.loop_vertices).tolist()
+    native.coincident = bool(system.coincident)
     for name in _COPIED:
         try:
             setattr(native, name, np.asarray(getattr(system, name)).tolist())
@@ -218,20 +280,23 @@ def shifted(system: System, seconds: float) -> System:
     return replace(system, windows=np.asarray(system.windows) + seconds) if seconds else system
 
 
-def systems_text(systems: Sequence[System]) -> str:
+def systems_text(systems: Sequence[AnySystem]) -> str:
     """As JSON, so that a result can hold them."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, System | LowPassFilter | Geometry):
+        if isinstance(value, AnySystem | LowPassFilter | Geometry):
             return {name: one for name, one in vars(value).items() if not name.startswith("_")}
         return np.asarray(value).tolist()
 
     return json.dumps(list(systems), default=plain)
 
 
-def systems_from(text: str) -> list[System]:
-    found = []
+def systems_from(text: str) -> list[AnySystem]:
+    found: list[AnySystem] = []
     for one in json.loads(text):
+        if "frequencies" in one:
+            found.append(FrequencySystem(**one))
+            continue
         one["filters"] = [LowPassFilter(**each) for each in one["filters"]]
         if one["reference_geometry"]:
             one["reference_geometry"] = Geometry(**one["reference_geometry"])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from aem._arrays import Flags, Floats
-from aem.physics.system import System
+from aem.physics.frequency_system import FrequencySystem
+from aem.physics.system import AnySystem, System
 
 _ON = 0.05  # of the peak current; a turn-off rings by a few percent after it has ended
 
@@ -35,8 +36,13 @@ def turn_off(system: System) -> tuple[float, float]:
     return float(start), float(end)
 
 
-def delays(system: System) -> Floats:
-    """Seconds from the turn-off to the middle of each window; NaN for those before it."""
+def delays(system: AnySystem) -> Floats:
+    """Seconds from the turn-off to the middle of each window; NaN for those before it.
+
+    For a coil pair it is 1 / ω, the time at which a transient sees about as deep.
+    """
+    if isinstance(system, FrequencySystem):
+        return np.asarray(0.5 / np.pi / np.asarray(system.frequencies))
     half = 0.5 / system.base_frequency
     delay = (system.times - turn_off(system)[0]) % half
     is_early = in_on_time(system) | (delay == 0) | (delay > delay[-1])

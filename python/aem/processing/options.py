@@ -100,8 +100,8 @@ class Processing(Options):
                 raise OptionError(name, f"{name} serves only {', '.join(needs)}; remove it")
 
     @property
-    def _tests_decays(self) -> bool:
-        return bool(changed(self).keys() & {"cull", *_GATE_TESTS})
+    def _decay_tests(self) -> list[str]:
+        return [name for name in changed(self) if name in ("cull", *_GATE_TESTS)]
 
     @property
     def _files(self) -> list[Path]:

@@ -14,6 +14,7 @@ from aem.formats.tables.polygons import is_inside, read_polygons
 from aem.formats.vectors import read_shapes
 from aem.inversion.data_layout import Coil
 from aem.inversion.problem import Problem, input_problems
+from aem.physics.system import System, window_count
 from aem.physics.waveform import delays
 from aem.processing.couplings import find_couplings
 from aem.processing.decays import failed_gates
@@ -49,10 +50,15 @@ class Processor:
         """`unit` is that of the polygons' coordinates, in metres."""
         if len(listed(options.noise_floor)) not in (0, 1, len(sample.observations)):
             raise OptionError("noise_floor", "noise_floor needs one number, or one for each system")
+        if not all(isinstance(one.system, System) for one in sample.observations):
+            for name in options._decay_tests:
+                raise OptionError(
+                    name, f"{name} tests decays, which coil pairs do not have; remove it"
+                )
         if options.max_tilt and not np.any([np.any(one) for one in _tilts(sample)]):
             warn("max_tilt has no effect, as the geometry has neither tx_roll nor tx_pitch")
         windows = {
-            Coil(index, component): len(one.system.times)
+            Coil(index, component): window_count(one.system)
             for index, one in enumerate(sample.observations)
             for component in one.secondary
         }
@@ -233,7 +239,7 @@ def with_processed(survey: Survey, processed: Variables) -> Survey:
     for one in survey.observations:
         parts: dict[str, dict[str, Any]] = {"data": {}, "noise": {}, "culled": {}}
         for component in one.secondary:
-            columns = slice(start, start := start + len(one.system.times))
+            columns = slice(start, start := start + window_count(one.system))
             for name, values in parts.items():
                 values[component] = processed[name].data[:, columns]
         culled = {

@@ -1,5 +1,7 @@
 """A sounding's fit, and a system's waveform and windows."""
 
+from typing import Any
+
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
@@ -10,6 +12,7 @@ from aem.errors import InputError
 from aem.physics.system import System
 from aem.products import style
 from aem.products.colouring import CONDUCTIVITY
+from aem.products.decays import Decays, series_along
 
 
 def draw_model(axes: Axes, conductivity: Floats, depth_top: Floats, bottom: float) -> None:
@@ -18,6 +21,41 @@ def draw_model(axes: Axes, conductivity: Floats, depth_top: Floats, bottom: floa
         conductivity, edges, orientation="horizontal", baseline=None, linewidth=1.5, label="Model"
     )
     axes.set(xscale="log", ylim=(bottom, 0), xlabel=CONDUCTIVITY, ylabel="Depth (m)")
+
+
+def _draw_fit(axes: Axes, below: Axes, one: xarray.Dataset, decays: Decays, is_pairs: bool) -> None:
+    """One sounding's windows, or its coil pairs. A total field hardly decays, so the secondary
+    fields are shown."""
+    shown = [series for series in decays.flown if series.is_pairs == is_pairs]
+    colours = {series[:2]: f"C{index}" for index, series in enumerate(shown)}
+    response = one.get("predicted_secondary", one.predicted).to_numpy()
+    for series in shown:
+        place, colour = decays.abscissa[series.columns], colours[series[:2]]
+        observed, noise = (values[0, series.columns] for values in (decays.observed, decays.noise))
+        look: dict[str, Any] = {"color": colour, "ms": 4, "lw": 0.8, "label": series.name}
+        axes.errorbar(place, np.abs(observed), np.abs(noise), fmt="o", **look)
+        odd = observed * np.sign(np.nansum(np.sign(observed))) < 0
+        axes.plot(place[odd], np.abs(observed[odd]), "o", color="white", ms=2.5, zorder=3)
+        # Pairs of different orientations lie on no one curve.
+        mark: dict[str, Any] = {"ls": "", "marker": "_", "ms": 14} if is_pairs else {"lw": 1}
+        axes.plot(place, np.abs(response[series.columns]), color=colour, **mark)
+    scaled = ((one.observed - one.predicted) / one.noise).to_numpy()
+    places = one.datum_frequency / 1e3 if is_pairs else 1e3 * one.datum_time
+    for series in series_along(one, "datum"):
+        if series.is_pairs == is_pairs and np.isfinite(own := scaled[series.columns]).any():
+            colour = colours.get(series[:2], "black")
+            below.plot(places[series.columns], own, ".-", lw=0.6, color=colour)
+    below.sharex(axes)
+    axes.set(xscale="linear" if (places <= 0).any() else "log", yscale="log")
+    units = "; ".join(dict.fromkeys(map(decays.units_of, shown)))
+    axes.set_ylabel(f"|Secondary field| ({units})", parse_math=False)
+    axes.tick_params(labelbottom=False)
+    axes.legend(frameon=False)
+    below.axhspan(-1, 1, color="0.9", zorder=0)
+    below.set(xlabel="Frequency (kHz)" if is_pairs else "Time (ms)", ylabel="Residual / noise")
+    if "channel_total_field" in one and not is_pairs:
+        fitted = "total fields" if one.channel_total_field.any() else "amplitudes"
+        below.set_title(f"Of the {fitted}, which are what is fitted", loc="left", size="medium")
 
 
 def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:
@@ -54,52 +92,15 @@ def plot_fit(result: xarray.Dataset, sounding: int) -> Figure:
             f"there is no sounding {sounding}; give 0 to {result.sizes['sounding'] - 1}"
         )
     one = result.isel(sounding=sounding)
-    figure = Figure(figsize=(10, 5.5), layout="constrained")
-    panels = figure.subplot_mosaic("dm;rm", height_ratios=[3, 1], width_ratios=[2, 1])
-    decay, residual, model = panels["d"], panels["r"], panels["m"]
-    residual.sharex(decay)
-    systems, components = one.datum_system.to_numpy(), one.datum_component.to_numpy()
-    # A total field hardly decays, so the secondary fields are shown, where they were kept.
-    parts = ("observed_secondary", "noise_secondary", "predicted_secondary")
-    dim, names = (
-        ("channel", parts) if parts[0] in one else ("datum", ("observed", "noise", "predicted"))
-    )
-    keys = list(
-        zip(one[f"{dim}_system"].to_numpy(), one[f"{dim}_component"].to_numpy(), strict=True)
-    )
-    colours = {key: f"C{index}" for index, key in enumerate(dict.fromkeys(keys))}
-    for key, colour in colours.items():
-        chosen = np.array([other == key for other in keys])
-        time = 1e3 * one[f"{dim}_time"].to_numpy()[chosen]
-        observed, noise, predicted = (one[name].to_numpy()[chosen] for name in names)
-        label = f"System {key[0]}, {key[1].upper()}"
-        decay.errorbar(
-            time, np.abs(observed), np.abs(noise), fmt="o", color=colour, ms=4, lw=0.8, label=label
-        )
-        odd = observed * np.sign(np.nansum(np.sign(observed))) < 0
-        decay.plot(time[odd], np.abs(observed[odd]), "o", color="white", ms=2.5, zorder=3)
-        decay.plot(time, np.abs(predicted), color=colour, linewidth=1)
-    scaled = ((one.observed - one.predicted) / one.noise).to_numpy()
-    for key in dict.fromkeys(zip(systems, components, strict=True)):
-        chosen = (systems == key[0]) & (components == key[1])
-        residual.plot(
-            1e3 * one.datum_time[chosen],
-            scaled[chosen],
-            ".-",
-            lw=0.6,
-            color=colours.get(key, "black"),
-        )
-    is_after = bool((one.datum_time > 0).all())
-    decay.set(xscale="log" if is_after else "linear", yscale="log")
-    decay.set_ylabel(f"|Secondary field| ({one.observed.attrs.get('units', '')})", parse_math=False)
-    decay.tick_params(labelbottom=False)
-    decay.legend(frameon=False)
-    residual.axhspan(-1, 1, color="0.9", zorder=0)
-    residual.set(xlabel="Time (ms)", ylabel="Residual / noise")
-    if dim == "channel":
-        fitted = "total fields" if one.channel_total_field.any() else "amplitudes"
-        residual.set_title(f"Of the {fitted}, which are what is fitted", loc="left", size="medium")
-    style.title(decay, f"Record {one.record.item() + 1}: Φd = {one.misfit.item():.2f}")
+    decays = Decays.of(result.isel(sounding=[sounding]))
+    kinds = sorted({series.is_pairs for series in decays.flown})
+    figure = Figure(figsize=(6 + 4 * len(kinds), 5.5), layout="constrained")
+    rows = [[*(f"{row}{kind}" for kind in kinds), "model"] for row in ("data", "residuals")]
+    panels = figure.subplot_mosaic(rows, height_ratios=[3, 1], width_ratios=[2] * len(kinds) + [1])  # type: ignore[arg-type]
+    for kind in kinds:
+        _draw_fit(panels[f"data{kind}"], panels[f"residuals{kind}"], one, decays, kind)
+    title, model = f"Record {one.record.item() + 1}: Φd = {one.misfit.item():.2f}", panels["model"]
+    style.title(panels[f"data{kinds[0]}"], title)
     if np.isfinite(conductivity := one.conductivity.to_numpy()).all():
         tops, doi = one.depth_top.to_numpy(), one.doi.item()
         draw_model(model, conductivity, tops, bottom := 1.15 * tops[-1] or max(doi, 10))
@@ -129,6 +130,10 @@ def plot_system(system: System) -> Figure:
     >>> import aem
     >>> figure = aem.products.plot_system(aem.builtin_system("helicopter-low"))
     """
+    if not isinstance(system, System):
+        raise InputError(
+            "coil pairs have no waveform or windows to draw; give a time-domain system"
+        )
     figure = Figure(figsize=(9, 6), layout="constrained")
     current, windows = figure.subplots(2)
     time, amplitude = np.asarray(system.waveform).T

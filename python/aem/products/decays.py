@@ -8,7 +8,8 @@ import numpy as np
 import xarray
 
 from aem._arrays import Floats, Integers
-from aem.physics.system import System, systems_from
+from aem.physics.frequency_system import PARTS
+from aem.physics.system import AnySystem, component_title, systems_from
 
 
 class Series(NamedTuple):
@@ -18,7 +19,16 @@ class Series(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"System {self.system + 1}, {self.component.upper()}"
+        return f"System {self.system + 1}, {component_title(self.component)}"
+
+    @property
+    def is_pairs(self) -> bool:
+        return self.component in PARTS
+
+    @property
+    def units(self) -> str:
+        """Of its `Decays.abscissa`."""
+        return "kHz" if self.is_pairs else "ms"
 
 
 def series_along(result: xarray.Dataset, dim: str) -> list[Series]:
@@ -30,7 +40,7 @@ def series_along(result: xarray.Dataset, dim: str) -> list[Series]:
     return [Series(key[0] - 1, key[1], np.array([index for index, _ in run])) for key, run in runs]
 
 
-def stored_systems(result: xarray.Dataset) -> list[System]:
+def stored_systems(result: xarray.Dataset) -> list[AnySystem]:
     """A result of release 1.0 has none."""
     return systems_from(result.attrs.get("systems", "[]"))
 
@@ -40,7 +50,8 @@ class Decays:
     """The arrays are (sounding, channel)."""
 
     series: list[Series]
-    times: Floats  # s
+    times: Floats  # s; NaN for coil pairs
+    abscissa: Floats  # the time in ms, or a coil pair's frequency in kHz
     units: str
     observed: Floats
     noise: Floats
@@ -62,7 +73,20 @@ class Decays:
             culled = np.where(result.culled.to_numpy() > 0, result.delivered.to_numpy(), np.nan)
         units = str(result[f"observed{part}"].attrs.get("units", ""))
         times = result[f"{dim}_time"].to_numpy()
-        return cls(series_along(result, dim), times, units, observed, noise, predicted, culled)
+        abscissa = np.fmax(1e3 * times, np.asarray(result.get(f"{dim}_frequency", np.nan)) / 1e3)
+        return cls(
+            series_along(result, dim), times, abscissa, units, observed, noise, predicted, culled
+        )
+
+    @property
+    def flown(self) -> list[Series]:
+        """Those with any data here. Among several surveys, a line has only its own."""
+        is_known = np.isfinite(np.fmax(self.observed, self.culled))
+        return [one for one in self.series if is_known[:, one.columns].any()] or self.series
+
+    def units_of(self, one: Series) -> str:
+        each = self.units.split("; ")
+        return each[min(one.system, len(each) - 1)]
 
     def sign(self, one: Series) -> int:
         """That makes most of its data positive."""

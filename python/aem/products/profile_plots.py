@@ -42,7 +42,7 @@ def profiles(result: xarray.Dataset, section: Section) -> Figure:
         decays.predicted,
         decays.culled,
     )
-    every, times = decays.series, 1e3 * decays.times
+    every, times = decays.flown, decays.abscissa
     figure, panels = stacked_panels(len(every), 2.4)
     for axes, one in zip(panels, every, strict=True):
         name, columns, sign = one.name, one.columns, decays.sign(one)
@@ -78,7 +78,7 @@ def profiles(result: xarray.Dataset, section: Section) -> Figure:
         )
         axes.set_ylabel("−" * (sign < 0) + "Secondary field")
         axes.legend(
-            title="ms",
+            title=one.units,
             loc="center left",
             bbox_to_anchor=(1, 0.5),
             frameon=False,
@@ -135,7 +135,9 @@ def residuals_by_window(result: xarray.Dataset) -> Figure:
         axes.vlines(window, parts[0], parts[4], linewidth=0.8)
         axes.vlines(window, parts[1], parts[3], linewidth=5)
         axes.plot(window, parts[2], "o", color="white", markeredgecolor="black", markersize=4)
-        axes.set(xlabel="Window", ylabel="Residual / noise")
+        axes.set(
+            xlabel="Coil pair" if every[index - 1].is_pairs else "Window", ylabel="Residual / noise"
+        )
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         style.title(axes, name)
     return figure

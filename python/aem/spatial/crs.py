@@ -158,3 +158,24 @@ def header_attributes(text: str) -> dict[str, str]:
         "datum": crs.geodetic_crs.name,
         "projection": f"{crs.name.rpartition(' / ')[2]} {crs_code(crs_text(crs)[:20])}".strip(),
     }
+
+
+def projected(text: str, longitude: float, latitude: float) -> str:
+    """The same system, unless it is in degrees; then the UTM zone of that place."""
+    if (
+        (crs := _known(text)) is None
+        or not crs.is_geographic
+        or not (abs(latitude) <= 90 and abs(longitude) <= 360)
+    ):
+        return text
+    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60}"
+
+
+def to_crs(x: Any, y: Any, source: str, target: str) -> tuple[Any, Any]:
+    """They stay as they are unless both systems are known."""
+    import pyproj
+
+    first, second = _known(source), _known(target)
+    if first is None or second is None or first == second:
+        return x, y
+    return pyproj.Transformer.from_crs(first, second, always_xy=True).transform(x, y)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem._version import __version__
 from aem.physics.earth import depth_to_top
-from aem.physics.system import System, systems_text
+from aem.physics.system import AnySystem, systems_text
 from aem.survey.culling import CULLED
 
 FORMAT_VERSION = 1
@@ -119,7 +119,7 @@ def restored(kind: Callable[..., State], row: Callable[..., object], kept: Varia
     return kind(**values | {"history": tuple(row(*one) for one in kept["history"].data.tolist())})
 
 
-def result_attributes(method: str, job: str, systems: Sequence[System] = ()) -> dict[str, Any]:
+def result_attributes(method: str, job: str, systems: Sequence[AnySystem] = ()) -> dict[str, Any]:
     return {
         "aem_version": __version__,
         "format_version": FORMAT_VERSION,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from aem._arrays import Floats, Integers, frozen_floats, spread
+from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
-from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
-from aem.physics.system import System
+from aem.physics.geometry import ELEMENTS, Geometry
+from aem.physics.system import AnySystem, System, components_of, window_count
 from aem.survey.culling import CAUSES, CULLED, Culled
 from aem.survey.line_names import named, names_by_number, number_lines, numbered
 
@@ -24,11 +24,12 @@ class Observations:
 
     Parameters
     ----------
-    system : System
+    system : System or FrequencySystem
         The system that measured them.
     secondary : dict of str to array_like
         For each of the components "x", "y" and "z" that is to be fitted, the secondary field
-        (sounding, window), in the system's units and signs. NaN is left out of the fit.
+        (sounding, window), in the system's units and signs. NaN is left out of the fit. A
+        frequency-domain system's components are "in_phase" and "quadrature", (sounding, pair).
     noise : dict of str to array_like
         Standard deviations for the same components, in the same units. They broadcast to the data.
     primary : dict of str to array_like, optional
@@ -63,7 +64,7 @@ class Observations:
     2
     """
 
-    system: System
+    system: AnySystem
     secondary: dict[str, Floats]
     noise: dict[str, Floats]
     primary: dict[str, Floats] | None
@@ -71,10 +72,13 @@ class Observations:
     height_offset: Floats | None
     culled: dict[str, NDArray[np.int8]] | None = field(init=False)
     delivered: dict[str, Floats] | None = field(init=False)
+    # Among surveys that are joined: which it belongs to, and which soundings are that one's.
+    _survey: int = field(init=False, default=0)
+    _is_flown: Flags | None = field(init=False, default=None)
 
     def __init__(
         self,
-        system: System,
+        system: AnySystem,
         secondary: Mapping[str, ArrayLike],
         noise: Mapping[str, ArrayLike],
         primary: Mapping[str, ArrayLike] | None = None,
@@ -82,20 +86,22 @@ class Observations:
         *,
         height_offset: ArrayLike | None = None,
     ) -> None:
-        given = _by_component("secondary", secondary)
+        given = _by_component("secondary", secondary, system)
         data = {c: np.atleast_2d(frozen_floats(f"secondary['{c}']", given[c])) for c in given}
-        shape = (len(next(iter(data.values()))), len(system.times))
+        shape = (len(next(iter(data.values()))), window_count(system))
         for component, values in data.items():
             if values.shape != shape:
                 raise InputError(
                     f"secondary['{component}'] has the shape {values.shape}; {shape[0]} soundings "
                     f"of this system's {shape[1]} windows need {shape}"
                 )
+        if primary is not None and not isinstance(system, System):
+            raise InputError("frequency-domain data are fitted without their primary; leave it out")
         if amplitude and not {"x", "z"} <= set(data):
             raise InputError("the XZ amplitude needs both the x and the z component")
 
         def alike(name: str, arrays: Mapping[str, ArrayLike], axes: int) -> dict[str, Floats]:
-            found = _by_component(name, arrays)
+            found = _by_component(name, arrays, system)
             if list(found) != list(data):
                 raise InputError(f"{name} has {list(found)}, but the data have {list(data)}")
             meaning = ", ".join(("sounding", "window")[:axes])
@@ -112,13 +118,16 @@ class Observations:
         return len(next(iter(self.secondary.values())))
 
 
-def _by_component(name: str, arrays: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+def _by_component(
+    name: str, arrays: Mapping[str, ArrayLike], system: AnySystem
+) -> dict[str, ArrayLike]:
+    known = components_of(system)
     if not isinstance(arrays, Mapping) or not arrays:
-        raise InputError(f"{name} must name its components, as in {{'z': values}}")
+        raise InputError(f"{name} must name its components, as in {{'{known[-1]}': values}}")
     lowered = {str(key).lower(): values for key, values in arrays.items()}
     for key in lowered:
-        require_choice(f"a component of {name}", key, COMPONENTS)
-    return {component: lowered[component] for component in COMPONENTS if component in lowered}
+        require_choice(f"a component of {name}", key, known)
+    return {component: lowered[component] for component in known if component in lowered}
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,6 +241,7 @@ def take_soundings(survey: Survey, rows: slice | Integers) -> Survey:
     observations = []
     for one in survey.observations:
         parts = {name: taken(part) for name, part in vars(one).items() if isinstance(part, dict)}
-        observations.append(altered(one, **parts, **taken({"height_offset": one.height_offset})))
+        parts |= taken({"height_offset": one.height_offset, "_is_flown": one._is_flown})
+        observations.append(altered(one, **parts))
     places = taken({name: getattr(survey, name) for name in (*POSITIONS, "record", "line_name")})
     return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places)

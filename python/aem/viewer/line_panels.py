@@ -147,18 +147,17 @@ class MisfitPanel(_AlongLine):
 
 
 class ProfilePanel(_AlongLine):
-    """Of one system and component."""
+    """Of one system and component. Among several surveys, that changes with the line."""
 
-    def __init__(self, series: Series, distance: Any) -> None:
+    def __init__(self, series: Series, place: int, distance: Any) -> None:
         super().__init__(f"profile {series.system + 1} {series.component}", distance)
-        self._series, self._axis = series, plots.SignedLog(1.0)
+        self._series, self._place, self._axis = series, place, plots.SignedLog(1.0)
         self._points: tuple[Any, Any] = np.empty(0), np.empty(0)
         self._dots, self.plot.yaxis.ticker = _source("x y colour"), FixedTicker()
         self._curves, self._culled = (
             _source("x y colour"),
             _source("x y", f"{self.plot.name} culled"),
         )
-        self._colours = plots.palette("plasma", len(series.columns), last=0.85)
         self.plot.scatter("x", "y", source=self._culled, size=3, color=plots.FAINT, line_color=None)
         # A gate's dots are the short parts of one line, which is far quicker to draw than markers.
         self.plot.multi_line(
@@ -167,8 +166,11 @@ class ProfilePanel(_AlongLine):
         self.plot.multi_line("x", "y", source=self._curves, color="colour", line_width=0.8)
 
     def show(self, line: ShownLine, is_new: bool) -> None:
-        decays, columns = line.decays, self._series.columns
+        decays = line.decays
         assert decays is not None
+        self._series = line.series[: self._place + 1][-1]
+        columns = self._series.columns
+        self._colours = plots.palette("plasma", len(columns), last=0.85)
         sign, axis = decays.sign(self._series), plots.SignedLog.for_data(decays.noise[:, columns])
         observed, predicted, culled = (
             sign * one[:, columns] for one in (decays.observed, decays.predicted, decays.culled)
@@ -183,7 +185,7 @@ class ProfilePanel(_AlongLine):
         self._culled.data = {"x": x[rows], "y": axis(culled[rows, gates])}
         grey = ", and what is switched off (grey)" * bool(len(rows))
         self.plot.title.text = f"{self._series.name}: observed (dots) and predicted (lines){grey}"
-        self.plot.yaxis.axis_label = plots.plain("−" * (sign < 0) + decays.units)
+        self.plot.yaxis.axis_label = plots.plain("−" * (sign < 0) + decays.units_of(self._series))
         if is_new or axis != self._axis:
             axis.apply(self.plot, np.fmax(observed, culled))
         self._axis = axis

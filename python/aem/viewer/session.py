@@ -90,7 +90,8 @@ class Session:
         self._sections = [SectionPanel(name, distance, logs) for name in names]
         self._misfit, self._model = MisfitPanel(distance), ModelPanel()
         series = self._line.decays.series if self._line and self._line.decays else []
-        self._profiles = [ProfilePanel(one, distance) for one in series[:_MOST_PROFILES]]
+        own = self._line.series[:_MOST_PROFILES] if self._line else []
+        self._profiles = [ProfilePanel(one, place, distance) for place, one in enumerate(own)]
         self._decay = DecayPanel(series) if series else None
         self._along = [self._misfit, *self._sections, *self._profiles]
         self._along[-1].plot.xaxis[0].update(visible=True, axis_label="Distance (km)")

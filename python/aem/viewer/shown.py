@@ -13,10 +13,11 @@ from aem.errors import AemWarning
 from aem.inversion.data_layout import receiver_shift
 from aem.physics.earth import POLARISATION, Earth
 from aem.physics.forward import forward
-from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry
+from aem.physics.geometry import ELEMENTS, Geometry
+from aem.physics.system import components_of
 from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import Colouring
-from aem.products.decays import Decays, stored_systems
+from aem.products.decays import Decays, Series, stored_systems
 from aem.products.layered import LayeredModels, lines_of
 from aem.products.line_section import Section, with_positions
 from aem.spatial.lines import FlightLines
@@ -142,6 +143,13 @@ class ShownLine:
         return layered.conductivity[row], np.r_[layered.depth_top[row], layered.bottom[row]]
 
     @property
+    def series(self) -> list[Series]:
+        """Those of this line's survey."""
+        if self.decays is None:
+            return []
+        return self.decays.flown if "survey" in self.models else self.decays.series
+
+    @property
     def can_respond(self) -> bool:
         return self.is_layered and self.decays is not None and "systems" in self.models.attrs
 
@@ -159,11 +167,16 @@ class ShownLine:
         earth, parts = Earth(conductivity, np.diff(self.model(index)[1])[:-1], **polarisation), []
         for series in self.decays.series if self.decays else ():
             system, number = systems[series.system], series.system + 1
-            given = {name: value(name) for name in ELEMENTS}
-            given["tx_height"] += value(f"height_offset_{number}")
-            for axis, shift in zip("xyz", receiver_shift(system, systems[0]), strict=True):
-                given[f"txrx_d{axis}"] += shift
+            if all(series is not other for other in self.series):
+                parts.append(np.full(len(series.columns), np.nan))
+                continue
+            given = {name: value(name) for name in ELEMENTS[: 4 if series.is_pairs else None]}
+            given["tx_height"] += np.nan_to_num(value(f"height_offset_{number}"))
+            shifts = receiver_shift(system, [systems[other.system] for other in self.series])
+            for axis, shift in zip("xyz", shifts, strict=True):
+                given[f"txrx_d{axis}"] = given.get(f"txrx_d{axis}", 0) + shift
             fields = forward(system, earth, Geometry(**given), threads=1).secondary
+            fields = np.array([fields.real, fields.imag]) if series.is_pairs else fields
             factor = value(f"scale_factor_{number}_{series.component}", 1.0)
-            parts.append(factor * fields[COMPONENTS.index(series.component)])
+            parts.append(factor * fields[components_of(system).index(series.component)])
         return np.concatenate(parts)

@@ -18,7 +18,6 @@ class DecayPanel:
     def __init__(self, series: list[Series]) -> None:
         self.plot = plot = plots.new_plot("decay", x_axis_type="log")
         plot.yaxis.ticker = FixedTicker()
-        plot.xaxis.axis_label = "Time after the turn-off (ms)"
         keys = ("time", "observed", "low", "high", "predicted", "culled", "trial")
         self._sources = [
             ColumnDataSource({key: [] for key in keys}, name=f"decay {i}")
@@ -49,17 +48,27 @@ class DecayPanel:
         """The axes stay as they are along a line, so that its decays can be compared."""
         decays, systems = line.decays, stored_systems(line.models)
         assert decays is not None
-        self._times, self._signs = 1e3 * decays.times, np.ones(len(decays.times))
+        self._times, self._signs = decays.abscissa.copy(), np.ones(len(decays.times))
         for one in decays.series:
             self._signs[one.columns] = decays.sign(one)
-            if systems:
+            if systems and not one.is_pairs:
                 self._times[one.columns] = 1e3 * delays(systems[one.system])
         shown = self._times[self._times > 0]
         self._times[~(self._times > 0)] = shown.min(initial=1) / 1.5  # within the turn-off
         self._axis = plots.SignedLog.for_data(decays.noise)
         self._axis.apply(self.plot, self._signs * decays.observed)
-        plots.set_range(self.plot.x_range, self._times.min() / 1.3, self._times.max() * 1.3)
-        self.plot.yaxis.axis_label = plots.plain(decays.units)
+        flown = decays.flown
+        shown = np.concatenate([self._times[one.columns] for one in flown])
+        plots.set_range(self.plot.x_range, shown.min() / 1.3, shown.max() * 1.3)
+        axes = (
+            "Frequency (kHz)" if one.is_pairs else "Time after the turn-off (ms)" for one in flown
+        )
+        self.plot.xaxis.axis_label = ", or ".join(dict.fromkeys(axes))
+        self.plot.yaxis.axis_label = plots.plain(
+            "; ".join(dict.fromkeys(map(decays.units_of, flown)))
+        )
+        for item, one in zip(self.plot.legend[0].items, decays.series, strict=True):
+            item.visible = any(one is other for other in flown)
 
     def show(self, line: ShownLine, index: int, change: Floats | None = None) -> None:
         """`change` is what a dragged model adds to the response."""

@@ -81,6 +81,10 @@ class Workshop:
     def __init__(self, path: Path, threads: int) -> None:
         self.path, self._threads = path, threads
         self.opened = opened = Request(path, None).opened(*load_job(path))
+        if opened.others:
+            raise InputError(
+                f"{path}: it has several surveys; view its result, or edit each by its own job"
+            )
         sample, job, places = check_sample(opened), opened.job, opened.whereabouts
         self._records = np.asarray(
             opened.processing.delivered if opened.processing else opened.records

@@ -149,7 +149,14 @@ def _missing_places(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[R
     They come last, so that the other fields keep ga-aem's column numbers.
     """
     is_named = "line_name" in file.variables
-    for name in ("line", "line_name", "x", "y"):
+    for name in (
+        "line",
+        "line_name",
+        "x",
+        "y",
+        *("elevation", "survey")
+        * ("survey" in file.variables and "survey" not in _passed_through(file)),
+    ):
         if name not in file.variables or copies_of(file, name):
             continue
         if name == "line" and is_named and copies_of(file, "line_name"):
@@ -160,7 +167,11 @@ def _missing_places(file: netCDF4.Dataset, taken: Collection[str]) -> Iterator[R
 
 
 def _scale_factors(file: netCDF4.Dataset) -> list[str]:
-    return [name for name in file.variables if re.fullmatch(r"inverted_scale_factor_\d+_.", name)]
+    return [
+        name
+        for name in file.variables
+        if re.fullmatch(r"inverted_scale_factor_\d+_(.|in_phase|quadrature)", name)
+    ]
 
 
 def _scale_fields(file: netCDF4.Dataset) -> Iterator[ResultField]:

@@ -9,8 +9,15 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, located, suggestion, warn
+from aem.formats.systems.system_response import read_response, response_file
 from aem.formats.text import read_text
-from aem.physics.system import LowPassFilter, System
+from aem.physics.system import (
+    LowPassFilter,
+    System,
+    equal_area_radius,
+    is_like_its_circle,
+    rectangle,
+)
 
 _CHANNEL_KEYS = (
     *("RxCoilNumber", "GateTimeShift", "GateFactor", "SystemResponseConvolution", "MeaTimeDelay"),
@@ -32,6 +39,7 @@ class Channel:
     gate_factor: float
     front_gate: float  # s; the receiver is closed until then
     uniform_std: float | None  # as a fraction
+    height: float | None  # of the loop, if it is towed or carried over the ground
 
     def calibrated(self) -> System:
         """The system for data to which GateFactor has already been applied."""
@@ -124,11 +132,6 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
     for key, _, line in own.entries.values():
         if key.lower() not in map(str.lower, _CHANNEL_KEYS):
             warn(f"{path}, line {line}: '{key}' has no effect; {suggestion(key, _CHANNEL_KEYS)}")
-    if own.number("SystemResponseConvolution", 0):
-        raise InputError(
-            f"{path}: [{own.name}] asks for SystemResponseConvolution, which is not supported; "
-            "set it to 0 and remove the gates that need it"
-        )
 
     moment = own.text("TransmitterMoment", "")
     gates = general.series(f"GateTime{moment}", 3)
@@ -145,36 +148,39 @@ def read_gex(path: Path, channel: int | None = None) -> Channel:
     delay = own.number("GateTimeShift", 0) + own.number("MeaTimeDelay", 0)
     coil = int(own.number("RxCoilNumber", 1))
     # Aarhus axes have z down and y to the right.
-    position = np.subtract(
-        general.numbers(f"RxCoilPosition{coil}", 3, [0, 0, 0]),
-        general.numbers("TxCoilPosition1", 3, [0, 0, 0]),
-    )
+    transmitter = general.numbers("TxCoilPosition1", 3, [0, 0, 0])
+    position = np.subtract(general.numbers(f"RxCoilPosition{coil}", 3, [0, 0, 0]), transmitter)
     frequency, factor = own.number("RepFreq"), own.number("GateFactor", 1)
     if frequency <= 0 or factor <= 0:
         raise InputError(f"{path}: RepFreq and GateFactor in [{own.name}] must be positive")
-    waveform, area = _waveform(general, moment, frequency), _area(general)
-    filters = _filters(general, own, coil)
+    if is_measured := bool(own.number("SystemResponseConvolution", 0)):
+        waveform = read_response(response_file(path), channel, 0.5 / frequency)
+    else:
+        waveform = _waveform(general, moment, frequency)
+    filters = [] if is_measured else _filters(general, own, coil)
     with located(f"{path}, [{own.name}]: "):
         system = System(
             frequency,
             waveform,
             gates[removed:count, 1:] + delay,
             name=f"{general.text('Description', path.stem)}, channel {channel}",
-            loop_radius=math.sqrt(area / math.pi),
+            loop_radius=math.sqrt(_area(general) / math.pi),
+            waveform_is_derivative=is_measured,
             scale=1 / factor,
             filters=filters,
             receiver_position=position * [1, -1, -1] + 0.0,
         )
     return Channel(
         channel,
-        system,
+        _with_corners(system, general),
         own.text("ReceiverPolarizationXYZ", "z").lower(),
         removed,
         gates[:count, 0],
         delay,
         factor,
-        own.number("FrontGateTime", -1),
+        -1 if is_measured else own.number("FrontGateTime", -1),
         own.number("UniformDataSTD", 0) or None,
+        abs(transmitter[2]) if general.text("DataType", "").lower() == "groundtem" else None,
     )
 
 
@@ -199,9 +205,24 @@ def _area(general: _Section) -> float:
     if "txlooparea" in general.entries:
         return abs(general.number("TxLoopArea"))
     if len(corners := general.series("TxLoopPoint", 2)):
-        x, y = corners.T
-        return abs(float(x @ np.roll(y, -1) - y @ np.roll(x, -1))) / 2
+        return math.pi * equal_area_radius(corners) ** 2
     return abs(math.prod(general.numbers("TxLoopSides", 2, [0, 0])))
+
+
+def _with_corners(system: System, general: _Section) -> System:
+    """The circle of the same area stays, if the file has no corners that can be used."""
+    corners = general.series("TxLoopPoint", 2) * [1, -1] + 0.0
+    corners = corners if len(corners) else rectangle(*general.numbers("TxLoopSides", 2, [0, 0]))
+    if not corners.any():
+        return system
+    try:
+        if is_like_its_circle(corners, system.loop_radius):
+            return replace(system, loop_vertices=corners)
+        why = "the loop's corners do not enclose its TxLoopArea"
+    except InputError as error:
+        why = str(error)
+    warn(f"{general.path}: {why}. A circle of that area is modelled instead")
+    return system
 
 
 def _filters(general: _Section, own: _Section, coil: int) -> list[LowPassFilter]:

@@ -4,11 +4,14 @@ from pathlib import Path
 
 from aem import _core
 from aem.errors import InputError, warn
+from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.systems.assembly import assembled_system
+from aem.formats.systems.coil_pairs import is_pair_table, read_pair_table
 from aem.formats.systems.gex import read_gex
 from aem.formats.systems.waveform_table import is_waveform_table, read_waveform
 from aem.formats.text import PathLike, locate, read_blocks, tidy
-from aem.physics.system import System, from_core
+from aem.physics.frequency_system import pairs_from_core
+from aem.physics.system import AnySystem, from_core
 
 
 def read_system(
@@ -17,15 +20,19 @@ def read_system(
     *,
     windows: PathLike | None = None,
     base_frequency: float | None = None,
-) -> System:
+) -> AnySystem:
     """Read a ga-aem `.stm` file, one channel of an Aarhus `.gex` file, or a contractor's waveform.
+
+    It also reads ga-aem's and GeoBIPy's frequency-domain systems, and the systems in USF, TEM-FAST
+    and AarhusInv files of ground soundings.
 
     Parameters
     ----------
     path : path
         The file.
     channel : int, optional
-        For a `.gex` file, the number in a `[ChannelN]` heading. By default, the first.
+        For a `.gex` file, the number in a `[ChannelN]` heading; for ground soundings, that of the
+        field `ChannelN` in their table. By default, the first.
     windows : path, optional
         A table of gate times, or a readme that holds one. `path` is then a table of time and
         current, and the gates count from the end of its turn-off.
@@ -34,7 +41,7 @@ def read_system(
 
     Returns
     -------
-    System
+    System or FrequencySystem
         A `.gex` channel gives dB/dt in V/(A m^4), with our sign. So does a waveform, for a dipole;
         set its `loop_radius`, `scale` and `filters` with `dataclasses.replace`.
 
@@ -64,10 +71,14 @@ def read_system(
         raise InputError(f"{path}: a waveform needs its windows too; give their file")
     if is_gex(path):
         return read_gex(path, channel).system
+    if not windows and holds_soundings(path):
+        return GroundSoundings([path]).system(channel)
     if channel is not None:
         raise InputError(f"{path}: only .gex files have channels; leave out the channel")
     if windows:
         return assembled_system(path, Path(windows), base_frequency, name=path.stem)
+    if is_pair_table(path):
+        return read_pair_table(path)
 
     file = read_blocks(path)
 
@@ -85,7 +96,8 @@ def read_system(
         text = "".join(f"{time!r} {level!r}\n" for time, level in rows.tolist())
         return _core.parse_blocks(text, tidy(str(found)))
 
-    return from_core(_core.read_stm(file, load, warn))
+    native = _core.read_stm(file, load, warn)
+    return pairs_from_core(native) if native.pairs else from_core(native)
 
 
 def is_system_file(path: Path) -> bool:

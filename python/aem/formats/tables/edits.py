@@ -13,6 +13,8 @@ from aem.errors import InputError, suggestion
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.workbook import text_lines
 from aem.formats.tables.writing import spreadsheet_text
+from aem.physics.frequency_system import PARTS
+from aem.physics.geometry import COMPONENTS
 
 COLUMNS = ("line", "fiducial", "to_fiducial", "system", "component", "gate", "to_gate", "use")
 _REMARKS = ("note", "notes", "comment", "comments", "reason", "why")
@@ -109,8 +111,10 @@ def _edit(cells: dict[str, str], place: str) -> Edit:
     use, component = cells.get("use", "").lower(), cells.get("component", "").lower()
     if use not in _SWITCHES:
         raise InputError(f"{place}use is '{use[:40]}'; give on or off")
-    if component not in ("", "x", "y", "z"):
-        raise InputError(f"{place}component is '{component[:40]}'; give x, y or z")
+    if component not in ("", *COMPONENTS, *PARTS):
+        raise InputError(
+            f"{place}component is '{component[:40]}'; give x, y, z, in_phase or quadrature"
+        )
     system = number("system")
     return Edit(
         _SWITCHES[use],

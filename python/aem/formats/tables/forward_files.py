@@ -14,6 +14,7 @@ from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.sniffing import is_blank, is_comment
 from aem.formats.text import open_text, tidy
 from aem.physics.geometry import ELEMENTS
+from aem.physics.system import AnySystem, System, window_count
 
 _WIDTH = 16
 
@@ -73,18 +74,27 @@ def _model_row(place: str, number: int, values: list[float]) -> ModelRow:
     )
 
 
-def response_names(windows: int) -> str:
-    names = ["XP", "YP", "ZP", *(f"{c}S[{w:02d}]" for c in "XYZ" for w in range(1, windows + 1))]
-    return ",".join(names) + "\n"
+def _response_fields(system: AnySystem) -> tuple[list[str], list[str]]:
+    """Those of one column, and then those that have one for each window or pair."""
+    if isinstance(system, System):
+        return ["XP", "YP", "ZP"], ["XS", "YS", "ZS"]
+    return [], ["InPhase", "Quadrature"]
 
 
-def response_header(windows: int) -> str:
-    spans = [f"{4 + i * windows}-{3 + (i + 1) * windows}\t{c}S\n" for i, c in enumerate("XYZ")]
-    return "1\tXP\n2\tYP\n3\tZP\n" + "".join(spans)
+def response_names(system: AnySystem) -> str:
+    (singles, arrays), numbers = _response_fields(system), range(1, window_count(system) + 1)
+    return ",".join([*singles, *(f"{one}[{w:02d}]" for one in arrays for w in numbers)]) + "\n"
+
+
+def response_header(system: AnySystem) -> str:
+    (singles, arrays), count = _response_fields(system), window_count(system)
+    spans = [(len(singles) + i * count, name) for i, name in enumerate(arrays)]
+    lines = [f"{i}\t{name}\n" for i, name in enumerate(singles, 1)]
+    return "".join(lines + [f"{start + 1}-{start + count}\t{name}\n" for start, name in spans])
 
 
 def write_responses(file: io.BufferedWriter, values: Floats, commas: bool) -> None:
-    """`values` is (model, column): the three primaries, then the X, Y and Z windows."""
+    """`values` is (model, column), in the order of `response_names`."""
     out = np.full((len(values), values.shape[1] * _WIDTH + 1), ord(" "), dtype=np.uint8)
     print_numbers(out[:, :-1], values, _WIDTH, 7, True, b"nan")
     if commas:

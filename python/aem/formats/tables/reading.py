@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aem.errors import InputError, some_of, suggestion, warn
+from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions, join_tables
 from aem.formats.tables.text_table import TextTable
 from aem.formats.tables.workbench_data import WorkbenchData
@@ -29,7 +30,8 @@ def read_table(
     """Read a survey's table: ASEG-GDF2, CSV, Excel, Geosoft or Aarhus XYZ, NetCDF or bare columns.
 
     The format, delimiter, decimal mark and encoding are found from the file. A damaged row is kept
-    as nulls, and a warning gives its line.
+    as nulls, and a warning gives its line. USF, TEM-FAST and AarhusInv files give a record for each
+    ground sounding.
 
     Parameters
     ----------
@@ -97,6 +99,12 @@ def warn_of_faults(messages: Sequence[str]) -> None:
 
 
 def open_table(path: Path, options: TableOptions) -> Source:
+    if options.more_files or (options.header is None and holds_soundings(path)):
+        if options != TableOptions(more_files=options.more_files):
+            raise InputError(
+                f"{path}: ground soundings need no options to read them; leave those out"
+            )
+        return GroundSoundings([path, *options.more_files])
     if is_netcdf(path):
         from aem.formats.tables.netcdf_table import NetcdfTable
 

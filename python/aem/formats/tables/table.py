@@ -29,6 +29,7 @@ class TableOptions:
     decimal: str | None = None
     encoding: str | None = None
     group: str | None = None
+    more_files: tuple[Path, ...] = ()  # of ground soundings
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aem.errors import InputError, warn
+from aem.errors import InputError, counted, warn
 from aem.formats.tables.table import Table
 from aem.formats.tables.workbench_data import WorkbenchData
+from aem.inversion.calibration import warn_of_displacement
 from aem.inversion.problem import Problem
 from aem.jobs.checking.plausibility import FOOT, is_too_high
 from aem.jobs.checking.polarised import PolarisationSearch
@@ -16,10 +17,19 @@ from aem.jobs.checking.system_checks import system_findings
 from aem.jobs.checking.trials import OutlierSearch, signs_and_scales
 from aem.jobs.reading.block_reader import TableBlock
 from aem.jobs.reading.open_job import OpenJob
+from aem.methods.task import Block
 from aem.physics.engine import instruction_set
+from aem.physics.frequency_system import (
+    CALIBRATION,
+    FrequencySystem,
+    displacement_effect,
+    is_calibrated,
+)
 from aem.physics.geometry import ELEMENTS
+from aem.physics.system import component_title, time_domain, window_count
 
 _EXAMPLES = 5
+_USUAL_HEIGHT = 30.0  # m, of a bird
 
 
 def check_sample(opened: OpenJob) -> TableBlock:
@@ -50,7 +60,14 @@ def check_sample(opened: OpenJob) -> TableBlock:
         *signs_and_scales(opened, block),
     ):
         warn(message)
+    warn_of_displacement(block.problem.take(np.flatnonzero(block.reasons == "")), opened.places())
     return block
+
+
+def checked_sample(opened: OpenJob) -> Block:
+    """Likewise, for each of the job's surveys. The sample is of them all."""
+    samples = list(map(check_sample, opened.surveys))
+    return opened.soundings.sample() if opened.others else samples[0]
 
 
 def _unusable_crs(opened: OpenJob, crs: str) -> Iterator[str]:
@@ -100,7 +117,11 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
     counts: Counter[str] = Counter()
     examples: dict[str, list[str]] = {}
     sound, wild = 0, OutlierSearch(opened)
-    polarised = None if opened.job.polarisation else PolarisationSearch(opened)
+    polarised = (
+        None
+        if opened.job.polarisation or not time_domain(sample.problem.data.systems)
+        else PolarisationSearch(opened)
+    )
     for block in opened.read_blocks():
         wild.add(block)
         if polarised:
@@ -130,7 +151,9 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
 def _assumptions(opened: OpenJob, index: int) -> Iterator[str]:
     """What a system takes for granted, and no fit could show to be wrong."""
     one = opened.reader.systems[index]
-    if opened.job.system[index].builtin:
+    if isinstance(one.system, FrequencySystem):
+        yield from _pair_assumptions(one.system, bool(opened.job.system[index].builtin))
+    elif opened.job.system[index].builtin:
         first, last = 1e3 * one.system.times[[0, -1]]
         yield (
             f"built in: a base frequency of {one.system.base_frequency:g} Hz and windows from "
@@ -145,14 +168,27 @@ def _assumptions(opened: OpenJob, index: int) -> Iterator[str]:
         )
 
 
-def describe(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
-    """What would run, as labelled lines."""
-    job, parameters = opened.job, problem.parameters
-    lines = [("Data", f"{len(opened.records):,} soundings of {job.input.file}")]
+def _pair_assumptions(system: FrequencySystem, is_builtin: bool) -> Iterator[str]:
+    listed = ", ".join(f"{one:g}" for one in np.asarray(system.frequencies))
+    yield (
+        f"at {listed} Hz"
+        + ", which are built in; compare them with the survey's report" * is_builtin
+    )
+    if (effect := displacement_effect(system, _USUAL_HEIGHT).max()) > 0.005:
+        yield f"displacement currents, of about {effect:.0%} at the highest, are neglected"
+    for name in CALIBRATION if is_calibrated(system) else ():
+        yield f"{name} = {getattr(system, name).tolist()}"
+
+
+def describe_survey(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
+    """What would be read, as labelled lines."""
+    lines = [("Data", f"{counted(len(opened.records), 'sounding')} of {opened.job.input.file}")]
     if opened.processing and len(opened.processing.delivered) > len(opened.records):
         lines.append(("", f"thinned from {len(opened.processing.delivered):,}"))
     for index, one in enumerate(opened.reader.systems):
-        data = f"{len(one.system.times)} windows of {', '.join(one.components).upper()}"
+        kind = "coil pairs" if isinstance(one.system, FrequencySystem) else "windows"
+        parts = ", ".join(map(component_title, one.components))
+        data = f"{window_count(one.system)} {kind} of {parts}"
         form = "total field" if one.total_field else "secondary field"
         form += ", as the XZ amplitude" if one.amplitude else ""
         lines.append(
@@ -162,14 +198,19 @@ def describe(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
             )
         )
         lines += [("", note) for note in _assumptions(opened, index)]
-    thickness, geometry = problem.group("thickness"), problem.group("geometry")
-    depth = np.nanmedian(thickness.sum(axis=1))
+    geometry = problem.group("geometry")
     if len(geometry := geometry[np.isfinite(geometry).all(axis=1)]):
         typical = zip(ELEMENTS, np.median(geometry, axis=0), strict=True)
-        lengths = (f"{name} {one:.1f}" for name, one in typical if re.match("txrx|tx_h", name))
+        shown = "txrx|tx_h" if time_domain(problem.data.systems) else "tx_h"
+        lengths = (f"{name} {one:.1f}" for name, one in typical if re.match(shown, name))
         lines.append(("Geometry", f"typically {', '.join(lengths)} m"))
+    return lines
+
+
+def describe_inversion(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
+    job, parameters = opened.job, problem.parameters
+    depth = np.nanmedian(problem.group("thickness").sum(axis=1))
     return [
-        *lines,
         (
             "Earth",
             f"{parameters.layers} layers, the last below {depth:.0f} m"

@@ -7,14 +7,18 @@ import numpy as np
 from aem._arrays import Flags
 from aem.errors import some_of
 from aem.jobs.reading.open_job import OpenJob
+from aem.physics.system import System
 from aem.physics.waveform import in_on_time, turn_off
 from aem.spatial.crs import usable_crs
 
 
 def system_findings(opened: OpenJob) -> Iterator[str]:
     for index, (spec, one) in enumerate(zip(opened.job.system, opened.reader.systems, strict=True)):
+        if not isinstance(one.system, System):
+            continue
         place, windows = opened.places("system", index), np.asarray(one.system.windows)
-        if (early := in_on_time(one.system)).any():
+        is_measured = one.channel and one.system.waveform_is_derivative  # and so serves early gates
+        if (early := in_on_time(one.system)).any() and not is_measured:
             start, end = turn_off(one.system)
             yield (
                 f"{place}{_windows(early)} in the on-time, while the current flows. Unless the "

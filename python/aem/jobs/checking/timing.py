@@ -9,7 +9,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.problem import Problem
-from aem.physics.system import System, shifted
+from aem.physics.system import System, shifted, time_domain
 from aem.physics.waveform import in_on_time, turn_off
 
 _SHARES = (0.1, 0.25, 0.5, 1.0, 2.0)  # of the first window's delay; each is tried both ways
@@ -29,6 +29,8 @@ def best_shifts(
 ) -> Iterator[Shift]:
     """For each system in turn, with those before it at their best, until the misfit is `enough`."""
     for index, system in enumerate(problem.data.systems):
+        if not isinstance(system, System):
+            continue
         fit = functools.cache(functools.partial(_misfit_at, problem, index, misfit))
         if fit(0.0) <= enough:
             return
@@ -39,7 +41,8 @@ def best_shifts(
 
 def _with_shift(problem: Problem, index: int, seconds: float) -> Problem:
     systems = list(problem.data.systems)
-    systems[index] = shifted(systems[index], seconds)
+    (system,) = time_domain([systems[index]])
+    systems[index] = shifted(system, seconds)
     return replace(problem, data=replace(problem.data, systems=tuple(systems)))
 
 

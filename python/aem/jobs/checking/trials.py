@@ -22,6 +22,7 @@ from aem.jobs.checking.timing import best_shifts
 from aem.jobs.reading.block_reader import BlockReader, TableBlock
 from aem.jobs.reading.open_job import OpenJob
 from aem.jobs.running.summary import is_unfitted
+from aem.physics.system import component_title, time_domain
 from aem.survey.result import Status, Variables
 
 _MODELLED = 9  # soundings
@@ -86,8 +87,9 @@ def trial_fit(opened: OpenJob, block: TableBlock) -> list[tuple[str, str]]:
         )
     else:
         opened.warn_if_shallow(problem.parameters, depth_below_model(found))
-    trial = f"{len(rows)} soundings, each alone, have a median misfit of {misfit:,.2f}"
-    return [("Trial", trial), ("Timing", timing)]
+    tried = f"{len(rows)} soundings, each alone, have a median" if len(rows) > 1 else "it has a"
+    trial = f"{tried} misfit of {misfit:,.2f}"
+    return [("Trial", trial)] + [("Timing", timing)] * bool(time_domain(problem.data.systems))
 
 
 def _timing(opened: OpenJob, problem: Problem) -> tuple[str, str]:
@@ -153,7 +155,7 @@ def signs_and_scales(opened: OpenJob, block: TableBlock) -> Iterator[str]:
     primaries = problem.primary() * problem.group("scale_factor")
     for position, coil in sorted(enumerate(problem.data.coils), key=lambda pair: pair[1]):
         one, key = observations[coil.system], ("system", coil.system, coil.component)
-        name = f"the {coil.component.upper()} data of system {coil.system + 1}"
+        name = f"the {component_title(coil.component)} data of system {coil.system + 1}"
         if is_proved and (factor := factors[coil]) != 1:
             advice = _advice(name, factor, one.system.units)
             if _is_ambiguous(factor):
@@ -279,4 +281,4 @@ def _oddness(problem: Problem) -> Floats:
     squares = np.divide(change, noise, out=np.zeros(change.shape), where=noise > 0) ** 2
     height, usual = departure(problem.group("geometry")[:, :1])
     # The response falls about as the cube of the height, and its noise is about 3%.
-    return np.asarray(squares.mean(axis=1) + (100 * height / usual)[:, 0] ** 2)
+    return np.asarray(squares.mean(axis=1) + (100 * height / np.maximum(usual, 1))[:, 0] ** 2)

@@ -11,6 +11,7 @@ import numpy as np
 from aem._arrays import Floats
 from aem.errors import InputError
 from aem.formats.names import matching
+from aem.formats.soundings.source import GroundSoundings
 from aem.formats.tables.fields import Field, column_number
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import Source, Table, TableOptions
@@ -43,7 +44,8 @@ class Delivery:
         records = np.unique(np.minimum(starts[:, None] + np.arange(_RUN), count - 1))
         ((_, sample),) = source.blocks(records, len(records))
         found = cls(source, options, sample)
-        if options.null is None and (null := found._undeclared_null()) is not None:
+        is_plain = options.null is None and not isinstance(source, GroundSoundings)
+        if is_plain and (null := found._undeclared_null()) is not None:
             return cls.of(path, replace(options, null=null))
         return found
 

@@ -10,7 +10,7 @@ from aem.formats.places import Key
 from aem.formats.text import relative_path
 from aem.jobs.reading.toml_job import spell
 
-_ORDER = ("input", "system", "geometry", "processing", "earth")
+_ORDER = ("input", "system", "geometry", "processing", "calibration", "polarisation", "earth")
 _WIDTH = 98
 
 
@@ -71,10 +71,7 @@ class Draft:
                 lines += ["", f"[[{name}]]" if name == "system" else f"[{name}]"]
             lines += _comment("GUESS: " * one.is_guess + one.why)
             if one.value is not None:
-                is_path = isinstance(one.value, Path)
-                lines += _assignment(
-                    str(key[-1]), relative_path(one.value, folder) if is_path else one.value
-                )
+                lines += _assignment(str(key[-1]), _from(folder, one.value))
         return "\n".join(lines) + "\n"
 
     def account(self) -> Iterator[tuple[str, Choice]]:
@@ -83,6 +80,12 @@ class Draft:
             if one.why:
                 parts = key if key[0] == "system" else key[1:]
                 yield " ".join(one if isinstance(one, str) else str(one + 1) for one in parts), one
+
+
+def _from(folder: Path, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from(folder, one) for one in value]
+    return relative_path(value, folder) if isinstance(value, Path) else value
 
 
 def _comment(text: str) -> list[str]:
@@ -98,6 +101,7 @@ def _assignment(key: str, value: Any) -> list[str]:
     if len(text) < _WIDTH - len(key) or not isinstance(value, list):
         return [f"{key} = {text}"]
     rows = textwrap.wrap(text[1:-1], _WIDTH - 4, break_on_hyphens=False)
+    rows = [f"{spell(one)}," for one in value] if '"' in text else rows
     return [f"{key} = [", *(f"    {row}" for row in rows), "]"]
 
 

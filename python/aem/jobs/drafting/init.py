@@ -1,7 +1,7 @@
 """Writes a commented job that runs as it stands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +9,17 @@ from threadpoolctl import threadpool_limits
 
 from aem.errors import InputError, located, warn
 from aem.formats.places import Key
+from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.tables.table import TableOptions
 from aem.formats.text import PathLike
 from aem.jobs.checking.plausibility import TOWED
 from aem.jobs.drafting import bird, geometry, mending, noise
 from aem.jobs.drafting.arrays import Array, arrays_of
+from aem.jobs.drafting.coil_pairs import bird_draft, given_bird
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, Draft, rounded
+from aem.jobs.drafting.ground import ground_draft
 from aem.jobs.drafting.matching import Reading, matched, plain_readings, suited, with_readings
 from aem.jobs.drafting.positions import monitor_field, positions
 from aem.jobs.drafting.systems import Candidate, candidates
@@ -52,7 +55,8 @@ def init(
         The survey's table, whose columns have names.
     systems : list of path, optional
         `.stm` or `.gex` files; or a waveform and a file of gate times, such as the readme; or the
-        names of ready-made systems. By default, those that lie beside the table.
+        names of ready-made systems. By default, those that lie beside the table. After a file of
+        ground soundings, any further files of them.
     output : path, default "job.toml"
         The job to write. Each choice has its reason there, and each guess is marked.
     header : path, optional
@@ -93,6 +97,8 @@ def write_job(
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: a job's name ends in .toml; change it")
     guard_outputs([output], [table, *systems], overwrite)
+    if systems and holds_soundings(table):
+        options = replace(options, more_files=tuple(systems))
     with threadpool_limits(1, "blas"):
         drafted = draft_job(Delivery.of(table, options), systems)
     if drafted.misfit > 2 or drafted.most_noise >= noise.MOST_PERCENT:
@@ -141,7 +147,19 @@ class Drafted:
 
 
 def draft_job(delivery: Delivery, systems: list[Path]) -> Drafted:
-    arrays, trials = arrays_of(delivery), Trials(delivery)
+    trials = Trials(delivery)
+    if isinstance(delivery.source, GroundSoundings):
+        draft = ground_draft(delivery, delivery.source)
+    elif pairs := given_bird(delivery, systems):
+        draft = bird_draft(*pairs, trials)
+    else:
+        draft = _for_decays(systems, trials) | _processing(delivery)
+    draft |= _earth(draft, trials)
+    return Drafted(draft, trials.misfit_of(trials.problem(draft)))
+
+
+def _for_decays(systems: list[Path], trials: Trials) -> Draft:
+    delivery, arrays = trials.delivery, arrays_of(trials.delivery)
     found = candidates(systems, delivery, arrays)
     if delivery.export and any("channel" in one.keys for one in found):
         draft = _for_export(delivery, found)
@@ -149,11 +167,9 @@ def draft_job(delivery: Delivery, systems: list[Path]) -> Drafted:
         with located(f"{delivery.path}: "):
             pairs = suited(found, arrays)
         draft = _for_table(pairs, arrays, trials)
-    draft = mending.with_solved_height(draft, trials)
-    if draft.coils:
-        draft = noise.raised_to_fit(draft, trials)
-    draft |= _earth(draft, trials) | _processing(delivery)
-    return Drafted(draft, trials.misfit_of(trials.problem(draft)))
+    if found[0].height is None:
+        draft = mending.with_solved_height(draft, trials)
+    return noise.raised_to_fit(draft, trials) if draft.coils else draft
 
 
 def _for_export(delivery: Delivery, found: list[Candidate]) -> Draft:
@@ -176,7 +192,8 @@ def _for_table(
     pairs = [
         (one, [a for a in own if a.is_standardised == is_standardised] or own) for one, own in pairs
     ]
-    heights = geometry.heights(delivery, is_standardised)
+    heights = [Choice(first.height, "As the system's file says.")]
+    heights = geometry.heights(delivery, is_standardised) if first.height is None else heights
     placed = Draft(positions(delivery)) | {mending.HEIGHT: heights[0]}
     placed |= geometry.offsets(delivery, first, is_standardised)
     behind = placed["geometry", "txrx_dx"] or 0.0

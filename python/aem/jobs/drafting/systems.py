@@ -36,6 +36,7 @@ class Candidate:
     removed: int = 0  # gates at the start, which the data may still hold
     moment: str = ""  # "low" or "high", if that is known
     dipole: float | None = None  # A m², by which the data may not yet be divided
+    height: float | None = None  # of a loop that is towed or carried over the ground
 
     @property
     def is_assembled(self) -> bool:
@@ -69,7 +70,8 @@ def _builtin(name: str, choice: Choice) -> Candidate:
 
 def _from_file(path: Path, choice: Choice, is_wanted: bool) -> Iterator[Candidate]:
     if not is_gex(path):
-        system = read_system(path)
+        if not isinstance(system := read_system(path), System):
+            return
         moment = moment_in(path.stem) or moment_in(system.name)
         yield Candidate(path.name, system, {"file": choice}, is_wanted, moment=moment)
         return
@@ -80,7 +82,13 @@ def _from_file(path: Path, choice: Choice, is_wanted: bool) -> Iterator[Candidat
         keys = {"file": choice, "channel": Choice(one.number)}
         label = f"channel {one.number} of {path.name}"
         yield Candidate(
-            label, one.system, keys, False, one.removed_gates, moment * (len(frequencies) > 1)
+            label,
+            one.system,
+            keys,
+            False,
+            one.removed_gates,
+            moment * (len(frequencies) > 1),
+            height=one.height,
         )
 
 

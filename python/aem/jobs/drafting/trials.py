@@ -9,6 +9,7 @@ from aem._arrays import Floats
 from aem.errors import AemWarning, InputError
 from aem.formats.places import Places
 from aem.formats.tables.table import take_rows
+from aem.inversion.calibration import calibrated
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.problem import Problem, usable
 from aem.inversion.sounding_solver import SoundingSolver
@@ -42,10 +43,14 @@ class Trials:
             assert isinstance(job, InversionJob)
             if delivery.export:
                 job, places = completed(job, delivery.export, places)
-            reader = Binder(job, places, delivery.source.schema, delivery.export, None).reader()
+            reader = Binder(job, places, delivery.source, None).reader()
             block = reader.read(take_rows(delivery.sample, rows))
         sound = usable(block.reasons)
-        return block.problem.take(sound[:: -(-len(sound) // _TRIED)])
+        problem = block.problem.take(sound[:: -(-len(sound) // _TRIED)])
+        if job.calibration:
+            systems = calibrated(problem, job.calibration)
+            return replace(problem, data=replace(problem.data, systems=systems))
+        return problem
 
     def fit(self, problem: Problem, target: float = 1.0) -> Variables:
         solver = SoundingSolver(Regularisation(), replace(_SOLVER, target_misfit=target))

@@ -7,10 +7,11 @@ import numpy as np
 from aem._options import changed
 from aem.errors import InputError, located, warn
 from aem.formats.places import Key, Places
+from aem.formats.soundings.source import GroundSoundings
 from aem.formats.systems.gex import Channel, read_gex
 from aem.formats.systems.reading import is_gex
 from aem.formats.tables.fields import Field
-from aem.formats.tables.table import Schema
+from aem.formats.tables.table import Schema, Source
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.formats.units import Dimension, coordinate_unit
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
@@ -22,6 +23,7 @@ from aem.jobs.reading.spec import NO_COMPONENT, Component, InversionJob, Quantit
 from aem.jobs.reading.values import Bands, BoundValue, bind, parse_field
 from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS, element_units
+from aem.physics.system import AnySystem, System, components_of, time_domain, window_count
 from aem.survey.survey import POSITIONS
 
 _DEFAULT_CONDUCTIVITY = Quantity(value=0.01, solve=True, std=1.0)
@@ -43,9 +45,16 @@ def _dimension(key: Key) -> Dimension | None:
 class Binder:
     job: InversionJob
     places: Places
-    schema: Schema
-    export: WorkbenchData | None
+    source: Source
     crs_unit: float | None  # metres, if the CRS is in feet
+
+    @property
+    def schema(self) -> Schema:
+        return self.source.schema
+
+    @property
+    def export(self) -> WorkbenchData | None:
+        return self.source if isinstance(self.source, WorkbenchData) else None
 
     def reader(self) -> BlockReader:
         job = self.job
@@ -56,7 +65,8 @@ class Binder:
                 else f"{self.places()}there is no [geometry] section; add one"
             )
         systems = [self._system(one, ("system", i)) for i, one in enumerate(job.system)]
-        nominal = systems[0].system.receiver_position
+        loops = time_domain([one.system for one in systems])
+        nominal = loops[0].receiver_position if loops else None
         defaults = dict.fromkeys(ELEMENTS, 0.0)
         defaults |= dict(
             zip(_OFFSETS, np.zeros(3) if nominal is None else np.asarray(nominal), strict=True)
@@ -126,7 +136,7 @@ class Binder:
         return self._quantity(spec, ("earth", "thickness"), bands)
 
     def _value(
-        self, value: float | list[float] | str, key: Key, bands: Bands | None = None
+        self, value: float | list[float] | list[str] | str, key: Key, bands: Bands | None = None
     ) -> BoundValue:
         place = self.places(*key)
         bound, dimension = bind(self.schema, value, place, bands), _dimension(key)
@@ -216,13 +226,24 @@ class Binder:
         channel = self._channel(spec, key)
         # Workbench applies GateFactor as it imports the data, so its exports already have it.
         read = (channel.calibrated() if self.export else channel.system) if channel else None
+        if isinstance(self.source, GroundSoundings) and spec.channel is not None and not spec.file:
+            with located(self.places(*key, "channel")):
+                read = self.source.system(spec.channel)
         system = load_system(spec, self.places, key, read)
-        if spec.total_field and system.output != "B":
+        for name in spec.components.keys() - set(known := components_of(system)):
+            raise InputError(
+                f"{self.places(*key, name)}this system has only {', '.join(known)}; use those"
+            )
+        if spec.total_field and isinstance(system, System) and system.output != "B":
             warn(
                 f"{self.places(*key)}the total field suits only square-wave B data; this system "
                 "measures dB/dt"
             )
-        windows = Bands(len(system.times), "window", skip=channel.removed_gates if channel else 0)
+        windows = Bands(
+            window_count(system),
+            "window" if isinstance(system, System) else "coil pair",
+            skip=channel.removed_gates if channel else 0,
+        )
         if spec.first_band is not None:
             windows = replace(windows, skip=spec.first_band - 1, spare=None)
 
@@ -239,6 +260,15 @@ class Binder:
             components[name] = {part: self._in_row(one, row) for part, one in parts.items()}
             if component.scale_factor:
                 factors[name] = self._quantity(component.scale_factor, (*key, name, "scale_factor"))
+        if spec.time_range:
+            system, kept = self._within(system, spec.time_range, key)
+            components = {
+                name: {
+                    part: one if part == "primary" else one.of_bands(kept)
+                    for part, one in parts.items()
+                }
+                for name, parts in components.items()
+            }
         height = self._own_height(spec, key, row)
         return BoundSystem(
             system,
@@ -250,6 +280,21 @@ class Binder:
             channel,
             spec.noise_scale,
         )
+
+    def _within(
+        self, system: AnySystem, times: tuple[float, float], key: Key
+    ) -> tuple[System, slice]:
+        place = self.places(*key, "time_range")
+        if not isinstance(system, System):
+            raise InputError(f"{place}coil pairs have no windows; remove it")
+        inside = np.flatnonzero((system.times >= times[0]) & (system.times <= times[1]))
+        if not len(inside):
+            raise InputError(
+                f"{place}no window lies within it; they run from {system.times.min():.3g} to "
+                f"{system.times.max():.3g} s"
+            )
+        kept = slice(inside[0], inside[-1] + 1)
+        return replace(system, windows=np.asarray(system.windows)[kept]), kept
 
     def _channel(self, spec: SystemData, key: Key) -> Channel | None:
         if spec.file is None or not is_gex(spec.file):

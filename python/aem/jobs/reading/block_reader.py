@@ -24,7 +24,7 @@ from aem.methods.task import Block
 from aem.physics.engine import forward_model
 from aem.physics.forward import ALL_COILS
 from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elements
-from aem.physics.system import System
+from aem.physics.system import AnySystem, window_count
 from aem.processing.processor import with_processed
 from aem.survey.dataset import RESERVED_NAMES
 from aem.survey.line_names import line_variables, named
@@ -47,7 +47,7 @@ class BoundQuantity:
 
 @dataclass(frozen=True)
 class BoundSystem:
-    system: System
+    system: AnySystem
     components: dict[str, dict[str, BoundValue]]  # by the keys of a job's component
     scale_factors: dict[str, BoundQuantity]
     total_field: bool
@@ -129,28 +129,36 @@ class BlockReader:
     def read(self, table: Table, processed: Variables | None = None) -> TableBlock:
         survey = with_processed(self.survey(table), processed) if processed else self.survey(table)
         written, table = table, screened(table, self.needed())[0]
-        solved = {name: one(table) for name, one in self.geometry.items()}
-        problem = build_problem(
-            survey,
-            Unknowns(
-                self.conductivity(table),
-                self._thickness(table),
-                {name: prior for name, prior in solved.items() if isinstance(prior, Prior)},
-                {
-                    (i, c): one(table)
-                    for i, s in enumerate(self.systems)
-                    for c, one in s.scale_factors.items()
-                },
-                self.polarisation,
-            ),
-        )
+        problem = build_problem(survey, self._unknowns(table))
         culled = culling_reasons(survey)
         reasons = np.where(culled == "", self._reasons(table, problem), culled)
         return TableBlock(survey, problem, reasons, written, self)
 
+    def unknowns(self, table: Table) -> Unknowns:
+        return self._unknowns(screened(table, self.needed())[0])
+
+    def _unknowns(self, table: Table) -> Unknowns:
+        solved = {name: one(table) for name, one in self.geometry.items()}
+        return Unknowns(
+            self.conductivity(table),
+            self._thickness(table),
+            {name: prior for name, prior in solved.items() if isinstance(prior, Prior)},
+            {
+                (i, c): one(table)
+                for i, s in enumerate(self.systems)
+                for c, one in s.scale_factors.items()
+            },
+            self.polarisation,
+        )
+
     def _reasons(self, table: Table, problem: Problem) -> NDArray[Any]:
         """Why each sounding cannot be inverted, with its place in the file."""
         reasons = input_problems(problem)
+        if problem.data.is_on_ground and self.geometry["tx_height"].value.field:
+            # In a field, it is what an altimeter gives when it fails.
+            reasons[problem.element("tx_height") == 0] = (
+                "tx_height is not positive; for a loop on the ground, write tx_height = 0"
+            )
         for row in np.flatnonzero(reasons != "").tolist():
             element = self.geometry.get(reasons[row].split()[0])
             field = element.value.field if element else None
@@ -180,7 +188,9 @@ class BlockReader:
         secondary, noise, primary = {}, {}, {}
         for name, parts in bound.components.items():
             values = {key: one(table) for key, one in parts.items()}
-            secondary[name] = np.broadcast_to(values["data"], (len(table), len(bound.system.times)))
+            secondary[name] = np.broadcast_to(
+                values["data"], (len(table), window_count(bound.system))
+            )
             noise[name] = _noise(secondary[name], values)
             if "primary" in values:
                 primary[name] = values["primary"]
@@ -202,13 +212,13 @@ class BlockReader:
             bound.system, secondary, noise, primary or None, bound.amplitude, height_offset=offset
         )
 
-    def _reconstructed_primary(self, system: System, table: Table) -> Floats:
+    def _reconstructed_primary(self, system: AnySystem, table: Table) -> Floats:
         """The field that the contractor removed (Billabong Creek report, section A.2.4)."""
         removed = Geometry(
             **{name: (one.reconstruct or one.value)(table) for name, one in self.geometry.items()}
         )
         model = forward_model(
-            (system,), ALL_COILS, (receiver_shift(system, self.systems[0].system),)
+            (system,), ALL_COILS, (receiver_shift(system, [one.system for one in self.systems]),)
         )
         return model.primary(np.atleast_2d(stack_elements(removed)))
 

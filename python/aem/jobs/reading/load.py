@@ -1,6 +1,7 @@
 """Reads a job from a file of either kind."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from aem.errors import InputError, located
@@ -14,8 +15,9 @@ from aem.jobs.reading.system_spec import SystemFile
 from aem.jobs.reading.toml_job import read_toml
 from aem.jobs.reading.validation import validate
 from aem.physics.builtin import builtin_system
+from aem.physics.frequency_system import CALIBRATION, FrequencySystem
 from aem.physics.geometry import Geometry
-from aem.physics.system import LowPassFilter, System, shifted
+from aem.physics.system import AnySystem, LowPassFilter, System, shifted
 
 
 def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
@@ -38,7 +40,8 @@ def require_file(path: Path, place: str) -> None:
 
 def _written_system(spec: SystemFile) -> System:
     same = ("loop_radius", "moment", "scale", "weighting", "sample_rate", "normalisation")
-    others = {name: getattr(spec, name) for name in (*same, "waveform_is_derivative")}
+    others = {name: getattr(spec, name) for name in (*same, "waveform_is_derivative", "coincident")}
+    others["loop_vertices"] = spec.loop_vertices or None
     if spec.reference_position:
         dx, dy, dz = spec.reference_position
         others["reference_geometry"] = Geometry(0, txrx_dx=dx, txrx_dy=dy, txrx_dz=dz)
@@ -54,18 +57,40 @@ def _written_system(spec: SystemFile) -> System:
     )
 
 
-def load_system(spec: SystemFile, places: Places, key: Key, read: System | None = None) -> System:
-    """With the job's time shift. `read` is the system, if its file has been read already."""
+def load_system(
+    spec: SystemFile, places: Places, key: Key, read: AnySystem | None = None
+) -> AnySystem:
+    """With the job's time shift or calibration. `read` is the system, if it has been read."""
     if spec.waveform is not None:
         for path in spec.tables:
             require_file(path, places(*key))
         with located(places(*key)):
             read = _written_system(spec)
-    elif spec.file is None:
+    elif spec.frequencies:
+        with located(places(*key)):
+            read = FrequencySystem(
+                spec.frequencies, spec.separations, spec.orientations or "coplanar"
+            )
+    elif spec.builtin:
         with located(places(*key, "builtin")):
-            read = builtin_system(spec.builtin or "")
+            read = builtin_system(spec.builtin)
     elif read is None:
+        if spec.file is None:
+            raise InputError(
+                f"{places(*key, 'channel')}a channel needs its .gex file, or an input of ground "
+                "soundings; give the file"
+            )
         require_file(spec.file, places(*key, "file"))
         read = read_system(spec.file, spec.channel)
+    calibration = {name: getattr(spec, name) for name in CALIBRATION if getattr(spec, name)}
+    if isinstance(read, FrequencySystem):
+        if spec.time_shift:
+            raise InputError(
+                f"{places(*key, 'time_shift')}coil pairs have no windows; give a phase"
+            )
+        with located(places(*key)):
+            return replace(read, **calibration)
+    for name in calibration:
+        raise InputError(f"{places(*key, name)}this serves only coil pairs; remove it")
     with located(places(*key, "time_shift")):
         return shifted(read, spec.time_shift)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,28 +28,33 @@ from aem.formats.tables.table import (
     overlapping,
 )
 from aem.formats.tables.workbench_data import WorkbenchData
+from aem.inversion.calibration import calibrated
 from aem.inversion.layering import automatic_depth, shallowness
+from aem.inversion.options import Calibration
 from aem.inversion.parameters import ParameterLayout
-from aem.inversion.problem import usable
+from aem.inversion.problem import Problem, usable
 from aem.jobs.reading.binding import Binder
 from aem.jobs.reading.block_reader import BlockReader, Parcel, TableBlock
-from aem.jobs.reading.load import require_file
-from aem.jobs.reading.processing import JobProcessing
+from aem.jobs.reading.load import load_job, require_file
+from aem.jobs.reading.processing import STAGE, JobProcessing
 from aem.jobs.reading.selection import choose_records
+from aem.jobs.reading.several_surveys import SeveralSurveys
 from aem.jobs.reading.spec import InversionJob
 from aem.jobs.reading.workbench_job import completed
 from aem.methods import every_method, find_method
 from aem.methods.context import Workers
 from aem.methods.contract import Inversion, Method
-from aem.methods.task import Task, neighbour_rows
+from aem.methods.task import Block, Task, neighbour_rows
+from aem.physics.frequency_system import CALIBRATION, FrequencySystem
 from aem.processing.edits import Whereabouts
-from aem.spatial.crs import field_crs, in_metres
+from aem.spatial.crs import field_crs, in_metres, to_crs
 from aem.survey.logs import BoreholeLog
 
 if TYPE_CHECKING:
     import xarray
 
 _SAMPLE = 200  # records
+_APART = 10_000.0  # m
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,19 @@ class OpenJob:
     watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
     is_depth_automatic: bool = False
     processing: JobProcessing | None = None
+    others: tuple["OpenJob", ...] = ()  # the other surveys; all else here is of the job's own
+
+    @property
+    def surveys(self) -> tuple["OpenJob", ...]:
+        return (replace(self, others=()), *self.others)
+
+    @cached_property
+    def soundings(self) -> "OpenJob | SeveralSurveys":
+        """Those of every survey."""
+        return SeveralSurveys(self.surveys) if self.others else self
+
+    def watched(self, watch: Callable[[], None]) -> "OpenJob":
+        return replace(self, watch=watch, others=tuple(one.watched(watch) for one in self.others))
 
     @property
     def inputs(self) -> list[Path]:
@@ -76,7 +95,12 @@ class OpenJob:
         named += [path for one in job.system for path in one.tables]
         named += job.processing._files if job.processing else []
         logs = [file for one in job.log if self.logs for file in log_files(one.file)]
-        return [*filter(None, named), *self.source.files, *logs]
+        return [
+            *filter(None, named),
+            *self.source.files,
+            *logs,
+            *(path for one in self.others for path in one.inputs),
+        ]
 
     @property
     def method(self) -> Method:
@@ -86,13 +110,13 @@ class OpenJob:
     def read(self) -> Callable[[Parcel], TableBlock]:
         return self.reader.read_parcel
 
-    def _parcel(self, table: Table) -> Parcel:
+    def parcel(self, table: Table) -> Parcel:
         return Parcel(table, self.processing.processed(table._records) if self.processing else None)
 
     def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, Parcel]]:
         for index, table in self.source.blocks(self.records, size, skip):
             self.watch()
-            yield index, self._parcel(table)
+            yield index, self.parcel(table)
         self.watch()
 
     def neighbourhoods(
@@ -103,24 +127,23 @@ class OpenJob:
         own = np.searchsorted(pool, self.records)
         wanted = list(neighbour_rows(own, len(pool), size, offsets, skip))
         tables = overlapping(self.source, [pool[rows] for rows, _ in wanted])
-        return (
-            (self._parcel(table), near) for table, (_, near) in zip(tables, wanted, strict=True)
-        )
+        return ((self.parcel(table), near) for table, (_, near) in zip(tables, wanted, strict=True))
 
     def sample(self) -> TableBlock:
         """Records from all over the survey."""
         records = self.records[:: -(-len(self.records) // _SAMPLE)]
         ((_, table),) = self.source.blocks(records, _SAMPLE)
-        return self.read(self._parcel(table))
+        return self.read(self.parcel(table))
 
     def processed(self, workers: Workers, pieces: int | None = None) -> "OpenJob":
         """With its data culled and stacked, if the job says so; or only so many pieces of them."""
+        others = tuple(one.processed(workers, pieces) for one in self.others)
         if self.processing is None:
-            return self
+            return replace(self, others=others)
         chosen = self.processing.some(pieces) if pieces else self.processing
         done = chosen.done(self.source, self.reader, workers)
         self.watch()
-        return replace(self, processing=done, records=done.records)
+        return replace(self, processing=done, records=done.records, others=others)
 
     def warn_if_shallow(self, parameters: ParameterLayout, below: Floats) -> None:
         """`below` is how far each sounding sees below the model."""
@@ -132,59 +155,128 @@ class OpenJob:
         """Every sounding, a few thousand at a time."""
         return (self.read(parcel) for _, parcel in self.parcels(ROWS_AT_ONCE))
 
-    def inversion(self, sample: TableBlock, ranks: int = 1) -> Inversion:
+    def inversion(self, sample: Block, ranks: int = 1) -> Inversion:
         """Raises InputError if the job's method cannot be carried out."""
         job, method = self.job, self.method
         with located(self.places()):
             path = job.input.previous if "previous" in method.accepts else None
             previous = read_models(path) if path else None
             others = self.logs, self.models, previous, ranks
-            return method.prepare(Task(self, sample, self.reader.solver, job.options, *others))
+            return method.prepare(
+                Task(self.soundings, sample, self.reader.solver, job.options, *others)
+            )
 
 
 def open_job(job: InversionJob, places: Places) -> OpenJob:
+    opened = _open_survey(job, places)
+    others = tuple(_other_survey(opened, index) for index in range(len(job.survey)))
+    opened = replace(opened, others=others)
+    _warn_of_idle_keys(opened.job, opened.method, opened.places)
+    return _with_automatic_depth(opened) if job.earth.depth == "auto" else opened
+
+
+def _other_survey(first: OpenJob, index: int) -> OpenJob:
+    path, place = first.job.survey[index].job, first.places("survey", index, "job")
+    require_file(path, place)
+    own, places = load_job(path)
+    if not isinstance(own, InversionJob) or own.survey:
+        raise InputError(f"{place}{path} must invert just one survey; list every survey here")
+    tables = ("input", "system", "geometry", "processing", "calibration", "survey")
+    job = replace(first.job, log=(), model=(), **{name: getattr(own, name) for name in tables})
+    places = replace(places, known={k: v for k, v in places.known.items() if k[0] in tables})
+    opened = _open_survey(job, places, f"{STAGE}{index + 2}-")
+    theirs = to_crs(opened.whereabouts.x, opened.whereabouts.y, opened.crs, first.crs)
+    gaps = [
+        max(np.nanmin(a) - np.nanmax(b), np.nanmin(b) - np.nanmax(a))
+        for a, b in zip(theirs, (first.whereabouts.x, first.whereabouts.y), strict=True)
+        if np.isfinite(a).any() and np.isfinite(b).any()
+    ]
+    if max(gaps, default=0) > _APART:
+        warn(
+            f"{place}this survey lies {max(gaps) / 1e3:,.0f} km from the job's own, so nothing "
+            "ties them; give each job its crs"
+        )
+    return opened
+
+
+def _open_survey(job: InversionJob, places: Places, stage: str = STAGE) -> OpenJob:
     spec = job.input
     for key in ("file", "header", "previous"):
         if getattr(spec, key):
             require_file(getattr(spec, key), places("input", key))
     options = TableOptions(
-        spec.header, spec.skip_lines, spec.null, spec.decimal, spec.encoding, spec.group
+        spec.header,
+        spec.skip_lines,
+        spec.null,
+        spec.decimal,
+        spec.encoding,
+        spec.group,
+        spec.more_files,
     )
     source = open_table(spec.file, options)
     if export := WorkbenchData.of(source):
         source, (job, places) = export, completed(job, export, places)
     crs, crs_unit = in_metres(_stated_crs(job, source.schema))
-    binder = Binder(job, places, source.schema, export, crs_unit)
+    binder = Binder(job, places, source, crs_unit)
     reader = binder.reader()
     records, line, whereabouts = choose_records(job.input, places, source, reader)
     if line:
         source, reader = _with_lines(source, reader, line)
     method = find_method(job.method)
-    _warn_of_idle_keys(job, method, places)
     logs = _logs(job, places) if "logs" in method.accepts else []
     models = _models(job, places) if "models" in method.accepts else {}
     opened = OpenJob(job, places, source, reader, records, logs, models, crs, binder, whereabouts)
     if job.processing and changed(job.processing):
         wanted = job.processing
-        if job.polarisation and wanted.keep_polarised is None and wanted._tests_decays:
+        if job.polarisation and wanted.keep_polarised is None and wanted._decay_tests:
             wanted = replace(wanted, keep_polarised=True)
         steps = JobProcessing.of(wanted, places, source, reader, records, whereabouts, crs)
-        opened = replace(opened, processing=steps, records=steps.records)
-    return _with_automatic_depth(opened) if job.earth.depth == "auto" else opened
+        opened = replace(opened, processing=replace(steps, stage=stage), records=steps.records)
+    return _calibrated(opened, job.calibration) if job.calibration else opened
+
+
+def _sound_sample(opened: OpenJob) -> Problem | None:
+    """None if no sounding can be inverted; the checks will say why."""
+    blocks = itertools.chain([opened.sample()], opened.read_blocks())
+    sound = next((one for one in blocks if (one.reasons == "").any()), None)
+    return sound.problem.take(usable(sound.reasons)) if sound else None
+
+
+def _calibrated(opened: OpenJob, options: Calibration) -> OpenJob:
+    """The job then holds what was found in place of its [calibration], as with the depth."""
+    if (sample := _sound_sample(opened)) is None:
+        return opened
+    with located(opened.places("calibration")):
+        systems = calibrated(sample, options)
+    specs, bound = list(opened.job.system), list(opened.reader.systems)
+    for index, one in enumerate(systems):
+        if isinstance(one, FrequencySystem):
+            found: dict[str, Any] = {
+                name: tuple(getattr(one, name).tolist()) for name in CALIBRATION
+            }
+            specs[index], bound[index] = (
+                replace(specs[index], **found),
+                replace(bound[index], system=one),
+            )
+    job = replace(opened.job, system=tuple(specs), calibration=None)
+    return replace(opened, job=job, reader=replace(opened.reader, systems=bound))
 
 
 def _with_automatic_depth(opened: OpenJob) -> OpenJob:
     """The job then holds the depth that was found, so its result and checkpoint record that."""
-    job, sample = opened.job, opened.sample()
-    blocks = itertools.chain([sample], opened.read_blocks())
-    sound = next((one for one in blocks if (one.reasons == "").any()), None)
-    if sound is None:
-        return opened  # the checks will say why
-    depth = automatic_depth(sound.problem.take(usable(sound.reasons)), job.solver)
+    job, samples = opened.job, [one for one in map(_sound_sample, opened.surveys) if one]
+    if not samples:
+        return opened
+    depth = max(automatic_depth(one, job.solver) for one in samples)
     depth = max(depth, (job.earth.first_thickness or 0) * (opened.reader.layers - 1))
-    job = replace(job, earth=replace(job.earth, depth=depth))
-    reader = replace(opened.reader, thickness=replace(opened.binder, job=job).thickness())
-    return replace(opened, job=job, reader=reader, is_depth_automatic=True)
+
+    def deepened(one: OpenJob) -> OpenJob:
+        job = replace(one.job, earth=replace(one.job.earth, depth=depth))
+        reader = replace(one.reader, thickness=replace(one.binder, job=job).thickness())
+        others = tuple(map(deepened, one.others))
+        return replace(one, job=job, reader=reader, is_depth_automatic=True, others=others)
+
+    return deepened(opened)
 
 
 def _stated_crs(job: InversionJob, schema: Schema) -> str:

@@ -43,6 +43,7 @@ class JobProcessing:
     plan: Plan
     delivered: Integers  # the records that are processed, before any thinning
     store: Store | None = None  # which holds every piece, once they are done
+    stage: str = STAGE  # its name there
 
     @classmethod
     def of(
@@ -78,7 +79,7 @@ class JobProcessing:
 
     def done(self, source: Source, reader: BlockReader, workers: Workers) -> "JobProcessing":
         work = functools.partial(_process, reader, self.processor)
-        workers.keep(work, functools.partial(self._tasks, source), self.plan.sizes, STAGE)
+        workers.keep(work, functools.partial(self._tasks, source), self.plan.sizes, self.stage)
         return replace(self, store=workers.store)
 
     def _tasks(
@@ -97,7 +98,7 @@ class JobProcessing:
         owners = np.searchsorted(starts, rows, side="right") - 1
         return join(
             [
-                take(self.store.load(index, STAGE), rows[owners == index] - starts[index])
+                take(self.store.load(index, self.stage), rows[owners == index] - starts[index])
                 for index in np.unique(owners).tolist()
             ]
         )

@@ -13,11 +13,12 @@ from aem._options import Options, option
 from aem.errors import InputError, OptionError
 from aem.formats.models.result_table import DEFAULT_EXTRAS, Extra
 from aem.formats.systems.reading import is_gex
-from aem.inversion.options import Polarisation, Regularisation, Solver
+from aem.inversion.options import Calibration, Polarisation, Regularisation, Solver
 from aem.jobs.reading.system_spec import SystemFile
+from aem.physics.frequency_system import PARTS
 from aem.processing.options import Processing
 
-NO_COMPONENT = "no component is used; give at least one of X, Y and Z"
+NO_COMPONENT = "no component is used; give at least one of X, Y and Z, or in_phase and quadrature"
 _MOST_SYSTEMS = 64
 
 
@@ -32,13 +33,16 @@ def _value(given: Any) -> Any:
             return [float(item) for item in given]
     except OverflowError:
         raise ValueError("the number is too large") from None
+    if given and isinstance(given, list) and all(isinstance(item, str) for item in given):
+        return [item.strip() for item in given]
     if isinstance(given, str) and given.strip():
         return given.strip()
     raise ValueError('give a number, a list of numbers, or a field such as "Height" or "Column 18"')
 
 
 # A number, a list, or an expression on a field of the data: "-EMZ", "Column 18", "Height + 5".
-Value = Annotated[float | list[float] | str, PlainValidator(_value)]
+# A list of fields' names makes an array of them.
+Value = Annotated[float | list[float] | list[str] | str, PlainValidator(_value)]
 
 
 def _depth(given: Any) -> Any:
@@ -82,7 +86,9 @@ Solvable = Annotated[Quantity, BeforeValidator(_quantity)]
 
 class Input(Options):
     file: Path
-    """The survey's table."""
+    """The survey's table, or a file of ground soundings."""
+    more_files: tuple[Path, ...] = ()
+    """Further files of ground soundings."""
     header: Path | None = option(None, unset="found by name")
     """Its `.dfn`, `.hdr` or `.csv` header."""
     skip_lines: int = option(0, least=0, ga_aem="HeaderLines")
@@ -162,6 +168,8 @@ class SystemData(SystemFile):
     """The band of the data and noise fields that holds the first window, if they hold more."""
     tx_height: Value | None = option(None, unset="the geometry's")
     """This moment's own height, if it was measured at one."""
+    time_range: tuple[float, float] | None = option(None, units="seconds", unset="all")
+    """Fit only the windows whose middles lie between these times."""
     noise_scale: float = option(1.0, above=0)
     """This multiplies all of its standard deviations."""
     x: Component | None = None
@@ -170,10 +178,14 @@ class SystemData(SystemFile):
     """The Y data."""
     z: Component | None = None
     """The Z data. A Workbench export needs none of the three."""
+    in_phase: Component | None = None
+    """A frequency-domain system's in-phase data, in ppm, with a band for each coil pair."""
+    quadrature: Component | None = None
+    """Its quadrature data."""
 
     @property
     def components(self) -> dict[str, Component]:
-        return {name: one for name in "xyz" if (one := getattr(self, name)) is not None}
+        return {name: one for name in (*"xyz", *PARTS) if (one := getattr(self, name)) is not None}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -182,6 +194,8 @@ class SystemData(SystemFile):
             raise InputError(NO_COMPONENT)
         if self.amplitude and not (self.x and self.z):
             raise InputError("the XZ amplitude needs both the X and the Z component")
+        if self.total_field and (self.in_phase or self.quadrature):
+            raise InputError("coil pairs are fitted without their primary; remove total_field")
         if self.reconstruct_primary and not self.total_field:
             raise InputError("reconstruct_primary serves only total_field; set both or neither")
         for name, one in self.components.items():
@@ -274,6 +288,12 @@ class OtherModels(Options):
     """One uncertainty for all, in place of a field."""
 
 
+class OtherSurvey(Options):
+    job: Path
+    """That survey's own job. Its `[input]`, `[[system]]`, `[geometry]`, `[processing]` and
+    `[calibration]` are used, and all else comes from this job."""
+
+
 class Output(Options):
     folder: Path = Path("output")
     """Where to write. `--output` replaces it."""
@@ -298,6 +318,8 @@ class InversionJob(Options):
     system: tuple[SystemData, ...]
     geometry: GeometryTable = GeometryTable()
     processing: Processing | None = None
+    calibration: Calibration | None = None
+    survey: tuple[OtherSurvey, ...] = ()
     earth: EarthTable = EarthTable()
     polarisation: Polarisation | None = None
     regularisation: Regularisation = Regularisation()
@@ -330,7 +352,8 @@ class Forward(SystemFile):
     infinite frequency."""
     output: Path
     """The file to write. After a line of names, each row has the three primary fields (`nan` at
-    zero offset) and the X, Y and Z windows. It has commas if its name ends in `.csv`."""
+    zero offset) and the X, Y and Z windows; or the pairs' in-phase and quadrature.
+    It has commas if its name ends in `.csv`."""
     header: Path | None = None
     """A `.hdr` file to write for it."""
 

@@ -8,6 +8,7 @@ from pydantic import PlainValidator
 
 from aem._options import Options, changed, option
 from aem.errors import InputError, OptionError
+from aem.physics.frequency_system import Orientation
 from aem.physics.system import Normalisation, Weighting
 
 
@@ -49,6 +50,10 @@ class WrittenSystem(Options):
     starts before 0 or the gates follow the pulse, and otherwise as the end of the turn-off."""
     loop_radius: float = option(0.0, units="metres", least=0)
     """The transmitter loop's radius. 0 is a dipole."""
+    loop_vertices: tuple[tuple[float, float], ...] = option((), units="metres")
+    """In place of a radius: rows of `[x, y]` from the transmitter's position, in order round it."""
+    coincident: bool = False
+    """The loop is also the receiver."""
     moment: float = option(1.0, units="A m²", above=0)
     """Turns × peak current × area. Leave it at 1 if the data are divided by it, as those in
     V/(A m⁴) are."""
@@ -71,23 +76,48 @@ class WrittenSystem(Options):
     """For those: the receiver's `[dx, dy, dz]` at which the primary field was measured."""
 
 
-class SystemFile(WrittenSystem):
+class WrittenPairs(Options):
+    frequencies: tuple[float, ...] = option((), units="Hz")
+    """Each coil pair's. Give the survey's actual ones, and not the nominal ones."""
+    separations: tuple[float, ...] = option((), units="metres")
+    """The distance between each pair's coils."""
+    orientations: tuple[Orientation, ...] = option((), unset='all `"coplanar"`')
+    """How each pair's coils lie."""
+    gain: tuple[float, ...] = option((), unset="all 1")
+    """Each pair's gain. This and the next three also serve a system that is built in or read."""
+    phase: tuple[float, ...] = option((), units="degrees", unset="all 0")
+    """Its phase. The data are gain × exp(i phase) × the true response + bias."""
+    in_phase_bias: tuple[float, ...] = option((), units="ppm", unset="all 0")
+    """The bias of its in-phase."""
+    quadrature_bias: tuple[float, ...] = option((), units="ppm", unset="all 0")
+    """That of its quadrature."""
+
+
+class SystemFile(WrittenPairs, WrittenSystem):
     file: Path | None = None
-    """A `.stm` or `.gex` file."""
+    """A `.stm` or `.gex` file, or a file of ground soundings."""
     channel: int | None = option(None, unset="the first")
-    """The channel of a `.gex` file."""
+    """The channel of that file; or, without a file, of the input's ground soundings."""
     builtin: str | None = None
     """A ready-made system, in place of a file. They are "tempest", "helicopter-low",
-    "helicopter-high" and "central-loop"."""
+    "helicopter-high", "central-loop" and "resolve"."""
     time_shift: float = option(0.0, units="seconds", least=-0.1, most=0.1)
     """This is added to the times of the windows. `aem check` looks for the shift that fits best."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if [self.file, self.builtin, self.waveform].count(None) != 2:
+        ways = sum(map(bool, (self.file, self.builtin, self.waveform, self.frequencies)))
+        if ways > 1 or not (ways or self.channel is not None):
             raise InputError(
-                'give either file = "name.stm" or builtin = "tempest", or a waveform and windows'
+                'give either file = "name.stm" or builtin = "tempest", or a waveform and windows, '
+                "or frequencies and separations"
             )
+        if bool(self.frequencies) != bool(self.separations) or (
+            self.orientations and not self.frequencies
+        ):
+            raise InputError("coil pairs need their frequencies and separations; give both")
+        if self.loop_radius and self.loop_vertices:
+            raise OptionError("loop_radius", "give either loop_radius or loop_vertices")
         written = [
             one.name for one in dataclasses.fields(WrittenSystem) if one.name in changed(self)
         ]
@@ -100,7 +130,7 @@ class SystemFile(WrittenSystem):
             raise InputError("a waveform needs its windows; add them")
         if (self.normalisation == "none") != (self.reference_position is None):
             raise InputError("normalisation needs reference_position; give both or neither")
-        if self.channel is not None and self.file is None:
+        if self.channel is not None and ways and self.file is None:
             raise InputError("only a .gex file has channels; leave out the channel")
 
     @property

@@ -18,11 +18,11 @@ from aem.processing.options import Processing
 
 _INPUT_PATHS = (
     *("file", "header", "models", "polygon", "previous", "network"),
-    *("infrastructure", "protect", "edits", "waveform", "windows"),
+    *("infrastructure", "protect", "edits", "waveform", "windows", "more_files", "job"),
 )
-_REPEATED = ("system", "log", "model")
+_REPEATED = ("system", "log", "model", "survey")
 # Keys whose values are words of ours, in any case, beside those that declare their choices.
-_KEYWORDS = ("method", "uncertainty_units", "builtin", "fields")
+_KEYWORDS = ("method", "uncertainty_units", "builtin", "fields", "orientations")
 
 
 def _keywords(kind: type[Options]) -> set[str]:

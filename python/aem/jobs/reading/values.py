@@ -51,6 +51,14 @@ class BoundValue:
         """What the columns would hold to give these values. They have no unit to convert."""
         return np.asarray(_INVERSES[self.operation](values, self.constant) / self.sign)
 
+    def of_bands(self, bands: slice) -> "BoundValue":
+        """Only those; a single band goes on serving for all."""
+        if self.field and self.field.bands > 1:
+            return replace(
+                self, field=replace(self.field, columns=self.field.columns[bands], band_names=())
+            )
+        return replace(self, constant=self.constant[bands]) if self.constant.size > 1 else self
+
     @property
     def is_plain(self) -> bool:
         return (
@@ -106,7 +114,7 @@ class Bands:
     """How many values an array needs, and what else a field may hold."""
 
     count: int
-    of: str  # "window" or "layer"
+    of: str  # such as "window" or "layer"
     skip: int = 0  # bands to pass over at the start of a field that has more than `count`
     spare: int | None = 0  # and at its end; None for any number
     fills: bool = False  # whether a field of one band serves for all
@@ -115,7 +123,10 @@ class Bands:
 
 
 def bind(
-    schema: Schema, value: float | list[float] | str, place: str, bands: Bands | None = None
+    schema: Schema,
+    value: float | list[float] | list[str] | str,
+    place: str,
+    bands: Bands | None = None,
 ) -> BoundValue:
     """`place` starts any message."""
     with located(place):
@@ -127,6 +138,8 @@ def bind(
             value = number
         if isinstance(value, str):
             return _bind_field(schema, value, bands)
+        if isinstance(value, list) and value and isinstance(value[0], str):
+            return _bind_fields(schema, list(map(str, value)), bands)
         constant = np.atleast_1d(value).astype(float)
         if len(constant) != 1 and len(constant) != (bands.count if bands else 1):
             wanted = f"one, or one for each of the {bands.count} {bands.of}s" if bands else "one"
@@ -155,6 +168,15 @@ def parse_field(schema: Schema, text: str) -> tuple[Field, BoundValue]:
     return field, BoundValue(
         np.array(constant), field, -1 if parts["sign"] == "-" else 1, parts["operator"] or "+"
     )
+
+
+def _bind_fields(schema: Schema, names: list[str], bands: Bands | None) -> BoundValue:
+    fields = list(map(schema.require, names))
+    columns = tuple(column for one in fields for column in one.columns)
+    if bands is None or len(columns) != bands.count:
+        wanted = f"one for each of the {bands.count} {bands.of}s" if bands else "one, and no list"
+        raise InputError(f"these fields have {len(columns)} columns; give {wanted}")
+    return BoundValue(np.zeros(1), replace(fields[0], columns=columns, band_names=()))
 
 
 def _bind_field(schema: Schema, text: str, bands: Bands | None) -> BoundValue:
@@ -187,7 +209,7 @@ def _bind_field(schema: Schema, text: str, bands: Bands | None) -> BoundValue:
     skip = bands.skip if field.bands > bands.count or bands.spare is None else 0
     spare = field.bands - skip - bands.count
     if spare < 0 or (bands.spare is not None and spare > bands.spare):
-        owner = "system" if bands.of == "window" else "earth"
+        owner = "earth" if "layer" in bands.of else "system"
         raise InputError(
             f"the field {field.name} has {field.bands} band{'s' * (field.bands > 1)} but the "
             f"{owner} "

@@ -36,7 +36,10 @@ def completed(
     }
     geometry = {}
     height = job.geometry.tx_height
-    if height.value is None and height.reference is None and (field := export.field("tx_height")):
+    gex, is_unknown = job.system[0].file, height.value is None and height.reference is None
+    if is_unknown and not export.field("tx_height") and gex and is_gex(gex) and gex.is_file():
+        geometry["tx_height"] = replace(height, value=read_gex(gex, job.system[0].channel).height)
+    if is_unknown and (field := export.field("tx_height")):
         geometry["tx_height"] = replace(height, value=field.name)
         if job.geometry.txrx_dz is None and export.schema.find(RECEIVER_HEIGHT):
             geometry["txrx_dz"] = Quantity(value=RECEIVER_HEIGHT)

@@ -19,7 +19,7 @@ import numpy as np
 
 from aem.errors import InputError
 from aem.formats.locking import locked
-from aem.jobs.running.fingerprint import STOPPING_RULE
+from aem.jobs.running.fingerprint import CORNERS, STOPPING_RULE
 from aem.methods.context import Store
 from aem.survey.result import Variable, Variables
 
@@ -173,7 +173,7 @@ class Checkpoint(Store):
 def _changes(manifest: dict[str, Any], fingerprint: Mapping[str, str]) -> list[str]:
     """The names of what has changed since the manifest was written."""
     kept = manifest["fingerprint"]
-    unrecorded = {STOPPING_RULE} if manifest["format_version"] == 1 else set()
+    unrecorded = {STOPPING_RULE, CORNERS} if manifest["format_version"] == 1 else set()
     return [
         name
         for name in {**fingerprint, **kept}

@@ -12,10 +12,11 @@ from aem._options import Options, changed
 from aem.errors import InputError
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.jobs.reading.open_job import OpenJob
-from aem.physics.system import digest
+from aem.physics.system import as_circle, digest
 from aem.survey.line_names import number_in
 
 STOPPING_RULE = "stopping rule"  # which a checkpoint of format 1 does not record
+CORNERS = "corners of the loop"  # nor these, as release 1.0 modelled a circle
 
 
 class Fingerprint:
@@ -24,7 +25,8 @@ class Fingerprint:
         self._stamps, self.digests = self._file_stamps(), _digests(opened)
 
     def _file_stamps(self) -> list[tuple[int, int]]:
-        return [(one.st_size, one.st_mtime_ns) for one in map(Path.stat, self._opened.source.files)]
+        files = [path for one in self._opened.surveys for path in one.source.files]
+        return [(one.st_size, one.st_mtime_ns) for one in map(Path.stat, files)]
 
     def require_unchanged(self) -> None:
         """The data are read again only if their size or date differs."""
@@ -43,6 +45,8 @@ def _changes(value: Any) -> Any:
         counted = {one.name for one in fields(value) if one.metadata.get("changes_result", True)}
         given = changed(value).items()
         return {k: _changes(v) for k, v in given if k in counted and not isinstance(v, Path)}
+    if isinstance(value, Path):
+        return None
     return list(map(_changes, value)) if isinstance(value, tuple) else value
 
 
@@ -67,10 +71,14 @@ def _digests(opened: OpenJob) -> dict[str, str]:
     found = {
         "job": _digest(settings),
         STOPPING_RULE: _digest(stop),
-        "system": " ".join(digest(one.system) for one in opened.reader.systems),
+        "system": " ".join(digest(as_circle(one.system)) for one in opened.reader.systems),
         "logs": _digest(logs),
         "polygon": _digest(opened.records if opened.job.input.polygon else None),
     }
+    if any(as_circle(one.system) != one.system for one in opened.reader.systems):
+        found[CORNERS] = " ".join(digest(one.system) for one in opened.reader.systems)
+    for number, other in enumerate(opened.others, 2):
+        found[f"survey {number}"] = _digest(_digests(other))
     # Release 1.0 misread these inputs, so what it finished of them must not be resumed.
     reader = opened.reader
     bounds = [*(bound for bound, _ in reader.bounds()), *reader.positions.values()]
@@ -86,6 +94,7 @@ def _digests(opened: OpenJob) -> dict[str, str]:
             [repr(steps.edits.edits), maps, steps.polygons]
         )
     files = dict(zip(("data file", "header"), opened.source.files, strict=False))
+    files |= {f"data file {i}": path for i, path in enumerate(job.input.more_files, 2)}
     for index, one in enumerate(opened.job.model if opened.models else (), 1):
         given = {f"models {index}": one.file, f"header of models {index}": one.header}
         files |= {name: path for name, path in given.items() if path}

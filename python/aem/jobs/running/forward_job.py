@@ -23,20 +23,19 @@ from aem.jobs.reading.spec import ForwardJob
 from aem.physics.earth import Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import Geometry
-from aem.physics.system import System
+from aem.physics.system import AnySystem, System
 
 _ROWS_AT_ONCE = 4096
 
 
 def forward_responses(
-    job: ForwardJob, places: Places, threads: int | None = None
+    job: ForwardJob, system: AnySystem, places: Places, threads: int | None = None
 ) -> Iterator[Floats]:
-    """Runs of rows: three primaries, then the X, Y and Z windows."""
-    system = load_system(job.forward, places, ("forward",))
+    """Runs of rows: the columns of `response_names`."""
     require_file(job.forward.models, places("forward", "models"))
     rows = _as_pelton(read_model_rows(job.forward.models), job.forward.polarisation, places)
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-        values = np.empty((len(chunk), 3 + 3 * len(system.times)))
+        values = np.empty((len(chunk), response_names(system).count(",") + 1))
         layers = np.array([len(row.conductivity) for row in chunk])
         for count in np.unique(layers):
             alike = [row for row in chunk if len(row.conductivity) == count]
@@ -73,13 +72,15 @@ def _earth(conductivity: ArrayLike, thickness: ArrayLike, polarisation: ArrayLik
     return Earth(conductivity, thickness, chargeability=m, time_constant=tau, exponent=c)
 
 
-def _respond(system: System, rows: list[ModelRow], threads: int | None) -> Floats:
+def _respond(system: AnySystem, rows: list[ModelRow], threads: int | None) -> Floats:
     _, geometry, *earth = (np.array(part) for part in zip(*rows, strict=True))
     response = forward(system, _earth(*earth), Geometry(*geometry.T), threads=threads)
+    if not isinstance(system, System):
+        return np.hstack([response.secondary.real, response.secondary.imag])
     return np.hstack([response.primary, response.secondary.reshape(len(rows), -1)])
 
 
-def _blame(system: System, rows: list[ModelRow], path: Path) -> None:
+def _blame(system: AnySystem, rows: list[ModelRow], path: Path) -> None:
     for row in rows:
         with located(f"{path}, line {row.line}: "):
             forward(system, _earth(*row[2:]), Geometry(*row.geometry))
@@ -89,7 +90,7 @@ def run_forward(
     job: ForwardJob, places: Places, folder: Path | None, overwrite: bool, threads: int | None
 ) -> tuple[int, Path]:
     """Returns the number of models, and where their responses are."""
-    spec = job.forward
+    spec, system = job.forward, load_system(job.forward, places, ("forward",))
     table, *header = (
         folder / name.name if folder else places.path.parent / name
         for name in (spec.output, spec.header)
@@ -101,12 +102,11 @@ def run_forward(
         staged() as staging,
         staging.path_for(table).open("wb") as file,
     ):
-        for values in forward_responses(job, places, threads):
-            windows = values.shape[1] // 3 - 1
+        for values in forward_responses(job, system, places, threads):
             if count == 0:
-                file.write(response_names(windows).encode())
+                file.write(response_names(system).encode())
             write_responses(file, values, commas=table.suffix.lower() == ".csv")
             count += len(values)
         for path in header:
-            staging.write_text(path, response_header(windows))
+            staging.write_text(path, response_header(system))
     return count, table

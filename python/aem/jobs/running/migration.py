@@ -8,12 +8,14 @@ from aem.inversion.appraisal import Pull, appraise
 from aem.inversion.investigation import depths_of_investigation
 from aem.inversion.regularisation import model_norm
 from aem.jobs.reading.open_job import OpenJob
+from aem.physics.system import as_circle
 from aem.survey.result import Status, Variables
 
 
 def with_first_rules(opened: OpenJob) -> OpenJob:
-    """Release 1.0 had only the target as its stopping rule, and no flatness term."""
-    job = opened.job
+    """Release 1.0 had only the target as its stopping rule, no flatness term, and no polygons."""
+    systems = [replace(one, system=as_circle(one.system)) for one in opened.reader.systems]
+    job, opened = opened.job, replace(opened, reader=replace(opened.reader, systems=systems))
     if "regularisation" not in opened.method.accepts:
         return opened
     rules = replace(job.regularisation, flatness=0), replace(job.solver, stop="target")

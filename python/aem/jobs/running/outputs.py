@@ -25,7 +25,10 @@ _MODELS = ("conductivity", "thickness", "depth_top", "misfit")
 
 def job_attributes(opened: OpenJob) -> dict[str, Any]:
     """Of its result."""
-    job, systems = opened.job, [one.system for one in opened.reader.systems]
+    job, systems = (
+        opened.job,
+        [one.system for part in opened.surveys for one in part.reader.systems],
+    )
     attrs = result_attributes(job.method, to_toml(job, opened.places.path.parent), systems)
     return attrs | ({"crs": opened.crs} if opened.crs else {})
 
@@ -64,9 +67,8 @@ class Outputs:
         """The result grows in `scratch` while later blocks are still being inverted."""
         job, partial = opened.job, staging.path_for(self.result, scratch)
         attrs = job_attributes(opened)
-        write_result(
-            partial, len(opened.records), map(opened.reader.with_line_names, blocks), attrs
-        )
+        named = blocks if opened.others else map(opened.reader.with_line_names, blocks)
+        write_result(partial, len(opened.soundings.records), named, attrs)
         if opened.method.result == "volume":
             self._write_volume(staging, open_result(partial), opened.crs)
         elif self.table:

@@ -35,6 +35,8 @@ def process_job(request: Request, progress: Progress, comm: "Intracomm | None" =
     target = request.output or request.job.with_name("processed.dat")
     require_table_name(target)
     opened = request.opened(*load_job(request.job))
+    if opened.others:
+        raise InputError(f"{request.job}: it has several surveys; process each by its own job")
     if opened.processing is None:
         raise InputError(
             f"{request.job}: it asks for no processing; add a [processing] table, such as one with "

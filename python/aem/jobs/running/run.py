@@ -17,7 +17,7 @@ from aem.formats.models.result_file import open_result
 from aem.formats.places import Places
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
-from aem.jobs.checking.checks import check_sample
+from aem.jobs.checking.checks import checked_sample
 from aem.jobs.reading.load import load_job
 from aem.jobs.reading.open_job import OpenJob, open_job
 from aem.jobs.reading.spec import ForwardJob, InversionJob
@@ -141,7 +141,7 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         is_resuming = checkpoint.is_publishing(fingerprint.digests)
         claim = (outputs.paths, opened.inputs, request.overwrite or is_resuming)
         guard_outputs(*claim)
-        sample, ranks = check_sample(opened), comm.size if comm else 1
+        sample, ranks = checked_sample(opened), comm.size if comm else 1
         inversion = opened.inversion(sample, ranks)
         size = inversion.block_size(ranks * request.threads)
         # BLAS would start a thread for each processor in every rank.
@@ -149,16 +149,14 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         with checkpoint.locked(), threadpool_limits(blas_threads, "blas"), staged() as staging:
             guard_outputs(*claim)  # another run may just have finished
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
-            soundings = replace(opened, watch=fingerprint.require_unchanged)
-            if opened.processing:
+            ready = opened.watched(fingerprint.require_unchanged)
+            if any(one.processing for one in opened.surveys):
                 progress.note("Processing the data")
                 del inversion  # it has refused what it cannot do, and now needs the processed data
-                soundings = soundings.processed(
-                    Workers(request.threads, checkpoint, progress, comm)
-                )
-                inversion = soundings.inversion(soundings.sample(), ranks)
+                ready = ready.processed(Workers(request.threads, checkpoint, progress, comm))
+                inversion = ready.inversion(ready.soundings.sample(), ranks)
             context = Context(
-                request.threads, checkpoint, progress, comm, soundings=soundings, size=size
+                request.threads, checkpoint, progress, comm, soundings=ready.soundings, size=size
             )
             target, resumed = opened.job.solver.target_misfit, context.soundings_finished()
             summary = Summary(outputs.result, target, outputs.table, resumed, inversion.summarise)

@@ -14,5 +14,5 @@ METHOD = Method(
     f"{__name__}.run:WholeSurvey",
     AllAtOnce,
     "all_at_once",
-    accepts=("regularisation", "covariance", "logs", "polarisation"),
+    accepts=("regularisation", "covariance", "logs", "polarisation", "surveys"),
 )

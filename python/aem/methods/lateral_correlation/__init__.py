@@ -13,5 +13,5 @@ METHOD = Method(
     f"{__name__}.run:ThreeSteps",
     LateralCorrelation,
     "lateral_correlation",
-    accepts=("regularisation", "covariance", "logs", "models", "previous"),
+    accepts=("regularisation", "covariance", "logs", "models", "previous", "surveys"),
 )

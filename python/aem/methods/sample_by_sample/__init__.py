@@ -6,5 +6,5 @@ METHOD = Method(
     "sbs",
     "sample by sample",
     f"{__name__}.run:EachAlone",
-    accepts=("regularisation", "covariance", "polarisation"),
+    accepts=("regularisation", "covariance", "polarisation", "surveys"),
 )

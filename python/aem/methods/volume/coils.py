@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from aem._arrays import Floats, Integers
+from aem.errors import InputError
 from aem.inversion.data_layout import DataLayout, receiver_shift
 from aem.physics.geometry import COMPONENTS
-from aem.physics.system import System
+from aem.physics.system import System, equal_area_radius, time_domain
 
 _SAME_PLACE = 0.01  # m
 
@@ -56,6 +57,14 @@ class Coils:
         ), axes[:, 2]
 
 
+def loop_systems(data: DataLayout) -> list[System]:
+    """Raises InputError unless each system is a loop with a receiver of its own."""
+    systems = time_domain(data.systems)
+    if len(systems) < len(data.systems) or any(one.coincident for one in systems):
+        raise InputError("3D takes neither coil pairs nor coincident loops; invert for layers")
+    return systems
+
+
 def place_coils(
     data: DataLayout,
     ground: Floats,
@@ -67,6 +76,7 @@ def place_coils(
 
     `height_offset` is (sounding, coil), if the systems have heights of their own.
     """
+    systems = loop_systems(data)
     flight = Rotation.from_euler("z", 90 - heading[:, None], degrees=True)
     body, bird = (
         (
@@ -85,22 +95,22 @@ def place_coils(
 
     model, channels = data.forward_model(), []
     for index, coil in enumerate(data.coils):
-        system = data.systems[coil.system]
+        system = systems[coil.system]
         height = geometry[:, 0] + (0 if height_offset is None else height_offset[:, index])
         transmitter = ground + np.outer(height, [0, 0, 1])
-        receiver = transmitter + flight.apply(
-            geometry[:, 4:7] + receiver_shift(system, data.systems[0])
-        )
+        receiver = transmitter + flight.apply(geometry[:, 4:7] + receiver_shift(system, systems))
         axes = np.roll(bird, 2 - COMPONENTS.index(coil.component), axis=2)
-        radii = (system.loop_radius, 0.0)
+        corners = system.loop_vertices
+        radius = system.loop_radius or (0.0 if corners is None else equal_area_radius(corners))
+        radii = (radius, 0.0)
         if len(data.coils) == 1 and _coincide(transmitter, body, receiver, axes):
             # Two loops of half the area couple alike, to third order, and need only one field.
-            radii = (system.loop_radius / np.sqrt(2),) * 2
+            radii = (radius / np.sqrt(2),) * 2
         parts = np.reshape(model.window_matrix(index), (len(system.times), -1, 2))
         pair = index_of(transmitter, body, radii[0]), index_of(receiver, axes, radii[1])
         channels.append(Channel(*pair, parts[..., 0] - 1j * parts[..., 1]))
     centres, frames, sizes = zip(*loops, strict=True)
-    spans = np.array([delays(one) for one in data.systems])
+    spans = np.array([delays(one) for one in systems])
     times = float(spans.min()), float(spans.max())
     loop = np.stack(centres, 1), np.stack(frames, 1), np.array(sizes)
     return Coils(*loop, tuple(channels), np.array(model.omega), times)

@@ -13,6 +13,7 @@ from aem.inversion.options import Solver
 from aem.inversion.placement import has_ground, require_positions
 from aem.inversion.problem import Problem, usable
 from aem.methods.volume import cholesky, mesh
+from aem.methods.volume.coils import loop_systems
 from aem.methods.volume.grids import Columns, Grid, Meshes, Tile
 from aem.methods.volume.maxwell import BLOCK, LEAST_GROUND
 from aem.methods.volume.options import Refinement
@@ -122,7 +123,7 @@ def make_plan(
     typical = float(10 ** np.median(columns.log_conductivity))
 
     sizes = options.cell_sizes or _cell_sizes(soundings)
-    systems, depth = problem.data.systems, options.depth or 6 * sizes[-1]
+    systems, depth = loop_systems(problem.data), options.depth or 6 * sizes[-1]
     # Data that are noisy to a few percent need less padding than a forward model does.
     padding = 0.6 * mesh.padding_distance(systems, typical)
     meshes = Meshes(surface, sizes, padding, mesh.thinnest(systems, sizes[-1], typical), depth)

@@ -8,6 +8,7 @@ from aem.methods.context import Context
 from aem.methods.contract import Inversion
 from aem.methods.task import Task
 from aem.methods.volume import cholesky
+from aem.methods.volume.coils import loop_systems
 from aem.methods.volume.plan import make_plan
 from aem.methods.volume.refinement import HEADING, Row, row_line
 from aem.methods.volume.result import volume_variables
@@ -18,6 +19,7 @@ from aem.survey.result import Variables
 class Volume(Inversion):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
+        loop_systems(task.sample.problem.data)
         problem, self._reasons, self._given = task.read_whole(lambda block: block.described({}))
         self._plan = make_plan(
             problem, self._reasons, self._given, task.previous, task.options, task.solver.solver

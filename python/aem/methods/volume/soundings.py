@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
 from aem.inversion.problem import Problem
-from aem.methods.volume.coils import Coils, place_coils, window_delays
+from aem.methods.volume.coils import Coils, loop_systems, place_coils, window_delays
 from aem.spatial.lines import FlightLines
 
 _CANDIDATES = 8
@@ -56,7 +56,7 @@ class Soundings:
         """Of each datum."""
         data = self.problem.data
         return np.concatenate(
-            [window_delays(data.systems[run.coils[0].system]) for run in data.series]
+            [window_delays(loop_systems(data)[run.coils[0].system]) for run in data.series]
         )
 
     def as_fitted(

@@ -14,6 +14,7 @@ from aem._version import __version__
 from aem.formats.staging import Staging
 from aem.formats.tables._record_writer import print_numbers
 from aem.formats.tables.writing import word
+from aem.physics.system import time_domain
 from aem.products.decays import Decays, stored_systems
 from aem.products.layered import LayeredModels
 from aem.spatial.crs import usable_crs
@@ -26,7 +27,8 @@ Columns = dict[str, NDArray[Any]]
 
 def paths(path: Path, models: xarray.Dataset, layered: LayeredModels) -> list[Path]:
     stem = re.sub(r"(?i)_inv$", "", path.stem)
-    kinds = ("dat", "syn") if "observed" in models and "predicted" in models else ()
+    has_decays = "observed" in models and "predicted" in models and "datum_frequency" not in models
+    kinds = ("dat", "syn") if has_decays else ()
     return [path, *(path.with_name(f"{stem}_{kind}{path.suffix}") for kind in kinds)]
 
 
@@ -56,7 +58,7 @@ def write(
 
 def _data_unit(models: xarray.Dataset, decays: Decays) -> tuple[str, Floats]:
     """Workbench's data are for a unit moment, and its Z and Y have the opposite sign to ours."""
-    factors, systems = np.ones(len(decays.times)), stored_systems(models)
+    factors, systems = np.ones(len(decays.times)), time_domain(stored_systems(models))
     kinds = {(one.output, one.normalisation != "none") for one in systems}
     if len(kinds) != 1 or next(iter(kinds))[1]:
         return decays.units, factors

@@ -1,0 +1,1 @@
+"""Files of ground soundings, which hold their systems as well as their data."""

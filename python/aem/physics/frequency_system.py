@@ -1,0 +1,137 @@
+"""A frequency-domain bird: pairs of coils, each with its own frequency."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aem import _core
+from aem._arrays import Floats, frozen_floats, spread
+from aem.errors import InputError, require_choice
+from aem.physics.geometry import Geometry
+
+Orientation = Literal["coaxial", "vertical-coplanar", "coplanar"]  # along x, y and z
+PARTS = ("in_phase", "quadrature")
+CALIBRATION = ("gain", "phase", "in_phase_bias", "quadrature_bias")
+
+_LIGHT = 299_792_458.0  # m/s
+_INTO_THE_GROUND = 15.0  # m, there and back, at the frequencies at which that matters
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencySystem:
+    """A frequency-domain system, such as RESOLVE or DIGHEM: coil pairs in one rigid bird.
+
+    Its data are the secondary field in parts per million of the primary, signed as they are
+    delivered: the in-phase and the quadrature are both positive over a conductor. The bird's height
+    and attitude are a geometry's `tx_height`, `tx_roll`, `tx_pitch` and `tx_yaw`.
+
+    Parameters
+    ----------
+    frequencies : array_like
+        Each pair's, in Hz. Give the survey's actual ones, and not the nominal ones.
+    separations : array_like
+        Metres between each pair's coils, along the bird. One number serves for all.
+    orientations : str or list of str, default "coplanar"
+        For each pair or for all: "coplanar" (horizontal coils), "coaxial" or "vertical-coplanar".
+    name : str, default ""
+        What messages and plots call the system.
+    gain, phase, in_phase_bias, quadrature_bias : array_like, default 1, 0, 0 and 0
+        Each pair's calibration. The data are gain x exp(i phase) x the true response + bias, with
+        the phase in degrees and the bias in ppm.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not describe the same number of pairs, or a value is impossible.
+
+    Examples
+    --------
+    >>> import aem
+    >>> bird = aem.FrequencySystem([7200, 5500], 8, ["coplanar", "coaxial"])
+    >>> coplanar, coaxial = aem.forward(bird, aem.Earth(0.02), aem.Geometry(30)).secondary
+    >>> round(coplanar.real, -2), round(coplanar.imag, -2)
+    (np.float64(400.0), np.float64(500.0))
+    """
+
+    frequencies: ArrayLike
+    separations: ArrayLike
+    orientations: Orientation | Sequence[Orientation] = "coplanar"
+    _: KW_ONLY
+    name: str = ""
+    gain: ArrayLike = field(default=1.0, repr=False)
+    phase: ArrayLike = field(default=0.0, repr=False)
+    in_phase_bias: ArrayLike = field(default=0.0, repr=False)
+    quadrature_bias: ArrayLike = field(default=0.0, repr=False)
+    _digest: str = field(init=False, repr=False)
+
+    units: ClassVar[str] = "ppm"
+
+    def __post_init__(self) -> None:
+        frequencies = np.atleast_1d(frozen_floats("frequencies", self.frequencies))
+        if frequencies.ndim != 1 or not len(frequencies):
+            raise InputError("frequencies must be a list, with one for each coil pair")
+        vars(self)["frequencies"], count = frequencies, len(frequencies)
+        for name in ("separations", *CALIBRATION):
+            vars(self)[name] = spread(name, getattr(self, name), (count,), "coil pair")
+        given = [self.orientations] if isinstance(self.orientations, str) else self.orientations
+        if len(given) not in (1, count):
+            raise InputError(f"there are {len(given)} orientations; give one, or {count}")
+        for one in given:
+            require_choice("an orientation", one, get_args(Orientation))
+        vars(self)["orientations"] = tuple(given) * (count // len(given))
+        pairs_to_core(self).validate()
+        vars(self)["_digest"] = hashlib.sha256(repr(_rows(self)).encode()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FrequencySystem) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+
+def _rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
+    names = ("frequencies", "separations", *CALIBRATION)
+    numbers = np.column_stack([getattr(system, name) for name in names]).tolist()
+    axes = map(get_args(Orientation).index, system.orientations)
+    return [(*row[:2], axis, *row[2:4], row[4:]) for row, axis in zip(numbers, axes, strict=True)]
+
+
+def pairs_to_core(system: FrequencySystem) -> _core.System:
+    native = _core.System()
+    native.pairs = [_core.CoilPair(*row) for row in _rows(system)]
+    return native
+
+
+def pairs_from_core(native: _core.System) -> FrequencySystem:
+    return FrequencySystem(
+        [one.frequency for one in native.pairs],
+        [one.separation for one in native.pairs],
+        [get_args(Orientation)[one.axis] for one in native.pairs],
+        name=native.name,
+    )
+
+
+def is_calibrated(system: FrequencySystem) -> bool:
+    return system != FrequencySystem(system.frequencies, system.separations, system.orientations)
+
+
+def require_rigid_bird(geometry: Geometry, others: Sequence[str] = ()) -> None:
+    """`others` names elements that are solved for."""
+    for name, values in vars(geometry).items():
+        is_own = name.startswith("rx_") and values != getattr(geometry, f"t{name[1:]}")
+        is_given = np.any(np.nan_to_num(values) * (name.startswith("txrx") | is_own))
+        if is_given or (name in others and not name.startswith("tx_")):
+            raise InputError(
+                f"{name} means nothing to a frequency-domain system, whose coils are fixed in the "
+                "bird; give only tx_height, tx_roll, tx_pitch and tx_yaw"
+            )
+
+
+def displacement_effect(system: FrequencySystem, height: float) -> Floats:
+    """About the share of each pair's response that displacement currents in the air would add."""
+    phase = 2 * np.pi * np.asarray(system.frequencies) / _LIGHT * (2 * height + _INTO_THE_GROUND)
+    return np.asarray(phase**2 / 2)
