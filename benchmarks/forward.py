@@ -146,7 +146,7 @@ def step_off() -> None:
     each = cpu_time(lambda: aem.invert(survey, **options), 3) / len(data)
     row("aem", f"{1e3 * each:,.1f} ms", f"{aem.invert(survey, **options).misfit.median():.2f}")
     start = time.process_time()
-    misfits = [peers.simpeg_inversion(one, noise) for one in data[:3]]
+    misfits = [peers.simpeg_inversion(peers.simpeg_simulation(), one, noise) for one in data[:3]]
     row("SimPEG", f"{1e3 * (time.process_time() - start) / 3:,.0f} ms", f"{np.median(misfits):.2f}")
 
 

@@ -1,4 +1,4 @@
-"""One step-off sounding, set up alike for aem, SimPEG and empymod."""
+"""Soundings that are set up alike for aem and its peers: a step-off, a bird and a ground loop."""
 
 import contextlib
 import io
@@ -8,7 +8,7 @@ import empymod
 import numpy as np
 import simpeg
 from discretize import TensorMesh
-from simpeg.electromagnetics import time_domain
+from simpeg.electromagnetics import frequency_domain, time_domain
 
 import aem
 
@@ -41,20 +41,60 @@ def empymod_response(precise: bool = False) -> np.ndarray:
     return -4e-7 * np.pi * np.asarray(loop)
 
 
+def _layers() -> dict:
+    return {"thicknesses": THICKNESS, "sigmaMap": simpeg.maps.ExpMap(nP=30)}
+
+
 def simpeg_simulation() -> time_domain.Simulation1DLayered:
     receiver = time_domain.receivers.PointMagneticFluxTimeDerivative([[-13.0, 0, 40]], TIMES, "z")
     source = time_domain.sources.MagDipole([receiver], location=np.array([0.0, 0, 40]))
-    return time_domain.Simulation1DLayered(
-        survey=time_domain.Survey([source]),
-        thicknesses=THICKNESS,
-        sigmaMap=simpeg.maps.ExpMap(nP=30),
+    return time_domain.Simulation1DLayered(survey=time_domain.Survey([source]), **_layers())
+
+
+def simpeg_bird(system: aem.FrequencySystem, height: float) -> frequency_domain.Simulation1DLayered:
+    """Its data are each pair's in-phase and then its quadrature, which are negative if coaxial."""
+    sources = []
+    for frequency, separation, orientation in zip(
+        system.frequencies, system.separations, system.orientations, strict=True
+    ):
+        axis = "x" if orientation == "coaxial" else "z"
+        receivers = [
+            frequency_domain.receivers.PointMagneticFieldSecondary(
+                [[separation, 0, height]], orientation=axis, component=part, data_type="ppm"
+            )
+            for part in ("real", "imag")
+        ]
+        sources.append(
+            frequency_domain.sources.MagDipole(
+                receivers, frequency, np.array([0.0, 0, height]), orientation=axis
+            )
+        )
+    return frequency_domain.Simulation1DLayered(
+        survey=frequency_domain.Survey(sources), **_layers()
     )
 
 
-def simpeg_inversion(observed: np.ndarray, noise: np.ndarray) -> float:
+def simpeg_ground_loop(
+    pulse: np.ndarray, times: np.ndarray, area: float
+) -> time_domain.Simulation1DLayered:
+    """A circle and a single pulse, which are the cheapest that SimPEG can take for it."""
+    receiver = time_domain.receivers.PointMagneticFluxTimeDerivative([[0.0, 0, 0]], times, "z")
+    source = time_domain.sources.CircularLoop(
+        [receiver],
+        location=np.zeros(3),
+        radius=np.sqrt(area / np.pi),
+        current=1 / area,
+        waveform=time_domain.sources.PiecewiseLinearWaveform(*pulse.T),
+    )
+    return time_domain.Simulation1DLayered(survey=time_domain.Survey([source]), **_layers())
+
+
+def simpeg_inversion(
+    simulation: simpeg.simulation.BaseSimulation, observed: np.ndarray, noise: np.ndarray
+) -> float:
     """A smooth inversion with the usual directives. Returns the misfit."""
     simpeg.utils.get_logger().setLevel(logging.WARNING)
-    simulation, start = simpeg_simulation(), np.full(30, np.log(0.01))
+    start = np.full(30, np.log(0.01))
     misfit = simpeg.data_misfit.L2DataMisfit(
         simpeg.Data(simulation.survey, observed, standard_deviation=noise), simulation
     )

@@ -11,16 +11,18 @@ from typing import Any
 
 from aem._options import Options, allowed_range, choices, meanings, tables_within
 from aem.jobs.reading.spec import ForwardJob, InversionJob
-from aem.jobs.reading.system_spec import WrittenSystem
+from aem.jobs.reading.system_spec import WrittenPairs, WrittenSystem
 from aem.jobs.reading.toml_job import spell
 from aem.jobs.reading.validation import keys_of
 
 MARKED = re.compile(r"(?s)(<!-- keys: ([\w.]+) -->\n).*?(<!-- end -->)")
+# The keys of a system that is written out have tables of their own.
+WRITTEN = {"written": WrittenSystem, "pairs": WrittenPairs}
 
 
 def table_at(place: str) -> type[Options]:
-    if place == "written":
-        return WrittenSystem
+    if place in WRITTEN:
+        return WRITTEN[place]
     kind: Any = ForwardJob if place == "forward" else InversionJob
     for key in place.split("."):
         kind = tables_within(keys_of(kind)[key])[0]
@@ -44,8 +46,8 @@ def with_tables(page: str) -> str:
     def table(marked: re.Match[str]) -> str:
         kind = table_at(marked[2])
         rows = [["key", "default", "units and range", "meaning"], ["---"] * 4]
-        # The keys of a system that is written out have a table of their own.
-        elsewhere = dataclasses.fields(WrittenSystem) if WrittenSystem in kind.__mro__[1:] else ()
+        bases = [one for one in WRITTEN.values() if one in kind.__mro__[1:]]
+        elsewhere = [field for one in bases for field in dataclasses.fields(one)]
         rows += [_row(kind, one) for one in dataclasses.fields(kind) if one not in elsewhere]
         return (
             marked[1]

@@ -2,8 +2,9 @@
 Two surveys together
 ====================
 
-A RESOLVE bird resolves a thin clay near the surface, but does not see the salt water at 120 m. A
-fixed-wing TEMPEST survey sees the salt water, and blurs the clay. Together they find both.
+A RESOLVE bird resolves a thin clay near the surface, but does not see through the salt water at
+70 m. A fixed-wing TEMPEST survey sees the basement, and blurs the clay.
+Together they find both.
 """
 
 import matplotlib.pyplot as plt
@@ -12,13 +13,13 @@ import numpy as np
 import aem
 
 LAYERS = {"conductivity": aem.Prior(0.02), "thickness": aem.layer_thicknesses(34, 450, 1)}
-DEPTHS = np.geomspace(1, 250, 60)
+DEPTHS = np.geomspace(2, 300, 60)
 
 
 def earth(x: np.ndarray) -> aem.Earth:
-    """Sand, a thin clay, fresh gravel, salt water and basement."""
-    upper = [3 + np.sin(x / 150), 5 + 0 * x, 110 + 15 * np.cos(x / 400), 80 + 0 * x]
-    return aem.Earth([0.015, 0.15, 0.03, 0.3, 0.02], np.column_stack(upper))
+    """Sand, a thin clay, brackish gravel, salt water and basement."""
+    upper = [4 + np.sin(x / 150), 5 + 0 * x, 60 + 15 * np.cos(x / 400), 50 + 0 * x]
+    return aem.Earth([0.01, 0.2, 0.05, 0.3, 0.003], np.column_stack(upper))
 
 
 def fly(seed: int = 0) -> list[aem.Survey]:
@@ -54,7 +55,7 @@ def invert(bird: aem.Survey, aircraft: aem.Survey) -> dict:
 
 
 def error(result) -> float:
-    """The mean in decades, at depths from 1 to 250 m that are even in their logarithm."""
+    """The mean in decades, at depths from 2 to 300 m that are even in their logarithm."""
     true = earth(result.x.to_numpy())
     layers = (true.thickness.cumsum(axis=1)[:, None] < DEPTHS[:, None]).sum(axis=2)
     found = result.conductivity[:, np.searchsorted(np.cumsum(LAYERS["thickness"]), DEPTHS)]
@@ -67,9 +68,9 @@ if __name__ == "__main__":
         along, tops = result.sortby("x"), result.depth_top[0].to_numpy()
         x = along.x.to_numpy()
         edges = np.r_[0, (x[1:] + x[:-1]) / 2, 1500], np.r_[0.5, tops[1:], 600]
-        image = axes.pcolormesh(*edges, along.conductivity.T, norm="log", vmin=0.01, vmax=0.3)
+        image = axes.pcolormesh(*edges, along.conductivity.T, norm="log", vmin=0.003, vmax=0.3)
         axes.plot(x, earth(x).thickness.cumsum(axis=1), ":", color="white")
-        axes.set(yscale="log", ylim=(250, 1), ylabel="Depth (m)")
+        axes.set(yscale="log", ylim=(300, 2), ylabel="Depth (m)")
         axes.set_title(f"{title}: an error of {error(result):.2f} decades", loc="left")
     panels[-1].set_xlabel("Distance (m); the true boundaries are dotted")
     figure.colorbar(image, ax=panels, label="Conductivity (S/m)")

@@ -268,22 +268,62 @@ TEST_CASE("chargeable layers have their derivatives, on any threads, and none is
     const Values before = secondary(3);
     CHECK(before == secondary(1));
 
-    const unsigned wanted = AEM_BY_THICKNESS | AEM_BY_CHARGEABILITY | AEM_BY_GEOMETRY(AEM_TX_HEIGHT);
+    const unsigned wanted =
+        AEM_BY_THICKNESS | AEM_BY_CHARGEABILITY | AEM_BY_GEOMETRY(AEM_TX_HEIGHT);
     REQUIRE(aem_column_count(wanted, 3) == 6);
     Values values(kRows), jacobian(kRows * 6);
     aem_error error;
     const auto derive = [&](const aem_polarisation* given) {
         return aem_derivatives_chargeable(system.get(), 1, 3, some.conductivity.data(),
-                                          some.thickness.data(), given, some.geometry.data(), wanted,
-                                          nullptr, values.data(), nullptr, jacobian.data(), 1, &error);
+                                          some.thickness.data(), given, some.geometry.data(),
+                                          wanted, nullptr, values.data(), nullptr, jacobian.data(),
+                                          1, &error);
     };
     REQUIRE(derive(&layers) == AEM_OK);
     m[0] += 1e-6;
     const Values after = secondary(1);
     for (std::size_t row = 0; row < kRows; ++row)
-        CHECK((after[row] - before[row]) / 1e-6 / jacobian[row * 6 + 2] == doctest::Approx(1).epsilon(1e-3));
+        CHECK((after[row] - before[row]) / 1e-6 / jacobian[row * 6 + 2] ==
+              doctest::Approx(1).epsilon(1e-3));
     CHECK(derive(nullptr) == AEM_BAD_INPUT);
     m[1] = 300;
     CHECK(derive(&layers) == AEM_BAD_INPUT);
     CHECK(std::string(error.message).find("chargeability of layer 2") != std::string::npos);
+}
+
+TEST_CASE("coil pairs over a perfect conductor see their images") {
+    aem_coil_pair pairs[] = {{1e5, 8, AEM_COPLANAR}, {1e5, 8, AEM_VERTICAL_COPLANAR}};
+    aem_system* made;
+    REQUIRE(aem_system_create_pairs(pairs, 2, &made, nullptr) == AEM_OK);
+    const System system(made, aem_system_free);
+    CHECK(aem_system_pair_count(made) == 2);
+    CHECK(aem_system_pair_count(created().get()) == 0);
+    const double conductivity = 1e6, geometry[AEM_GEOMETRY_SIZE] = {30};
+    double found[4];
+    REQUIRE(aem_forward(made, 1, 1, &conductivity, nullptr, geometry, nullptr, found, 1, nullptr) ==
+            AEM_OK);
+    const double distance = std::hypot(60, 8), image = 1e6 * std::pow(8 / distance, 3);
+    CHECK(found[0] == doctest::Approx(image * (3 * std::pow(60 / distance, 2) - 1)).epsilon(1e-3));
+    CHECK(found[1] == doctest::Approx(image).epsilon(1e-3));
+    CHECK(std::abs(found[2]) < 1e-3 * found[0]);
+    pairs[1].orientation = 3;
+    CHECK(aem_system_create_pairs(pairs, 2, &made, nullptr) == AEM_BAD_INPUT);
+}
+
+TEST_CASE("a polygon of many sides is a circle") {
+    const double pi = std::acos(-1.0);
+    Values vertices;
+    for (int i = 0; i < 200; ++i)
+        vertices.insert(vertices.end(), {20 * std::cos(i * pi / 100), 20 * std::sin(i * pi / 100)});
+    const auto secondary = [](const aem_system_spec& spec) {
+        aem_system* made;
+        REQUIRE(aem_system_create(&spec, &made, nullptr) == AEM_OK);
+        return Soundings(1).secondary(System(made, aem_system_free).get()).back();
+    };
+    aem_system_spec circle = same_spec(), polygon = same_spec();
+    circle.loop_radius = 20;
+    polygon.loop_vertices = vertices.data();
+    polygon.vertex_count = 200;
+    CHECK(secondary(polygon) / secondary(circle) == doctest::Approx(1).epsilon(1e-3));
+    CHECK(secondary(polygon) != secondary(same_spec()));
 }

@@ -1,4 +1,4 @@
-"""Time-domain airborne electromagnetic modelling and inversion.
+"""Airborne electromagnetic modelling and inversion.
 
 The public interface is the names in `__all__`, here and in `aem.datasets`, `aem.products` and
 `aem.volume`.

@@ -147,8 +147,9 @@ def test_any_damage_to_an_stm_file_is_read_or_refused(edits):
 @pytest.mark.filterwarnings("ignore:.*SaveDiagnosticFiles")
 def test_every_real_system_file_loads(shared):
     paths = [path for pattern in ("*.stm", "*.gex") for path in (shared / "data").rglob(pattern)]
-    paths = [path for path in paths if path.name not in ("FdemSystem2.stm", "system-response.gex")]
-    assert len(paths) >= 20 and all(len(aem.read_system(path).times) >= 11 for path in paths)
+    systems = [aem.read_system(path) for path in paths if path.name != "system-response.gex"]
+    decays = [one for one in systems if one != aem.builtin_system("resolve")]
+    assert len(decays) == len(systems) - 1 >= 20 and all(len(one.times) >= 11 for one in decays)
     counts = [
         len(aem.read_system(shared / "data/formats/gex/skytem.gex", n).times) for n in (1, 2, 3, 4)
     ]
@@ -161,6 +162,7 @@ def test_a_gex_channel_has_its_gates_shifts_and_factor(tmp_path):
         [[-4e-3, 0], [0, 1], [1e-4, 0], [16e-3, 0]],
         np.array([[2e-4, 4e-4], [4e-4, 8e-4]]) + (1e-4 - 2e-6),
         loop_radius=np.sqrt(400 / np.pi),
+        loop_vertices=[[-10, 10], [10, 10], [10, -10], [-10, -10]],
         scale=1.25,
         filters=[aem.LowPassFilter(210e3, 2), aem.LowPassFilter(3e5, 1, butterworth=True)],
         receiver_position=(-13, -1, 2),
@@ -179,7 +181,7 @@ def test_a_gex_channel_has_its_gates_shifts_and_factor(tmp_path):
         ("RepFreq=25", "RepFreq=2,5", "line 21: RepFreq is '2,5'"),
         ("NoGates=3", "NoGates=9", "gates 2 to 9"),
         ("Channel2", "Channel3", r"no channel 2; choose one of \[3\]"),
-        ("GateFactor=0.8", "SystemResponseConvolution=1", "not supported"),
+        ("GateFactor=0.8", "SystemResponseConvolution=1", "needs the measured response"),
     ],
 )
 def test_a_wrong_gex_file_is_refused(tmp_path, old, new, words):

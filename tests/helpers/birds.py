@@ -4,6 +4,8 @@ import numpy as np
 
 import aem
 from helpers.deliveries import write_columns
+from helpers.ground import usf
+from helpers.projects import replaced
 
 RESOLVE = aem.builtin_system("resolve")
 PRIOR = {"conductivity": aem.Prior(0.03), "thickness": aem.layer_thicknesses(24, 150)}
@@ -78,3 +80,12 @@ def write_job(folder, more="", **delivery):
         f'[output]\ntable = "models.csv"\n{more}'
     )
     return folder / "bird.toml"
+
+
+def write_both(folder):
+    """A bird's job, which takes in three ground soundings that are placed in degrees."""
+    (folder / "site.usf").write_text(usf([(141.001 + 0.002 * i, -32.5375) for i in range(3)]))
+    aem.init(folder / "site.usf", output=folder / "job.toml")
+    job = write_job(folder, '[[survey]]\njob = "job.toml"\n[all_at_once]\nradius = 150\n')
+    job.write_text(replaced(job.read_text(), ("depth = 400", 'depth = "auto"')))
+    return job

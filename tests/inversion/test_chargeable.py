@@ -25,6 +25,7 @@ SOLVED = {**PRIOR, "polarisation": aem.Polarisation()}
 
 
 @pytest.mark.parametrize("method", [None, aem.AllAtOnce(radius=100)])
+@pytest.mark.slow
 def test_a_lens_is_fitted_and_found_with_under_half_the_error_of_dropping_negatives(method):
     survey, earth = lens(seed=7, chargeability=0.6, time_constant=2e-3)
     result = aem.invert(survey, **SOLVED, method=method)
@@ -38,6 +39,7 @@ def test_a_lens_is_fitted_and_found_with_under_half_the_error_of_dropping_negati
     assert profile[1:6].mean() > 3 * profile[10:].mean()
 
 
+@pytest.mark.slow
 def test_ground_that_is_not_chargeable_gets_none_even_if_its_noise_is_understated():
     survey, _ = flight(200, 20)
     for factor in (1, 0.5):

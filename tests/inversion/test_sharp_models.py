@@ -37,6 +37,7 @@ def section(survey, norm, method):
 
 
 @pytest.mark.parametrize("method", ["sbs", "aao", "lpc", "three-pass"])
+@pytest.mark.slow
 def test_blocky_ground_is_recovered_better_at_the_same_fit(fault, method):
     survey, truth = fault
     smooth, blocky, sharp = (
@@ -45,6 +46,7 @@ def test_blocky_ground_is_recovered_better_at_the_same_fit(fault, method):
     assert blocky < 0.95 * smooth and sharp < 0.85 * smooth
 
 
+@pytest.mark.slow
 def test_all_at_once_puts_more_of_the_lateral_change_at_the_fault(fault):
     def share_at_fault(norm):
         steps = np.abs(np.diff(section(fault[0], norm, "aao"), axis=0)).sum(axis=1)

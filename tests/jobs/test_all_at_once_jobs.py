@@ -228,6 +228,7 @@ def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
 
 
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, monkeypatch, ranks):
     job = project.toml(AAO, ELEVATION, more=EXACT + '[regularisation]\nnorm = "sharp"\n')
     whole = project.run(job, output=project.folder / "whole")

@@ -1,6 +1,8 @@
 """Jobs for frequency-domain birds and ground soundings, alone and together."""
 
 import subprocess
+import threading
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,7 @@ import aem
 from helpers import birds
 from helpers.examples import example
 from helpers.ground import usf
-from helpers.projects import AEM, command, mpiexec, replaced
+from helpers.projects import AEM, command, mpiexec
 
 
 def drafted(folder, *files):
@@ -151,19 +153,10 @@ def test_a_forward_job_writes_each_pair(tmp_path):
     np.testing.assert_allclose((table["InPhase"] + 1j * table["Quadrature"])[0], expected, 1e-6)
 
 
-def write_both(folder):
-    """A bird's job, which takes in three ground soundings that are placed in degrees."""
-    (folder / "site.usf").write_text(usf([(141.001 + 0.002 * i, -32.5375) for i in range(3)]))
-    drafted(folder, folder / "site.usf")
-    job = birds.write_job(folder, '[[survey]]\njob = "job.toml"\n[all_at_once]\nradius = 150\n')
-    job.write_text(replaced(job.read_text(), ("depth = 400", 'depth = "auto"')))
-    return job
-
-
 @pytest.mark.filterwarnings("ignore:.*no effect without --method aao")
 @pytest.mark.parametrize("method", ["sbs", "aao", "lpc"])
 def test_a_job_of_two_surveys_keeps_each_ones_own_data(tmp_path, method):
-    result = aem.run(write_both(tmp_path), method=method)
+    result = aem.run(birds.write_both(tmp_path), method=method)
     bird, ground = (result.sel(sounding=result.survey == one) for one in (1, 2))
     assert bird.sizes["sounding"] == 60 and ground.record.values.tolist() == [0, 1, 2]
     assert (bird.data_count == 12).all() and (ground.data_count == 14).all()
@@ -175,12 +168,13 @@ def test_a_job_of_two_surveys_keeps_each_ones_own_data(tmp_path, method):
     np.testing.assert_allclose([table.x, table.elevation], [result.x, result.elevation])
 
 
+@pytest.mark.filterwarnings("ignore:.*no effect without --method aao")
 def test_two_surveys_are_checked_reported_and_guarded(tmp_path):
-    job = write_both(tmp_path)
+    job = birds.write_both(tmp_path)
     said = command("check", job, "--method", "aao").output
     assert "3 soundings of" in said and "60 soundings of" in said and "Nothing looks wrong" in said
     with pytest.raises(aem.InputError, match="takes one survey at a time"):
-        aem.run(job, method=aem.Bunches())
+        aem.run(job, method="bunches")
     assert command("invert", job, "--method", "aao").exit_code == 0
     assert command("report", tmp_path / "output").exit_code == 0
     (tmp_path / "site.usf").write_text(usf([(142.0, -32.5)]))
@@ -189,7 +183,7 @@ def test_two_surveys_are_checked_reported_and_guarded(tmp_path):
 
 @pytest.mark.slow
 def test_ranks_write_the_serial_result_of_two_processed_surveys(tmp_path):
-    job = write_both(tmp_path)
+    job = birds.write_both(tmp_path)
     for one in (job, tmp_path / "job.toml"):
         one.write_text(one.read_text() + "[processing]\nmin_gates = 3\n")
     assert command("invert", job, "--method", "lpc", "-o", tmp_path / "serial").exit_code == 0
@@ -200,9 +194,27 @@ def test_ranks_write_the_serial_result_of_two_processed_surveys(tmp_path):
     xarray.testing.assert_equal(*(aem.open_result(tmp_path / one) for one in ("serial", "output")))
 
 
+@pytest.mark.slow
 def test_two_surveys_together_are_better_than_either_alone():
     script = example("two_surveys")
     results = script.invert(*script.fly(seed=5))
     *alone, together = map(script.error, results.values())
     assert together < 0.8 * min(alone) and results["Together"].overall_misfit < 1.2
     assert set(results["Together"].line_name.values) == {"1", "1-2"}
+
+
+def test_a_stopped_run_of_two_surveys_resumes_unless_the_other_changed(tmp_path):
+    job, site = birds.write_both(tmp_path), tmp_path / "site.usf"
+    whole, cancel = aem.run(job, method="aao", output=tmp_path / "whole"), threading.Event()
+    with pytest.raises(CancelledError):
+        aem.run(
+            job,
+            method="aao",
+            cancel=cancel,
+            progress=lambda *_: any(tmp_path.glob("output/*.checkpoint/*.block")) and cancel.set(),
+        )
+    text = site.read_text()
+    site.write_text(text.replace("141.001,", "141.002,"))
+    assert "changed" in command("invert", job, "--method", "aao").output
+    site.write_text(text)
+    xarray.testing.assert_identical(aem.run(job, method="aao"), whole)

@@ -52,6 +52,7 @@ def test_the_check_recognises_polarised_decays(tmp_path):
     assert "Warning" not in command("check", write_job(tmp_path)).output
 
 
+@pytest.mark.slow
 def test_a_job_from_culling_to_products(tmp_path):
     job = write_job(tmp_path, "[polarisation]\n[processing]\ncull = true\nsign = true\n")
     assert command("invert", job).exit_code == 0

@@ -108,6 +108,7 @@ def test_a_posterior_has_it_too(tmp_path):
     assert result.culled.any() and result.observed.isnull().any()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_unless_its_edits_changed(tmp_path):
     job = write_survey(tmp_path, 4400, THINNED + 'edits = "edits.csv"\n')
     (tmp_path / "edits.csv").write_text("line,fiducial,use\n10,101,off\n")
@@ -151,6 +152,7 @@ def test_the_cleaned_table_has_the_tables_own_signs_and_units(tmp_path, name):
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
+@pytest.mark.slow
 def test_the_check_and_the_report_say_what_is_culled(tmp_path):
     job = write_survey(tmp_path, more='max_monitor = "auto"\n')
     assert (

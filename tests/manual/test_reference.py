@@ -22,7 +22,7 @@ GENERATOR = SimpleNamespace(**runpy.run_path(ROOT / "docs/tables.py"))
 
 def test_the_manuals_tables_of_keys_are_those_that_the_options_declare():
     places = [one[2] for text in PAGES.values() for one in GENERATOR.MARKED.finditer(text)]
-    assert set(map(GENERATOR.table_at, places)) == {*SECTIONS.values(), GENERATOR.WrittenSystem}
+    assert set(map(GENERATOR.table_at, places)) == {*SECTIONS.values(), *GENERATOR.WRITTEN.values()}
     stale = [page for page, text in PAGES.items() if GENERATOR.with_tables(text) != text]
     assert not stale, "run: python docs/tables.py"
     assert all(all(meanings(one).values()) for one in SECTIONS.values())

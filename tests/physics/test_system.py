@@ -18,7 +18,7 @@ def respond(system):
     return aem.forward(system, THREE_LAYERS, GEOMETRY)
 
 
-@pytest.mark.parametrize("name", BUILTIN_SYSTEMS)
+@pytest.mark.parametrize("name", sorted({*BUILTIN_SYSTEMS} - {"resolve"}))
 def test_ready_made_systems_decay_with_negative_z(name):
     z = aem.forward(aem.builtin_system(name), THREE_LAYERS, aem.Geometry(60)).secondary[2]
     assert (z < 0).all() and (np.diff(z) > 0).all()

@@ -15,6 +15,7 @@ CULL = aem.Processing(cull=True)
 
 
 @pytest.mark.parametrize("name", REAL_LINES)
+@pytest.mark.slow
 def test_most_spoilt_gates_of_a_real_line_go_and_few_others(name, shared):
     clean = real_line(shared, name)
     # The TEMPEST line is short, so it holds few couplings at a time.

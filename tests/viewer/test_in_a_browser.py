@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import aem
+from helpers.birds import write_both
 from helpers.chargeable import write_job
 from helpers.projects import command
 
@@ -213,3 +214,14 @@ def test_a_lateral_method_is_saved_for_its_line_and_nothing_is_replaced_unasked(
     assert job.with_name("new.toml").read_text() == "precious"
     assert saved_line(tab, job, "new").misfit.isnull().sum() == 3
     assert "a shed" in job.with_name("new-edits.csv").read_text()
+
+
+def test_a_bird_and_ground_soundings_are_shown_in_turn(view, tmp_path):
+    result = aem.run(write_both(tmp_path), method="aao")
+    tab = view(result)
+    for line in (10, 1):
+        tab.select("line", str(line))
+        tab.until(lambda line=line: sounding(tab).startswith(f"Line {line},"))
+        np.testing.assert_allclose(
+            model(tab), result.conductivity[result.line == line][chosen(tab)]
+        )

@@ -37,7 +37,7 @@ from aem.cli import (
 )
 @click.version_option(__version__, prog_name="aem")
 def main() -> None:
-    """Turn time-domain airborne electromagnetic surveys into conductivity models.
+    """Turn airborne electromagnetic surveys into conductivity models.
 
     A JOB is a ga-aem .con file or a .toml file. Start with 'aem demo'.
     """

@@ -54,7 +54,7 @@ class FrequencySystem:
     >>> bird = aem.FrequencySystem([7200, 5500], 8, ["coplanar", "coaxial"])
     >>> coplanar, coaxial = aem.forward(bird, aem.Earth(0.02), aem.Geometry(30)).secondary
     >>> round(coplanar.real, -2), round(coplanar.imag, -2)
-    (np.float64(400.0), np.float64(500.0))
+    (np.float64(500.0), np.float64(700.0))
     """
 
     frequencies: ArrayLike

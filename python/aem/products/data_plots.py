@@ -47,6 +47,8 @@ def _draw_fit(axes: Axes, below: Axes, one: xarray.Dataset, decays: Decays, is_p
             below.plot(places[series.columns], own, ".-", lw=0.6, color=colour)
     below.sharex(axes)
     axes.set(xscale="linear" if (places <= 0).any() else "log", yscale="log")
+    if axes.get_xscale() == "log":
+        style.plain_log_ticks(axes.xaxis, *axes.get_xlim())
     units = "; ".join(dict.fromkeys(map(decays.units_of, shown)))
     axes.set_ylabel(f"|Secondary field| ({units})", parse_math=False)
     axes.tick_params(labelbottom=False)

@@ -21,14 +21,12 @@ def read_pair_table(path: Path) -> FrequencySystem:
     table = read_table(path)
     if table._faults:
         raise InputError(f"{table._faults[0].message}; mend the file")
-    with located(f"{path}: "):
-        try:
-            places = np.array(
-                [[table[f"{coil}{one}"] for one in ("x", "y", "zoff")] for coil in "tr"], float
-            )
-        except ValueError as error:
-            raise InputError(f"the coils' positions must be numbers ({error})") from None
-        frequencies, axes = table["freq"], zip(table["tor"], table["ror"], strict=True)
+    columns = [[table[f"{coil}{one}"] for one in ("x", "y", "zoff")] for coil in "tr"]
+    try:
+        places = np.array(columns, float)
+    except ValueError as error:
+        raise InputError(f"{path}: the coils' positions must be numbers ({error})") from None
+    frequencies, axes = table["freq"], zip(table["tor"], table["ror"], strict=True)
     offsets, orientations = (places[1] - places[0]).T, list[Orientation]()
     for row, (offset, (sends, receives)) in enumerate(zip(offsets, axes, strict=True)):
         axis = str(sends).strip().lower()
