@@ -56,6 +56,10 @@ if(SKBUILD)
   pybind11_add_module(_core NO_EXTRAS ${bindings})
   target_link_libraries(_core PRIVATE aem_core)
   aem_warnings(_core)
+  # pybind11 takes longer to compile than all the rest, so it is read once. The bindings only pass
+  # arrays on, and gain nothing from the optimiser.
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  target_compile_options(_core PRIVATE $<$<NOT:$<BOOL:${MSVC}>>:-O1>)
   install(TARGETS _core DESTINATION aem)
 
   foreach(module _tokeniser _record_writer)
@@ -66,6 +70,7 @@ if(SKBUILD)
       DEPENDS "${source}"
       VERBATIM)
     python_add_library(${module} MODULE ${module}.cpp WITH_SOABI)
+    target_compile_options(${module} PRIVATE $<$<NOT:$<BOOL:${MSVC}>>:-O2>)
     install(TARGETS ${module} DESTINATION aem/formats/tables)
   endforeach()
 endif()

@@ -12,6 +12,8 @@ import xarray
 
 from aem.survey.result import result_attributes
 
+OPTIONS = ["--cell-size", 40, "--microlevel", "--mask-doi", "--elevations=150,125,100,75,50"]
+
 
 def write_result(path: Path, count: int, lines: int) -> None:
     """Striped, noisy models of a basin, on lines that run at 70°."""
@@ -42,14 +44,7 @@ if __name__ == "__main__":
     heading("command", "seconds", "peak GB", "MB written")
     with tempfile.TemporaryDirectory() as temporary:
         write_result(result := Path(temporary) / "result.nc", arguments.soundings, arguments.lines)
-        options = [
-            "--cell-size",
-            40,
-            "--microlevel",
-            "--mask-doi",
-            "--elevations=150,125,100,75,50",
-        ]
-        for name, output, more in (("products", "maps", options), ("report", "page.html", [])):
+        for name, output, more in (("products", "maps", OPTIONS), ("report", "page.html", [])):
             used = measure(
                 [*AEM, name, result, "--output", target := result.parent / output, *more]
             )

@@ -9,6 +9,9 @@ aem_warnings(aem_core)
 if(NOT MSVC)
   # Lets square roots be vectorised. It changes no result and no floating-point mode.
   target_compile_options(aem_core PRIVATE -fno-math-errno)
+  # Eigen's own loops are vectorised by hand, and -O3 only makes them slow to compile.
+  set_source_files_properties(src/inversion/symmetric_solver.cpp src/transforms/fft.cpp
+    src/transforms/window_operator.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O2>)
 endif()
 
 # Only these two files hold wide instructions, and they run only where the processor has them.
@@ -31,6 +34,17 @@ if(AEM_X86)
   endif()
   set_source_files_properties(src/simd/avx2.cpp PROPERTIES COMPILE_OPTIONS "${avx2_flags}")
   set_source_files_properties(src/simd/avx512.cpp PROPERTIES COMPILE_OPTIONS "${avx512_flags}")
+endif()
+
+check_cxx_source_compiles(
+  "#if !defined(__aarch64__) && !defined(_M_ARM64)
+   #error
+   #endif
+   int main() {}"
+  AEM_ARM)
+if(AEM_ARM)
+  target_sources(aem_core PRIVATE src/simd/neon.cpp)
+  target_compile_definitions(aem_core PRIVATE AEM_ARM)
 endif()
 
 # The library, whose interface is aem.h.

@@ -1,8 +1,10 @@
 #include <algorithm>
 #include <cstdint>
 #include <map>
+#include <optional>
 
 #include "bindings.hpp"
+#include "inversion/blocks.hpp"
 #include "inversion/least_squares.hpp"
 #include "inversion/predictor.hpp"
 
@@ -12,10 +14,11 @@ namespace {
 using Indices = py::array_t<std::int64_t, py::array::c_style | py::array::forcecast>;
 
 py::tuple predict(const Predictor& predictor, const Array& parameters, const Array& values,
-                  bool with_jacobian, int threads) {
+                  bool with_jacobian, const std::optional<ArrayOf<bool>>& is_rough) {
     checked(parameters, "parameters", {kAny, predictor.parameters()});
     const py::ssize_t count = parameters.shape(0);
     checked(values, "values", {count, predictor.values()});
+    const bool* rough = is_rough ? checked(*is_rough, "is_rough", {count}) : nullptr;
     Array predicted(Shape{count, predictor.data()});
     Array jacobian(Shape{count, predictor.data(), with_jacobian ? predictor.parameters() : 0});
     double* predicted_data = predicted.mutable_data();
@@ -23,7 +26,7 @@ py::tuple predict(const Predictor& predictor, const Array& parameters, const Arr
     {
         const py::gil_scoped_release released;
         predictor.run(count, parameters.data(), values.data(), predicted_data, jacobian_data,
-                      threads);
+                      rough);
     }
     return py::make_tuple(predicted, jacobian);
 }
@@ -136,6 +139,60 @@ Array covariances(const Array& jacobian, const Array& weight, const Array& preci
     return covariance;
 }
 
+using Roots = ArrayOf<float>;
+
+Roots roots(const Array& matrices, const std::string& instruction_set) {
+    checked(matrices, "matrices", {kAny, kAny, kAny});
+    const py::ssize_t count = matrices.shape(0), size = matrices.shape(1);
+    const double* from = checked(matrices, "matrices", {count, size, size});
+    Roots found(Shape{count, size, size});
+    float* to = found.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        Blocks blocks(kernels(instruction_set), static_cast<int>(size));
+        for (py::ssize_t i = 0; i < count; ++i)
+            blocks.root(from + i * size * size, to + i * size * size);
+    }
+    return found;
+}
+
+py::tuple inverse_roots(const Roots& roots, const Array& hessians, const Indices& hessian_index,
+                        double lambda, const Array& extra, const ArrayOf<bool>& free,
+                        const std::string& instruction_set) {
+    checked(extra, "extra", {kAny, kAny});
+    const py::ssize_t count = extra.shape(0), size = extra.shape(1);
+    const float* from = checked(roots, "roots", {count, size, size});
+    const bool* is_free = checked(free, "free", {count, size});
+    const Stack hessian(hessians, hessian_index, "hessians", count, size, size);
+    Roots found(Shape{count, size, size});
+    Array diagonals(Shape{count, size});
+    float* to = found.mutable_data();
+    double* diagonal = diagonals.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        Blocks blocks(kernels(instruction_set), static_cast<int>(size));
+        for (py::ssize_t i = 0, at = 0; i < count; ++i, at += size)
+            blocks.inverse_root(from + at * size, hessian[i], lambda, extra.data() + at,
+                                is_free + at, to + at * size, diagonal + at);
+    }
+    return py::make_tuple(found, diagonals);
+}
+
+Array squares_times(const Roots& roots, const Array& vectors, const std::string& instruction_set) {
+    const double* x = checked(vectors, "vectors", {kAny, kAny});
+    const py::ssize_t count = vectors.shape(0), size = vectors.shape(1);
+    const float* from = checked(roots, "roots", {count, size, size});
+    Array found(Shape{count, size});
+    double* to = found.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        Blocks blocks(kernels(instruction_set), static_cast<int>(size));
+        for (py::ssize_t at = 0; at < count * size; at += size)
+            blocks.square_times(from + at * size, x + at, to + at);
+    }
+    return found;
+}
+
 // From rows of phase (radians), its time constant and exponent, to rows of Pelton's chargeability
 // and time constant, and the phase that those have.
 Array from_phase(const Array& rows) {
@@ -185,6 +242,9 @@ void bind_inversion(py::module_& module) {
     module.def("from_phase", &from_phase);
     module.def("regularised_steps", &regularised_steps);
     module.def("covariances", &covariances);
+    module.def("roots", &roots);
+    module.def("inverse_roots", &inverse_roots);
+    module.def("squares_times", &squares_times);
 }
 
 }  // namespace aem::bindings

@@ -1,4 +1,5 @@
 #include "helpers.hpp"
+#include "inversion/blocks.hpp"
 #include "inversion/least_squares.hpp"
 
 using namespace aem;
@@ -67,4 +68,32 @@ TEST_CASE("the covariance inverts the normal matrix") {
                 product.push_back(p.pull(&covariance[i * kSize], j, 0) + covariance[i * kSize + j]);
         CHECK(relative_error(product, p.identity) < 1e-10);
     }
+}
+
+TEST_CASE("a block's roots multiply by it, and by the inverse of its sum with the others") {
+    for (const std::string& name : instruction_sets())
+        for (const int size : {1, 3, 8, 11}) {
+            const Values row = uniform(size, -1, 1, 1), x = uniform(size, -1, 1, 2);
+            Values singular(size * size), identity(size * size), product(size), extra(size, 0.2);
+            for (int i = 0; i < size; ++i)
+                for (int j = 0; j < size; ++j) {
+                    singular[i * size + j] = row[i] * row[j];
+                    identity[i * size + j] = i == j;
+                    product[i] += row[i] * row[j] * x[j];
+                }
+            Blocks blocks(kernels(name), size);
+            std::vector<float> root(size * size), inverse(size * size);
+            Values found(size), diagonal(size);
+            blocks.root(singular.data(), root.data());
+            blocks.square_times(root.data(), x.data(), found.data());
+            CHECK(relative_error(found, product) < 1e-6);
+
+            bool free[kSize];
+            std::fill_n(free, kSize, true);
+            blocks.inverse_root(root.data(), identity.data(), kLambda, extra.data(), free,
+                                inverse.data(), diagonal.data());
+            for (int i = 0; i < size; ++i) product[i] += (kLambda + extra[i]) * x[i];
+            blocks.square_times(inverse.data(), product.data(), found.data());
+            CHECK(relative_error(found, x) < 1e-5);
+        }
 }

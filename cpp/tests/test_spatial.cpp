@@ -55,13 +55,15 @@ TEST_CASE("links reach exactly the points within the radius, grouped or not") {
 
 TEST_CASE("the resampler's transpose is its adjoint") {
     const Links links = PointTree(kX.data(), kY.data(), kCount).links(everyone(), 200, 2, 0);
-    Resampler resampler(kLayers, elevations(kLayers + 1), elevations(kLayers), links.offsets,
-                        {links.begin.begin(), links.begin.end()}, links.weight, 2);
-    const Values u = uniform(kCount * kLayers, 0, 1, 4), v = uniform(kCount * kLayers, 0, 1, 5);
-    Values forth(u.size()), back(u.size());
-    resampler.apply(u.data(), forth.data());
-    resampler.transpose(v.data(), back.data());
-    CHECK(relative_error({dot(forth, v)}, {dot(u, back)}) < 1e-12);
+    for (const int layers : {kLayers, 300}) {
+        Resampler resampler(layers, elevations(layers + 1), elevations(layers), links.offsets,
+                            {links.begin.begin(), links.begin.end()}, links.weight, 2);
+        const Values u = uniform(kCount * layers, 0, 1, 4), v = uniform(kCount * layers, 0, 1, 5);
+        Values forth(u.size()), back(u.size());
+        resampler.apply(u.data(), forth.data());
+        resampler.transpose(v.data(), back.data());
+        CHECK(relative_error({dot(forth, v)}, {dot(u, back)}) < 1e-12);
+    }
 }
 
 TEST_CASE("correlation takes noise from a uniform earth, and keeps its level") {

@@ -105,7 +105,12 @@ class Predictor:
         parameters: Sequence[tuple[int, bool, float]],
     ) -> None: ...
     def run(
-        self, parameters: Floats, values: Floats, with_jacobian: bool, threads: int, /
+        self,
+        parameters: Floats,
+        values: Floats,
+        with_jacobian: bool,
+        is_rough: NDArray[np.bool_] | None,
+        /,
     ) -> tuple[Floats, Floats]: ...
 
 class SamplingPrior:
@@ -215,7 +220,7 @@ class Resampler:
         edges: Floats,
         tops: Floats,
         offsets: Integers,
-        source: Integers,
+        source: NDArray[np.int32],
         weight: Floats,
         threads: int,
         /,
@@ -223,6 +228,18 @@ class Resampler:
     def apply(self, by_source: Floats, /) -> Floats: ...
     def transpose(self, by_target: Floats, /) -> Floats: ...
 
+def roots(matrices: Floats, instructions: str, /) -> NDArray[np.float32]: ...
+def inverse_roots(
+    roots: NDArray[np.float32],
+    hessians: Floats,
+    hessian_index: Integers,
+    trade_off: float,
+    extra: Floats,
+    free: NDArray[np.bool_],
+    instructions: str,
+    /,
+) -> tuple[NDArray[np.float32], Floats]: ...
+def squares_times(roots: NDArray[np.float32], vectors: Floats, instructions: str, /) -> Floats: ...
 def correlate(
     sources: Sequence[tuple[Floats, Floats, Floats, Floats, Floats, NDArray[np.float32], bool]],
     centres: Sequence[int],

@@ -8,7 +8,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
-_LOG_INTERVAL = 30.0  # s between lines of progress, where there is no terminal
+from aem.errors import counted
+
+# Where there is no terminal, the first line of progress comes after so many seconds. The wait then
+# doubles, up to the second figure.
+_FIRST_LINE, _LONGEST_WAIT = 2.0, 30.0
+_REDRAW = 0.2  # s
 
 Callback = Callable[[int, int], object]
 
@@ -21,13 +26,16 @@ class Progress:
     on_note: Callable[[str], object] | None = None
     cancel: threading.Event | None = None
     is_working: bool = False  # whether a step has begun and not ended
+    unit: str = "soundings"  # of the current step
 
     def advance(self, done: int, total: int) -> None:
-        """So many of the current step's soundings are finished."""
+        """So many of the current step's units are finished."""
         self.is_working = done < total
         if self.on_advance:
             self.on_advance(done, total)
         self._stop_if_cancelled()
+
+    __call__ = advance  # so that it is a `Callback` too
 
     def note(self, news: str) -> None:
         self.is_working = True
@@ -42,10 +50,12 @@ class Progress:
 
 @contextlib.contextmanager
 def progress_for(
-    progress: Callback | bool | None, cancel: threading.Event | None
+    progress: Callback | bool | None, cancel: threading.Event | None = None
 ) -> Iterator[Progress]:
-    """From the arguments of `aem.invert` and `aem.run`."""
-    if progress is True:
+    """From the arguments of `aem.invert` and its like."""
+    if isinstance(progress, Progress):
+        yield progress
+    elif progress is True:
         with shown_progress(print) as shown:
             shown.cancel = cancel
             yield shown
@@ -57,34 +67,65 @@ def progress_for(
 def shown_progress(say: Callable[[str], object]) -> Iterator[Progress]:
     """A bar on a terminal or in Jupyter; otherwise an occasional line, as suits a cluster's log."""
     if not sys.stderr.isatty() and "ipykernel" not in sys.modules:
-        last = time.monotonic()
-
-        def log(done: int, total: int) -> None:
-            nonlocal last
-            if time.monotonic() - last > _LOG_INTERVAL:
-                last = time.monotonic()
-                say(f"{done:,} of {total:,} soundings ({done / total:.0%})")
-
-        yield Progress(log, say)
+        shown = Progress(on_note=say)
+        shown.on_advance = _Lines(say, shown)
+        yield shown
         return
 
     from rich import progress
     from rich.console import Console
 
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "{task.description}")
+    # It has no thread of its own, which would keep the process from being copied.
     bar = progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+        *columns,
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,
     )
+    drawn = 0.0
 
     def draw(done: int, total: int) -> None:
+        nonlocal drawn
         if not bar.task_ids:
             bar.add_task("", total=total, completed=done)
             bar.start()
         elif done < bar.tasks[0].completed:  # the next step has begun
             bar.reset(bar.task_ids[0])
-        bar.update(bar.task_ids[0], completed=done, total=total)
+        bar.update(bar.task_ids[0], completed=done, total=total, description=shown.unit)
+        if time.monotonic() - drawn > _REDRAW or done in (0, total):
+            drawn = time.monotonic()
+            bar.refresh()
 
+    shown = Progress(draw, say)
     try:
-        yield Progress(draw, say)
+        yield shown
     finally:
         bar.stop()
+
+
+class _Lines:
+    def __init__(self, say: Callable[[str], object], progress: Progress) -> None:
+        self._say, self._progress = say, progress
+        self._wait, self._said = _FIRST_LINE, time.monotonic()
+        self._done, self._start = sys.maxsize, (0, 0.0)  # so many of this step were done, then
+
+    def __call__(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if done < self._done:
+            self._start = done, now
+        self._done, (before, began) = done, self._start
+        if now - self._said > self._wait and before + 1 < done < total:
+            self._wait, self._said = min(2 * self._wait, _LONGEST_WAIT), now
+            left = duration((now - began) * (total - done) / (done - before))
+            count = f"{done:,} of {total:,} {self._progress.unit}"
+            self._say(f"{count} ({done / total:.0%}); about {left} left")
+
+
+def duration(seconds: float) -> str:
+    """In round figures."""
+    for unit, size in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 1.5 * size:
+            return counted(round(seconds / size), unit)
+    return counted(max(round(seconds), 1), "second")

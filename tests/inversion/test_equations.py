@@ -110,10 +110,10 @@ def test_the_jacobian_of_the_fitted_data_matches_central_differences(amplitude):
         np.repeat(problem.values, 9, axis=0),
     )
     up, down = (
-        predictor.run(problem.reference + step * np.eye(9), settings, False, 1)[0]
+        predictor.run(problem.reference + step * np.eye(9), settings, False, None)[0]
         for step in (1e-4, -1e-4)
     )
-    jacobian = predictor.run(problem.reference, problem.values, True, 1)[1][0]
+    jacobian = predictor.run(problem.reference, problem.values, True, None)[1][0]
     for found, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
@@ -128,11 +128,11 @@ def test_a_moment_with_its_own_height_is_modelled_there():
     unknowns = Unknowns(aem.Prior(THREE_LAYERS.conductivity), THREE_LAYERS.thickness, solved)
     problem = build_problem(aem.Survey(data, geometry), unknowns)
     predictor = problem.data.predictor(problem.parameters)
-    predicted, jacobian = predictor.run(problem.reference, problem.values, True, 1)[:2]
+    predicted, jacobian = predictor.run(problem.reference, problem.values, True, None)[:2]
     np.testing.assert_allclose(predicted, problem.observed, rtol=1e-4)
     up, down = (
         predictor.run(
-            problem.reference + step * np.eye(4), np.repeat(problem.values, 4, axis=0), False, 1
+            problem.reference + step * np.eye(4), np.repeat(problem.values, 4, axis=0), False, None
         )[0]
         for step in (1e-4, -1e-4)
     )

@@ -360,3 +360,37 @@ def test_a_reference_with_a_step_strands_no_sounding(smoothness):
         regularisation=aem.Regularisation(smoothness=smoothness),
     )
     assert result.misfit.max() <= 1
+
+
+@pytest.mark.parametrize("stop", ["statistical", "target"])
+def test_short_cuts_lead_to_the_same_models_and_report_the_exact_response(stop):
+    survey = helicopter_survey(40)
+    quick, exact = (
+        aem.invert(survey, **SMOOTH, solver=aem.Solver(stop=stop, short_cuts=one))
+        for one in (True, False)
+    )
+    assert 0 < np.median(np.abs(np.log10(quick.conductivity / exact.conductivity))) < 0.002
+    assert np.mean(quick.status == exact.status) >= 0.95
+    assert stop == "statistical" or (quick.misfit[quick.status == 0] <= 1).all()
+    earth = aem.Earth(quick.conductivity, quick.thickness[:, :-1])
+    fields = [
+        aem.forward(one.system, earth, survey.geometry).secondary[:, 2]
+        for one in survey.observations
+    ]
+    np.testing.assert_allclose(quick.predicted, np.hstack(fields), rtol=1e-4)
+    squares = ((quick.observed - quick.predicted) / quick.noise) ** 2
+    np.testing.assert_allclose(quick.misfit, squares.mean("datum"), rtol=1e-9)
+
+
+def test_very_precise_data_are_inverted_without_the_rough_model():
+    survey = helicopter_survey(2)
+    precise = [
+        replace(one, noise={"z": 1e-3 * np.abs(one.secondary["z"])}) for one in survey.observations
+    ]
+    quick, exact = (
+        aem.invert(
+            replace(survey, observations=precise), **SMOOTH, solver=aem.Solver(short_cuts=one)
+        )
+        for one in (True, False)
+    )
+    np.testing.assert_array_equal(quick.conductivity, exact.conductivity)

@@ -1,5 +1,6 @@
 """All-at-once inversion from Python."""
 
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
@@ -187,3 +188,19 @@ def test_layers_pinned_to_a_bound_leave_the_others_to_fit():
     result = bird_line(aem.Prior(0.02, min=0.008, max=0.25))
     assert result.conductivity.min() == pytest.approx(0.008) and result.conductivity.max() < 0.2501
     assert result.overall_misfit < 0.01 * result.history_misfit[0]
+
+
+@pytest.mark.parametrize("stated", [1.0, 0.6])
+def test_a_large_survey_takes_half_the_iterations_to_as_good_a_model(monkeypatch, stated):
+    survey = strata_survey(seed=4)
+    parts = [
+        dataclasses.replace(one, noise={"z": stated * one.noise["z"]})
+        for one in survey.observations
+    ]
+    survey = dataclasses.replace(survey, observations=parts)
+    monkeypatch.setattr("aem.methods.all_at_once.iteration._LARGE", 0)
+    monkeypatch.setattr("aem.methods.all_at_once.iteration._FLOOR_SAMPLE", 100)
+    quick, papers = (together(survey, LOGS, aem.Solver(short_cuts=one)) for one in (True, False))
+    assert quick.iterations[0] <= papers.iterations[0] / 2
+    assert quick.overall_misfit.item() == pytest.approx(papers.overall_misfit.item(), rel=0.1)
+    assert model_error(quick) < 1.03 * model_error(papers)

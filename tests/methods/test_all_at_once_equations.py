@@ -16,7 +16,7 @@ from aem.methods.all_at_once.coarse import hat_functions
 from aem.methods.all_at_once.iteration import Iteration
 from aem.methods.all_at_once.lateral import LateralOperator, Neighbourhood, find_links
 from aem.methods.all_at_once.plan import make_plan
-from aem.methods.all_at_once.system import Chunks, LinearSystem
+from aem.methods.all_at_once.system import Chunks, DataBlocks, LinearSystem
 from aem.methods.ranks import Ranks
 from helpers.strata import ground
 from helpers.synthetic import FRAME, HIGH, earths, observe
@@ -153,7 +153,11 @@ def test_the_linear_system_is_equation_14(derivative, form):
         conductivity=0.6, smoothness=40, derivative=derivative, form=form
     )
     plan = make_plan(
-        problem, positions, [log], options, SoundingSolver(regularisation, aem.Solver())
+        problem,
+        positions,
+        [log],
+        options,
+        SoundingSolver(regularisation, aem.Solver(short_cuts=False)),
     )
     order, trade_off = plan.placement.order, 2.5
     x, y, elevation = (one[order] for one in positions)
@@ -201,7 +205,9 @@ def test_the_linear_system_is_equation_14(derivative, form):
         def system(normal):
             return LinearSystem(iteration.norm, normal, trade_off, 0 * model, free, chunks)
 
-        without_data = columns_of(system(0 * normal).apply, model.shape) / count
+        without_data = (
+            columns_of(system(DataBlocks(*(0 * one for one in normal))).apply, model.shape) / count
+        )
         A = columns_of(system(normal).apply, model.shape) / count
         inverse = columns_of(system(normal).precondition, (size,)) * count
 

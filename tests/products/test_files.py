@@ -1,5 +1,6 @@
 """What `aem products` and `aem report` write."""
 
+import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -12,7 +13,7 @@ import aem
 from aem import products
 from aem.products.page import MARK
 from helpers.maps import basin, flown, layered
-from helpers.projects import command
+from helpers.projects import AEM, command
 from helpers.synthetic import TEMPEST
 
 HOSTILE = '<img src=x onerror="a()">$\\bad{$'
@@ -194,3 +195,17 @@ def test_a_folder_stands_for_its_result_and_a_job_is_refused(project):
     assert "with 0 .nc files" in command("report", project.folder).output
     outcome = command("products", project.result.parent, "--only", "vtk", "-o", project.folder)
     assert outcome.exit_code == 0 and (project.folder / "vtk/survey.vtm").exists()
+
+
+@pytest.mark.slow
+def test_several_processes_write_the_same_files_as_one(tmp_path):
+    table = ga_aem_table(tmp_path, basin(lines=7, along=60)[0])
+    for threads in ("1", "3"):
+        for words in (["products", "--cell-size=4", "--depths=0,20,40"], ["report"]):
+            target = tmp_path / threads / ("page.html" if words == ["report"] else "")
+            subprocess.run([*AEM, *words, table, "-o", target, "--threads", threads], check=True)
+    one, three = (
+        {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
+        for folder in (tmp_path / "1", tmp_path / "3")
+    )
+    assert len(one) > 30 and [name for name in one if one[name] != three[name]] == []

@@ -48,7 +48,8 @@ def test_between_lines_it_is_the_thin_plate_spline_and_far_away_it_is_blank(monk
     assert np.abs(inner.values.ravel() - spline(np.c_[u.ravel(), v.ravel()])).max() < 0.01
     across = whole.sel(x=501000, method="nearest").dropna("y").y - 6.4e6
     assert (across.min(), across.max()) == (-180, 2380)
-    monkeypatch.setattr(gridding, "_CORE", 10)
+    monkeypatch.setattr(gridding, "_ROWS", 10)
+    monkeypatch.setattr(gridding, "_COLUMNS", 10)
     assert np.abs(products.grid(models, values) - whole).max() < 0.005
 
 

@@ -31,6 +31,9 @@ std::vector<const simd::Kernels*> usable_kernels() {
     if (avx2 && avx512) found.push_back(&simd::kAvx512);
     if (avx2) found.push_back(&simd::kAvx2);
 #endif
+#ifdef AEM_ARM
+    found.push_back(&simd::kNeon);
+#endif
     found.push_back(&simd::kPortable);
     return found;
 }

@@ -10,7 +10,7 @@ struct Kernels;
 }
 
 // The vector instruction sets that this processor can run, fastest first:
-// some of "avx512" and "avx2", then "portable".
+// some of "avx512", "avx2" and "neon", then "portable".
 std::vector<std::string> instruction_sets();
 
 // The arithmetic for one of those. The empty name gives the fastest.

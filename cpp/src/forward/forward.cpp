@@ -132,6 +132,7 @@ void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const
 struct ForwardModel::Worker::State {
     const Plan& plan;
     Derivatives derivatives;
+    bool is_rough;
     Buffer product;
     std::vector<std::map<Instrument::Demand, std::pair<const Instrument::Tier&, FieldSpectra>>>
         tiers;
@@ -141,14 +142,17 @@ struct ForwardModel::Worker::State {
     void clear(const Instrument& instrument, int layers, const Response& out) const;
 };
 
-ForwardModel::Worker::Worker(const ForwardModel& model, int layers,
-                             const Derivatives& derivatives) {
+ForwardModel::Worker::Worker(const ForwardModel& model, int layers, const Derivatives& derivatives,
+                             bool is_rough) {
     require_layers(layers);
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
-    state_.reset(new State{
-        plan, derivatives, Buffer(simd::padded(model.rows()) * simd::padded(layers)), {}});
+    state_.reset(new State{plan,
+                           derivatives,
+                           is_rough,
+                           Buffer(simd::padded(model.rows()) * simd::padded(layers)),
+                           {}});
     state_->tiers.resize(plan.instruments.size());
 }
 
@@ -183,12 +187,12 @@ void ForwardModel::Worker::State::run(std::size_t index, const Sounding& soundin
                                       const Platform& platform, const Response& out) {
     const Instrument& instrument = plan.instruments[index];
     const Derivatives& wanted = derivatives;
-    const Instrument::Demand demand = instrument.demand(sounding, wanted);
+    const Instrument::Demand demand = instrument.demand(sounding, wanted, is_rough);
     auto found = tiers[index].find(demand);
     if (found == tiers[index].end()) {
         const Instrument::Tier& tier = instrument.tier(demand);
         FieldSpectra spectra(*plan.kernels, tier.omega, instrument.probes(), sounding.layers,
-                             wanted);
+                             wanted, std::get<2>(demand));
         found = tiers[index].try_emplace(demand, tier, std::move(spectra)).first;
     }
     const Instrument::Tier& tier = found->second.first;

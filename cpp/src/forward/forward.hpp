@@ -113,7 +113,10 @@ public:
     // Working storage for one thread.
     class Worker {
     public:
-        Worker(const ForwardModel& model, int layers, const Derivatives& derivatives);
+        // A rough model has fewer wavenumbers and frequencies, and errs by about 0.1%. It
+        // serves to steer a search.
+        Worker(const ForwardModel& model, int layers, const Derivatives& derivatives,
+               bool is_rough = false);
         Worker(Worker&&) noexcept;
         ~Worker();
 

@@ -4,7 +4,7 @@
 
 #include <map>
 #include <mutex>
-#include <utility>
+#include <tuple>
 #include <vector>
 
 #include "common/buffer.hpp"
@@ -44,11 +44,12 @@ public:
     const std::vector<Channel>& channels() const { return channels_; }
     bool is_pair() const { return systems_.empty(); }
 
-    // Which tier a sounding needs: whether its receiver is far, and its sector in degrees.
-    using Demand = std::pair<bool, double>;
-    Demand demand(const Sounding& sounding, const Derivatives& wanted) const;
+    // Which tier a sounding needs: whether its receiver is far, its sector in degrees, and whether
+    // it is rough. It is not, even if it may be, where either of the others needs more care.
+    using Demand = std::tuple<bool, double, bool>;
+    Demand demand(const Sounding& sounding, const Derivatives& wanted, bool may_be_rough) const;
 
-    // Few surveys need any but the first, so the others are folded on first use.
+    // All but the first are folded on first use.
     const Tier& tier(const Demand& demand = {}) const;
 
 private:

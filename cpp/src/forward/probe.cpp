@@ -93,8 +93,11 @@ std::string Probe::problem(const Sounding& sounding) const {
 }
 
 ProbeWeights::ProbeWeights(const simd::Kernels& kernels, std::vector<Probe> probes,
-                           std::vector<Element> elements)
-    : probes_(std::move(probes)), elements_(std::move(elements)), hankel_(kernels) {
+                           std::vector<Element> elements, bool is_rough)
+    : probes_(std::move(probes)),
+      elements_(std::move(elements)),
+      grid_(is_rough),
+      hankel_(kernels) {
     for (int p = 0; p < static_cast<int>(probes_.size()); ++p) {
         if (p == 0 || !probes_[p].placed_like(probes_[p - 1])) placements_.push_back({p, p});
         ++placements_.back().end;

@@ -77,13 +77,7 @@ public:
         load(prior);
         held_.clear();
         factorise(1.0);
-        std::fill(weighted_.begin(), weighted_.end(), 0.0);
-        for (int j = 0; j < size_; ++j) {
-            std::fill(work_.begin(), work_.end(), 0.0);
-            work_[j] = 1;
-            solver_.half_solve(work_.data());
-            for (int i = 0; i < size_; ++i) weighted_[i * stride_ + j] = work_[i];
-        }
+        solver_.half_inverse(weighted_.data());
         kernels_.gram(size_, size_, stride_, weighted_.data(), normal_.data());
         for (int i = 0; i < size_; ++i) std::copy_n(&normal_[i * stride_], size_, out + i * size_);
     }

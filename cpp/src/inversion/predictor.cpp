@@ -7,17 +7,16 @@
 
 #include "common/error.hpp"
 #include "common/limits.hpp"
-#include "common/parallel.hpp"
 
 namespace aem {
 
 constexpr double kLn10 = 2.302585092994045684;
 constexpr double kMilliradian = 1e-3;
 
-Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian)
+Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian, bool is_rough)
     : p_(predictor),
       model_(*predictor.model_),
-      forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}),
+      forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}, is_rough),
       columns_(p_.wanted_.columns(p_.layout_.layers)),
       values_(p_.values()),
       chain_(p_.parameters()),
@@ -171,14 +170,13 @@ Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly ass
 }
 
 void Predictor::run(std::size_t count, const double* parameters, const double* values,
-                    double* predicted, double* jacobian, int threads) const {
+                    double* predicted, double* jacobian, const bool* is_rough) const {
     const std::size_t width = this->parameters(), rows = data();
-    parallel_for(count, threads, [&] {
-        return [&, worker = Worker(*this, jacobian != nullptr)](std::size_t i) mutable {
-            worker.run(parameters + i * width, values + i * this->values(), predicted + i * rows,
-                       jacobian ? jacobian + i * rows * width : nullptr);
-        };
-    });
+    Worker exact(*this, jacobian != nullptr), rough(*this, jacobian != nullptr, true);
+    for (std::size_t i = 0; i < count; ++i)
+        (is_rough && is_rough[i] ? rough : exact)
+            .run(parameters + i * width, values + i * this->values(), predicted + i * rows,
+                 jacobian ? jacobian + i * rows * width : nullptr);
 }
 
 }  // namespace aem

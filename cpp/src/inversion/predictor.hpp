@@ -44,13 +44,14 @@ public:
 
     // Writes predicted[count][data] and, unless it is null, jacobian[count][data][parameters].
     // A sounding that cannot be modelled gets NaN, so that one bad trial stops nothing.
+    // `is_rough` is [count], or null for none.
     void run(std::size_t count, const double* parameters, const double* values, double* predicted,
-             double* jacobian, int threads = 1) const;
+             double* jacobian, const bool* is_rough = nullptr) const;
 
     // Working storage for one thread, which predicts one sounding at a time.
     class Worker {
     public:
-        Worker(const Predictor& predictor, bool with_jacobian);
+        Worker(const Predictor& predictor, bool with_jacobian, bool is_rough = false);
 
         void run(const double* parameters, const double* values, double* predicted,
                  double* jacobian);

@@ -2,6 +2,7 @@
 
 #include <Eigen/Core>
 #include <Eigen/Eigenvalues>
+#include <algorithm>
 
 namespace aem {
 namespace {
@@ -41,6 +42,12 @@ void SymmetricSolver::half_solve(double* x) {
         return kernels_.solve_lower(size_, band_, stride_, factor_.data(), diagonal_.data(), x);
     Vector v(x, size_);
     v = Square(factor_.data(), size_, size_, Eigen::OuterStride<>(stride_)) * v;
+}
+
+void SymmetricSolver::half_inverse(double* out) const {
+    if (!by_svd_)
+        return kernels_.invert_lower(size_, stride_, factor_.data(), diagonal_.data(), out);
+    std::copy(factor_.begin(), factor_.end(), out);
 }
 
 void SymmetricSolver::solve(double* x) {

@@ -25,8 +25,9 @@ public:
         decompose();
     }
 
-    void half_solve(double* x);  // x <- X x
-    void solve(double* x);       // x <- X' X x
+    void half_solve(double* x);            // x <- X x
+    void solve(double* x);                 // x <- X' X x
+    void half_inverse(double* out) const;  // X
 
 private:
     void decompose();

@@ -4,9 +4,7 @@
 #include <cmath>
 #include <cstring>
 #include <limits>
-#include <stdexcept>
 
-#include "common/buffer.hpp"
 #include "common/error.hpp"
 #include "common/instruction_set.hpp"
 #include "neighbours/tessellation.hpp"
@@ -18,6 +16,7 @@ namespace {
 constexpr double kLeastVariance = 1e-8;
 constexpr double kUnseen = 0.5;     // decades by which the rest of a layer may differ from a part
 constexpr double kLeastUnit = 1.0;  // m; a hovering aircraft would otherwise add many rings
+constexpr int kFewCells = 36;
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 // The stacked exponentials by squared distance, tabulated at 64 steps an octave. The bits of a
@@ -59,7 +58,11 @@ private:
 // One cell at one layer of the centre.
 struct Sums {
     double weight = 0, value = 0;  // the value is weighted by inverse variance
-    double count = 0, x = 0, y = 0;
+};
+
+// Of a cell's models, from the centre.
+struct Place {
+    double count = 0, x = 0, y = 0;  // sums, until the cell is whole
 };
 
 // A model over one layer of the centre: the metres that it fills, and the integral over them.
@@ -110,30 +113,24 @@ public:
         x_ = own.x[centre];
         y_ = own.y[centre];
         sums_.clear();
+        places_.clear();
         std::fill(slot_.begin(), slot_.end(), -1);
         for (const LayeredModels& models : sources_) {
             find_near(models, own.group[centre], &models == &own ? centre : -1);
             if (&models == &own) tessellation_.set_unit(distance_unit(own));
             bin(models, edges);
         }
-        const std::size_t cells = sums_.size() / layers_;
-        places_.assign(cells, {kInfinity, kInfinity});
-        between_.resize(cells * cells);
         for (int layer = 0; layer < layers_; ++layer) {
             const double whole = 1;
             value[layer] = own.value[centre * layers_ + layer];
             variance[layer] = std::max(variance_of(own, centre, layer, 1, &whole), kLeastVariance);
-            place_cells(layer);
-            if (!active_.empty() && !std::isnan(value[layer]))
-                solve(layer, value[layer], variance[layer]);
         }
+        place_cells();
+        for (int first = 0; first < layers_ && size_ > 0; first += simd::kLanes)
+            solve(first, std::min(simd::kLanes, layers_ - first), value + first, variance + first);
     }
 
 private:
-    struct Place {
-        double x, y;  // from the centre
-    };
-
     double square_to(const LayeredModels& models, std::int64_t row) const {
         const double x = models.x[row] - x_, y = models.y[row] - y_;
         return x * x + y * y;
@@ -173,17 +170,24 @@ private:
             }
             members_[cell].push_back(row);
         }
+        // Among many cells each weighs less, and a smaller sample of it does as well.
+        const auto is_occupied = [](const auto& rows) { return !rows.empty(); };
+        const int occupied =
+            static_cast<int>(std::count_if(members_.begin(), members_.end(), is_occupied));
+        const int most = settings_.most_in_cell;
+        const std::size_t sample = std::clamp(kFewCells * most / occupied, (most + 1) / 2, most);
         for (std::size_t cell = 0; cell < members_.size(); ++cell) {
             std::vector<std::int64_t>& rows = members_[cell];
             if (rows.empty()) continue;
             if (slot_[cell] < 0) {
-                slot_[cell] = static_cast<std::int64_t>(sums_.size());
+                slot_[cell] = static_cast<std::int64_t>(places_.size());
+                places_.emplace_back();
                 sums_.resize(sums_.size() + layers_);
             }
-            const std::size_t taken = std::min<std::size_t>(rows.size(), settings_.most_in_cell);
+            const std::size_t taken = std::min(rows.size(), sample);
             for (std::size_t i = 0; i < taken; ++i)
                 add(models, rows[(2 * i + 1) * rows.size() / (2 * taken)],
-                    double(rows.size()) / taken, edges, &sums_[slot_[cell]]);
+                    double(rows.size()) / taken, edges, slot_[cell]);
             rows.clear();
         }
     }
@@ -192,7 +196,7 @@ private:
     // it. Where it fills only a part of a layer, it weighs that much less, and the part that it
     // does not see adds to its variance.
     void add(const LayeredModels& models, std::int64_t row, double copies, const double* edges,
-             Sums* sums) {
+             std::size_t cell) {
         const double* tops = models.edges + row * (models.layers + 1);
         const double* values = models.value + row * models.layers;
         const int layers = models.layers;
@@ -214,7 +218,7 @@ private:
                                  variance_of(models, row, first, count, share_.data())};
         }
         // Apart from the branches above, the divisions overlap.
-        const double x = copies * (models.x[row] - x_), y = copies * (models.y[row] - y_);
+        bool counts = false;
         for (int layer = 0; layer < layers_; ++layer) {
             const auto [filled, total, variance] = integrals_[layer];
             if (!(filled > 0)) continue;
@@ -223,72 +227,86 @@ private:
             const double spread = std::max(variance, kLeastVariance * filled * filled);
             const double weight_by_metre = copies * filled * filled * thickness /
                                            (spread * thickness * thickness + unseen * unseen);
-            Sums& sum = sums[layer];
+            Sums& sum = sums_[cell * layers_ + layer];
             sum.weight += weight_by_metre * filled;
             sum.value += weight_by_metre * total;
-            sum.count += copies;
-            sum.x += x;
-            sum.y += y;
+            counts = true;
         }
+        if (!counts) return;
+        Place& place = places_[cell];
+        place.count += copies;
+        place.x += copies * (models.x[row] - x_);
+        place.y += copies * (models.y[row] - y_);
     }
 
-    // Most cells hold the same models from one layer to the next, and keep their covariances.
-    void place_cells(int layer) {
-        const std::size_t cells = places_.size();
+    // The correlations among the cells, and with the centre. They serve every layer.
+    void place_cells() {
         active_.clear();
-        moved_.clear();
-        for (std::size_t i = 0; i < cells; ++i) {
-            const Sums& sum = sums_[i * layers_ + layer];
-            const Place now = sum.weight > 0 ? Place{sum.x / sum.count, sum.y / sum.count}
-                                             : Place{kInfinity, kInfinity};
-            if (sum.weight > 0) {
-                active_.push_back(i);
-                if (now.x != places_[i].x || now.y != places_[i].y) moved_.push_back(i);
-            }
-            places_[i] = now;
+        for (std::size_t i = 0; i < places_.size(); ++i) {
+            Place& place = places_[i];
+            if (place.count == 0) continue;
+            place = {1, place.x / place.count, place.y / place.count};
+            active_.push_back(i);
         }
-        for (const std::size_t a : moved_)
-            for (const std::size_t b : active_) {
-                const double x = places_[a].x - places_[b].x, y = places_[a].y - places_[b].y;
-                between_[std::min(a, b) * cells + std::max(a, b)] = covariance_(x * x + y * y);
-            }
+        size_ = (active_.size() + 2) / 3 * 3;
+        between_.assign(size_ * size_, 0);
+        to_centre_.assign(size_, 0);
+        const double scale = 1 / covariance_(0);
+        const auto correlation = [&](double x, double y) {
+            return static_cast<float>(scale * covariance_(x * x + y * y));
+        };
+        for (std::size_t a = 0; a < active_.size(); ++a) {
+            const Place own = places_[active_[a]];
+            to_centre_[a] = correlation(own.x, own.y);
+            for (std::size_t b = 0; b <= a; ++b)
+                between_[a * size_ + b] =
+                    correlation(own.x - places_[active_[b]].x, own.y - places_[active_[b]].y);
+        }
+        noise_.resize(size_ * simd::kLanes);
+        rows_.resize(std::max(rows_.size(), (size_ + 3) * size_ * simd::kLanes));
     }
 
-    // Eq. 7 and 8 for the centre alone, about a freely estimated mean. With K = C_m + C_p they
-    // need no inverse of C_m; and with the centre last, no back substitution.
-    void solve(int layer, double& value, double& variance) {
-        const int last = static_cast<int>(active_.size()), size = last + 1;
-        const int stride = simd::padded(size);
-        matrix_.resize(std::max(matrix_.size(), std::size_t(size + 3) * stride));
-        std::memset(matrix_.data(), 0, sizeof(double) * (size + 3) * stride);
-        double *ones = &matrix_[std::size_t(size) * stride], *data = ones + stride,
-               *inverse_diagonal = data + stride;
-        for (int a = 0; a < last; ++a) {
-            const Sums& sum = sums_[active_[a] * layers_ + layer];
-            const Place& place = places_[active_[a]];
-            const double* known = &between_[active_[a] * places_.size()];
-            double* row = &matrix_[std::size_t(a) * stride];
-            for (int b = a; b < last; ++b) row[b] = known[active_[b]];
-            row[a] += 1 / sum.weight;
-            row[last] = covariance_(place.x * place.x + place.y * place.y);
-            data[a] = sum.value / sum.weight - value;
+    // Eq. 7 and 8 for the centre alone, about a freely estimated mean, for a few layers at once.
+    // They come to this: krige the cells to the centre, and weigh that against the centre's own
+    // value.
+    void solve(int first, int count, double* value, double* variance) {
+        constexpr int kLanes = simd::kLanes;
+        constexpr double kAbsent = 1e16;  // the variance of a cell that has nothing at a layer
+        const double sill = covariance_(0);
+        float *centre = &rows_[size_ * size_ * kLanes], *ones = centre + size_ * kLanes,
+              *data = ones + size_ * kLanes;
+        for (std::size_t a = 0, at = 0; a < size_; ++a)
+            for (int n = 0; n < kLanes; ++n, ++at) {
+                const bool exists = a < active_.size() && n < count && !std::isnan(value[n]);
+                const Sums sum = exists ? sums_[active_[a] * layers_ + first + n] : Sums{};
+                const double spread = sum.weight > 0 ? 1 / sum.weight : kInfinity;
+                noise_[at] = static_cast<float>(std::min(spread / sill, kAbsent));
+                centre[at] = to_centre_[a];
+                ones[at] = sum.weight > 0;
+                data[at] = sum.weight > 0 ? static_cast<float>(sum.value * spread - value[n]) : 0;
+            }
+        kernels_.whiten(static_cast<int>(size_), between_.data(), noise_.data(), rows_.data());
+
+        double explained[kLanes]{}, precision[kLanes]{}, share[kLanes]{}, level[kLanes]{},
+            kriged[kLanes]{};
+        for (std::size_t at = 0; at < size_ * kLanes; at += kLanes)
+            for (int n = 0; n < kLanes; ++n) {
+                const double near = centre[at + n], one = ones[at + n], datum = data[at + n];
+                explained[n] += near * near;
+                precision[n] += one * one;
+                share[n] += near * one;
+                level[n] += one * datum;
+                kriged[n] += near * datum;
+            }
+        for (int n = 0; n < count; ++n) {
+            if (!(precision[n] > 0)) continue;
+            const double rest = 1 - share[n];
+            const double error =
+                sill * (std::max(1 - explained[n], 0.0) + rest * rest / precision[n]);
+            const double gain = variance[n] / (variance[n] + error);
+            value[n] += gain * (kriged[n] + rest * level[n] / precision[n]);
+            variance[n] = std::max(gain * error, kLeastVariance);
         }
-        matrix_[std::size_t(last) * stride + last] = covariance_(0) + variance;
-        std::fill_n(ones, size, 1.0);
-        if (!kernels_.cholesky(size, size, stride, matrix_.data(), inverse_diagonal))
-            throw std::runtime_error("the lateral covariance is not positive definite");
-        kernels_.solve_lower(size, size, stride, matrix_.data(), inverse_diagonal, ones);
-        kernels_.solve_lower(size, size, stride, matrix_.data(), inverse_diagonal, data);
-        double precision = 0, mean = 0;
-        for (int a = 0; a < size; ++a) {
-            precision += ones[a] * ones[a];
-            mean += ones[a] * data[a];
-        }
-        mean /= precision;
-        const double gain = variance * inverse_diagonal[last];
-        value -= gain * (data[last] - mean * ones[last]);
-        variance -= gain * gain * (1 - ones[last] * ones[last] / precision);
-        variance = std::max(variance, kLeastVariance);
     }
 
     const std::vector<LayeredModels>& sources_;
@@ -302,12 +320,13 @@ private:
     double x_ = 0, y_ = 0;
     std::vector<std::int64_t> near_;
     std::vector<std::vector<std::int64_t>> members_;  // by cell of the tessellation
-    std::vector<std::int64_t> slot_;                  // where each one's sums start, or -1
+    std::vector<std::int64_t> slot_;                  // each one's place among the occupied, or -1
     std::vector<Sums> sums_;                          // [occupied cell][layer]
     std::vector<Place> places_;
-    std::vector<std::size_t> active_, moved_;
-    std::vector<double> share_, between_;
-    Buffer matrix_;
+    std::vector<std::size_t> active_;
+    std::size_t size_ = 0;  // of the equations
+    std::vector<double> share_;
+    std::vector<float> between_, to_centre_, noise_, rows_;
 };
 
 }  // namespace

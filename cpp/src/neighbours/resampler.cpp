@@ -11,13 +11,19 @@
 namespace aem {
 namespace {
 
-constexpr int kAtOnce = 4;
+constexpr int kAtOnce = 4, kAhead = 12;  // links
+
+void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+    __builtin_prefetch(address);
+#endif
+}
 
 // Consecutive links. Places past the end repeat the last link, with no weight.
-template <class Line>
+template <class Line, class Piece>
 struct Batch {
     const Line* lines[kAtOnce];
-    const std::uint16_t* pieces[kAtOnce];
+    const Piece* pieces[kAtOnce];
     double weight[kAtOnce];
 
     template <class Read>
@@ -48,13 +54,30 @@ Resampler::Resampler(int layers, std::vector<double> edges, std::vector<double> 
       weight_(std::move(weight)) {
     const std::size_t count = layers + 1, links = source_.size();
     const auto exists = [&](std::int32_t j) { return j >= 0 && std::size_t(j) < sources(); };
-    if (layers < 1 || layers > 60000 || offsets_.empty() || offsets_.front() != 0 ||
-        offsets_.back() != std::int64_t(links) ||
+    if (layers < 1 || layers > 60000 || links > UINT32_MAX || offsets_.empty() ||
+        offsets_.front() != 0 || offsets_.back() != std::int64_t(links) ||
         !std::is_sorted(offsets_.begin(), offsets_.end()) || weight_.size() != links ||
         edges_.size() != targets() * count || !std::all_of(source_.begin(), source_.end(), exists))
         throw InputError("the links do not fit the columns");
 
-    pieces_.resize(links * count);
+    if (layers > UINT8_MAX) pieces_.emplace<1>();
+    std::visit([&](auto& pieces) { find_pieces(pieces); }, pieces_);
+
+    reverse_offsets_.resize(sources() + 1);
+    for (const std::int32_t j : source_) ++reverse_offsets_[j + 1];
+    std::partial_sum(reverse_offsets_.begin(), reverse_offsets_.end(), reverse_offsets_.begin());
+    std::vector<std::int64_t> next = reverse_offsets_;
+    reverse_.resize(links);
+    for (std::uint32_t i = 0; i < targets(); ++i)
+        for (std::int64_t link = offsets_[i]; link < offsets_[i + 1]; ++link)
+            reverse_[next[source_[link]]++] = {static_cast<std::uint32_t>(link), i, weight_[link]};
+    lines_.resize(std::max(targets(), sources()) * count);
+}
+
+template <class Piece>
+void Resampler::find_pieces(std::vector<Piece>& pieces) const {
+    const std::size_t count = layers_ + 1;
+    pieces.resize(source_.size() * count);
     parallel_for(targets(), threads_, [&] {
         return [&](std::size_t i) {
             for (std::int64_t link = offsets_[i]; link < offsets_[i + 1]; ++link) {
@@ -62,27 +85,11 @@ Resampler::Resampler(int layers, std::vector<double> edges, std::vector<double> 
                 int piece = 0;
                 for (std::size_t k = 0; k < count; ++k) {
                     while (piece < layers_ && top[piece] > edges_[i * count + k]) ++piece;
-                    pieces_[link * count + k] = static_cast<std::uint16_t>(piece);
+                    pieces[link * count + k] = static_cast<Piece>(piece);
                 }
             }
         };
     });
-
-    reverse_offsets_.resize(sources() + 1);
-    for (const std::int32_t j : source_) ++reverse_offsets_[j + 1];
-    std::partial_sum(reverse_offsets_.begin(), reverse_offsets_.end(), reverse_offsets_.begin());
-    std::vector<std::int64_t> next = reverse_offsets_;
-    reverse_weight_.resize(links);
-    reverse_pieces_.resize(links * count);
-    reverse_target_.resize(links);
-    for (std::size_t i = 0; i < targets(); ++i)
-        for (std::int64_t link = offsets_[i]; link < offsets_[i + 1]; ++link) {
-            const std::int64_t at = next[source_[link]]++;
-            reverse_weight_[at] = weight_[link];
-            std::copy_n(&pieces_[link * count], count, &reverse_pieces_[at * count]);
-            reverse_target_[at] = static_cast<std::int32_t>(i);
-        }
-    lines_.resize(std::max(targets(), sources()) * count);
 }
 
 void Resampler::apply(const double* by_source, double* by_target) {
@@ -98,12 +105,18 @@ void Resampler::apply(const double* by_source, double* by_target) {
             }
         };
     });
+    std::visit([&](const auto& pieces) { gather(pieces, by_target); }, pieces_);
+}
+
+template <class Piece>
+void Resampler::gather(const std::vector<Piece>& pieces, double* by_target) const {
+    const std::size_t count = layers_ + 1;
     parallel_for(targets(), threads_, [&] {
         return [&, sums = std::vector<Line>(count)](std::size_t i) mutable {
             std::fill(sums.begin(), sums.end(), Line{0, 0});
             for (std::int64_t link = offsets_[i]; link < offsets_[i + 1]; link += kAtOnce) {
-                Batch<Line> batch(link, offsets_[i + 1], [&](std::int64_t at) {
-                    return std::tuple(&lines_[source_[at] * count], &pieces_[at * count],
+                Batch<Line, Piece> batch(link, offsets_[i + 1], [&](std::int64_t at) {
+                    return std::tuple(&lines_[source_[at] * count], &pieces[at * count],
                                       weight_[at]);
                 });
                 for (std::size_t k = 0; k < count; ++k) {
@@ -137,15 +150,25 @@ void Resampler::transpose(const double* by_target, double* by_source) {
             }
         };
     });
+    std::visit([&](const auto& pieces) { scatter(pieces, by_source); }, pieces_);
+}
+
+template <class Piece>
+void Resampler::scatter(const std::vector<Piece>& pieces, double* by_source) const {
+    const std::size_t count = layers_ + 1;
     parallel_for(sources(), threads_, [&] {
         // Each link of a batch has its own sums, so that one addition need not wait for another.
         return [&, sums = std::vector<Line>(kAtOnce * count)](std::size_t j) mutable {
             std::fill(sums.begin(), sums.end(), Line{0, 0});
             const std::int64_t end = reverse_offsets_[j + 1];
             for (std::int64_t first = reverse_offsets_[j]; first < end; first += kAtOnce) {
-                Batch<Line> batch(first, end, [&](std::int64_t at) {
-                    return std::tuple(&lines_[reverse_target_[at] * count],
-                                      &reverse_pieces_[at * count], reverse_weight_[at]);
+                Batch<Line, Piece> batch(first, end, [&](std::int64_t at) {
+                    const auto [link, target, weight] = reverse_[at];
+                    const Link& ahead =
+                        reverse_[std::min(std::size_t(at) + kAhead, reverse_.size() - 1)];
+                    prefetch(&pieces[ahead.index * count]);
+                    prefetch(&pieces[ahead.index * count + count - 1]);
+                    return std::tuple(&lines_[target * count], &pieces[link * count], weight);
                 });
                 for (std::size_t k = 0; k < count; ++k)
                     for (int n = 0; n < kAtOnce; ++n)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <variant>
 #include <vector>
 
 namespace aem {
@@ -34,18 +35,29 @@ private:
         double level, slope;
     };
 
+    template <class Piece>
+    void find_pieces(std::vector<Piece>& pieces) const;
+    template <class Piece>
+    void gather(const std::vector<Piece>& pieces, double* by_target) const;
+    template <class Piece>
+    void scatter(const std::vector<Piece>& pieces, double* by_source) const;
+
     int layers_, threads_;
     std::vector<double> edges_, tops_;
     std::vector<std::int64_t> offsets_;
     std::vector<std::int32_t> source_;
     std::vector<double> weight_;
-    std::vector<std::uint16_t> pieces_;  // [link][edge]: 0 above the source, else its layer + 1
+
+    // [link][edge]: 0 above the source, else its layer + 1. They take most of the memory.
+    std::variant<std::vector<std::uint8_t>, std::vector<std::uint16_t>> pieces_;
 
     // The links again, by source.
+    struct Link {
+        std::uint32_t index, target;
+        double weight;
+    };
     std::vector<std::int64_t> reverse_offsets_;
-    std::vector<double> reverse_weight_;
-    std::vector<std::uint16_t> reverse_pieces_;
-    std::vector<std::int32_t> reverse_target_;
+    std::vector<Link> reverse_;
 
     std::vector<Line> lines_;
 };

@@ -13,6 +13,7 @@ struct Pack {
     Pack(__m256d value) : v(value) {}
     explicit Pack(double value) : v(_mm256_set1_pd(value)) {}
     static Pack load(const double* from) { return _mm256_loadu_pd(from); }
+    static Pack widened(const float* from) { return _mm256_cvtps_pd(_mm_loadu_ps(from)); }
     static Pack ones_after(int lane) { return load(kStep + 7 - lane); }
     void store(double* to) const { _mm256_storeu_pd(to, v); }
 

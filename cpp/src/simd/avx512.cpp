@@ -19,6 +19,7 @@ struct Pack {
     Pack(__m512d value) : v(value) {}
     explicit Pack(double value) : v(_mm512_set1_pd(value)) {}
     static Pack load(const double* from) { return _mm512_loadu_pd(from); }
+    static Pack widened(const float* from) { return _mm512_cvtps_pd(_mm256_loadu_ps(from)); }
     static Pack ones_after(int lane) { return load(kStep + 7 - lane); }
     void store(double* to) const { _mm512_storeu_pd(to, v); }
     double sum() const { return _mm512_reduce_add_pd(v); }

@@ -122,4 +122,57 @@ void solve_upper(int size, int band, int stride, const double* u, const double* 
     }
 }
 
+template <class P>
+void invert_lower(int size, int stride, const double* u, const double* inverse_diagonal,
+                  double* out) {
+    for (int i = 0; i < size; ++i) {
+        double* row = out + i * stride;
+        for (int j = 0; j < stride; j += P::kWidth) {
+            P even(0.0), odd(0.0);
+            int k = j;
+            for (; k + 1 < i; k += 2) {
+                even = minus_product(P(u[k * stride + i]), P::load(out + k * stride + j), even);
+                odd = minus_product(P(u[(k + 1) * stride + i]), P::load(out + (k + 1) * stride + j),
+                                    odd);
+            }
+            if (k < i)
+                even = minus_product(P(u[k * stride + i]), P::load(out + k * stride + j), even);
+            ((even + odd) * P(inverse_diagonal[i])).store(row + j);
+        }
+        row[i] = inverse_diagonal[i];
+    }
+}
+
+template <class P>
+void square_times(int size, const float* root, const double* x, double* work, double* out) {
+    const int whole = size / P::kWidth * P::kWidth;
+    for (int i = 0; i < size; ++i) {
+        const float* row = root + i * size;
+        P sum(0.0);
+        for (int j = 0; j < whole; j += P::kWidth)
+            sum = plus_product(P::widened(row + j), P::load(x + j), sum);
+        double total = sum.sum();
+        for (int j = whole; j < size; ++j) total += row[j] * x[j];
+        work[i] = total;
+    }
+    if (whole == 0) {
+        for (int j = 0; j < size; ++j) {
+            out[j] = 0;
+            for (int i = 0; i < size; ++i) out[j] += work[i] * root[i * size + j];
+        }
+        return;
+    }
+    for (int next = 0; next < size; next += P::kWidth) {
+        const int j = next < whole ? next : size - P::kWidth;  // the last vector overlaps
+        P even(0.0), odd(0.0);
+        int i = 0;
+        for (; i + 1 < size; i += 2) {
+            even = plus_product(P(work[i]), P::widened(root + i * size + j), even);
+            odd = plus_product(P(work[i + 1]), P::widened(root + (i + 1) * size + j), odd);
+        }
+        if (i < size) even = plus_product(P(work[i]), P::widened(root + i * size + j), even);
+        (even + odd).store(out + j);
+    }
+}
+
 }  // namespace aem::simd

@@ -11,6 +11,8 @@ namespace aem::simd {
 constexpr int kPadding = 8;
 static constexpr int padded(int count) { return (count + kPadding - 1) / kPadding * kPadding; }
 
+constexpr int kLanes = 8;
+
 constexpr double kPi = 3.14159265358979323846;
 constexpr double kMu0 = 4e-7 * kPi;
 
@@ -37,6 +39,8 @@ struct ReflectionTask {
     // For a chargeable earth, in place of `conductivity`: [frequency][layer][real, imaginary]. The
     // derivatives are then by these complex numbers.
     const double* spectrum = nullptr;
+
+    bool is_rough = false;  // good to about 1e-4, and not 1e-10
 };
 
 constexpr int kLayerScratch = 10;
@@ -72,12 +76,28 @@ struct Kernels {
                         const double* inverse_diagonal, double* x);
     void (*solve_upper)(int size, int band, int stride, const double* u,
                         const double* inverse_diagonal, double* x);
+
+    // out = the inverse of U', where U has no band.
+    void (*invert_lower)(int size, int stride, const double* u, const double* inverse_diagonal,
+                         double* out);
+
+    // out = R' R x, where R is [size][size] and nothing is padded. `work` holds `size` values.
+    void (*square_times)(int size, const float* root, const double* x, double* work, double* out);
+
+    // For each of kLanes matrices L L' = shared + diag(noise), finds L^-1 times three vectors.
+    // `size` is a multiple of 3. `shared` is [size][size] with a unit diagonal, and only its lower
+    // triangle is read. `noise` is [size][lane]. `rows` is [size + 3][size][lane]: working storage,
+    // and then the vectors, which are overwritten.
+    void (*whiten)(int size, const float* shared, const float* noise, float* rows);
 };
 
 extern const Kernels kPortable;
 #ifdef AEM_X86
 extern const Kernels kAvx2;
 extern const Kernels kAvx512;
+#endif
+#ifdef AEM_ARM
+extern const Kernels kNeon;
 #endif
 
 }  // namespace aem::simd

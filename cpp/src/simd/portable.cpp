@@ -1,4 +1,4 @@
-// Pairs of doubles, which GCC and Clang compile to SSE2 or NEON.
+// Pairs of doubles, which GCC and Clang compile to whatever vectors every such processor has.
 #include "table.hpp"
 
 namespace aem::simd {
@@ -26,6 +26,7 @@ struct Pack {
     Pack(Pair value) : v(value) {}
     explicit Pack(double value) : v{value, value} {}
     static Pack load(const double* from) { return Pair{from[0], from[1]}; }
+    static Pack widened(const float* from) { return Pair{from[0], from[1]}; }
     static Pack ones_after(int lane) { return load(kStep + 7 - lane); }
     static Pack lane_sums(const Pack* p) { return Pair{p[0].sum(), p[1].sum()}; }
     double sum() const { return v[0] + v[1]; }

@@ -34,7 +34,10 @@
 namespace aem::simd {
 
 // Ground below the depth where the field has fallen by this many e-foldings, one way, is unseen.
-constexpr double kOpaque = 11.0;
+constexpr double kOpaque = 11.0, kRoughOpaque = 5.0;
+
+// A rough model takes each degree of the series so much further.
+constexpr double kRoughReach = 10.0;
 
 template <class P>
 struct Complex {
@@ -151,11 +154,11 @@ AEM_INLINE P real_u2(P l2, const Layer& layer) {
 // start at `wavenumber`. Fills `by_conductivity` with [F G] - t K and `by_thickness` with K, and
 // returns F and W at the surface.
 template <bool Chargeable, bool Conductivity, bool Thickness, class P>
-AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
-                      Complex<P>* by_conductivity, Complex<P>* by_thickness, Complex<P>& surface_f,
-                      Complex<P>& surface_w) {
+AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber, double greatest,
+                      double strictness, Complex<P>* by_conductivity, Complex<P>* by_thickness,
+                      Complex<P>& surface_f, Complex<P>& surface_w) {
     const P l = P::load(wavenumber), l2 = l * l;
-    const double largest_l2 = wavenumber[P::kWidth - 1] * wavenumber[P::kWidth - 1];
+    const double largest_l2 = greatest * greatest;
 
     // In the halfspace F = u + l and W = k^2, both here times Re(u).
     const P deep_k2(layers[bottom].k2), deep = real_u2<Chargeable>(l2, layers[bottom]);
@@ -172,7 +175,7 @@ AEM_INLINE void sweep(const Layer* layers, int bottom, const double* wavenumber,
         const Point<P> z(real_u2<Chargeable>(l2, layer) * P(layer.t2), P(layer.k2t2),
                          P(layer.k4t4));
         const double largest = Chargeable ? largest_l2 - layer.real_k2 : largest_l2;
-        const auto [c, sinhc] = hyperbolic(z, largest * layer.t2 + layer.k2t2);
+        const auto [c, sinhc] = hyperbolic(z, strictness * (largest * layer.t2 + layer.k2t2));
         const Complex<P> s = P(layer.t) * sinhc;
         Complex<P> q =
             minus_product(l, w, Complex<P>{P(layer.minus_k2) * f.im, P(layer.k2) * f.re});
@@ -261,10 +264,14 @@ void reflect_all(const ReflectionTask& task) {
             layer.t * sqrt(0.5 * task.conductivity[i]) + (i ? layers[i - 1].diffusion_path : 0.0);
     }
 
+    const double opaque = task.is_rough ? kRoughOpaque : kOpaque;
+    const double strictness = task.is_rough ? 1 / kRoughReach : 1;
+    // What is left out of a rough model must not depend on the width of the vectors.
+    const int group = task.is_rough ? kPadding : P::kWidth;
     for (int frequency = 0; frequency < task.frequencies; ++frequency) {
         // Re(u) is at least sqrt(w mu0 sigma / 2), and at least l.
         const double omega_mu = task.omega[frequency] * kMu0;
-        const double opaque_path = kOpaque / sqrt(omega_mu);
+        const double opaque_path = opaque / sqrt(omega_mu);
         int bottom = 0;
         for (;; ++bottom) {
             Layer& layer = layers[bottom];
@@ -281,9 +288,11 @@ void reflect_all(const ReflectionTask& task) {
             if (bottom + 1 == task.layers || layer.diffusion_path > opaque_path) break;
         }
         for (int k = 0; k < task.wavenumbers; k += P::kWidth) {
-            while (bottom > 0 && layers[bottom - 1].depth * task.wavenumber[k] > kOpaque) --bottom;
+            const double* together = task.wavenumber + k / group * group;
+            while (bottom > 0 && layers[bottom - 1].depth * together[0] > opaque) --bottom;
             Complex<P> f, w;
             sweep<Chargeable, Conductivity, Thickness>(layers, bottom, task.wavenumber + k,
+                                                       together[group - 1], strictness,
                                                        by_conductivity, by_thickness, f, w);
             const P l = P::load(task.wavenumber + k);
             const Complex<P> inverse = reciprocal(plus_product(l + l, f, w));

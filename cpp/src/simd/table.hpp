@@ -2,6 +2,7 @@
 #pragma once
 
 #include "dense.hpp"
+#include "lanes.hpp"
 #include "radial.hpp"
 #include "reflection.hpp"
 
@@ -12,8 +13,9 @@ constexpr double kStep[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
 template <class P>
 constexpr Kernels make_kernels(const char* name) {
-    return {name,    reflect<P>,  bessels<P>,     decays<P>,     multiply<P>,
-            gram<P>, cholesky<P>, solve_lower<P>, solve_upper<P>};
+    return {name,           reflect<P>,      bessels<P>,      decays<P>,
+            multiply<P>,    gram<P>,         cholesky<P>,     solve_lower<P>,
+            solve_upper<P>, invert_lower<P>, square_times<P>, whiten<P>};
 }
 
 }  // namespace aem::simd

@@ -33,6 +33,9 @@ struct Extent {
 // the analytic derivatives are exactly those of the sum.
 class WavenumberGrid {
 public:
+    // A rough rule is good to about 1e-3, unless it is tapered, which leaves it exact.
+    explicit WavenumberGrid(bool is_rough = false) : is_rough_(is_rough) {}
+
     // r is a smooth function of l below `earth_wavenumber`. `phase` is the greatest of any
     // conductivity, in radians. A circle's factor cannot be tapered.
     void cover(const Extent& extent, bool may_taper, double earth_wavenumber, double phase);
@@ -47,7 +50,7 @@ public:
 private:
     Buffer nodes_, weights_;
     int level_ = -1, first_ = 0;
-    bool is_tapered_ = false;
+    bool is_rough_, is_tapered_ = false;
 };
 
 // The wavenumber at which the earth turns from a mirror to a window, at the frequency `omega`.

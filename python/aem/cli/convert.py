@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aem.cli import options
-from aem.cli.terminal import plain_messages, say
+from aem.cli.terminal import plain_messages, say, shown
 from aem.errors import some_of
 
 
@@ -31,5 +31,8 @@ def convert(
         from aem.formats.tables.table import TableOptions
         from aem.jobs.running.convert import convert as convert_file
 
-        written = convert_file(source, target, TableOptions(**reading), overwrite, crs, mask_doi)
+        with shown() as progress:
+            written = convert_file(
+                source, target, TableOptions(**reading), overwrite, crs, mask_doi, progress
+            )
         say(f"Wrote {some_of(list(map(str, written)))}")

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from aem.cli import options
-from aem.cli.terminal import plain_messages, say
+from aem.cli.terminal import plain_messages, say, shown
 
 
 @click.command()
@@ -24,5 +24,6 @@ def forward(job: Path, threads: int | None, output: Path | None, overwrite: bool
         spec, places = load_job(job)
         if not isinstance(spec, ForwardJob):
             raise InputError(f"{job}: this is an inversion job; run it with 'aem invert'")
-        count, table = run_forward(spec, places, output, overwrite, threads)
+        with shown() as progress:
+            count, table = run_forward(spec, places, output, overwrite, threads, progress)
         say(f"Modelled {count:,} soundings: {table}")

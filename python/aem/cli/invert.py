@@ -1,6 +1,5 @@
 """`aem invert`, alone or as one of several MPI ranks."""
 
-import functools
 import pkgutil
 import re
 import sys
@@ -10,9 +9,17 @@ from typing import Any
 
 import click
 
-from aem._progress import Progress, shown_progress
+from aem._progress import Progress
 from aem.cli import options
-from aem.cli.terminal import FAILURE, explain, lasting_objects, plain_messages, say
+from aem.cli.terminal import (
+    FAILURE,
+    explain,
+    keep_freed_memory,
+    lasting_objects,
+    plain_messages,
+    say,
+    shown,
+)
 
 
 class _PassingOn(click.Command):
@@ -65,12 +72,13 @@ def on_ranks(
         from aem.methods import sharing
         from aem.physics.engine import thread_count
 
+    keep_freed_memory()
     comm, progress = launched_world(), Progress()
     request = Request(job, method, threads or 1 if comm else thread_count(threads), **others)
     try:
         if comm and comm.rank > 0:
             sys.exit(sharing.serve(comm, request.threads))
-        with shown_progress(functools.partial(say, error=True)) as progress:
+        with shown() as progress:
             summary = run_job(request, progress, comm)
         say(summary)
         if comm:

@@ -10,7 +10,7 @@ import click
 
 import aem
 from aem.cli import options
-from aem.cli.terminal import plain_messages, say
+from aem.cli.terminal import keep_freed_memory, lasting_objects, plain_messages, say, shown
 from aem.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class _Numbers(click.ParamType):  # type: ignore[type-arg]
 def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         options.overwrite,
+        options.threads,
         options.group,
         click.option(
             "--logs", type=options.PATH, multiple=True, help="A borehole log, or a folder of them."
@@ -102,9 +103,11 @@ def products(
 ) -> None:
     """Make slices, grids, basement and sections from a result or a ga-aem table."""
     with plain_messages():
-        from aem.formats.models.reading import read_picks
-        from aem.products import Microlevelling, write_products
+        with lasting_objects():
+            from aem.formats.models.reading import read_picks
+            from aem.products import Microlevelling, write_products
 
+        keep_freed_memory()
         reading = {name: others.pop(name) for name in ("fields", "header", "units", "group")}
         given = {name: one for name, one in others.items() if one is not None}
         named = [name for name in given if name.startswith("microlevel_")]
@@ -115,7 +118,7 @@ def products(
             )
         given |= {"logs": read_all_logs(logs), "picks": read_picks(picks) if picks else None}
         given |= {"only": " ".join(only).replace(",", " ").split()} if only else {}
-        with _models(result, **reading) as models:
+        with _models(result, **reading) as models, shown() as given["progress"]:
             say(f"Making products in {output}", error=True)
             levelling = Microlevelling(**filters) if microlevel else False
             written = write_products(models, output, microlevel=levelling, **given)
@@ -142,17 +145,20 @@ def make_report(
     overwrite: bool = False,
     resistivity: bool = False,
     colour_map: str = "viridis",
+    threads: int | None = None,
     **reading: Any,
 ) -> None:
-    from aem.formats.models.result_file import result_path
-    from aem.products import write_report
+    with lasting_objects():
+        from aem.formats.models.result_file import result_path
+        from aem.products import write_report
 
+    keep_freed_memory()
     result = result_path(result)
     page, boreholes = output or result.with_suffix(".html"), read_all_logs(logs)
     page = page / result.with_suffix(".html").name if page.is_dir() else page
     if page.resolve() == result.resolve():
         raise InputError(f"{page} is the input, and would be written over; choose another output")
-    with _models(result, **reading) as models:
+    with _models(result, **reading) as models, shown() as progress:
         write_report(
             models,
             page,
@@ -162,6 +168,8 @@ def make_report(
             resistivity=resistivity,
             colour_map=colour_map,
             overwrite=overwrite,
+            threads=threads,
+            progress=progress,
         )
     say(f"Report: {page}")
 

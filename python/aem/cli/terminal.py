@@ -1,6 +1,7 @@
 """What the commands print: messages, errors and progress."""
 
 import contextlib
+import ctypes
 import errno
 import gc
 import re
@@ -9,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from aem._progress import Progress, shown_progress
 from aem.errors import AemWarning, InputError
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
@@ -22,6 +24,10 @@ def say(text: object, error: bool = False) -> None:
     print(plain.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
+def shown() -> contextlib.AbstractContextManager[Progress]:
+    return shown_progress(lambda text: say(text, error=True))
+
+
 @contextlib.contextmanager
 def lasting_objects() -> Iterator[None]:
     """Modules last as long as the process, so looking among them for garbage only costs time."""
@@ -31,6 +37,15 @@ def lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """glibc would return each block's arrays to the system, and then ask for them again. That takes
+    a tenth of an inversion's time, and threads must queue for it."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mmap_threshold, trim_threshold = -3, -1
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def explain(error: BaseException, resumable: bool) -> int | None:

@@ -31,9 +31,12 @@ class Appraisal:
     reference_index: Floats | None  # (sounding, layer), for a model of many fixed layers
 
 
-def appraise(problem: Problem, model: Floats, misfit: Floats, pull: Pull) -> Appraisal:
+def appraise(problem: Problem, model: Floats, misfit: Floats, pull: Pull | None) -> Appraisal:
     """The covariance takes the stated `std`s as the prior, whatever λ and the weights were."""
-    jacobian, weight = problem.predict(model, jacobian=True)[1], problem.inverse_noise
+    jacobian, weight = (
+        problem.predict(model, jacobian=True)[1],
+        problem.inverse_noise,
+    )
     if (phase := problem.parameters.groups.get("phase")) is not None:
         jacobian[..., phase] *= (problem.upper[:, phase] > 0)[:, None]  # where it is held at zero
     precision = np.zeros((*problem.std.shape, problem.parameters.size))
@@ -42,7 +45,7 @@ def appraise(problem: Problem, model: Floats, misfit: Floats, pull: Pull) -> App
         jacobian, weight, precision, np.arange(len(problem)), instruction_set()
     )
     scale, index = np.sqrt(np.clip(misfit, 1, 1e100)), None
-    if problem.parameters.has_many_layers:
+    if pull and problem.parameters.has_many_layers:
         index = _reference_index(jacobian, weight / scale[:, None], scale, pull)
     return Appraisal(summed_sensitivity(jacobian, weight), covariance, scale, index)
 

@@ -45,7 +45,10 @@ def depths_of_investigation(problem: Problem, appraisal: Appraisal) -> Variables
     on the model's own, and may lie in its halfspace.
     """
     finer = _finer(problem)
-    jacobian, weight = finer.predict(finer.reference, jacobian=True)[1], problem.inverse_noise
+    jacobian, weight = (
+        finer.predict(finer.reference, True, problem.may_be_rough())[1],
+        problem.inverse_noise,
+    )
     tops, layers = depth_to_top(finer.group("thickness")), finer.parameters.groups["conductivity"]
     each = summed_sensitivity(jacobian[..., layers], weight) / math.log(10)
     summed = np.cumsum(each[:, ::-1], axis=1)[:, ::-1]
@@ -106,8 +109,9 @@ def _precision_below(weighted: Floats, problem: Problem, tops: Floats) -> Floats
     layers, size = problem.parameters.layers, problem.parameters.size
     span = np.diff(np.log(tops + _SHALLOWEST))
     prior = np.hstack([problem.std[:, layers:] ** -2.0, span / _FREEDOM**2, span[:, -1:]])
-    ordered = np.roll(np.nan_to_num(weighted), size - layers, axis=2)
-    normal = np.matmul(ordered.transpose(0, 2, 1), ordered)
+    normal = np.matmul(weighted.transpose(0, 2, 1), weighted)
+    normal[~np.isfinite(np.trace(normal, axis1=1, axis2=2))] = 0
+    normal = np.roll(normal, size - layers, axis=(1, 2)) if size > layers else normal
     # The floor keeps rounding from making the matrix indefinite where the data are very precise.
     prior = np.maximum(prior, 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None])
     normal[:, range(size), range(size)] += prior

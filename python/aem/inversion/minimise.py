@@ -19,11 +19,15 @@ _STRIDE_REACH = 0.3  # which should change no layer by more than this many decad
 def minimise(objective: Objective, first: Floats | None = None) -> Solution:
     """Lower each sounding's misfit by 0.7 an iteration until a rule of section 6.3 stops it.
 
-    It starts from the reference, or from the models `first`.
+    It starts from the reference, or from the models `first`. A rough forward model steers it, but
+    a sounding ends only if the exact one agrees.
     """
     problem, solver = objective.problem, objective.solver
     count = len(problem)
+    objective.is_rough[:] = objective.may_be_rough()
     start, trade_off = starting_points(objective, first)
+    objective.make_exact(start, start.misfit <= objective.target)
+    is_best_rough = objective.is_rough.copy()
     solution = Solution(
         start.model.copy(),
         start.predicted.copy(),
@@ -56,11 +60,18 @@ def minimise(objective: Objective, first: Floats | None = None) -> Solution:
         now = move.to
         solution.iterations[rows] += steps
 
+        slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
+        is_last = solution.iterations[rows] >= solver.max_iterations
+        is_last |= has_stalled(slow[rows], solution.iterations[rows])
+        misled = rows[objective.make_exact(now, is_last | (now.misfit <= objective.target[rows]))]
+        slow[misled], solution.misfit[misled] = 0, np.inf
+
         # λ may rise, and the misfit with it, so the best fit need not be the last.
         better = now.misfit < solution.misfit[rows]
+        better |= is_best_rough[rows] & (now.misfit <= objective.target[rows])
         solution.put(now.take(better), move.trade_off[better])
+        is_best_rough[rows[better]] = objective.is_rough[rows[better]]
 
-        slow[rows] = np.where(improved(solver, before.misfit, now.misfit) | held, 0, slow[rows] + 1)
         fitted = now.misfit <= objective.target[rows]
         stalled = has_stalled(slow[rows], solution.iterations[rows])
         solution.status[rows[stalled]] = Status.STALLED
@@ -69,6 +80,8 @@ def minimise(objective: Objective, first: Floats | None = None) -> Solution:
         path.add(move, fitted | stalled)
         if not going.all():
             move = move.take(going)
+    objective.is_rough[:], rows = False, np.flatnonzero(is_best_rough)
+    solution.put(objective.evaluate(rows, solution.model[rows], False), solution.trade_off[rows])
     path.retrace(solution)
     return solution
 

@@ -11,10 +11,13 @@ from aem._arrays import Flags, Floats, Integers
 from aem.inversion.options import Solver
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import ModelNorm
+from aem.inversion.schedule import takes_short_cuts
 from aem.physics.engine import instruction_set
 
 _LONGEST_STEP = 1.5  # decades
 _HUBER = 2.0  # standard deviations, beyond which Huber's norm is linear
+_CLOSE_FIT = 0.5  # Φd
+_MATTERS = 0.05  # a change in Φd, as a share of it
 
 
 def penalty(norm: str, size: Floats) -> Floats:
@@ -91,6 +94,7 @@ class Objective:
         self.problem, self.norm, self.solver = problem, norm, solver
         self.target = np.full(len(problem), solver.target_misfit) if target is None else target
         self.evaluations = np.zeros(len(problem), dtype=np.int64)
+        self.is_rough = np.zeros(len(problem), dtype=bool)  # whose forward model is
         self._predictor = problem.data.predictor(replace(problem.parameters, soundings=1))
         self._inverse_noise = problem.inverse_noise
         self._observed = np.where(self._inverse_noise > 0, problem.observed, 0.0)
@@ -102,6 +106,21 @@ class Objective:
         other = copy.copy(self)
         other.norm = norm
         return other
+
+    def may_be_rough(self) -> Flags:
+        """A search that must fit far below the noise is exact throughout."""
+        is_allowed = takes_short_cuts(self.solver)
+        return self.problem.may_be_rough() & (self.target >= _CLOSE_FIT) & is_allowed
+
+    def make_exact(self, at: Points, chosen: Flags) -> Flags:
+        """Corrects the chosen points, and all their later ones. Returns where that mattered."""
+        rows, matters = np.flatnonzero(chosen & self.is_rough[at.soundings]), np.zeros_like(chosen)
+        if len(rows):
+            self.is_rough[at.soundings[rows]] = False
+            exact = self.evaluate(at.soundings[rows], at.model[rows], jacobian=False)
+            matters[rows] = ~np.isclose(exact.misfit, at.misfit[rows], rtol=_MATTERS)
+            at.predicted[rows], at.misfit[rows] = exact.predicted, exact.misfit
+        return matters
 
     def evaluate(self, soundings: Integers, model: Floats, jacobian: bool = True) -> Points:
         self.evaluations[soundings] += 1
@@ -117,7 +136,9 @@ class Objective:
         return Points(soundings, model, predicted, misfit, norm, gradient, index, jacobians)
 
     def _predict(self, soundings: Integers, model: Floats, jacobian: bool) -> tuple[Floats, Floats]:
-        return self._predictor.run(model, self.problem.values[soundings], jacobian, 1)
+        return self._predictor.run(
+            model, self.problem.values[soundings], jacobian, self.is_rough[soundings]
+        )
 
     def _norm_at(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
         return self.norm(model, soundings)

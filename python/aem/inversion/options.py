@@ -112,6 +112,9 @@ class Solver(Options):
     factorisation: Literal["cholesky", "svd"] = "cholesky"
     """Cholesky's method falls back on the singular value decomposition where it must; "svd" always
     uses that."""
+    short_cuts: bool = True
+    """Steer the search with a rough forward model, which the exact one then checks; and let an
+    iteration of a large all-at-once inversion span three of the paper's."""
 
 
 class Polarisation(Options):

@@ -37,6 +37,7 @@ def outcome_variables(
     covariance: bool,
     other_terms: Mapping[str, tuple[Floats, Floats]] | None = None,
     pull: Pull | None = None,
+    with_depths: bool = True,
 ) -> Variables:
     """`objective` and `solution` hold the soundings without a reason; the others get NaN.
 
@@ -45,8 +46,8 @@ def outcome_variables(
     """
     problem, norm = objective.problem, objective.norm
     pull = pull or Pull(norm, solution.trade_off)
-    appraisal = appraise(problem, solution.model, solution.misfit, pull)
-    found = model_variables(problem, solution.model, appraisal, covariance)
+    appraisal = appraise(problem, solution.model, solution.misfit, pull if with_depths else None)
+    found = model_variables(problem, solution.model, appraisal, covariance, with_depths)
     found |= predicted_variables(
         problem.at(solution.model), solution.predicted, lambda one: one.predict(solution.model)[0]
     )

@@ -19,6 +19,7 @@ from aem.physics.system import component_title, time_domain
 from aem.survey.survey import Survey
 
 _HIGHEST = 1000.0  # m; from above this no airborne system sees the ground
+_PRECISE = 200.0  # times the noise, as a root mean square
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +95,18 @@ class Problem:
         """The part of each observed datum that the ground gives."""
         return self.observed - self.data.without_ground(self.observed_primary)
 
-    def predict(self, model: Floats, jacobian: bool = False) -> tuple[Floats, Floats]:
+    def predict(
+        self, model: Floats, jacobian: bool = False, is_rough: Flags | None = None
+    ) -> tuple[Floats, Floats]:
         """The data, (sounding, datum); and if asked their Jacobian, (sounding, datum,
         parameter)."""
-        return self.data.predictor(self.parameters).run(model, self.values, jacobian, 1)
+        return self.data.predictor(self.parameters).run(model, self.values, jacobian, is_rough)
+
+    def may_be_rough(self) -> Flags:
+        """Where the rough forward model, which is over twice as fast, errs far below the noise."""
+        with np.errstate(all="ignore"):
+            signal = np.nan_to_num(self.secondary() * self.inverse_noise)
+            return np.asarray(np.mean(signal**2, axis=1) < _PRECISE**2)
 
     def primary(self) -> Floats:
         """Each coil's primary field, without its scale factor: (sounding, coil)."""

@@ -11,6 +11,13 @@ MISFIT_RATIO = 0.7  # Eq. 39
 FALSE_MINIMUM = 2.0  # times the misfit that an earlier pass reached, above which a minimum is false
 _UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
 GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
+_LONG_SEARCH = 20  # iterations
+
+
+def takes_short_cuts(solver: Solver) -> bool:
+    """The paper's own search takes none, and nor does one that is cut short on purpose."""
+    is_long = solver.max_iterations >= _LONG_SEARCH
+    return solver.short_cuts and solver.search == "linearised" and is_long
 
 
 def misfit_goal(target: ArrayLike, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:

@@ -35,6 +35,7 @@ class SoundingSolver:
     regularisation: Regularisation
     solver: Solver
     covariance: bool = False
+    with_depths: bool = True  # of investigation, which only a last step needs
 
     def block_size(self, problem: Problem, count: int, workers: int) -> int:
         """Enough soundings to hide Python's share, and few enough to take about a second.
@@ -56,4 +57,6 @@ class SoundingSolver:
         pull = Pull(objective.norm, solution.trade_off.copy())
         if is_sharpened(part.parameters, self.regularisation):
             objective = sharpen(objective, solution, self.regularisation)
-        return outcome_variables(objective, solution, reasons, self.covariance, pull=pull)
+        return outcome_variables(
+            objective, solution, reasons, self.covariance, pull=pull, with_depths=self.with_depths
+        )

@@ -74,12 +74,13 @@ def status_variables(status: NDArray[Any], reasons: NDArray[Any]) -> Variables:
 
 
 def model_variables(
-    problem: Problem, model: Floats, appraisal: Appraisal, covariance: bool
+    problem: Problem, model: Floats, appraisal: Appraisal, covariance: bool, with_depths: bool
 ) -> Variables:
     parameters = problem.parameters
     solved = problem.at(model)
     found = earth_variables(solved.group("conductivity"), solved.group("thickness"))
-    found |= depths_of_investigation(solved, appraisal)
+    if with_depths:
+        found |= depths_of_investigation(solved, appraisal)
     if parameters.is_chargeable:
         found |= _polarisation_variables(solved)
     uncertainty = np.sqrt(np.diagonal(appraisal.covariance, axis1=1, axis2=2))

@@ -1,7 +1,7 @@
 """Filters along a flight line, for arrays of shape (sounding, datum) that may hold nulls."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage only when it is used
 
 from aem._arrays import Flags, Floats
 
@@ -26,7 +26,7 @@ def running_median(values: Floats, width: int) -> Floats:
     half = width // 2
     padded = np.pad(values.T, ((0, 0), (half, half)), mode="edge")
     # SciPy's median of a flat array is many times faster than that along an axis.
-    flat = ndimage.median_filter(padded.ravel(), 2 * half + 1)
+    flat = scipy.ndimage.median_filter(padded.ravel(), 2 * half + 1)
     return np.asarray(flat.reshape(padded.shape)[:, half : half + len(values)].T)
 
 
@@ -35,12 +35,12 @@ def median_of_known(values: Floats, width: int) -> Floats:
     found = values.copy()
     for column, is_known in zip(found.T, np.isfinite(values.T), strict=True):
         if is_known.any():
-            column[is_known] = ndimage.median_filter(column[is_known], width, mode="mirror")
+            column[is_known] = scipy.ndimage.median_filter(column[is_known], width, mode="mirror")
     return found
 
 
 def running_mean(values: Floats, width: int) -> Floats:
-    return np.asarray(ndimage.uniform_filter1d(values, width, axis=0, mode="mirror"))
+    return np.asarray(scipy.ndimage.uniform_filter1d(values, width, axis=0, mode="mirror"))
 
 
 def quantile(values: Floats, share: float, where: Flags) -> Floats:

@@ -9,8 +9,8 @@ shape along the line is separated from the ground's, gate by gate.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy  # which loads ndimage only when it is used
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.problem import Problem
@@ -85,7 +85,7 @@ def _bumps(stretch: Stretch, data: Floats, noise: Floats, window: float) -> _Bum
     around = odd(_NEIGHBOURHOOD * footprint, 31)
     for _ in range(3):
         stands_out = _second_largest(np.abs(height) / usual) > _SUSPECT
-        is_quiet = ~ndimage.maximum_filter1d(stands_out, odd(2 * footprint, 3))
+        is_quiet = ~scipy.ndimage.maximum_filter1d(stands_out, odd(2 * footprint, 3))
         weight = 1.0 * (is_known & is_quiet[:, None])
         squares = weight * np.minimum(height**2, (_SUSPECT * usual) ** 2)
         whole = squares.sum(axis=0) / np.maximum(weight.sum(axis=0), 1)
@@ -109,7 +109,7 @@ def _confirmed(stretch: Stretch, bumps: list[_Bumps], rings: Flags) -> list[tupl
 
     is_suspect = (score > _SUSPECT) | rings
     gap = odd(footprint, 3)  # straight over a wire, the coupling passes through zero
-    joined = ndimage.minimum_filter1d(ndimage.maximum_filter1d(is_suspect, gap), gap)
+    joined = scipy.ndimage.minimum_filter1d(scipy.ndimage.maximum_filter1d(is_suspect, gap), gap)
     zones = runs(joined | is_suspect)
     size = np.linalg.norm(trust * bumps[-1].prominence, axis=1)
     peaks = np.array([zone.start + size[zone].argmax() for zone in zones], dtype=np.int64)

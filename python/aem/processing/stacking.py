@@ -1,7 +1,7 @@
 """Averages each gate along the line, and carries its errors through."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage only when it is used
 
 from aem._arrays import Flags, Floats
 from aem.processing.along_line import filled, median_of_known, odd, quantile, running_median
@@ -47,7 +47,7 @@ def _local_line(
 
     def moments(values: Floats, highest: int) -> list[Floats]:
         kernels = (place.astype(float) ** power for power in range(highest + 1))
-        return [ndimage.correlate1d(values, one, axis=0, mode="constant") for one in kernels]
+        return [scipy.ndimage.correlate1d(values, one, axis=0, mode="constant") for one in kernels]
 
     total, first, second = moments(weight, 2)
     determinant = total * second - first**2

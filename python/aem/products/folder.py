@@ -1,23 +1,21 @@
 """All the products of a survey, as a folder of files."""
 
-import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import xarray
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from aem._arrays import Floats
-from aem.errors import InputError, require_choice, warn
+from aem._processes import Processes
+from aem._progress import Callback, progress_for
+from aem.errors import InputError, require_choice
 from aem.formats.locking import locked
-from aem.formats.rasters.vtk import collection_text
-from aem.formats.staging import OVERWRITE, PARTIAL, Staging, staged
-from aem.formats.tables.writing import Column, write_arrays
+from aem.formats.staging import OVERWRITE, PARTIAL, staged
 from aem.formats.text import PathLike
-from aem.products import log_comparison, maps
+from aem.physics.engine import thread_count
+from aem.products import maps
 from aem.products.basement_depth import (
     THRESHOLD,
     calibrated,
@@ -26,20 +24,16 @@ from aem.products.basement_depth import (
 )
 from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import COLOURS, Colouring
-from aem.products.curtains import write_curtain
-from aem.products.layered import LayeredModels, filled
+from aem.products.layered import LayeredModels
 from aem.products.line_section import with_positions
-from aem.products.map_plots import survey_map
 from aem.products.probability import as_probability
-from aem.products.sections import section_figure
-from aem.spatial.crs import header_attributes
+from aem.products.sections import Sections
+from aem.products.writer import Writer
 from aem.spatial.levelling import Microlevelling
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
-from aem.survey.line_names import named
 from aem.survey.logs import BoreholeLog, checked_logs
 
 KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
-_DPI = 130
 
 
 def write_products(
@@ -64,6 +58,8 @@ def write_products(
     colour_map: str = COLOURS,
     exceeds: float | None = None,
     overwrite: bool = False,
+    threads: int | None = None,
+    progress: Callback | bool = False,
 ) -> list[Path]:
     """Write slices, grids, basement, sections, log comparisons and VTK files.
 
@@ -111,6 +107,10 @@ def write_products(
         conductivity is over so many S/m, into the folder "probability".
     overwrite : bool, default False
         Write into folders that already hold files. Files of other names are left.
+    threads : int, optional
+        The number of processors to use; by default all. The files do not depend on it.
+    progress : bool or callable, default False
+        As for `aem.invert`. Each step counts its own tiles, figures or files.
 
     Returns
     -------
@@ -168,30 +168,39 @@ def write_products(
         raise InputError(
             "a posterior's distribution cannot be microlevelled; ask for one or the other"
         )
-    if microlevel:
-        layered = maps.levelled(layered, Microlevelling() if microlevel is True else microlevel)
-    slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
-    if len(elevations):
-        slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-    slicings += [replace(one, layered=other) for other in others.values() for one in slicings]
-    calibration = None if picks is None else calibrated(layered, picks, filters)
-    if calibration is not None:
-        threshold = calibration.best_threshold.item()
-    basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, *filters)
 
-    with locked(folder / ".products.lock", folder), staged() as staging:
+    with (
+        progress_for(progress) as shown,
+        locked(folder / ".products.lock", folder),
+        staged() as staging,
+    ):
         _guard(folder, written, overwrite)  # another run may just have finished
-        out = _Writer(staging, folder, layered)
+        processes = Processes(thread_count(threads), shown)
+        if microlevel:
+            filtering = Microlevelling() if microlevel is True else microlevel
+            layered = maps.levelled(layered, filtering, processes)
+        slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
+        if len(elevations):
+            slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
+        slicings += [replace(one, layered=other) for other in others.values() for one in slicings]
+        calibration = None if picks is None else calibrated(layered, picks, filters)
+        if calibration is not None:
+            threshold = calibration.best_threshold.item()
+        basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, *filters)
+
+        out = Writer(staging, folder, layered)
         if "logs" in only:
             out.logs(logs)
         if {"slices", "grids", "basement"} & set(only):
             _ = layered.mapped  # refuses what cannot be mapped
-            gridder = maps.Gridder.of(layered.lines, cell_size, blank_distance, layered.known_crs())
+            gridder = maps.Gridder.of(
+                layered.lines, cell_size, blank_distance, layered.known_crs(), processes
+            )
             out.surfaces(gridder, slicings, "grids" in only)
         if "basement" in only:
             out.basement(gridder, basement, threshold or THRESHOLD)
             if calibration is not None:
-                out.figure("basement/calibration.png", plot_calibration(calibration))
+                out.figure("basement/calibration.png", partial(plot_calibration, calibration))
         if microlevel:
             out.points(
                 "points/microlevelled.dat",
@@ -201,21 +210,18 @@ def write_products(
                 misfit=(layered.misfit, ""),
             )
         if "sections" in only:
+            sections, beside = Sections(layered), {k: Sections(v) for k, v in others.items()}
             for line, name in with_positions(layered).file_names.items():
-                figure = section_figure(
-                    layered, line, basement, logs, threshold=threshold or THRESHOLD
+                figure = partial(
+                    sections.figure, line, basement, logs, threshold=threshold or THRESHOLD
                 )
                 out.figure(f"sections/line_{name}.png", figure)
-                for kind, other in others.items():
-                    out.figure(f"{kind}/line_{name}.png", section_figure(other, line, logs=logs))
+                for kind, other in beside.items():
+                    out.figure(f"{kind}/line_{name}.png", partial(other.figure, line, logs=logs))
         if "vtk" in only:
             out.curtains()
+        list(processes.run(out.tasks, "files"))
         return list(staging.pending)
-
-
-def _metres(value: float) -> str:
-    """For a file's name."""
-    return f"{'minus' * (value < 0)}{abs(value):03g}"
 
 
 def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
@@ -229,120 +235,3 @@ def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
             raise InputError(
                 f"{folder / kind} holds files already; use {OVERWRITE}, or write elsewhere"
             )
-
-
-@dataclass(frozen=True)
-class _Writer:
-    staging: Staging
-    folder: Path
-    layered: LayeredModels
-
-    def path(self, name: str) -> Path:
-        return self.staging.path_for(self.folder / name)
-
-    def figure(self, name: str, figure: Figure) -> None:
-        figure.savefig(self.path(name), format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-
-    def grid(self, name: str, grid: xarray.DataArray, picture: bool = True) -> None:
-        from aem.formats.rasters.geotiff import write_geotiff
-
-        write_geotiff(self.path(f"{name}.tif"), grid)
-        if picture:
-            self.figure(f"{name}.png", survey_map(self.layered, grid))
-
-    def points(self, name: str, **values: tuple[Floats, str]) -> None:
-        lines = self.layered.lines
-        places = {"line": lines.number, "x": lines.x, "y": lines.y}
-        places["elevation"] = self.layered.elevation
-        crs = header_attributes(self.layered.crs)
-        fields = [
-            (Column(key, units="m" * (key != "line"), attributes=crs if key in "xy" else {}), one)
-            for key, one in places.items()
-        ]
-        fields += [
-            (Column(key, units=units, computed=True), one) for key, (one, units) in values.items()
-        ]
-        if (names := named(lines.number, self.layered.line_names)) is not None:
-            fields.append((Column("line_name"), names))
-        write_arrays(self.staging, self.folder / name, fields)
-
-    def surfaces(
-        self, gridder: maps.Gridder, slicings: Sequence[maps.Slicing], grids: bool
-    ) -> None:
-        """All in one solve."""
-        layered, wanted = self.layered, {}
-        if grids:
-            wanted["layer"] = maps.Bands(layered.conductivity, True, "conductivity", "S/m")
-            for name, log, meaning, units in (
-                ("elevation", False, "ground elevation", "m"),
-                ("doi", True, "depth of investigation", "m"),
-                ("misfit", True, "misfit Φd", ""),
-            ):
-                values = getattr(layered, name)
-                if (known := values > (0 if log else -np.inf)).any():
-                    whole = filled(np.where(known, values, np.nan))
-                    wanted[name] = maps.Bands(whole, log, meaning, units)
-        bands = [*wanted.values(), *(band for one in slicings for band in one.bands())]
-        found = iter(gridder(*bands) if bands else ())
-        for name, stack in zip(wanted, found, strict=False):
-            for number, grid in enumerate(stack, 1):
-                is_layer = name == "layer"
-                self.grid(f"grids/{name}" + f"_{number:02d}" * is_layer, grid, picture=not is_layer)
-        for one in slicings:
-            for grid in one.finish(next(found), next(found)):
-                top, bottom = _metres(grid.top.item()), _metres(grid.bottom.item())
-                folder = one.layered.colouring.fraction.partition(" ")[0] or "slices"
-                replace(self, layered=one.layered).grid(
-                    f"{folder}/{one.kind}_{top}_to_{bottom}m", grid
-                )
-
-    def basement(self, gridder: maps.Gridder, depth: Floats, threshold: float) -> None:
-        layered, rows = self.layered, self.layered.mapped
-        self.points(
-            "basement/basement.dat",
-            basement_depth=(depth, "m"),
-            basement_elevation=(layered.elevation - depth, "m"),
-        )
-        if np.mean(depth[rows] > 0) < 0.2:
-            warn(
-                f"at most soundings the conductivity does not fall through {threshold:g} S/m, so "
-                "the basement means little; choose another --threshold, or give --picks"
-            )
-        is_found = np.isfinite(depth[rows]).any()
-        depth = depth if is_found else np.zeros(len(depth))  # blank grids replace any older ones
-        wanted = {"depth": depth} | (
-            {"elevation": layered.ground - depth} if layered.has_elevation else {}
-        )
-        bands = (
-            maps.Bands(one, False, f"basement {name} at {threshold:.3g} S/m", "m")
-            for name, one in wanted.items()
-        )
-        for name, (grid,) in zip(wanted, gridder(*bands), strict=True):
-            grid[:] *= 1 if is_found else np.nan
-            self.grid(f"basement/{name}", grid.clip(min=0) if name == "depth" else grid)
-
-    def logs(self, logs: Sequence[BoreholeLog]) -> None:
-        found = log_comparison.compared(self.layered, logs)
-        self.figure("logs/scatter.png", log_comparison.plot_log_comparison(found))
-        table = found.drop_vars(["r_squared", "rms"])
-        fields = [
-            (Column(f"{name} ({one.units})" if one.units else str(name)), one.to_numpy())
-            for name, one in table.items()
-        ]
-        write_arrays(self.staging, self.folder / "logs/intervals.csv", fields)
-        distances, rows = self.layered.nearest(*np.array([(one.x, one.y) for one in logs], float).T)
-        for number, (log, distance, row) in enumerate(zip(logs, distances, rows, strict=True), 1):
-            if row in found.sounding and distance in found.distance and np.size(log.depth):
-                name = re.sub(r"[^A-Za-z0-9-]+", "_", log.name)[:40]
-                figure = log_comparison.log_figure(self.layered, log, row, distance)
-                self.figure(f"logs/{number:02d}_{name}.png", figure)
-
-    def curtains(self) -> None:
-        _ = self.layered.mapped
-        files = {
-            f"line_{self.layered.file_names[line]}.vts": rows
-            for line, rows in self.layered.lines.rows.items()
-        }
-        for name, rows in files.items():
-            write_curtain(self.path(f"vtk/{name}"), self.layered, rows)
-        self.staging.write_text(self.folder / "vtk/survey.vtm", collection_text(files))

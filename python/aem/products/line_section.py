@@ -98,20 +98,24 @@ def section_image(
     levels = low + (high - low) * (np.arange(_ROWS) + 0.5) / _ROWS
     nearest = np.searchsorted((distance[1:] + distance[:-1]) / 2, across)
     below = ground[nearest] - levels[:, None]
-    layer = np.zeros(below.shape, dtype=np.int16)
-    for tops in layered.depth_top[section.rows[nearest], 1:].T:
-        layer += below >= tops
+    # Each column is a run of each layer, from the deepest up.
+    tops = ground[nearest, None] - layered.depth_top[section.rows[nearest], :0:-1]
+    ends = np.searchsorted(levels, np.where(np.isnan(tops), -np.inf, tops), side="right")
+    runs = np.diff(np.maximum.accumulate(ends, axis=1), prepend=0, append=_ROWS)
     doi, sure = (
         _median_filtered(one[section.rows, None], median)[:, 0]
         for one in (layered.doi, layered.doi_conservative)
     )
     # Colouring each layer once is much faster than colouring each pixel.
     shown = layered.colouring.shown(_median_filtered(layered.conductivity[section.rows], median))
-    colours = np.asarray(scale.to_rgba(shown, bytes=True))[nearest, layer]
-    opacity = np.select([below > doi[nearest], below > sure[nearest]], _FADED, 1.0)
-    colours[..., 3] = colours[..., 3] * opacity
+    by_layer = np.ascontiguousarray(scale.to_rgba(shown[nearest, ::-1], bytes=True)).view(np.uint32)
+    pixels = np.repeat(by_layer.ravel(), runs.ravel()).reshape(columns, _ROWS).T.copy()
     is_gap = np.abs(distance[nearest] - across) > section.reach
-    colours[(below < 0) | (below > depth) | is_gap] = 0
+    pixels[(below < 0) | (below > depth) | is_gap] = 0
+    colours = pixels[..., None].view(np.uint8)
+    opacity = colours[..., 3]
+    for faded, limit in zip(_FADED, (doi, sure), strict=True):
+        np.minimum(opacity, int(255 * faded), out=opacity, where=below > limit[nearest])
     return colours, doi
 
 

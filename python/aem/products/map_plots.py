@@ -13,6 +13,7 @@ from aem.errors import InputError
 from aem.products import style
 from aem.products.colouring import COLOURS, MISFIT, Colouring
 from aem.products.layered import LayeredModels, colour_limits
+from aem.products.pictures import show_colours
 
 _MOST_POINTS = 60_000
 _MOST_PIXELS = 1200
@@ -112,12 +113,7 @@ def plot_map(
         label = name[:1].upper() + name[1:] + (f" ({units})" if units else "")
     half = stride * grid.attrs.get("cell_size", 0) / 2
     extent = np.array([x[0] - half, x[-1] + half, y[0] - half, y[-1] + half]) / 1e3
-    axes.imshow(
-        scale.to_rgba(values),
-        origin="lower",
-        extent=tuple(extent),
-        interpolation="nearest",
-    )
+    show_colours(axes, np.asarray(scale.to_rgba(values, bytes=True)), tuple(extent))
     style.colour_bar(figure, scale, label, cax=bar)
     style.title(axes, slice_name(grid) if "top" in grid.coords else name[:1].upper() + name[1:])
     return figure

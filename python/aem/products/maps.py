@@ -11,6 +11,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats
+from aem._processes import ALONE, Processes
 from aem.errors import InputError, require_positive
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
@@ -42,10 +43,16 @@ class Gridder:
     cell_size: float
     blank_distance: float
     crs: str
+    processes: Processes = ALONE
 
     @classmethod
     def of(
-        cls, lines: FlightLines, cell_size: float | None, blank_distance: float | None, crs: str
+        cls,
+        lines: FlightLines,
+        cell_size: float | None,
+        blank_distance: float | None,
+        crs: str,
+        processes: Processes = ALONE,
     ) -> "Gridder":
         require_positions(lines.x, lines.y)
         require_positive(cell_size=cell_size, blank_distance=blank_distance)
@@ -55,7 +62,9 @@ class Gridder:
                 f"blanking at {blank_distance:g} m would empty cells of {cell_size:g} m that hold "
                 "data; give a greater distance"
             )
-        return cls(lines, cell_size, blank_distance or lines.blank_distance(cell_size), crs)
+        return cls(
+            lines, cell_size, blank_distance or lines.blank_distance(cell_size), crs, processes
+        )
 
     def __call__(self, *wanted: Bands) -> list[xarray.DataArray]:
         """Each as (band, y, x), from one solve. A sounding counts only if it has every band."""
@@ -63,12 +72,12 @@ class Gridder:
             values = np.column_stack(
                 [np.log10(one.values) if one.log else one.values for one in wanted]
             )
-        rows = np.intersect1d(self.lines.located, np.flatnonzero(np.isfinite(values).all(axis=1)))
+        rows = self.lines.located[np.asarray(np.isfinite(values).all(axis=1))[self.lines.located]]
         if not len(rows):
             raise InputError("there is nothing to grid: no sounding has a position and a value")
         x, y, values = self.lines.x[rows], self.lines.y[rows], values[rows]
         lattice, surfaces, near = minimum_curvature(
-            x, y, values, self.cell_size, self.blank_distance, self.lines.is_lone
+            x, y, values, self.cell_size, self.blank_distance, self.lines.is_lone, self.processes
         )
         surfaces[:, ~near] = np.nan
         coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}
@@ -177,9 +186,11 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
         write_geotiff(staging.path_for(Path(path)), grid)
 
 
-def levelled(layered: LayeredModels, options: Microlevelling) -> LayeredModels:
+def levelled(
+    layered: LayeredModels, options: Microlevelling, processes: Processes = ALONE
+) -> LayeredModels:
     require_positions(layered.lines.x, layered.lines.y)
-    correction = stripes(layered.lines, np.log10(layered.conductivity), options)
+    correction = stripes(layered.lines, np.log10(layered.conductivity), options, processes)
     return replace(layered, conductivity=layered.conductivity / 10**correction)
 
 
@@ -271,8 +282,12 @@ class Slicing:
             top=("slice", top), bottom=("slice", bottom)
         )
 
-    def gridded(self, cell_size: float | None, blank_distance: float | None) -> xarray.DataArray:
-        gridder = Gridder.of(self.layered.lines, cell_size, blank_distance, self.layered.crs)
+    def gridded(
+        self, cell_size: float | None, blank_distance: float | None, processes: Processes = ALONE
+    ) -> xarray.DataArray:
+        gridder = Gridder.of(
+            self.layered.lines, cell_size, blank_distance, self.layered.crs, processes
+        )
         return self.finish(*gridder(*self.bands()))
 
 

@@ -1,12 +1,16 @@
 """Builds one self-contained HTML page. All text is escaped here, and there is no script."""
 
 import base64
+import functools
 import html
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from matplotlib.figure import Figure
 from PIL import Image
+
+from aem._processes import ALONE, Processes
+from aem.products.pictures import rendered
 
 MARK = '<meta name="generator" content="aem report">'
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -26,11 +30,24 @@ summary { cursor: pointer }
 """
 
 
+def _image(figure: Figure | Callable[[], Figure], description: str, half: bool) -> str:
+    """With a palette, which makes it a third of the size."""
+    whole = rendered(figure if isinstance(figure, Figure) else figure(), 90 if half else 110)
+    image, small = whole.quantize(method=Image.Quantize.FASTOCTREE), io.BytesIO()
+    image.save(small, "png", compress_level=4)
+    return (
+        f'<img class="{"half" * half}" alt="{html.escape(description)}" width="{image.width}" '
+        f'height="{image.height}" src="data:image/png;base64,'
+        f'{base64.b64encode(small.getvalue()).decode()}">'
+    )
+
+
 class Page:
     def __init__(self, title: str) -> None:
         self._title = html.escape(title)
         self._parts: list[str] = []
         self._links: list[str] = []
+        self._undrawn: dict[int, Callable[[], str]] = {}  # by their places among the parts
 
     def heading(self, text: str) -> None:
         anchor, words = f"part{len(self._links)}", html.escape(text)
@@ -53,21 +70,17 @@ class Page:
         body = "\n".join(row("td", cells) for cells in rows)
         self._parts.append(f'<div class="table"><table>{head}{body}</table></div>')
 
-    def figure(self, figure: Figure, description: str, half: bool = False) -> None:
-        """With a palette, which makes it a third of the size."""
-        plain, small = io.BytesIO(), io.BytesIO()
-        figure.savefig(
-            plain, format="png", dpi=90 if half else 110, pil_kwargs={"compress_level": 0}
-        )
-        image = Image.open(plain).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
-        image.save(small, "png")
-        self._parts.append(
-            f'<img class="{"half" * half}" alt="{html.escape(description)}" width="{image.width}" '
-            f'height="{image.height}" src="data:image/png;base64,'
-            f'{base64.b64encode(small.getvalue()).decode()}">'
-        )
+    def figure(
+        self, figure: Figure | Callable[[], Figure], description: str, half: bool = False
+    ) -> None:
+        """It is drawn at the end, and may be made then too."""
+        self._undrawn[len(self._parts)] = functools.partial(_image, figure, description, half)
+        self._parts.append("")
 
-    def __str__(self) -> str:
+    def finished(self, processes: Processes = ALONE) -> str:
+        drawn = processes.run(list(self._undrawn.values()), "figures")
+        for image, place in zip(drawn, self._undrawn, strict=True):
+            self._parts[place] = image
         return "\n".join(
             [
                 f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}',

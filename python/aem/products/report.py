@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,13 @@ import xarray
 from matplotlib.figure import Figure
 
 from aem._arrays import Flags, Floats
+from aem._processes import Processes
+from aem._progress import Callback, progress_for
 from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
+from aem.physics.engine import thread_count
 from aem.processing.tally import CullingTally
 from aem.products import log_comparison, maps, style
 from aem.products.chargeability import as_chargeability, has_chargeability
@@ -30,7 +34,7 @@ from aem.products.profile_plots import (
     residuals_by_window,
     solved_geometry,
 )
-from aem.products.sections import section_figure
+from aem.products.sections import Sections
 from aem.survey.culling import CULLED
 from aem.survey.dataset import from_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
@@ -55,6 +59,8 @@ def write_report(
     resistivity: bool = False,
     colour_map: str = COLOURS,
     overwrite: bool = False,
+    threads: int | None = None,
+    progress: Callback | bool = False,
 ) -> None:
     """Write one self-contained HTML page: the job, the fit, failures, sections and slices.
 
@@ -76,6 +82,10 @@ def write_report(
         The name of one of Matplotlib's, such as "turbo" or "cividis_r".
     overwrite : bool, default False
         Replace a file that is not a report, too.
+    threads : int, optional
+        The number of processors to use; by default all. The files do not depend on it.
+    progress : bool or callable, default False
+        As for `aem.invert`. Each step counts its own tiles, figures or files.
 
     Raises
     ------
@@ -101,7 +111,7 @@ def write_report(
     _what_was_run(page, models, layered)
     page.heading("Fit")
     if not unmapped:
-        page.figure(misfit_map(layered), "The flight path, coloured by misfit", half=True)
+        page.figure(partial(misfit_map, layered), "The flight path, coloured by misfit", half=True)
     medians = _fit(page, models, layered)
     if "conductivity_percentiles" in models:
         _posterior(page, models)
@@ -118,17 +128,20 @@ def write_report(
             figure = log_comparison.plot_log_comparison(comparison)
             page.figure(figure, "Modelled against logged conductivity", half=True)
     _sections(page, models, layered, medians, logs)
-    page.heading("Depth slices")
-    if unmapped:
-        page.text(unmapped)
-    else:
-        _slices(page, layered)
-    if has_chargeability(models):
-        _chargeability(
-            page, as_chargeability(layered.coloured(False, colour_map), models), not unmapped
-        )
+    with progress_for(progress) as shown:
+        processes = Processes(thread_count(threads), shown)
+        page.heading("Depth slices")
+        if unmapped:
+            page.text(unmapped)
+        else:
+            _slices(page, layered, processes)
+        if has_chargeability(models):
+            chargeable = as_chargeability(layered.coloured(False, colour_map), models)
+            if _chargeability(page, chargeable) and not unmapped:
+                _slices(page, chargeable, processes)
+        text = page.finished(processes)
     with claimed([path], [], overwrite or is_report), staged() as staging:
-        staging.write_text(path, str(page))
+        staging.write_text(path, text)
 
 
 def _is_wide(layered: LayeredModels) -> bool:
@@ -358,10 +371,11 @@ def _sections(
     with_data = {*ranked[:1], *ranked[len(ranked) // 2 :][:1]} if has_data else set()
     if len(with_data) < len(lines) and with_data:
         page.text("The data are drawn below the line that fits worst, and below a typical one.")
+    sections = Sections(layered)
     for line in lines:
         whole, name = Section.of(placed, placed.lines.rows[line]), layered.line_name(line)
         for part in whole.panels(min(_MOST_PANELS // len(lines), 8)):
-            figure = section_figure(layered, line, logs=logs, depth=whole.depth(), part=part)
+            figure = partial(sections.figure, line, logs=logs, depth=whole.depth(), part=part)
             page.figure(figure, f"Section of line {name}")
             if line in with_data:
                 page.figure(profiles(models, part), f"Observed and predicted data of line {name}")
@@ -369,23 +383,25 @@ def _sections(
                     page.figure(geometry_profiles(models, part), f"Solved geometry of line {name}")
 
 
-def _chargeability(page: Page, layered: LayeredModels, is_mapped: bool) -> None:
+def _chargeability(page: Page, layered: LayeredModels) -> bool:
+    """Returns whether there is any."""
     page.heading("Chargeability")
     is_given, lines = np.any(layered.conductivity > 0, axis=1), with_positions(layered).lines.rows
     page.text(
         f"{is_given.sum():,} soundings ({is_given.mean():.0%}) are fitted only by chargeable "
         "ground. The others are given none, although their data cannot rule out a little."
     )
+    sections = Sections(layered)
     ranked = sorted(lines, key=lambda line: -is_given[lines[line]].sum())
     for line in sorted(one for one in ranked[:_SPREAD_SECTIONS] if is_given[lines[one]].any()):
         page.figure(
-            section_figure(layered, line), f"Chargeability of line {layered.line_name(line)}"
+            partial(sections.figure, line),
+            f"Chargeability of line {layered.line_name(line)}",
         )
-    if is_mapped and is_given.any():
-        _slices(page, layered)
+    return bool(is_given.any())
 
 
-def _slices(page: Page, layered: LayeredModels) -> None:
+def _slices(page: Page, layered: LayeredModels, processes: Processes) -> None:
     lines, has_doi = layered.lines, bool((layered.doi > 0).any())
     extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
     cell_size = max(lines.cell_size, extent / _MOST_CELLS)
@@ -394,6 +410,8 @@ def _slices(page: Page, layered: LayeredModels) -> None:
         f"Mean {name}, gridded in cells of {cell_size:.3g} m"
         + (", and blank below the depth of investigation." if has_doi else ".")
     )
-    for grid in maps.Slicing(layered, maps.DEPTHS, "depth", has_doi).gridded(cell_size, None):
+    for grid in maps.Slicing(layered, maps.DEPTHS, "depth", has_doi).gridded(
+        cell_size, None, processes
+    ):
         if np.isfinite(grid).any():
-            page.figure(survey_map(layered, grid), slice_name(grid), half=True)
+            page.figure(partial(survey_map, layered, grid), slice_name(grid), half=True)

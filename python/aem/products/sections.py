@@ -1,6 +1,7 @@
 """Conductivity sections (Billabong Creek report, section 6.4)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray
@@ -16,6 +17,7 @@ from aem.products.chargeability import as_chargeability
 from aem.products.colouring import COLOURS, MISFIT
 from aem.products.layered import LayeredModels
 from aem.products.line_section import Section, logs_beside, section_image, with_positions
+from aem.products.pictures import Sheet, show_colours
 from aem.products.probability import as_probability
 from aem.survey.logs import BoreholeLog, checked_logs
 
@@ -30,7 +32,7 @@ def draw_section(
     ground, (left, right) = layered.ground[section.rows], section.ends
     low, high = ground.min() - depth, ground.max()
     extent = (left, right, low, high)
-    axes.imshow(colours, aspect="auto", interpolation="nearest", origin="lower", extent=extent)
+    show_colours(axes, colours, extent)
     axes.plot(*section.broken(ground), color="black", linewidth=0.8)
     if (doi < depth).any():
         level = section.broken(np.where(doi < depth, ground - doi, np.nan))
@@ -71,56 +73,73 @@ def draw_logs(
             labelled = place + room
 
 
-def section_figure(
-    layered: LayeredModels,
-    line: float,
-    basement: Floats | None = None,
-    logs: Sequence[BoreholeLog] = (),
-    depth: float | None = None,
-    median: int = 5,
-    part: Section | None = None,
-    threshold: float | None = None,
-) -> Figure:
-    """Of the whole line, or of one of its panels."""
-    placed = with_positions(layered)
-    section = part or Section.of(placed, placed.lines.rows[line])
-    # A fixed layout is several times as fast as a fitted one, and a survey has many lines.
-    figure = Figure(figsize=(12, 5))
-    axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
-    fit = figure.add_axes((0.07, 0.78, 0.83, 0.15), sharex=axes)
-    limits = layered.limits
-    image = draw_section(axes, section, limits, depth or section.depth(), median)
-    style.colour_bar(
-        figure, image, layered.colouring.label, cax=figure.add_axes((0.915, 0.17, 0.013, 0.58))
-    )
-    if basement is not None and (basement[section.rows] > 0).any():
-        level = section.broken((placed.ground - basement)[section.rows])
-        label = "Basement" + (f", at {threshold:.3g} S/m" if threshold else "")
-        axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label=label)
-    draw_logs(
-        axes,
-        section,
-        logs if placed is layered and not layered.colouring.most_chargeability else (),
-        image,
-    )
-    if axes.get_legend_handles_labels()[0]:
-        figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
+class Sections:
+    """Draws one section after another on the same figure, which is twice as fast as making each."""
 
-    misfit = layered.misfit[section.rows]
+    def __init__(self, layered: LayeredModels) -> None:
+        self._layered, self._labels = layered, list[str]()
+
+    @cached_property
+    def _frame(self) -> tuple[Sheet, Axes, Axes]:
+        # A fixed layout is several times as fast as a fitted one.
+        figure, colouring = Sheet(figsize=(12, 5)), self._layered.colouring
+        axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
+        fit = figure.add_axes((0.07, 0.78, 0.83, 0.15), sharex=axes)
+        bar = figure.add_axes((0.915, 0.17, 0.013, 0.58))
+        style.colour_bar(figure, colouring.scale(self._layered.limits), colouring.label, cax=bar)
+        fit.set(yscale="log", ylabel=MISFIT)
+        fit.tick_params(labelbottom=False)
+        figure.changing = axes, fit
+        return figure, axes, fit
+
+    def figure(
+        self,
+        line: float,
+        basement: Floats | None = None,
+        logs: Sequence[BoreholeLog] = (),
+        depth: float | None = None,
+        median: int = 5,
+        part: Section | None = None,
+        threshold: float | None = None,
+    ) -> Figure:
+        """Of the whole line, or of one of its panels. It lasts until the next is asked for."""
+        (figure, axes, fit), layered = self._frame, self._layered
+        for old in (*axes.images, *axes.lines, *axes.collections, *axes.texts, *fit.lines):
+            old.remove()
+        placed = with_positions(layered)
+        section = part or Section.of(placed, placed.lines.rows[line])
+        scale = draw_section(axes, section, layered.limits, depth or section.depth(), median)
+        if basement is not None and (basement[section.rows] > 0).any():
+            level = section.broken(placed.ground[section.rows] - basement[section.rows])
+            label = "Basement" + (f", at {threshold:.3g} S/m" if threshold else "")
+            axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label=label)
+        if placed is layered and not layered.colouring.most_chargeability:
+            draw_logs(axes, section, logs, scale)
+        if (labels := axes.get_legend_handles_labels()[1]) != self._labels:
+            self._labels, figure.legends, figure.backdrop = labels, [], None
+            if labels:
+                figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
+
+        _draw_misfit(fit, section)
+        style.title(fit, f"Line {layered.line_name(line)}".replace("Line Tie ", "Tie "))
+        if placed is layered:
+            (x, y), bearing = section.start, np.degrees(np.arctan2(*section.along)) % 360
+            axes.set_xlabel(f"Distance (km) from {x:.0f} E, {y:.0f} N, towards {bearing:03.0f}°")
+        else:
+            axes.set_xlabel("Soundings (thousands)")
+        for one in (axes, fit):
+            style.fix_labels(figure, one, 0.56, 0.3)
+        return figure
+
+
+def _draw_misfit(axes: Axes, section: Section) -> None:
+    misfit = section.layered.misfit[section.rows]
     known = misfit[misfit > 0]
     span = min(known.min(initial=1), 1) / 1.5, max(known.max(initial=1), 2) * 1.5
-    fit.plot(*section.broken(np.where(misfit > 0, misfit, np.nan)), color="black", linewidth=0.6)
-    fit.axhline(1, color="0.6", linewidth=0.6, zorder=0)
-    fit.set(yscale="log", ylim=span, ylabel=MISFIT)
-    style.plain_log_ticks(fit.yaxis, span[0] / 30, span[1] * 30 if span[1] > 10 else span[1])
-    fit.tick_params(labelbottom=False)
-    style.title(fit, f"Line {layered.line_name(line)}".replace("Line Tie ", "Tie "))
-    if placed is layered:
-        (x, y), bearing = section.start, np.degrees(np.arctan2(*section.along)) % 360
-        axes.set_xlabel(f"Distance (km) from {x:.0f} E, {y:.0f} N, towards {bearing:03.0f}°")
-    else:
-        axes.set_xlabel("Soundings (thousands)")
-    return figure
+    axes.plot(*section.broken(np.where(misfit > 0, misfit, np.nan)), color="black", linewidth=0.6)
+    axes.axhline(1, color="0.6", linewidth=0.6, zorder=0)
+    axes.set_ylim(span)
+    style.plain_log_ticks(axes.yaxis, span[0] / 30, span[1] * 30 if span[1] > 10 else span[1])
 
 
 def plot_section(
@@ -189,4 +208,4 @@ def plot_section(
     if median_soundings < 1 or (depth is not None and not depth > 0):
         raise InputError("median_soundings and depth must be positive")
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
-    return section_figure(layered, number, basement, checked_logs(logs), depth, median_soundings)
+    return Sections(layered).figure(number, basement, checked_logs(logs), depth, median_soundings)

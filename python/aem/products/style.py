@@ -35,6 +35,14 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", parse_math=False)
 
 
+def fix_labels(figure: Figure, axes: Axes, left: float, below: float) -> None:
+    """So many inches from the axes. Matplotlib would lay out every tick's text to place them."""
+    width, height = axes.get_position().size * figure.get_size_inches()
+    axes.yaxis.set_label_coords(-left / width, 0.5)
+    axes.xaxis.set_label_coords(0.5, -below / height)
+    axes.set_title(axes.get_title("left"), loc="left", parse_math=False, y=1)
+
+
 def one_to_one(axes: Axes, text: str) -> None:
     """Gives a scatter plot equal axes, and the line on which its points should lie."""
     ends = [*axes.get_xlim(), *axes.get_ylim()]

@@ -16,11 +16,14 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from aem._arrays import Flags, Floats, Integers
+from aem._processes import ALONE, Processes
 from aem.errors import InputError
 
 Surfaces = NDArray[np.float32]  # (quantity, row, column); rows run north
 
-_CORE, _MARGIN = 80, 20  # cells of a tile that are kept, and that lie round them
+# The cells of a tile that are kept, and that lie round them. Its cost grows with the square of its
+# width, and only in step with its height.
+_ROWS, _COLUMNS, _MARGIN = 200, 50, 20
 _DATA_WEIGHT = 100.0  # more would make the surface overshoot at a sharp step
 _TENSION = 0.02
 _LONE_TENSION = 2.0  # beside a lone line, nothing else keeps the surface from running away
@@ -68,7 +71,8 @@ class Lattice:
     def near(self, x: Floats, y: Floats, distance: float) -> Flags:
         """The cells whose centres are within `distance` of a point."""
         centres = np.stack(np.meshgrid(self.x, self.y), axis=-1)
-        found = KDTree(np.column_stack([x, y])).query(centres, distance_upper_bound=distance)[0]
+        tree = KDTree(np.column_stack([x, y]), 32, compact_nodes=False, balanced_tree=False)
+        found = tree.query(centres, distance_upper_bound=distance)[0]
         return np.asarray(np.isfinite(found))
 
 
@@ -97,7 +101,13 @@ def plane(x: Floats, y: Floats, values: Floats, least_width: float) -> Floats:
 
 
 def minimum_curvature(
-    x: Floats, y: Floats, values: Floats, cell_size: float, reach: float, is_lone: bool
+    x: Floats,
+    y: Floats,
+    values: Floats,
+    cell_size: float,
+    reach: float,
+    is_lone: bool,
+    processes: Processes = ALONE,
 ) -> tuple[Lattice, Surfaces, Flags]:
     """Grid finite `values`, (point, quantity). Returns also which cells are within `reach`.
 
@@ -115,11 +125,13 @@ def minimum_curvature(
     surfaces = _trend(lattice, x0, y0, values, reach, is_lone)
     residual, index = values - lattice.sample(surfaces, x0, y0), lattice.index(x0, y0)
     near, tension = lattice.near(x, y, reach), _LONE_TENSION if is_lone else _TENSION
+    spans = itertools.product(_spans(lattice.rows, _ROWS), _spans(lattice.columns, _COLUMNS))
+    tiles = [(rows, columns) for rows, columns in spans if near[rows[0], columns[0]].any()]
+    tasks = [functools.partial(_tile, *one, index, residual, tension) for one in tiles]
     # BLAS's threads gain nothing on these solves, and on a busy machine slow them many times over.
     with threadpool_limits(1, "blas"):
-        for rows, columns in itertools.product(_spans(lattice.rows), _spans(lattice.columns)):
-            if near[rows[0], columns[0]].any():
-                _add_tile(surfaces, rows, columns, index, residual, tension)
+        for found, (rows, columns) in zip(processes.run(tasks, "tiles"), tiles, strict=True):
+            surfaces[:, rows[0], columns[0]] += found
     return lattice, surfaces, near
 
 
@@ -158,9 +170,9 @@ def _trend(
     return surfaces
 
 
-def _spans(size: int) -> list[tuple[slice, slice]]:
+def _spans(size: int, core: int) -> list[tuple[slice, slice]]:
     """Each tile's kept cells, and all its cells."""
-    count = max(math.ceil((size - 2 * _MARGIN) / _CORE), 1)
+    count = max(math.ceil((size - 2 * _MARGIN) / core), 1)
     cuts = [0, *(_MARGIN + (size - 2 * _MARGIN) * i // count for i in range(1, count)), size]
     return [
         (slice(first, end), slice(max(first - _MARGIN, 0), min(end + _MARGIN, size)))
@@ -185,31 +197,58 @@ def _stiffness(rows: int, columns: int, tension: float) -> sparse.csr_array:
     )
 
 
-def _add_tile(
-    surfaces: Surfaces,
+def _tile(
     rows: tuple[slice, slice],
     columns: tuple[slice, slice],
     index: Floats,
     residual: Floats,
     tension: float,
-) -> None:
+) -> Surfaces:
     first = np.array([[rows[1].start], [columns[1].start]])
     height, width = (one[1].stop - one[1].start for one in (rows, columns))
     inside = ((index >= first) & (index - first <= [[height - 1], [width - 1]])).all(axis=0)
     if not inside.any():
-        return
+        return np.zeros((1, 1, 1), np.float32)
     data = _bilinear(index[:, inside] - first, height, width)
     lower = sparse.tril(
         _stiffness(height, width, tension) + _DATA_WEIGHT * data.T @ data, format="coo"
     )
-    bands = np.zeros((2 * width + 1, height * width), order="F")
-    bands[lower.row - lower.col, lower.col] = lower.data
-    pull = _DATA_WEIGHT * (data.T @ residual[inside])
-    tile = linalg.solveh_banded(bands, pull, overwrite_ab=True, lower=True, check_finite=False)
+    size, whole = height * width, -(-height // 2) * 2 * width
+    bands, pull = np.zeros((2 * width + 1, whole), order="F"), np.zeros((whole, residual.shape[1]))
+    bands[lower.row - lower.col, lower.col], bands[0, size:] = lower.data, 1
+    pull[:size] = _DATA_WEIGHT * (data.T @ residual[inside])
+    tile = _solve_banded(bands, pull)[:size]
     kept = (
         slice(one[0].start - one[1].start, one[0].stop - one[1].start) for one in (rows, columns)
     )
-    surfaces[:, rows[0], columns[0]] += tile.T.reshape(-1, height, width)[:, *kept]
+    return np.ascontiguousarray(tile.T.reshape(-1, height, width)[:, *kept], np.float32)
+
+
+def _solve_banded(bands: Floats, sides: Floats) -> Floats:
+    """Both are overwritten. The size must be a whole number of bandwidths.
+
+    LAPACK reads the whole factor again for each right-hand side. Here its memory is seen as a chain
+    of triangles, and each of those serves all the sides at once.
+    """
+    factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+    flat, width = factor.ravel("F"), len(bands) - 1
+    parts = [one.T for one in sides.reshape(-1, width, sides.shape[1])]
+
+    def triangle(row: int, column: int) -> Floats:
+        start = (row + column * width) * width
+        return np.reshape(flat[start : start + width**2], (width, width)).T
+
+    for order, is_down in ((range(len(parts)), True), (range(len(parts))[::-1], False)):
+        for i in order:
+            if i != order[0]:
+                link, before = (
+                    (triangle(i, i - 1), i - 1) if is_down else (triangle(i + 1, i), i + 1)
+                )
+                parts[i] -= linalg.blas.dtrmm(1, link, parts[before], side=1, trans_a=is_down)
+            parts[i][:] = linalg.blas.dtrsm(
+                1, triangle(i, i), parts[i], side=1, lower=1, trans_a=is_down
+            )
+    return sides
 
 
 def moving_average(surfaces: Surfaces, near: Flags, cells: int) -> Surfaces:

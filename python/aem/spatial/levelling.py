@@ -6,6 +6,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem._options import Options, option
+from aem._processes import ALONE, Processes
 from aem.errors import InputError
 from aem.spatial.gridding import minimum_curvature, plane
 from aem.spatial.lines import FlightLines
@@ -38,7 +39,9 @@ class Microlevelling(Options):
     """The lines' bearing, clockwise from north."""
 
 
-def stripes(lines: FlightLines, values: Floats, options: Microlevelling) -> Floats:
+def stripes(
+    lines: FlightLines, values: Floats, options: Microlevelling, processes: Processes = ALONE
+) -> Floats:
     """What to subtract from `values`, (sounding, quantity). Tie lines and nulls get 0."""
     direction = lines.direction if options.direction is None else options.direction
     traverses = lines.traverses(direction)
@@ -64,7 +67,7 @@ def stripes(lines: FlightLines, values: Floats, options: Microlevelling) -> Floa
     fitted = plane(across, along, values[rows], cell)
     level = values[rows] - np.column_stack([np.ones(len(rows)), across, along]) @ fitted
     lattice, surfaces, _ = minimum_curvature(
-        across, along, level, cell, lines.spacing, lines.is_lone
+        across, along, level, cell, lines.spacing, lines.is_lone, processes
     )
     near = lattice.near(across, along, max(0.55 * lines.spacing, 0.75 * lines.step / squeeze))
 

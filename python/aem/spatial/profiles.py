@@ -21,6 +21,8 @@ def interval_mean(
     """
     top = np.maximum(top, 0.0).reshape(-1, 1)
     bottom = np.maximum(np.reshape(bottom, (-1, 1)), top + 1e-6)
+    if top.size == bottom.size == 1 and (depth_top == depth_top[:1]).all():
+        depth_top = depth_top[:1]
     overlap = np.diff(
         np.clip(depth_top, top, bottom), append=np.broadcast_to(bottom, (len(depth_top), 1))
     )

@@ -17,6 +17,7 @@ _CLIFF = 100.0  # m from the ground on either side, beyond which 0 or 999 is no 
 _LEAST_GAP, _GAP_STEPS = 2000.0, 20  # a piece of a survey ends at a gap of so many m and steps
 _FEW = 10  # a piece with no more positions than this is not an area of its own,
 _FARTHEST = 1e6  # and nor is a small one that lies so many metres away
+_AROUND = [complex(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
 
 
 def stray_positions(x: Floats, y: Floats) -> Flags:
@@ -34,6 +35,8 @@ def stray_positions(x: Floats, y: Floats) -> Flags:
         return stray
 
     piece = _pieces(points, gap)
+    if not piece.any():
+        return stray
     has_moved = np.r_[True, steps > 0] & ~null_like
     sizes = np.bincount(piece[has_moved], minlength=piece.max() + 1)
     main = points[(piece == sizes.argmax()) & ~null_like]
@@ -50,16 +53,19 @@ def stray_positions(x: Floats, y: Floats) -> Flags:
 
 def _pieces(points: Floats, gap: float) -> np.ndarray:
     """Labels the groups of points that no gap of about this width divides."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
-    cells, cell = np.unique(np.floor(points / gap) @ [1, 1j], return_inverse=True)
-    pairs = KDTree(np.column_stack([cells.real, cells.imag])).query_pairs(
-        1.5, output_type="ndarray"
-    )
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(cells),) * 2)
-    return np.asarray(connected_components(links, directed=False)[1][cell])
+    squares = np.floor(points / gap) @ [1, 1j]
+    is_new = np.r_[True, squares[1:] != squares[:-1]]
+    cells, cell = np.unique(squares[is_new], return_inverse=True)
+    # SciPy would take longer to import than a small survey takes to invert.
+    labels, left = np.zeros(len(cells), np.int64), {one: i for i, one in enumerate(cells.tolist())}
+    while left:
+        start, index = left.popitem()
+        labels[index], edge = index, [start]
+        for one in edge:
+            for other in {one + step for step in _AROUND} & left.keys():
+                labels[left.pop(other)] = labels[index]
+                edge.append(other)
+    return np.asarray(np.unique(labels, return_inverse=True)[1][cell][np.cumsum(is_new) - 1])
 
 
 def stray_elevations(elevation: Floats) -> Flags:

@@ -156,5 +156,5 @@ def responses(problem: Problem, earths: Earths) -> Floats:
         earth = np.hstack([earths.conductivity[rows, :layers], np.diff(earths.tops[rows, :layers])])
         model = np.hstack([np.log10(np.maximum(earth, 1e-30)), nuisances[rows]])
         values = np.hstack([earth, others[rows]])
-        found[rows] = predictor(problem, layers).run(model, values, False, 1)[0]
+        found[rows] = predictor(problem, layers).run(model, values, False, None)[0]
     return found

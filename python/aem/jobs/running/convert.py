@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from aem._progress import Progress
 from aem.errors import InputError
 from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import is_result, result_path
@@ -28,6 +29,7 @@ def convert(
     overwrite: bool,
     crs: str | None = None,
     mask_doi: bool = False,
+    progress: Progress | None = None,
 ) -> list[Path]:
     """Returns the files written."""
     suffix = target.suffix.lower()
@@ -61,7 +63,7 @@ def convert(
                         raise InputError(f"{source} is a 3D result; ask for a table in its job")
                     write_result_table(staging, target, file, DEFAULT_EXTRAS, ["dfn"])
                     return paths
-        _copy_table(staging, table, target)
+        _copy_table(staging, table, target, progress or Progress())
     return paths
 
 
@@ -103,14 +105,16 @@ def _with_line_names(source: Source) -> Source:
     return named
 
 
-def _copy_table(staging: Staging, source: Source, target: Path) -> None:
+def _copy_table(staging: Staging, source: Source, target: Path, progress: Progress) -> None:
     source = _with_line_names(source)
     fields, faults = source.schema.fields, {}
+    count, progress.unit = source.count(), "records"
 
     def tables() -> Iterator[Table]:
-        for _, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE):
+        for index, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE):
+            progress.advance(index * ROWS_AT_ONCE, count)
             faults.update(dict.fromkeys(fault.message for fault in table._faults))
             yield table
 
-    copy_table(staging, target, fields, tables, source.count(), source.schema.crs)
+    copy_table(staging, target, fields, tables, count, source.schema.crs)
     warn_of_faults(list(faults))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats
+from aem._progress import Progress
 from aem.errors import InputError, located, warn
 from aem.formats.places import Places
 from aem.formats.staging import claimed, staged
@@ -18,6 +19,7 @@ from aem.formats.tables.forward_files import (
     response_names,
     write_responses,
 )
+from aem.formats.text import open_text
 from aem.jobs.reading.load import load_system, require_file
 from aem.jobs.reading.spec import ForwardJob
 from aem.physics.earth import Earth
@@ -86,8 +88,18 @@ def _blame(system: AnySystem, rows: list[ModelRow], path: Path) -> None:
             forward(system, _earth(*row[2:]), Geometry(*row.geometry))
 
 
+def _line_count(path: Path) -> int:
+    with open_text(path) as file:
+        return sum(1 for _ in file)
+
+
 def run_forward(
-    job: ForwardJob, places: Places, folder: Path | None, overwrite: bool, threads: int | None
+    job: ForwardJob,
+    places: Places,
+    folder: Path | None,
+    overwrite: bool,
+    threads: int | None,
+    progress: Progress,
 ) -> tuple[int, Path]:
     """Returns the number of models, and where their responses are."""
     spec, system = job.forward, load_system(job.forward, places, ("forward",))
@@ -96,7 +108,7 @@ def run_forward(
         for name in (spec.output, spec.header)
         if name
     )
-    inputs, count = [places.path, spec.models, spec.file or spec.models], 0
+    inputs, count, total = [places.path, spec.models, spec.file or spec.models], 0, 0
     with (
         claimed([table, *header], inputs, overwrite),
         staged() as staging,
@@ -107,6 +119,8 @@ def run_forward(
                 file.write(response_names(system).encode())
             write_responses(file, values, commas=table.suffix.lower() == ".csv")
             count += len(values)
+            total = total or _line_count(spec.models)
+            progress.advance(count, max(count, total))
         for path in header:
             staging.write_text(path, response_header(system))
     return count, table

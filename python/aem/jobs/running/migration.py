@@ -13,12 +13,15 @@ from aem.survey.result import Status, Variables
 
 
 def with_first_rules(opened: OpenJob) -> OpenJob:
-    """Release 1.0 had only the target as its stopping rule, no flatness term, and no polygons."""
+    """Release 1.0 had only the target to stop at, and no flatness, polygons or short cuts."""
     systems = [replace(one, system=as_circle(one.system)) for one in opened.reader.systems]
     job, opened = opened.job, replace(opened, reader=replace(opened.reader, systems=systems))
     if "regularisation" not in opened.method.accepts:
         return opened
-    rules = replace(job.regularisation, flatness=0), replace(job.solver, stop="target")
+    rules = (
+        replace(job.regularisation, flatness=0),
+        replace(job.solver, stop="target", short_cuts=False),
+    )
     each = replace(opened.reader.solver, regularisation=rules[0], solver=rules[1])
     job = replace(job, regularisation=rules[0], solver=rules[1])
     return replace(opened, job=job, reader=replace(opened.reader, solver=each))

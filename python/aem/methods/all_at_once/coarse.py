@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from aem._arrays import Floats
+from aem._arrays import Floats, Integers
 from aem.inversion.placement import Placement
 from aem.methods.ranks import Ranks
 
@@ -42,6 +42,13 @@ def lump(hats: sparse.csr_array, blocks: NDArray[Any]) -> Floats:
     """Each sounding's values, shared among its nodes."""
     flat = blocks.reshape(len(blocks), int(np.prod(blocks.shape[1:])))
     return np.asarray(hats.T @ flat).reshape(-1, *blocks.shape[1:])
+
+
+def lump_near(hats: sparse.csr_array, blocks: NDArray[Any]) -> tuple[Integers, Floats]:
+    """Likewise for a few soundings: just their nodes, and the sums there."""
+    nodes, columns = np.unique(hats.indices, return_inverse=True)
+    near = sparse.csr_array((hats.data, columns, hats.indptr), (len(blocks), len(nodes)))
+    return nodes, lump(near, blocks)
 
 
 class CoarseSolver:

@@ -120,7 +120,7 @@ def fit_survey(
 def _survey_variables(iteration: Iteration, state: State) -> Variables:
     plan = iteration.plan
     history = dict(zip(Record._fields, np.array(state.history).T, strict=True))
-    overall = iteration.overall(iteration.misfits(state.model), with_outliers=True)
+    overall = iteration.overall(iteration.exact_misfits(state.model), with_outliers=True)
     found = {"overall_misfit": variable("", np.array(overall), "PhiD of the whole survey")}
     for name, meaning in (
         ("misfit", "PhiD after each iteration, from 0, as it steered the schedule"),

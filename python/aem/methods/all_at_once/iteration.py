@@ -9,24 +9,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.chargeable import needs_polarisation, without_phase
 from aem.inversion.noise_floor import NoiseFloor
 from aem.inversion.objective import Objective
 from aem.inversion.outcome import Solution
 from aem.inversion.problem import Problem
-from aem.inversion.schedule import GRACE_ITERATIONS, has_stalled, improved, misfit_goal
+from aem.inversion.schedule import (
+    GRACE_ITERATIONS,
+    has_stalled,
+    improved,
+    misfit_goal,
+    takes_short_cuts,
+)
 from aem.inversion.sounding_solver import search_alone
 from aem.methods.all_at_once import krylov
+from aem.methods.all_at_once.coarse import lump_near
 from aem.methods.all_at_once.plan import Part
-from aem.methods.all_at_once.system import Chunks, LinearSystem, SurveyNorm, indices
+from aem.methods.all_at_once.system import Chunks, DataBlocks, LinearSystem, SurveyNorm, indices
 from aem.methods.ranks import Ranks
+from aem.physics.engine import instruction_set
 from aem.survey.result import Status
 
 _SHORT_STEP = 0.15  # decades; while steps are shorter, λ may be lowered again within an iteration
+_STRIDE, _LONG_STEP = 3, 0.4  # iterations; and the share of a step that must have been taken
 _BOUND_ROUNDS, _TRADE_OFF_TRIALS = 4, 3
 _CHARGEABLE_AROUND = 0.3  # the share of a sounding's neighbours, by weight
 _SLOW = 0.85  # of the misfit left by an iteration, which should leave 0.7
+_FLOOR_SAMPLE = 8000  # soundings at most, which give the noise floor to about 0.3%
+_LARGE = 5000  # soundings; fewer take only seconds, and keep to the paper's schedule
 _WORSENED = 2.0  # times a sounding's own misfit, and the survey's
 _STAGNANT = 0.8  # of the misfit left after two iterations, which should leave 0.49
 _FAR, _ROUGH = 30.0, 10.0  # times the target: where that counts, and where to start afresh
@@ -91,6 +103,9 @@ class Iteration:
         if plan.problem.parameters.is_chargeable:
             self.plan = plan = replace(plan, problem=self._chargeable_where_needed())
         self._objective = Objective(plan.problem, self.norm.own, plan.each.solver)
+        if plan.options.trade_off is None:
+            self._objective.is_rough[:] = self._objective.may_be_rough()
+        self._exact: tuple[Floats, Floats] | None = None  # a model, and its misfits
         counts = np.count_nonzero(plan.problem.inverse_noise, axis=1).astype(float)
         self._all_counts = ranks.joined(counts)
         self._share = counts / self._all_counts.mean()
@@ -118,9 +133,20 @@ class Iteration:
         )
         return np.concatenate(parts)
 
-    def overall(self, misfits: Floats, with_outliers: bool = False) -> float:
-        """Φd of Eq. 2. A few wild soundings are left out, or λ would chase them."""
-        values, weights = self.ranks.joined(misfits), self._all_counts
+    def exact_misfits(self, model: Floats) -> Floats:
+        """All the others may come from the rough forward model."""
+        if self._exact is None or self._exact[0] is not model:
+            is_rough = self._objective.is_rough
+            self._objective.is_rough = np.zeros_like(is_rough)
+            self._exact, self._objective.is_rough = (model, self.misfits(model)), is_rough
+        return self._exact[1]
+
+    def overall(self, misfits: Floats, with_outliers: bool = False, step: int = 1) -> float:
+        """Φd of Eq. 2. A few wild soundings are left out, or λ would chase them.
+
+        The misfits are those of every `step`th sounding of the survey.
+        """
+        values, weights = self.ranks.joined(misfits), self._all_counts[::step]
         as_paper = self.plan.each.solver.norm == "l2" and self.plan.options.trade_off is not None
         if not (as_paper or with_outliers) and np.isfinite(values).all():
             typical = max(float(np.median(values)), self.plan.each.solver.target_misfit)
@@ -166,33 +192,38 @@ class Iteration:
             and "geometry" in self.plan.problem.parameters.groups
         )
 
-    def linearise(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+    def linearise(self, model: Floats) -> tuple[Floats, DataBlocks, Floats]:
         """Each sounding's misfit, its block of G' W_d G, and its part of G' W_d (d - g)."""
         count, size = model.shape
         misfits = np.empty(count)
-        normal = np.empty((count, size, size))
+        roots, hats = np.empty((count, size, size), np.float32), self.norm.lateral.hats
         descent = np.empty((count, size))
 
-        def fill(rows: slice) -> None:
+        def fill(rows: slice) -> tuple[Integers, Floats]:
             points = self._objective.evaluate(indices(rows), model[rows])
             residual, weight = self._objective.weighted_residual(points)
             weight *= np.sqrt(self._share[rows, None])
             weighted = points.jacobians * weight[:, :, None]
-            np.matmul(weighted.transpose(0, 2, 1), weighted, out=normal[rows])
+            normal = np.matmul(weighted.transpose(0, 2, 1), weighted)
+            roots[rows] = _core.roots(normal, instruction_set())
             descent[rows] = np.matmul((weight * residual)[:, None, :], weighted)[:, 0]
             misfits[rows] = points.misfit
+            return lump_near(hats[rows], normal)
 
-        self._chunks.each(fill)
-        return misfits, normal, descent
+        by_node = np.zeros((hats.shape[1], size, size))
+        for nodes, sums in self._chunks.each(fill):
+            by_node[nodes] += sums
+        return misfits, DataBlocks(roots, by_node), descent
 
     def advance(self, state: State) -> State:
-        """Lower the misfit to about 0.7 of what it is."""
+        """Lower the misfit to about 0.7 of what it is, for each iteration that it spans."""
         if self._has_just_stagnated(state.history) and (fresh := self._started_afresh(state)):
             return fresh
         misfits, normal, descent = self.linearise(state.model)
-        before = state.history[-1].misfit
-        target = float(misfit_goal(max(self.plan.each.solver.target_misfit, state.floor), before))
-        direction = self._choose_direction(state, misfits, normal, descent, target)
+        before, stride = state.history[-1].misfit, self._stride(state)
+        goal = max(self.plan.each.solver.target_misfit, state.floor)
+        target = float(misfit_goal(goal, before, stride))
+        direction = self._choose_direction(state, misfits, normal, descent, target, stride)
         del normal
 
         trials: dict[float, Floats] = {}
@@ -216,8 +247,23 @@ class Iteration:
         record = Record(reached, direction.trade_off, length, direction.solver_iterations)
         model = state.model + moved[:, None] * direction.step
         count = state.evaluations + 1 + len(trials)
-        floor = self._floor(model) if reached > _SLOW * before else state.floor
+        slow = _SLOW ** (stride if length == 1 else 1) * before
+        floor = self._floor(model) if reached > max(slow, goal) else state.floor
         return State(model, damping, (*state.history, record), count, floor)
+
+    def _stride(self, state: State) -> int:
+        """How many of the paper's iterations the next may span: several, while all goes well."""
+        plan, last = self.plan, state.history[-1]
+        if (
+            plan.options.trade_off is not None
+            or not takes_short_cuts(plan.each.solver)
+            or len(self._all_counts) < _LARGE
+            or plan.each.solver.norm != "l2"  # whose noise floor holds only near the end
+            or plan.problem.parameters.is_chargeable
+            or self._holds_geometry(len(state.history) - 1)
+        ):
+            return 1
+        return _STRIDE if last.is_start or last.step_length > _LONG_STEP else 1
 
     def _floor(self, model: Floats) -> float:
         """To fit better than this would be to fit the noise, however large that really is."""
@@ -226,11 +272,14 @@ class Iteration:
         if not (is_used and plan.problem.parameters.has_many_layers):
             return 0.0
 
+        near, step = plan.neighbourhood, len(self._all_counts) // _FLOOR_SAMPLE + 1
+
         def variance(rows: slice) -> Floats:
-            points = self._objective.evaluate(indices(rows), model[rows])
+            chosen = indices(rows)[near.needed[near.own][rows] % step == 0]
+            points = self._objective.evaluate(chosen, model[chosen])
             return NoiseFloor.at(self._objective, points).variance
 
-        return self.overall(np.concatenate(self._chunks.each(variance)))
+        return self.overall(np.concatenate(self._chunks.each(variance)), step=step)
 
     def step_at(self, state: State, goal: float) -> State:
         """A step with the λ that keeps the misfit at the goal, unless λ is fixed."""
@@ -297,7 +346,7 @@ class Iteration:
         return State(model, 0 * state.damping, (*state.history, record), count)
 
     def _bounded_step(
-        self, state: State, normal: Floats, right_side: Floats, trade_off: float
+        self, state: State, normal: DataBlocks, right_side: Floats, trade_off: float
     ) -> tuple[Floats, int]:
         """The step, and its solver iterations.
 
@@ -324,17 +373,23 @@ class Iteration:
         return step, count
 
     def _direction(
-        self, state: State, normal: Floats, descent: Floats, gradient: Floats, trade_off: float
+        self, state: State, normal: DataBlocks, descent: Floats, gradient: Floats, trade_off: float
     ) -> _Direction:
         step, count = self._bounded_step(state, normal, descent - trade_off * gradient, trade_off)
         slope, curvature = (
             np.sum(step * one, axis=1) / self._share
-            for one in (descent, self._chunks.times(normal, step))
+            for one in (descent, self._chunks.times(normal.roots, step))
         )
         return _Direction(step, trade_off, count, slope, curvature)
 
     def _choose_direction(
-        self, state: State, misfits: Floats, normal: Floats, descent: Floats, target: float
+        self,
+        state: State,
+        misfits: Floats,
+        normal: DataBlocks,
+        descent: Floats,
+        target: float,
+        stride: int,
     ) -> _Direction:
         last, logarithms = state.history[-1], self.plan.problem.parameters.earth
         gradient = self.norm.gradient(state.model)
@@ -344,7 +399,7 @@ class Iteration:
             return solve(self.plan.options.trade_off)
         # λ follows the step length: a whole step that fell short of the target calls for less.
         fall = np.interp(last.step_length, [0.0, 0.2, 0.5, 1.0], [1.0, 0.7, 1.0, 2.0])
-        direction, total = solve(last.trade_off / float(fall)), 0
+        direction, total = solve(last.trade_off / float(fall) ** ((stride + 1) / 2)), 0
         for _ in range(8 if last.is_start else 2):
             longest = np.abs(direction.step[:, logarithms]).max(axis=1, initial=0)
             is_short = np.quantile(self.ranks.joined(longest), 0.9) < _SHORT_STEP
@@ -404,6 +459,11 @@ def iterate(
     """From the reference model or a kept state, to the end. `keep` is given every new state."""
     if state is None:
         keep(state := iteration.start())
-    while (status := iteration.status(state.smooth)) is None:
+    while True:
+        if iteration.status(state.smooth) is not None and not state.passes:
+            *earlier, last = state.history
+            exact = iteration.overall(iteration.exact_misfits(state.model))
+            state = replace(state, history=(*earlier, last._replace(misfit=exact)))
+        if (status := iteration.status(state.smooth)) is not None:
+            return state, status
         keep(state := iteration.advance(state))
-    return state, status

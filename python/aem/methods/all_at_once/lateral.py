@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.placement import Placement
-from aem.methods.all_at_once.coarse import lump
+from aem.methods.all_at_once.coarse import lump_near
 from aem.methods.all_at_once.options import AllAtOnce
 from aem.methods.ranks import Halo, Ranks
+from aem.survey.result import block_slices
 
 _PHASE = 0.3  # the factor on the phases' rows; a chargeable body ends more abruptly than a layer
 
@@ -44,7 +46,7 @@ class Neighbourhood:
     group_starts: Integers  # into `members`
     members: Integers  # among the needed
     link_starts: Integers  # for each own sounding
-    source: Integers
+    source: NDArray[np.int32]
     weight: Floats
 
     @classmethod
@@ -81,7 +83,7 @@ class Neighbourhood:
             starts,
             position[members],
             offsets,
-            source,
+            source.astype(np.int32),
             weight,
         )
 
@@ -110,34 +112,44 @@ class LateralOperator:
 
         self.coverage = self._average(np.ones((own, tops.shape[1])))
         self.isolated = int(np.count_nonzero(np.diff(offsets) == 0))
-        # Others' rows hold this sounding about as its own rows hold them.
-        members = np.r_[np.ones(len(near.needed)), sizes][near.source]
-        squares = np.bincount(
-            np.repeat(np.arange(own), np.diff(offsets)), near.weight**2 / members, own
-        )
-        self.diagonal = self.coverage**2 + self.coverage * squares[:, None]  # of H' H, roughly
+        self.hats, self._near, self._ranks = near.hats[near.own], near, ranks
 
-        # For the coarse solver: the grid's functions, and H' H between them on flat ground.
-        self.hats = near.hats[near.own]
+    @cached_property
+    def diagonal(self) -> Floats:
+        """Of H' H, roughly. Others' rows hold a sounding about as its own rows hold them."""
+        near, own = self._near, len(self.coverage)
+        members = np.r_[np.ones(len(near.needed)), np.diff(near.group_starts)][near.source]
+        owners = np.repeat(np.arange(own), np.diff(near.link_starts))
+        squares = np.bincount(owners, near.weight**2 / members, own)
+        return np.asarray(self.coverage**2 + self.coverage * squares[:, None])
+
+    @cached_property
+    def hat_energy(self) -> sparse.csr_array:
+        """H' H between the coarse grid's functions, on flat ground."""
+        near, sizes = self._near, np.diff(self._near.group_starts)
         groups = sparse.csr_array(
-            (shares, near.members, near.group_starts), shape=(len(sizes), len(near.needed))
+            (np.repeat(1 / sizes, sizes), near.members, near.group_starts),
+            shape=(len(sizes), len(near.needed)),
         )
-        links = sparse.csr_array((near.weight, near.source, offsets), shape=(own, len(tops)))
-        rows = sparse.diags_array(links.sum(axis=1)) @ self.hats - links @ sparse.vstack(
-            [near.hats, groups @ near.hats], format="csr"
+        sources = sparse.vstack([near.hats, groups @ near.hats], format="csr")
+        links = sparse.csr_array(
+            (near.weight, near.source, near.link_starts), (len(self.coverage), sources.shape[0])
         )
-        self.hat_energy = sparse.csr_array(ranks.total(rows.T @ rows))
+        rows = sparse.diags_array(links.sum(axis=1)) @ self.hats - links @ sources
+        return sparse.csr_array(self._ranks.total(rows.T @ rows))
 
     @cached_property
     def relief_blocks(self) -> Floats:
         """What topography adds to H' H for a model that follows the ground, at each node."""
         count, layers = self.coverage.shape
-        columns = np.empty((count, layers, layers), dtype=np.float32)
+        columns, hats = np.empty((count, layers, layers), np.float32), self.hats
         for k, layer in enumerate(np.eye(layers)):
             columns[:, k] = self.apply(np.tile(layer, (count, 1)))
-        return lump(self.hats.astype(np.float32), columns @ columns.transpose(0, 2, 1)).astype(
-            float
-        )
+        found = np.zeros((hats.shape[1], layers, layers))
+        for rows in block_slices(count, 4096):
+            nodes, sums = lump_near(hats[rows], columns[rows] @ columns[rows].transpose(0, 2, 1))
+            found[nodes] += sums
+        return found
 
     def _average(self, model: Floats) -> Floats:
         columns = self._halo.gather(model)
@@ -170,10 +182,17 @@ class ChargeableLateral:
 
     def __init__(self, layers: LateralOperator) -> None:
         self._layers, self._count = layers, layers.coverage.shape[1]
-        self.isolated, self.hats, self.hat_energy = layers.isolated, layers.hats, layers.hat_energy
-        self.diagonal = layers.diagonal[:, [*range(self._count)] * 2 + [-1, -1]]
+        self.isolated, self.hats = layers.isolated, layers.hats
         self._scale = np.repeat([1, _PHASE, 1], [self._count, self._count, 2])
-        self.diagonal *= self._scale**2
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        own = self._layers.diagonal[:, [*range(self._count)] * 2 + [-1, -1]]
+        return np.asarray(own * self._scale**2)
+
+    @property
+    def hat_energy(self) -> sparse.csr_array:
+        return self._layers.hat_energy
 
     @cached_property
     def relief_blocks(self) -> Floats:

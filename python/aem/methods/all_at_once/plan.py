@@ -15,6 +15,7 @@ from aem.inversion.options import Regularisation
 from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
+from aem.inversion.schedule import takes_short_cuts
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.all_at_once.coarse import hat_functions
 from aem.methods.all_at_once.lateral import Neighbourhood, find_links
@@ -27,6 +28,7 @@ from aem.survey.logs import BoreholeLog, log_deviation
 _LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms
 _SEGMENT = 5.0  # the default weight of a log's segment of 10% error, over a lateral row's
 _SAMPLE = 200  # soundings from which a typical one is judged
+_LOOSE, _WIDEST = 0.05, 2.0  # a tolerance, and a grouping
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Part:
 
     problem: Problem
     neighbourhood: Neighbourhood
+    sketch: Neighbourhood | None  # with wider groups, which is enough for a loose solve
     logs: LogRows
     log_weight: float
     log_names: list[str]
@@ -59,10 +62,18 @@ class Plan:
         return hat_functions(self.placement, self.options.radius)
 
     def part(self, rows: slice) -> "Part":
-        size = self.problem.parameters.size
+        size, options = self.problem.parameters.size, self.options
+
+        def near(grouping: float) -> Neighbourhood:
+            chosen = replace(options, grouping=grouping)
+            return Neighbourhood.of(self.placement, self.edges, self._hats, rows, chosen)
+
+        is_loose = options.trade_off is None and options.tolerance >= _LOOSE
+        is_loose &= takes_short_cuts(self.each.solver)
         return Part(
             self.problem.take(rows),
-            Neighbourhood.of(self.placement, self.edges, self._hats, rows, self.options),
+            near(options.grouping),
+            near(_WIDEST) if is_loose and 0 < options.grouping < _WIDEST else None,
             replace(self.logs, matrix=self.logs.matrix[:, rows.start * size : rows.stop * size]),
             self.log_weight,
             self.log_names,
@@ -167,8 +178,8 @@ def memory_needed(
     """The most bytes that rank 0 will hold, which also keeps the whole survey; and each other."""
     size, data, layers = sample.parameters.size, sample.observed.shape[1], sample.parameters.layers
     varied = np.ptp(sample.group("thickness"), axis=0).any() or np.ptp(sample.std, axis=0).any()
-    own = links * (4 * layers + 40) + 8 * (
-        (8 if norm != "l2" else 7 if varied else 2) * size**2 + 40 * size + 3 * data
+    own = links * (1.4 * layers + 50) + 8 * (
+        (7 if norm != "l2" else 6 if varied else 1) * size**2 + 40 * size + 3 * data
     )
     survey = 8 * (3 * (2 * data + sample.values.shape[1] + 4 * size) + layers)
     each = float(3e8 + count * own / ranks)

@@ -14,6 +14,7 @@ from aem.methods.all_at_once.krylov import uses_petsc
 from aem.methods.all_at_once.plan import links_per_sounding, make_plan, memory_needed, require_room
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import BlockwiseInversion
+from aem.methods.cost import time_needed
 from aem.methods.task import Task
 from aem.survey.result import Variables, restored, state_variables
 
@@ -42,6 +43,7 @@ class WholeSurvey(BlockwiseInversion):
                 "Neighbours",
                 f"within {plan.options.radius:g} m, with {counted(len(plan.log_names), 'log')}",
             ),
+            *time_needed(self.task, 2),
             ("Memory", f"about {memory / 1e9:.1f} GB on one rank"),
         ]
 
@@ -77,7 +79,9 @@ class WholeSurvey(BlockwiseInversion):
     def summarise(self, result: Variables) -> list[str]:
         history, overall = result["history_misfit"].data, float(result["overall_misfit"].data)
         robust = (
-            "" if np.isclose(overall, history[-1]) else f" ({history[-1]:.2f} without outliers)"
+            ""
+            if np.isclose(overall, history[-1], rtol=5e-3)
+            else f" ({history[-1]:.2f} without outliers)"
         )
         lines = [f"Whole survey: PhiD {overall:.2f}{robust} after {len(history) - 1} iterations"]
         if "log_name" in result:

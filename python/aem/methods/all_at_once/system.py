@@ -3,23 +3,34 @@
 import copy
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from aem import _core
 from aem._arrays import Flags, Floats, Integers
-from aem.inversion.appraisal import inverses
 from aem.inversion.regularisation import ModelNorm, apply_each, model_norm
 from aem.methods.all_at_once.coarse import CoarseSolver, lump
-from aem.methods.all_at_once.lateral import ChargeableLateral, LateralOperator
+from aem.methods.all_at_once.lateral import ChargeableLateral, LateralOperator, Neighbourhood
 from aem.methods.all_at_once.plan import Part
 from aem.methods.ranks import Ranks
+from aem.physics.engine import instruction_set
 from aem.survey.result import block_slices
 
 T = TypeVar("T")
 _CHUNK = 512
+
+Roots = NDArray[np.float32]  # for each sounding an R, which stands for the matrix R' R
+
+
+class DataBlocks(NamedTuple):
+    """G' W_d G."""
+
+    roots: Roots
+    by_node: Floats  # shared among the coarse grid's nodes
 
 
 class Chunks:
@@ -33,10 +44,14 @@ class Chunks:
     def each(self, work: Callable[[slice], T]) -> list[T]:
         return list(self._pool.map(work, self._slices))
 
-    def times(self, matrices: Floats, vectors: Floats) -> Floats:
-        out = np.empty((*vectors.shape, 1))
-        self.each(lambda rows: np.matmul(matrices[rows], vectors[rows, :, None], out=out[rows]))
-        return out[..., 0]
+    def times(self, roots: Roots, vectors: Floats) -> Floats:
+        out, instructions = np.empty(vectors.shape), instruction_set()
+
+        def fill(rows: slice) -> None:
+            out[rows] = _core.squares_times(roots[rows], vectors[rows], instructions)
+
+        self.each(fill)
+        return out
 
 
 def indices(rows: slice) -> Integers:
@@ -51,13 +66,17 @@ class SurveyNorm:
         self.logs, self.log_weight = plan.logs, plan.log_weight
         self.compared = slice(0, plan.neighbourhood.edges.shape[1] - 1)
         self.lateral_weight = (plan.options.lateral_weight or 0.0) / self.compared.stop
-        by_layer, earth = (
-            LateralOperator(plan.neighbourhood, ranks, threads),
-            plan.problem.parameters.earth,
-        )
-        self.lateral: LateralOperator | ChargeableLateral = by_layer
-        if earth.stop > self.compared.stop:
-            self.lateral, self.compared = ChargeableLateral(by_layer), earth
+        earth = plan.problem.parameters.earth
+        is_chargeable = earth.stop > self.compared.stop
+        self.compared = earth if is_chargeable else self.compared
+
+        def operator(near: Neighbourhood) -> LateralOperator | ChargeableLateral:
+            by_layer = LateralOperator(near, ranks, threads)
+            return ChargeableLateral(by_layer) if is_chargeable else by_layer
+
+        # The gradient decides where the iteration leads, so only that needs H itself.
+        self.lateral = operator(plan.neighbourhood)
+        self.sketch = operator(plan.sketch) if plan.sketch else self.lateral
         self._log_matrix = plan.logs.matrix.tocsr()
         self.row_weights: Floats | float = 1.0  # on the squares of the lateral rows
         self.node_blocks = self._node_blocks() if self.lateral_weight else None
@@ -78,7 +97,7 @@ class SurveyNorm:
         blocks = lump(by_kind.T @ hats, self.own.hessians[:, compared, compared])
         logs = (self.logs.coverage @ self._log_matrix).reshape(-1, self.own.hessians.shape[1])
         blocks += self.log_weight * lump(hats, logs[:, compared])[:, None] * np.eye(compared.stop)
-        return np.asarray(blocks + self.lateral_weight * self.lateral.relief_blocks)
+        return np.asarray(blocks + self.lateral_weight * self.sketch.relief_blocks)
 
     def log_product(self, vector: Floats) -> Floats:
         """B vector, the same on every rank."""
@@ -94,18 +113,20 @@ class SurveyNorm:
             * np.sum(self.row_weights * self.lateral.apply(model[:, self.compared]) ** 2, axis=1)
         )
 
-    def coupling(self, vector: Floats, log_rows: Floats) -> Floats:
+    def coupling(self, vector: Floats, log_rows: Floats, is_sketched: bool) -> Floats:
         """H' H vector + B' W_b log_rows."""
         out = (self._log_matrix.T @ (self.log_weight * log_rows)).reshape(vector.shape)
         if self.lateral_weight:
-            rows = self.row_weights * self.lateral.apply(vector[:, self.compared])
-            out[:, self.compared] += self.lateral_weight * self.lateral.transpose(rows)
+            lateral = self.sketch if is_sketched else self.lateral
+            rows = lateral.apply(vector[:, self.compared])
+            rows *= self.lateral_weight * self.row_weights
+            out[:, self.compared] += lateral.transpose(rows)
         return np.asarray(out)
 
     def gradient(self, model: Floats) -> Floats:
         """Half of it."""
         return self.own(model, np.arange(len(model)))[1] + self.coupling(
-            model, self.log_residual(model)
+            model, self.log_residual(model), is_sketched=False
         )
 
 
@@ -120,18 +141,19 @@ class LinearSystem:
     def __init__(
         self,
         norm: SurveyNorm,
-        normal: Floats,
+        normal: DataBlocks,
         trade_off: float,
         damping: Floats,
         free: Flags,
         chunks: Chunks,
     ) -> None:
-        """`normal` holds the blocks of G' W_d G; `damping` is added to the diagonal."""
+        """`damping` is added to the diagonal."""
         self.shape, self.ranks = free.shape, norm.ranks
         self._norm, self._normal, self._trade_off = norm, normal, trade_off
         self._damping, self._free, self._chunks = damping, free, chunks
-        self._inverses, self._diagonal = np.empty(normal.shape), np.empty(free.shape)
-        self._lateral_diagonal = norm.lateral.diagonal * norm.row_weights
+        self._are_all_free = bool(free.all())
+        self._inverses, self._diagonal = np.empty_like(normal.roots), np.empty(free.shape)
+        self._lateral_diagonal = norm.sketch.diagonal * norm.row_weights
         chunks.each(self._invert_blocks)
         self._logs = self._log_correction() if len(norm.logs.observed) and norm.log_weight else None
         self._coarse = None if norm.node_blocks is None else self._coarse_solver(norm.node_blocks)
@@ -140,31 +162,29 @@ class LinearSystem:
         norm, hats, compared = self._norm, self._norm.lateral.hats, self._norm.compared
         weight = self._trade_off * norm.lateral_weight
         held = lump(hats, (self._damping + weight * ~self._free)[:, compared])
-        blocks = self._trade_off * node_blocks + lump(hats, self._normal)[:, compared, compared]
+        blocks = self._trade_off * node_blocks + self._normal.by_node[:, compared, compared]
         blocks += held[:, None] * np.eye(compared.stop)
         return CoarseSolver(
-            hats, self.ranks.total(blocks), norm.lateral.hat_energy, weight, self.ranks
+            hats, self.ranks.total(blocks), norm.sketch.hat_energy, weight, self.ranks
         )
 
     def _invert_blocks(self, rows: slice) -> None:
-        own, free, size = self._norm.own, self._free[rows], self.shape[1]
-        blocks = self._normal[rows] + self._trade_off * own.hessians[own.kind[rows]]
-        blocks *= free[:, :, None] & free[:, None, :]
+        own, free = self._norm.own, self._free[rows]
         extra = self._damping[rows] + ~free
         extra[:, self._norm.compared] += (
             self._trade_off * self._norm.lateral_weight * self._lateral_diagonal[rows]
         )
-        blocks[:, range(size), range(size)] += extra
-        self._diagonal[rows] = blocks[:, range(size), range(size)]
-        self._inverses[rows] = inverses(blocks)
+        self._inverses[rows], self._diagonal[rows] = _core.inverse_roots(
+            *(self._normal.roots[rows], own.hessians, own.kind[rows], self._trade_off),
+            *(extra, free, instruction_set()),
+        )
 
     def _log_correction(self) -> tuple[sparse.csr_array, Callable[[Floats], Floats]]:
         """B M^-1, and a solver for W_b^-1 / λ + B M^-1 B'."""
         matrix, (count, size) = self._norm.logs.matrix, self.shape
         touched = np.diff(matrix.indptr).reshape(count, size).any(axis=1)
-        blocks = (
-            self._inverses[touched] * self._free[touched, :, None] * self._free[touched, None, :]
-        )
+        roots = self._inverses[touched].astype(float) * self._free[touched, None, :]
+        blocks = roots.transpose(0, 2, 1) @ roots
         layout = (np.flatnonzero(touched), np.r_[0, np.cumsum(touched)])
         spread = (
             matrix.tocsr()
@@ -177,19 +197,20 @@ class LinearSystem:
         return spread, splu(sparse.csc_array(small)).solve
 
     def apply(self, vector: Floats) -> Floats:
-        norm, x = self._norm, vector.reshape(self.shape) * self._free
-        out = norm.coupling(x, norm.log_product(x))
+        norm, given, instructions = self._norm, vector.reshape(self.shape), instruction_set()
+        x = given if self._are_all_free else given * self._free
+        out = norm.coupling(x, norm.log_product(x), is_sketched=True)
 
         def add_blocks(rows: slice) -> None:
-            part = out[rows] + apply_each(norm.own.hessians, norm.own.kind[rows], x[rows])
-            out[rows] = (
-                self._trade_off * part
-                + self._damping[rows] * x[rows]
-                + np.matmul(self._normal[rows], x[rows, :, None])[..., 0]
-            )
+            part = out[rows]
+            part += apply_each(norm.own.hessians, norm.own.kind[rows], x[rows])
+            part *= self._trade_off
+            part += self._damping[rows] * x[rows]
+            part += _core.squares_times(self._normal.roots[rows], x[rows], instructions)
+            np.copyto(part, given[rows], where=~self._free[rows])
 
         self._chunks.each(add_blocks)
-        return np.where(self._free, out, vector.reshape(self.shape)).ravel()
+        return out.ravel()
 
     def precondition(self, vector: Floats) -> Floats:
         out = self._chunks.times(self._inverses, vector.reshape(self.shape)).ravel()

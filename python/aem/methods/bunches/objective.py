@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Flags, Floats, Integers
 from aem.inversion.objective import Objective, Points
 from aem.inversion.problem import Problem
 from aem.methods.bunches.constraints import Cable, Lateral
@@ -56,13 +56,20 @@ class BunchObjective(Objective):
         terms = {**self._lateral, **({"cable": self._cable} if self._cable else {})}
         return {name: term(self.split(model), bunches) for name, term in terms.items()}  # type: ignore[operator]
 
+    def may_be_rough(self) -> Flags:
+        return np.asarray(self._each.may_be_rough().reshape(-1, self._size).all(axis=1))
+
     def each_alone(self, at: Points) -> tuple[Objective, Points]:
         model, rows = self._in_turn(at.model, at.soundings)
         return self._each, self._each.evaluate(rows, model)
 
     def _predict(self, soundings: Integers, model: Floats, jacobian: bool) -> tuple[Floats, Floats]:
         models, rows = self._in_turn(model, soundings)
-        predicted, jacobians = self._each._predict(rows, models, jacobian)
+        is_rough, values = (
+            np.repeat(self.is_rough[soundings], self._size),
+            self._each.problem.values,
+        )
+        predicted, jacobians = self._predictor.run(models, values[rows], jacobian, is_rough)
         shape = len(soundings), self.problem.observed.shape[1]
         return predicted.reshape(shape), jacobians.reshape(*shape, jacobians.shape[2])
 

@@ -21,6 +21,7 @@ from aem.methods.bunches.objective import BunchObjective
 from aem.methods.bunches.options import Bunches
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import Inversion
+from aem.methods.cost import memory_by_blocks, time_needed
 from aem.methods.task import Block, Task
 from aem.survey.result import Variables, variable
 
@@ -74,7 +75,8 @@ class InBunches(Inversion):
     def describe(self) -> list[tuple[str, str]]:
         options = self.task.options
         size, apart = counted(options.soundings, "sounding"), counted(options.spacing, "record")
-        return [("Bunches", size + f", {apart} apart" * (options.soundings > 1))]
+        cost = time_needed(self.task, options.soundings) + memory_by_blocks(self.task)
+        return [("Bunches", size + f", {apart} apart" * (options.soundings > 1)), *cost]
 
     def block_size(self, workers: int) -> int:
         count = self.task.options.soundings

@@ -8,6 +8,7 @@ import numpy as np
 from aem.errors import InputError, counted
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import BlockwiseInversion
+from aem.methods.cost import memory_by_blocks, time_needed
 from aem.methods.lateral_correlation import steps
 from aem.methods.task import Task
 from aem.survey.result import Variables, take
@@ -40,6 +41,8 @@ class ThreeSteps(BlockwiseInversion):
                 f"{options.max_distance:g} m, with {counted(len(task.logs), 'log')} and "
                 f"{counted(len(task.models), 'other set')} of models",
             ),
+            *time_needed(task, 0.8 * (options.last_step - first + 1)),
+            *memory_by_blocks(task, 10 * task.sample.problem.parameters.size**2),
         ]
 
     def solvers(self, context: Context) -> Sequence[BlockSolver]:

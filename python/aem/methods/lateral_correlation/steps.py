@@ -68,7 +68,7 @@ class FirstStep:
     options: LateralCorrelation
 
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        found = replace(self.each_alone, covariance=True).solve(problem, reasons)
+        found = replace(self.each_alone, covariance=True, with_depths=False).solve(problem, reasons)
         return _condensed(found, self.options)
 
 

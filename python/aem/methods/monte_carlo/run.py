@@ -15,6 +15,7 @@ from aem.inversion.posterior.prior import EarthPrior, Earths, responses
 from aem.inversion.posterior.variables import OUTER, Posterior, fit_variables, posterior_variables
 from aem.inversion.problem import Problem
 from aem.methods.context import BlockSolver, Context
+from aem.methods.cost import memory_by_blocks
 from aem.methods.monte_carlo.chains import Outcome, Sampler, Samples
 from aem.methods.monte_carlo.options import MonteCarlo
 from aem.methods.posterior import PosteriorInversion
@@ -50,7 +51,7 @@ class SampledPosterior(PosteriorInversion):
         cost = (
             f"about {_SECONDS} s of one processor for each sounding, or {hours:,.2g} hours in all"
         )
-        return [*super().describe(), ("Cost", cost)]
+        return [*super().describe(), ("Time", cost), *memory_by_blocks(self.task)]
 
     def block_size(self, workers: int) -> int:
         return min(_BLOCK, math.ceil(len(self.task.soundings.records) / workers))

@@ -16,6 +16,7 @@ from aem.inversion.schedule import FALSE_MINIMUM
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import BlockwiseInversion
+from aem.methods.cost import memory_by_blocks, time_needed
 from aem.methods.task import Task
 from aem.methods.three_pass.options import ThreePass
 from aem.physics.earth import depth_to_top
@@ -154,7 +155,8 @@ class ThreePasses(BlockwiseInversion):
 
     def describe(self) -> list[tuple[str, str]]:
         solved = ", ".join(self.task.sample.problem.parameters.nuisances)
-        return [("Line means", f"of {solved}")] if solved else []
+        means = [("Line means", f"of {solved}")] if solved else []
+        return means + time_needed(self.task, 2) + memory_by_blocks(self.task, 1000)
 
     def solvers(self, context: Context) -> Sequence[BlockSolver]:
         return _last_pass(context, self.task.solver, self.task.options)

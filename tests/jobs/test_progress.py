@@ -1,0 +1,65 @@
+"""What long work says of its progress and its cost, and how it is shared among processes."""
+
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import aem
+from aem import _progress
+from helpers.projects import command
+
+SHARED_WORK = """
+import os, sys, time
+from aem._processes import Processes
+
+def task():
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(float(sys.argv[1]))
+    return 1 / int(sys.argv[2])
+
+print(sum(Processes(2).run([task] * 6, "tasks")))
+"""
+
+
+def test_a_log_gets_the_time_left_soon_and_then_seldom(monkeypatch):
+    lines, now = [], 0
+    monkeypatch.setattr(time, "monotonic", lambda: now)
+    with _progress.shown_progress(lines.append) as progress:
+        for now in range(601):
+            progress.advance(10 * now, 6000)
+    assert lines[0] == "30 of 6,000 soundings (0%); about 10 minutes left"
+    assert 20 <= len(lines) <= 24 and lines[-1].endswith("seconds left")
+
+
+@pytest.mark.parametrize("method", ["sbs", "aao", "lpc", "three-pass", "bunches", "mcmc"])
+def test_the_check_estimates_the_time_and_the_memory(method):
+    said = command("check", aem.datasets.demo_folder() / "job.toml", "--method", method).output
+    assert "\nTime          about " in said and "\nMemory        about " in said
+
+
+def test_copies_do_the_work_and_pass_on_their_errors():
+    good, bad = (
+        subprocess.run(
+            [sys.executable, "-c", SHARED_WORK, "0.05", one], capture_output=True, text=True
+        )
+        for one in "10"
+    )
+    *workers, total = good.stdout.split()
+    assert len(set(workers)) == 2 and total == "6.0" and "ZeroDivisionError" in bad.stderr
+
+
+def test_copies_end_when_their_parent_is_killed():
+    with subprocess.Popen(
+        [sys.executable, "-c", SHARED_WORK, "60", "1"], stdout=subprocess.PIPE
+    ) as parent:
+        copies = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
+        parent.kill()
+        try:
+            assert parent.communicate(timeout=20)[0] == b""  # the pipe closes when all have ended
+        except subprocess.TimeoutExpired:
+            for one in copies:
+                one.kill()
+            raise
