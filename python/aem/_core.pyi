@@ -220,7 +220,7 @@ class Resampler:
         edges: Floats,
         tops: Floats,
         offsets: Integers,
-        source: NDArray[np.int32],
+        source: NDArray[np.int32] | Integers,
         weight: Floats,
         threads: int,
         /,

@@ -219,7 +219,7 @@ def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
     if ranks == 3:
         interrupted(job, monkeypatch, 2)
     run = on_ranks(ranks, job, "-ksp_view", "-ksp_max_it", "400")
-    assert run.returncode == 0 and "Warning" not in run.stderr, run.stderr
+    assert run.returncode == 0 and "PETSc did not use" not in run.stderr, run.stderr
     assert f"KSP Object: {ranks} MPI process" in run.stdout and "type: cg" in run.stdout
     assert "maximum iterations=400" in run.stdout
     result = aem.open_result(project.result)

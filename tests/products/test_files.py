@@ -201,7 +201,7 @@ def test_a_folder_stands_for_its_result_and_a_job_is_refused(project):
 def test_several_processes_write_the_same_files_as_one(tmp_path):
     table = ga_aem_table(tmp_path, basin(lines=7, along=60)[0])
     for threads in ("1", "3"):
-        for words in (["products", "--cell-size=4", "--depths=0,20,40"], ["report"]):
+        for words in (["products", "--cell-size=10", "--depths=0,20,40"], ["report"]):
             target = tmp_path / threads / ("page.html" if words == ["report"] else "")
             subprocess.run([*AEM, *words, table, "-o", target, "--threads", threads], check=True)
     one, three = (

@@ -12,6 +12,7 @@ import pytest
 
 import aem
 from aem.jobs.running.checkpoint import Checkpoint
+from helpers.birds import random_survey
 from helpers.interface import promises
 from helpers.manual import quoted, tables
 from helpers.posteriors import fixed_wing
@@ -89,6 +90,13 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
         aem.LateralCorrelation(),
     ):
         names |= set(aem.invert(survey, **given, method=method).variables)
+    birds = [random_survey(2, 0, percent=10)[0] for _ in range(2)]
+    names |= set(
+        aem.invert(
+            birds, conductivity=aem.Prior(0.03), thickness=[5, 10], calibration=aem.Calibration()
+        ).variables
+    )
+    names |= {one.replace("datum_", "channel_") for one in names if one.startswith("datum_")}
     names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through
     assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
     names |= {"line_name", "input_height_offset_2", "input_scale_factor_1_z"}  # of other surveys

@@ -21,7 +21,6 @@ from aem.inversion.schedule import (
     has_stalled,
     improved,
     misfit_goal,
-    takes_short_cuts,
 )
 from aem.inversion.sounding_solver import search_alone
 from aem.methods.all_at_once import krylov
@@ -38,7 +37,6 @@ _BOUND_ROUNDS, _TRADE_OFF_TRIALS = 4, 3
 _CHARGEABLE_AROUND = 0.3  # the share of a sounding's neighbours, by weight
 _SLOW = 0.85  # of the misfit left by an iteration, which should leave 0.7
 _FLOOR_SAMPLE = 8000  # soundings at most, which give the noise floor to about 0.3%
-_LARGE = 5000  # soundings; fewer take only seconds, and keep to the paper's schedule
 _WORSENED = 2.0  # times a sounding's own misfit, and the survey's
 _STAGNANT = 0.8  # of the misfit left after two iterations, which should leave 0.49
 _FAR, _ROUGH = 30.0, 10.0  # times the target: where that counts, and where to start afresh
@@ -254,14 +252,8 @@ class Iteration:
     def _stride(self, state: State) -> int:
         """How many of the paper's iterations the next may span: several, while all goes well."""
         plan, last = self.plan, state.history[-1]
-        if (
-            plan.options.trade_off is not None
-            or not takes_short_cuts(plan.each.solver)
-            or len(self._all_counts) < _LARGE
-            or plan.each.solver.norm != "l2"  # whose noise floor holds only near the end
-            or plan.problem.parameters.is_chargeable
-            or self._holds_geometry(len(state.history) - 1)
-        ):
+        is_robust = plan.each.solver.norm != "l2"  # its noise floor holds only near the end
+        if not plan.is_hurried or is_robust or self._holds_geometry(len(state.history) - 1):
             return 1
         return _STRIDE if last.is_start or last.step_length > _LONG_STEP else 1
 

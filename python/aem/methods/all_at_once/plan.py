@@ -28,6 +28,7 @@ from aem.survey.logs import BoreholeLog, log_deviation
 _LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms
 _SEGMENT = 5.0  # the default weight of a log's segment of 10% error, over a lateral row's
 _SAMPLE = 200  # soundings from which a typical one is judged
+_LARGE = 5000  # soundings; fewer take only seconds
 _LOOSE, _WIDEST = 0.05, 2.0  # a tolerance, and a grouping
 
 
@@ -43,6 +44,7 @@ class Part:
     log_names: list[str]
     options: AllAtOnce
     each: SoundingSolver  # each sounding's own terms, and when to stop
+    is_hurried: bool  # whether an iteration may span several of the paper's
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,13 @@ class Plan:
             chosen = replace(options, grouping=grouping)
             return Neighbourhood.of(self.placement, self.edges, self._hats, rows, chosen)
 
-        is_loose = options.trade_off is None and options.tolerance >= _LOOSE
-        is_loose &= takes_short_cuts(self.each.solver)
+        is_hurried = (
+            takes_short_cuts(self.each.solver)
+            and options.trade_off is None
+            and len(self.problem) >= _LARGE
+            and not self.problem.parameters.is_chargeable
+        )
+        is_loose = is_hurried and options.tolerance >= _LOOSE
         return Part(
             self.problem.take(rows),
             near(options.grouping),
@@ -79,6 +86,7 @@ class Plan:
             self.log_names,
             self.options,
             self.each,
+            is_hurried,
         )
 
     @property
