@@ -90,7 +90,7 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
         aem.LateralCorrelation(),
     ):
         names |= set(aem.invert(survey, **given, method=method).variables)
-    birds = [random_survey(2, 0, percent=10)[0] for _ in range(2)]
+    birds = [random_survey(2, 0, percent=15)[0] for _ in range(2)]
     names |= set(
         aem.invert(
             birds, conductivity=aem.Prior(0.03), thickness=[5, 10], calibration=aem.Calibration()
