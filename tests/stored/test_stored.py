@@ -90,6 +90,7 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
         aem.LateralCorrelation(),
     ):
         names |= set(aem.invert(survey, **given, method=method).variables)
+    names |= set(aem.invert(survey, **given, polarisation=aem.Polarisation()).variables)
     birds = [random_survey(2, 0, percent=15)[0] for _ in range(2)]
     names |= set(
         aem.invert(
