@@ -225,7 +225,9 @@ def test_the_linear_system_is_equation_14(derivative, form):
     assert spectrum.min() > 0 and spectrum.max() / spectrum.min() < np.linalg.cond(A) / 10
 
 
-def test_a_ranks_part_does_not_grow_with_the_rest_of_the_survey():
+def test_a_ranks_part_does_not_grow_with_the_rest_of_the_survey(monkeypatch):
+    monkeypatch.setattr("aem.methods.all_at_once.plan._LARGE", 0)  # so that both have a sketch
+
     def size(lines):
         count, geometry = 100 * lines, aem.Geometry(**FRAME)
         x, y = 25.0 * (np.arange(count) % 100), 200.0 * (np.arange(count) // 100)
