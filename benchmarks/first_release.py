@@ -107,7 +107,10 @@ def correlation(race: Race, count: int = all_at_once.PAPER_SOUNDINGS // 4) -> No
         text.replace('"lpc"', '"sbs"\noutput = { covariance = true }').replace("log =", "# ")
     )
     measure([sys.executable, "-m", "aem", "invert", job, "-o", single := race.folder / "single"])
-    seconds = (measure([one, "-c", CORRELATE, single]).output for one in race.pythons.values())
+    seconds = (
+        measure([one, "-c", CORRELATE, single / "inversion.output.nc"]).output
+        for one in race.pythons.values()
+    )
     report("its middle step", [Usage(float(one), 0, 0, "") for one in seconds])
 
 
