@@ -47,10 +47,8 @@ class _Pixels(AxesImage):
         box, colours = self.get_window_extent(renderer), np.asarray(self.get_array())
         left, bottom, right, top = np.rint(box.extents).astype(int).tolist()
         is_plain = isinstance(renderer, RendererAgg) and magnification == 1 and not unsampled
-        is_whole = (
+        is_whole = is_plain and (
             0 <= left < right <= renderer.width and 0 <= bottom < top <= renderer.height
-            if is_plain
-            else False
         )
         if not (is_whole and colours.dtype == np.uint8):
             return super().make_image(renderer, magnification, unsampled)
