@@ -141,17 +141,19 @@ Array covariances(const Array& jacobian, const Array& weight, const Array& preci
 
 using Roots = ArrayOf<float>;
 
+py::ssize_t root_size(py::ssize_t size) { return Blocks::root_size(static_cast<int>(size)); }
+
 Roots roots(const Array& matrices, const std::string& instruction_set) {
     checked(matrices, "matrices", {kAny, kAny, kAny});
     const py::ssize_t count = matrices.shape(0), size = matrices.shape(1);
     const double* from = checked(matrices, "matrices", {count, size, size});
-    Roots found(Shape{count, size, size});
+    Roots found(Shape{count, root_size(size)});
     float* to = found.mutable_data();
     {
         const py::gil_scoped_release released;
         Blocks blocks(kernels(instruction_set), static_cast<int>(size));
         for (py::ssize_t i = 0; i < count; ++i)
-            blocks.root(from + i * size * size, to + i * size * size);
+            blocks.root(from + i * size * size, to + i * root_size(size));
     }
     return found;
 }
@@ -161,10 +163,10 @@ py::tuple inverse_roots(const Roots& roots, const Array& hessians, const Indices
                         const std::string& instruction_set) {
     checked(extra, "extra", {kAny, kAny});
     const py::ssize_t count = extra.shape(0), size = extra.shape(1);
-    const float* from = checked(roots, "roots", {count, size, size});
+    const float* from = checked(roots, "roots", {count, root_size(size)});
     const bool* is_free = checked(free, "free", {count, size});
     const Stack hessian(hessians, hessian_index, "hessians", count, size, size);
-    Roots found(Shape{count, size, size});
+    Roots found(Shape{count, root_size(size)});
     Array diagonals(Shape{count, size});
     float* to = found.mutable_data();
     double* diagonal = diagonals.mutable_data();
@@ -172,8 +174,8 @@ py::tuple inverse_roots(const Roots& roots, const Array& hessians, const Indices
         const py::gil_scoped_release released;
         Blocks blocks(kernels(instruction_set), static_cast<int>(size));
         for (py::ssize_t i = 0, at = 0; i < count; ++i, at += size)
-            blocks.inverse_root(from + at * size, hessian[i], lambda, extra.data() + at,
-                                is_free + at, to + at * size, diagonal + at);
+            blocks.inverse_root(from + i * root_size(size), hessian[i], lambda, extra.data() + at,
+                                is_free + at, to + i * root_size(size), diagonal + at);
     }
     return py::make_tuple(found, diagonals);
 }
@@ -181,14 +183,14 @@ py::tuple inverse_roots(const Roots& roots, const Array& hessians, const Indices
 Array squares_times(const Roots& roots, const Array& vectors, const std::string& instruction_set) {
     const double* x = checked(vectors, "vectors", {kAny, kAny});
     const py::ssize_t count = vectors.shape(0), size = vectors.shape(1);
-    const float* from = checked(roots, "roots", {count, size, size});
+    const float* from = checked(roots, "roots", {count, root_size(size)});
     Array found(Shape{count, size});
     double* to = found.mutable_data();
     {
         const py::gil_scoped_release released;
         Blocks blocks(kernels(instruction_set), static_cast<int>(size));
-        for (py::ssize_t at = 0; at < count * size; at += size)
-            blocks.square_times(from + at * size, x + at, to + at);
+        for (py::ssize_t i = 0; i < count; ++i)
+            blocks.square_times(from + i * root_size(size), x + i * size, to + i * size);
     }
     return found;
 }
@@ -242,6 +244,7 @@ void bind_inversion(py::module_& module) {
     module.def("from_phase", &from_phase);
     module.def("regularised_steps", &regularised_steps);
     module.def("covariances", &covariances);
+    module.def("root_size", &root_size);
     module.def("roots", &roots);
     module.def("inverse_roots", &inverse_roots);
     module.def("squares_times", &squares_times);

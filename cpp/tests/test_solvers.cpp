@@ -82,7 +82,7 @@ TEST_CASE("a block's roots multiply by it, and by the inverse of its sum with th
                     product[i] += row[i] * row[j] * x[j];
                 }
             Blocks blocks(kernels(name), size);
-            std::vector<float> root(size * size), inverse(size * size);
+            std::vector<float> root(Blocks::root_size(size)), inverse(root.size());
             Values found(size), diagonal(size);
             blocks.root(singular.data(), root.data());
             blocks.square_times(root.data(), x.data(), found.data());

@@ -143,35 +143,26 @@ void invert_lower(int size, int stride, const double* u, const double* inverse_d
     }
 }
 
+// A vector that is read may reach into the rows on either side. What it takes from there is masked,
+// or meets the zeros after x.
 template <class P>
 void square_times(int size, const float* root, const double* x, double* work, double* out) {
-    const int whole = size / P::kWidth * P::kWidth;
-    for (int i = 0; i < size; ++i) {
-        const float* row = root + i * size;
-        P sum(0.0);
-        for (int j = 0; j < whole; j += P::kWidth)
+    const float* row = root;  // where its first column would be
+    for (int i = 0; i < size; row += size - ++i) {
+        const int first = i / P::kWidth * P::kWidth;
+        P sum = P::widened(row + first) * P::ones_after(i - first - 1) * P::load(x + first);
+        for (int j = first + P::kWidth; j < size; j += P::kWidth)
             sum = plus_product(P::widened(row + j), P::load(x + j), sum);
-        double total = sum.sum();
-        for (int j = whole; j < size; ++j) total += row[j] * x[j];
-        work[i] = total;
+        work[i] = sum.sum();
     }
-    if (whole == 0) {
-        for (int j = 0; j < size; ++j) {
-            out[j] = 0;
-            for (int i = 0; i < size; ++i) out[j] += work[i] * root[i * size + j];
-        }
-        return;
-    }
-    for (int next = 0; next < size; next += P::kWidth) {
-        const int j = next < whole ? next : size - P::kWidth;  // the last vector overlaps
-        P even(0.0), odd(0.0);
+    for (int j = 0; j < size; j += P::kWidth) {
+        P far(0.0), near(0.0);
         int i = 0;
-        for (; i + 1 < size; i += 2) {
-            even = plus_product(P(work[i]), P::widened(root + i * size + j), even);
-            odd = plus_product(P(work[i + 1]), P::widened(root + (i + 1) * size + j), odd);
-        }
-        if (i < size) even = plus_product(P(work[i]), P::widened(root + i * size + j), even);
-        (even + odd).store(out + j);
+        for (row = root; i < j; row += size - ++i)
+            far = plus_product(P(work[i]), P::widened(row + j), far);
+        for (; i < j + P::kWidth && i < size; row += size - ++i)
+            near = plus_product(P(work[i]) * P::ones_after(i - j - 1), P::widened(row + j), near);
+        (far + near).store(out + j);
     }
 }
 

@@ -81,7 +81,8 @@ struct Kernels {
     void (*invert_lower)(int size, int stride, const double* u, const double* inverse_diagonal,
                          double* out);
 
-    // out = R' R x, where R is [size][size] and nothing is padded. `work` holds `size` values.
+    // out = R' R x. `root` holds R's rows from the diagonal on, end to end, and then padded(1) - 1
+    // zeros. The vectors are padded, x with zeros.
     void (*square_times)(int size, const float* root, const double* x, double* work, double* out);
 
     // For each of kLanes matrices L L' = shared + diag(noise), finds L^-1 times three vectors.

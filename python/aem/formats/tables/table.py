@@ -46,7 +46,7 @@ class Schema:
     @cached_property
     def grouped(self) -> list[Field]:
         """The fields, with numbered columns as arrays even where a header declares them
-        each_alone."""
+        singly."""
         return group_bands(self.fields)
 
     @cached_property

@@ -1,6 +1,6 @@
 """The coarse half of the preconditioner: models that vary slowly across the survey.
 
-LateralOperator hardly resists these, so each sounding's own block, which counts it in full, moves
+The lateral term hardly resists these, so each sounding's own block, which counts it in full, moves
 them far too little. They are solved for on a grid, one vertical mode at a time.
 """
 

@@ -40,10 +40,8 @@ _FLOOR_SAMPLE = 8000  # soundings at most, which give the noise floor to about 0
 _WORSENED = 2.0  # times a sounding's own misfit, and the survey's
 _STAGNANT = 0.8  # of the misfit left after two iterations, which should leave 0.49
 _FAR, _ROUGH = 30.0, 10.0  # times the target: where that counts, and where to start afresh
-_OUTLIER, _MOST_OUTLIERS = (
-    4.0,
-    0.05,
-)  # times the median misfit; and their greatest share of the survey
+_OUTLIER = 4.0  # times the median misfit
+_MOST_OUTLIERS = 0.05  # of the survey
 
 
 class Record(NamedTuple):
@@ -194,8 +192,8 @@ class Iteration:
         """Each sounding's misfit, its block of G' W_d G, and its part of G' W_d (d - g)."""
         count, size = model.shape
         misfits = np.empty(count)
-        roots, hats = np.empty((count, size, size), np.float32), self.norm.lateral.hats
-        descent = np.empty((count, size))
+        roots = np.empty((count, _core.root_size(size)), np.float32)
+        descent, hats = np.empty((count, size)), self.norm.lateral.hats
 
         def fill(rows: slice) -> tuple[Integers, Floats]:
             points = self._objective.evaluate(indices(rows), model[rows])
@@ -209,7 +207,7 @@ class Iteration:
             return lump_near(hats[rows], normal)
 
         by_node = np.zeros((hats.shape[1], size, size))
-        for nodes, sums in self._chunks.each(fill):
+        for nodes, sums in self._chunks.in_turn(fill):
             by_node[nodes] += sums
         return misfits, DataBlocks(roots, by_node), descent
 

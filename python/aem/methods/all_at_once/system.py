@@ -1,7 +1,7 @@
 """The model norm of a whole survey (Eq. 3), and the linear system of one iteration (Eq. 14)."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
@@ -23,7 +23,7 @@ from aem.survey.result import block_slices
 T = TypeVar("T")
 _CHUNK = 512
 
-Roots = NDArray[np.float32]  # for each sounding an R, which stands for the matrix R' R
+Roots = NDArray[np.float32]  # for each sounding a triangle R, which stands for the matrix R' R
 
 
 class DataBlocks(NamedTuple):
@@ -42,7 +42,11 @@ class Chunks:
         self._pool = pool
 
     def each(self, work: Callable[[slice], T]) -> list[T]:
-        return list(self._pool.map(work, self._slices))
+        return list(self.in_turn(work))
+
+    def in_turn(self, work: Callable[[slice], T]) -> Iterator[T]:
+        """For outcomes that would take much memory together."""
+        return self._pool.map(work, self._slices)
 
     def times(self, roots: Roots, vectors: Floats) -> Floats:
         out, instructions = np.empty(vectors.shape), instruction_set()
@@ -183,8 +187,11 @@ class LinearSystem:
         """B M^-1, and a solver for W_b^-1 / λ + B M^-1 B'."""
         matrix, (count, size) = self._norm.logs.matrix, self.shape
         touched = np.diff(matrix.indptr).reshape(count, size).any(axis=1)
-        roots = self._inverses[touched].astype(float) * self._free[touched, None, :]
-        blocks = roots.transpose(0, 2, 1) @ roots
+        roots, free = self._inverses[touched], self._free[touched]
+        columns = [
+            _core.squares_times(roots, free * one, instruction_set()) for one in np.eye(size)
+        ]
+        blocks = np.stack(columns, axis=1) * free[:, None]
         layout = (np.flatnonzero(touched), np.r_[0, np.cumsum(touched)])
         spread = (
             matrix.tocsr()
