@@ -1,7 +1,7 @@
 #include "neighbours/neighbours.hpp"
 
 #include "bindings.hpp"
-#include "neighbours/resampler.hpp"
+#include "neighbours/lateral.hpp"
 
 namespace aem::bindings {
 namespace {
@@ -16,17 +16,43 @@ ArrayOf<T> to_array(const std::vector<T>& values) {
     return ArrayOf<T>(static_cast<py::ssize_t>(values.size()), values.data());
 }
 
+// The operator, and the arrays that it reads.
+struct HeldLateral {
+    Array edges;
+    ArrayOf<std::int64_t> starts;
+    ArrayOf<std::int32_t> source;
+    Array weight;
+    LateralDifference difference;
+};
+
+HeldLateral make_lateral(const Array& edges, std::size_t soundings, std::size_t first_own,
+                         std::size_t own, const ArrayOf<std::int64_t>& starts,
+                         const ArrayOf<std::int32_t>& source, const Array& weight, int threads) {
+    checked(edges, "edges", {kAny, kAny});
+    const py::ssize_t links = checked(starts, "starts", {edges.shape(0) + 1})[edges.shape(0)];
+    if (links < 0) throw InputError("starts must not be negative");
+    const LinkedColumns columns{static_cast<int>(edges.shape(1)) - 1,
+                                static_cast<std::size_t>(edges.shape(0)),
+                                soundings,
+                                first_own,
+                                own,
+                                edges.data(),
+                                starts.data(),
+                                checked(source, "source", {links}),
+                                checked(weight, "weight", {links})};
+    return {edges, starts, source, weight, {columns, threads}};
+}
+
 template <bool Transpose>
-Array resample(Resampler& resampler, const Array& values) {
-    const auto targets = py::ssize_t(resampler.targets()),
-               sources = py::ssize_t(resampler.sources());
-    const double* from =
-        checked(values, "values", {Transpose ? targets : sources, resampler.layers()});
-    Array out(Shape{Transpose ? sources : targets, resampler.layers()});
+Array apply_lateral(HeldLateral& held, const Array& values) {
+    const LinkedColumns& columns = held.difference.columns();
+    const auto own = py::ssize_t(columns.own), soundings = py::ssize_t(columns.soundings);
+    const double* from = checked(values, "values", {Transpose ? own : soundings, columns.layers});
+    Array out(Shape{Transpose ? soundings : own, columns.layers});
     double* to = out.mutable_data();
     {
         const py::gil_scoped_release released;
-        Transpose ? resampler.transpose(from, to) : resampler.apply(from, to);
+        Transpose ? held.difference.transpose(from, to) : held.difference.apply(from, to);
     }
     return out;
 }
@@ -54,17 +80,12 @@ void bind_neighbours(py::module_& module) {
                                   to_array(links.end), to_array(links.weight));
         });
 
-    py::class_<Resampler>(module, "Resampler")
-        .def(
-            py::init([](const Array& edges, const Array& tops, const ArrayOf<std::int64_t>& offsets,
-                        const ArrayOf<std::int32_t>& source, const Array& weight, int threads) {
-                checked(tops, "tops", {kAny, kAny});
-                checked(edges, "edges", {kAny, tops.shape(1) + 1});
-                return Resampler(static_cast<int>(tops.shape(1)), to_vector(edges), to_vector(tops),
-                                 to_vector(offsets), to_vector(source), to_vector(weight), threads);
-            }))
-        .def("apply", &resample<false>)
-        .def("transpose", &resample<true>);
+    py::class_<HeldLateral>(module, "LateralDifference")
+        .def(py::init(&make_lateral))
+        .def("coverage",
+             [](const HeldLateral& held) { return to_array(held.difference.coverage()); })
+        .def("apply", &apply_lateral<false>)
+        .def("transpose", &apply_lateral<true>);
 }
 
 }  // namespace aem::bindings

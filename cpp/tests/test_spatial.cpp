@@ -3,8 +3,8 @@
 #include "common/instruction_set.hpp"
 #include "helpers.hpp"
 #include "neighbours/correlation.hpp"
+#include "neighbours/lateral.hpp"
 #include "neighbours/neighbours.hpp"
-#include "neighbours/resampler.hpp"
 
 using namespace aem;
 
@@ -53,15 +53,18 @@ TEST_CASE("links reach exactly the points within the radius, grouped or not") {
     }
 }
 
-TEST_CASE("the resampler's transpose is its adjoint") {
+TEST_CASE("the lateral difference's transpose is its adjoint") {
     const Links links = PointTree(kX.data(), kY.data(), kCount).links(everyone(), 200, 2, 0);
     for (const int layers : {kLayers, 300}) {
-        Resampler resampler(layers, elevations(layers + 1), elevations(layers), links.offsets,
-                            {links.begin.begin(), links.begin.end()}, links.weight, 2);
+        const Values edges = elevations(layers + 1);
+        const std::vector<std::int32_t> source(links.begin.begin(), links.begin.end());
+        LateralDifference difference({layers, kCount, kCount, 0, kCount, edges.data(),
+                                      links.offsets.data(), source.data(), links.weight.data()},
+                                     2);
         const Values u = uniform(kCount * layers, 0, 1, 4), v = uniform(kCount * layers, 0, 1, 5);
         Values forth(u.size()), back(u.size());
-        resampler.apply(u.data(), forth.data());
-        resampler.transpose(v.data(), back.data());
+        difference.apply(u.data(), forth.data());
+        difference.transpose(v.data(), back.data());
         CHECK(relative_error({dot(forth, v)}, {dot(u, back)}) < 1e-12);
     }
 }

@@ -89,6 +89,8 @@ class Halo:
 
     def gather(self, own: Floats) -> Floats:
         """The needed rows, from each rank's own."""
+        if not self._comm:
+            return own
         rows = np.empty((self.size, own.shape[1]))
         rows[self._own] = own
         lent = {rank: np.ascontiguousarray(own[index]) for rank, index in self._lent.items()}
@@ -96,12 +98,13 @@ class Halo:
         return rows
 
     def add_back(self, rows: Floats) -> Floats:
-        """The transpose of `gather`: each owner gets the sum of all copies of its rows."""
+        """The transpose of `gather`: each owner gets the sum of all copies of its rows, which
+        it adds in place."""
         returned = {
             rank: np.empty((len(index), rows.shape[1])) for rank, index in self._lent.items()
         }
         self._swap({rank: rows[span] for rank, span in self._copies.items()}, returned)
-        own = rows[self._own].copy()
+        own = rows[self._own]
         for rank, index in self._lent.items():
             own[index] += returned[rank]
         return own

@@ -33,20 +33,17 @@ def find_links(
 class Neighbourhood:
     """What one rank must know of the survey: its own soundings, and those within their reach.
 
-    Distant neighbours act through groups. A link's `source` counts the needed soundings first, and
-    then the groups.
+    Distant neighbours act through groups. The columns are the needed soundings and then the
+    groups. An own sounding has links to its neighbours, and a group to its members.
     """
 
     count: int  # of the whole survey's soundings
     needed: Integers  # its own and their neighbours, as rows of the survey
     own: slice  # among those
-    edges: Floats  # the elevations of their layer boundaries, (needed, layer + 1)
     hats: sparse.csr_array  # the coarse grid's functions, (needed, node)
-    group_edges: Floats
-    group_starts: Integers  # into `members`
-    members: Integers  # among the needed
-    link_starts: Integers  # for each own sounding
-    source: NDArray[np.int32]
+    edges: Floats  # the elevations of the layer boundaries, (column, layer + 1)
+    starts: Integers  # of each column's links
+    source: NDArray[np.int32]  # a column
     weight: Floats
 
     @classmethod
@@ -63,6 +60,7 @@ class Neighbourhood:
         offsets, begin, end, weight = find_links(placement, own, options)
         is_group = end - begin > 1
         keys, group = np.unique(begin[is_group] * (count + 1) + end[is_group], return_inverse=True)
+        del end
         first, sizes = keys // (count + 1), keys % (count + 1) - keys // (count + 1)
         starts = np.r_[0, np.cumsum(sizes)]
         members = np.arange(starts[-1]) + np.repeat(first - starts[:-1], sizes)
@@ -70,22 +68,34 @@ class Neighbourhood:
         used = np.zeros(count, dtype=bool)
         used[own] = used[begin] = used[members] = True
         needed, position = np.flatnonzero(used), np.cumsum(used) - 1
-        source = position[begin]
-        source[is_group] = len(needed) + group
+        source = position.astype(np.int32)[np.r_[begin, members]]
+        source[: len(begin)][is_group] = len(needed) + group
         start = int(np.searchsorted(needed, rows.start))
+        offsets = np.pad(offsets, (start, len(needed) - start - len(own)), mode="edge")
         return cls(
             count,
             needed,
             slice(start, start + len(own)),
-            edges[needed],
             hats[needed],
-            _group_edges(edges, members, starts),
-            starts,
-            position[members],
-            offsets,
-            source.astype(np.int32),
-            weight,
+            np.vstack([edges[needed], _group_edges(edges, members, starts)]),
+            np.r_[offsets, offsets[-1] + starts[1:]],
+            source,
+            np.r_[weight, np.repeat(1 / sizes, sizes)],
         )
+
+    def links(self, columns: slice, weight: Floats | None = None) -> sparse.csr_array:
+        """The weights of these columns' links, or others in their place, (column, source)."""
+        starts = self.starts[columns.start : columns.stop + 1]
+        span = slice(starts[0], starts[-1])
+        values = (self.weight if weight is None else weight)[span]
+        offsets = (starts - starts[0]).astype(np.int32 if len(values) < 2**31 else np.int64)
+        return sparse.csr_array(
+            (values, self.source[span], offsets), (len(starts) - 1, len(self.edges))
+        )
+
+    @property
+    def groups(self) -> slice:
+        return slice(len(self.needed), len(self.edges))
 
 
 class LateralOperator:
@@ -97,51 +107,37 @@ class LateralOperator:
     """
 
     def __init__(self, near: Neighbourhood, ranks: Ranks, threads: int) -> None:
-        own = len(near.link_starts) - 1
-        sizes = np.diff(near.group_starts)
-        offsets = near.link_starts
+        own = near.own.stop - near.own.start
+        self.shape = own, near.edges.shape[1] - 1
         self._halo = Halo(ranks, near.count, near.needed)
-        shares = np.repeat(1 / sizes, sizes)
-        self._groups = _core.Resampler(
-            near.group_edges, near.edges[:, :-1], near.group_starts, near.members, shares, threads
+        self._difference = _core.LateralDifference(
+            *(near.edges, len(near.needed), near.own.start, own),
+            *(near.starts, near.source, near.weight, threads),
         )
-        tops = np.vstack([near.edges[:, :-1], near.group_edges[:, :-1]])
-        self._neighbours = _core.Resampler(
-            near.edges[near.own], tops, offsets, near.source, near.weight, threads
-        )
-
-        self.coverage = self._average(np.ones((own, tops.shape[1])))
-        self.isolated = int(np.count_nonzero(np.diff(offsets) == 0))
+        self.isolated = int(np.count_nonzero(np.diff(near.starts)[near.own] == 0))
         self.hats, self._near, self._ranks = near.hats[near.own], near, ranks
 
     @cached_property
     def diagonal(self) -> Floats:
         """Of H' H, roughly. Others' rows hold a sounding about as its own rows hold them."""
-        near, own = self._near, len(self.coverage)
-        members = np.r_[np.ones(len(near.needed)), np.diff(near.group_starts)][near.source]
-        owners = np.repeat(np.arange(own), np.diff(near.link_starts))
-        squares = np.bincount(owners, near.weight**2 / members, own)
-        return np.asarray(self.coverage**2 + self.coverage * squares[:, None])
+        near, coverage = self._near, self._difference.coverage().reshape(self.shape)
+        members = np.r_[np.ones(len(near.needed)), np.diff(near.starts)[near.groups]]
+        squares = near.links(near.own, near.weight**2) @ (1 / members)
+        return np.asarray(coverage * (coverage + squares[:, None]))
 
     @cached_property
     def hat_energy(self) -> sparse.csr_array:
         """H' H between the coarse grid's functions, on flat ground."""
-        near, sizes = self._near, np.diff(self._near.group_starts)
-        groups = sparse.csr_array(
-            (np.repeat(1 / sizes, sizes), near.members, near.group_starts),
-            shape=(len(sizes), len(near.needed)),
-        )
+        near, links = self._near, self._near.links(self._near.own)
+        groups = near.links(near.groups)[:, : len(near.needed)]
         sources = sparse.vstack([near.hats, groups @ near.hats], format="csr")
-        links = sparse.csr_array(
-            (near.weight, near.source, near.link_starts), (len(self.coverage), sources.shape[0])
-        )
         rows = sparse.diags_array(links.sum(axis=1)) @ self.hats - links @ sources
         return sparse.csr_array(self._ranks.total(rows.T @ rows))
 
     @cached_property
     def relief_blocks(self) -> Floats:
         """What topography adds to H' H for a model that follows the ground, at each node."""
-        count, layers = self.coverage.shape
+        count, layers = self.shape
         columns, hats = np.empty((count, layers, layers), np.float32), self.hats
         for k, layer in enumerate(np.eye(layers)):
             columns[:, k] = self.apply(np.tile(layer, (count, 1)))
@@ -151,16 +147,11 @@ class LateralOperator:
             found[nodes] += sums
         return found
 
-    def _average(self, model: Floats) -> Floats:
-        columns = self._halo.gather(model)
-        return self._neighbours.apply(np.vstack([columns, self._groups.apply(columns)]))
-
     def apply(self, model: Floats) -> Floats:
-        return self.coverage * model - self._average(model)
+        return self._difference.apply(self._halo.gather(model))
 
     def transpose(self, rows: Floats) -> Floats:
-        columns, groups = np.split(self._neighbours.transpose(rows), [self._halo.size])
-        return self.coverage * rows - self._halo.add_back(columns + self._groups.transpose(groups))
+        return self._halo.add_back(self._difference.transpose(rows))
 
 
 def _group_edges(edges: Floats, members: Integers, starts: Integers) -> Floats:
@@ -181,7 +172,7 @@ class ChargeableLateral:
     sounding's layers share. Those are compared as halfspaces, which every neighbour has."""
 
     def __init__(self, layers: LateralOperator) -> None:
-        self._layers, self._count = layers, layers.coverage.shape[1]
+        self._layers, self._count = layers, layers.shape[1]
         self.isolated, self.hats = layers.isolated, layers.hats
         self._scale = np.repeat([1, _PHASE, 1], [self._count, self._count, 2])
 
