@@ -4,9 +4,11 @@
 #include <cmath>
 #include <cstring>
 #include <limits>
+#include <memory>
 
 #include "common/error.hpp"
 #include "common/instruction_set.hpp"
+#include "neighbours/intervals.hpp"
 #include "neighbours/tessellation.hpp"
 #include "simd/kernels.hpp"
 
@@ -17,6 +19,8 @@ constexpr double kLeastVariance = 1e-8;
 constexpr double kUnseen = 0.5;     // decades by which the rest of a layer may differ from a part
 constexpr double kLeastUnit = 1.0;  // m; a hovering aircraft would otherwise add many rings
 constexpr int kFewCells = 36;
+constexpr std::size_t kAhead = 2;       // models
+constexpr std::size_t kAlignment = 64;  // bytes
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 // The stacked exponentials by squared distance, tabulated at 64 steps an octave. The bits of a
@@ -65,34 +69,12 @@ struct Place {
     double count = 0, x = 0, y = 0;  // sums, until the cell is whole
 };
 
-// A model over one layer of the centre: the metres that it fills, and the integral over them.
-struct Integral {
-    double filled, value, variance;
+// A model that stands for so many `copies` in one of the occupied cells.
+struct Pick {
+    std::int64_t row;
+    double copies;
+    std::int64_t cell;
 };
-
-// Of the sum of `share` times the values of the layers from `first` on (Eq. 10).
-double variance_of(const LayeredModels& models, std::int64_t row, int first, int count,
-                   const double* share) {
-    const int layers = models.layers;
-    double sum = 0;
-    if (!models.has_covariance) {
-        const float* deviation = models.uncertainty + row * layers + first;
-        for (int i = 0; i < count; ++i) sum += share[i] * deviation[i];
-        return sum * sum;
-    }
-    const float* diagonal = models.uncertainty + row * (layers * (layers + 1) / 2) +
-                            first * (2 * layers - first + 1) / 2;
-    if (count == 1) return share[0] * share[0] * diagonal[0];
-    if (count == 2)
-        return share[0] * (share[0] * diagonal[0] + 2 * share[1] * diagonal[1]) +
-               share[1] * share[1] * diagonal[layers - first];
-    for (int i = 0; i < count; diagonal += layers - first - i, ++i) {
-        double others = 0;
-        for (int j = i + 1; j < count; ++j) others += share[j] * diagonal[j - i];
-        sum += share[i] * (share[i] * diagonal[0] + 2 * others);
-    }
-    return sum;
-}
 
 class Correlator {
 public:
@@ -103,10 +85,8 @@ public:
           covariance_(settings),
           tessellation_(settings.growth),
           layers_(sources[0].layers),
-          integrals_(layers_) {
-        for (const LayeredModels& models : sources)
-            share_.resize(std::max<std::size_t>(share_.size(), models.layers));
-    }
+          integrators_(sources.begin(), sources.end()),
+          integrals_(layers_) {}
 
     void run(std::int64_t centre, const double* edges, double* value, double* variance) {
         const LayeredModels& own = sources_[0];
@@ -115,19 +95,19 @@ public:
         sums_.clear();
         places_.clear();
         std::fill(slot_.begin(), slot_.end(), -1);
-        for (const LayeredModels& models : sources_) {
-            find_near(models, own.group[centre], &models == &own ? centre : -1);
-            if (&models == &own) tessellation_.set_unit(distance_unit(own));
-            bin(models, edges);
+        for (std::size_t source = 0; source < sources_.size(); ++source) {
+            find_near(sources_[source], own.group[centre], source == 0 ? centre : -1);
+            if (source == 0) tessellation_.set_unit(distance_unit(own));
+            bin(source, edges);
         }
         for (int layer = 0; layer < layers_; ++layer) {
-            const double whole = 1;
             value[layer] = own.value[centre * layers_ + layer];
-            variance[layer] = std::max(variance_of(own, centre, layer, 1, &whole), kLeastVariance);
+            variance[layer] = std::max(integrators_[0].variance(centre, layer), kLeastVariance);
         }
         place_cells();
-        for (int first = 0; first < layers_ && size_ > 0; first += simd::kLanes)
-            solve(first, std::min(simd::kLanes, layers_ - first), value + first, variance + first);
+        for (int first = 0; first < layers_ && size_ > 0; first += kernels_.lanes)
+            solve(first, std::min(kernels_.lanes, layers_ - first), value + first,
+                  variance + first);
     }
 
 private:
@@ -160,7 +140,8 @@ private:
         return std::max((std::sqrt(nearest) + std::sqrt(second)) / 2, kLeastUnit);
     }
 
-    void bin(const LayeredModels& models, const double* edges) {
+    void bin(std::size_t source, const double* edges) {
+        const LayeredModels& models = sources_[source];
         if (near_.empty()) return;
         for (const std::int64_t row : near_) {
             const std::size_t cell = tessellation_.cell(models.x[row] - x_, models.y[row] - y_);
@@ -186,38 +167,24 @@ private:
             }
             const std::size_t taken = std::min(rows.size(), sample);
             for (std::size_t i = 0; i < taken; ++i)
-                add(models, rows[(2 * i + 1) * rows.size() / (2 * taken)],
-                    double(rows.size()) / taken, edges, slot_[cell]);
+                picks_.push_back({rows[(2 * i + 1) * rows.size() / (2 * taken)],
+                                  double(rows.size()) / taken, slot_[cell]});
             rows.clear();
         }
+        for (std::size_t i = 0; i < picks_.size(); ++i) {
+            if (i + kAhead < picks_.size()) integrators_[source].prefetch(picks_[i + kAhead].row);
+            add(source, picks_[i], edges);
+        }
+        picks_.clear();
     }
 
-    // Adds a model's average over each of the centre's layers (Eq. 9), as if there were `copies` of
-    // it. Where it fills only a part of a layer, it weighs that much less, and the part that it
+    // Adds a model's average over each of the centre's layers (Eq. 9).
+    // Where it fills only a part of a layer, it weighs that much less, and the part that it
     // does not see adds to its variance.
-    void add(const LayeredModels& models, std::int64_t row, double copies, const double* edges,
-             std::size_t cell) {
-        const double* tops = models.edges + row * (models.layers + 1);
-        const double* values = models.value + row * models.layers;
-        const int layers = models.layers;
-        int first = 0;
-        for (int layer = 0; layer < layers_; ++layer) {
-            const double top = edges[layer], bottom = edges[layer + 1];
-            while (first < layers && tops[first + 1] >= top) ++first;
-            double filled = 0, total = 0;
-            int count = 0;
-            for (int j = first; j < layers && tops[j] > bottom; ++j, ++count) {
-                const bool known = !std::isnan(values[j]);
-                const double share =
-                    known ? std::min(top, tops[j]) - std::max(bottom, tops[j + 1]) : 0;
-                share_[count] = share;
-                filled += share;
-                total += known ? share * values[j] : 0;
-            }
-            integrals_[layer] = {filled, total,
-                                 variance_of(models, row, first, count, share_.data())};
-        }
-        // Apart from the branches above, the divisions overlap.
+    void add(std::size_t source, const Pick& pick, const double* edges) {
+        const auto [row, copies, cell] = pick;
+        const LayeredModels& models = sources_[source];
+        integrators_[source].integrate(row, edges, layers_, integrals_.data());
         bool counts = false;
         for (int layer = 0; layer < layers_; ++layer) {
             const auto [filled, total, variance] = integrals_[layer];
@@ -262,21 +229,25 @@ private:
                 between_[a * size_ + b] =
                     correlation(own.x - places_[active_[b]].x, own.y - places_[active_[b]].y);
         }
-        noise_.resize(size_ * simd::kLanes);
-        rows_.resize(std::max(rows_.size(), (size_ + 3) * size_ * simd::kLanes));
+        noise_.resize(size_ * kernels_.lanes);
+        const std::size_t needed = (size_ + 3) * size_ * kernels_.lanes;
+        storage_.resize(std::max(storage_.size(), needed + kAlignment));
+        void* start = storage_.data();
+        std::size_t space = storage_.size() * sizeof(float);
+        rows_ = static_cast<float*>(std::align(kAlignment, needed * sizeof(float), start, space));
     }
 
     // Eq. 7 and 8 for the centre alone, about a freely estimated mean, for a few layers at once.
     // They come to this: krige the cells to the centre, and weigh that against the centre's own
     // value.
     void solve(int first, int count, double* value, double* variance) {
-        constexpr int kLanes = simd::kLanes;
+        const int lanes = kernels_.lanes;
         constexpr double kAbsent = 1e16;  // the variance of a cell that has nothing at a layer
         const double sill = covariance_(0);
-        float *centre = &rows_[size_ * size_ * kLanes], *ones = centre + size_ * kLanes,
-              *data = ones + size_ * kLanes;
+        float *centre = &rows_[size_ * size_ * lanes], *ones = centre + size_ * lanes,
+              *data = ones + size_ * lanes;
         for (std::size_t a = 0, at = 0; a < size_; ++a)
-            for (int n = 0; n < kLanes; ++n, ++at) {
+            for (int n = 0; n < lanes; ++n, ++at) {
                 const bool exists = a < active_.size() && n < count && !std::isnan(value[n]);
                 const Sums sum = exists ? sums_[active_[a] * layers_ + first + n] : Sums{};
                 const double spread = sum.weight > 0 ? 1 / sum.weight : kInfinity;
@@ -285,12 +256,12 @@ private:
                 ones[at] = sum.weight > 0;
                 data[at] = sum.weight > 0 ? static_cast<float>(sum.value * spread - value[n]) : 0;
             }
-        kernels_.whiten(static_cast<int>(size_), between_.data(), noise_.data(), rows_.data());
+        kernels_.whiten(static_cast<int>(size_), between_.data(), noise_.data(), rows_);
 
-        double explained[kLanes]{}, precision[kLanes]{}, share[kLanes]{}, level[kLanes]{},
-            kriged[kLanes]{};
-        for (std::size_t at = 0; at < size_ * kLanes; at += kLanes)
-            for (int n = 0; n < kLanes; ++n) {
+        using ByLane = double[simd::kMostLanes];
+        ByLane explained{}, precision{}, share{}, level{}, kriged{};
+        for (std::size_t at = 0; at < size_ * lanes; at += lanes)
+            for (int n = 0; n < lanes; ++n) {
                 const double near = centre[at + n], one = ones[at + n], datum = data[at + n];
                 explained[n] += near * near;
                 precision[n] += one * one;
@@ -315,6 +286,7 @@ private:
     const CovarianceTable covariance_;
     Tessellation tessellation_;
     const int layers_;
+    std::vector<Integrator> integrators_;  // of each source
     std::vector<Integral> integrals_;
 
     double x_ = 0, y_ = 0;
@@ -323,10 +295,11 @@ private:
     std::vector<std::int64_t> slot_;                  // each one's place among the occupied, or -1
     std::vector<Sums> sums_;                          // [occupied cell][layer]
     std::vector<Place> places_;
+    std::vector<Pick> picks_;
     std::vector<std::size_t> active_;
     std::size_t size_ = 0;  // of the equations
-    std::vector<double> share_;
-    std::vector<float> between_, to_centre_, noise_, rows_;
+    std::vector<float> between_, to_centre_, noise_, storage_;
+    float* rows_ = nullptr;  // in that storage
 };
 
 }  // namespace

@@ -11,7 +11,7 @@ namespace aem::simd {
 constexpr int kPadding = 8;
 static constexpr int padded(int count) { return (count + kPadding - 1) / kPadding * kPadding; }
 
-constexpr int kLanes = 8;
+constexpr int kMostLanes = 16;  // of `whiten`
 
 constexpr double kPi = 3.14159265358979323846;
 constexpr double kMu0 = 4e-7 * kPi;
@@ -85,10 +85,11 @@ struct Kernels {
     // zeros. The vectors are padded, x with zeros.
     void (*square_times)(int size, const float* root, const double* x, double* work, double* out);
 
-    // For each of kLanes matrices L L' = shared + diag(noise), finds L^-1 times three vectors.
+    // For each of `lanes` matrices L L' = shared + diag(noise), finds L^-1 times three vectors.
     // `size` is a multiple of 3. `shared` is [size][size] with a unit diagonal, and only its lower
     // triangle is read. `noise` is [size][lane]. `rows` is [size + 3][size][lane]: working storage,
-    // and then the vectors, which are overwritten.
+    // and then the vectors, which are overwritten. It is best aligned to 64 bytes.
+    int lanes;
     void (*whiten)(int size, const float* shared, const float* noise, float* rows);
 };
 

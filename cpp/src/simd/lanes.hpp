@@ -1,5 +1,5 @@
 // Cholesky's method for several matrices at once, one in each lane, in single precision. The
-// contract is in kernels.hpp. P only keeps each instruction set's copy apart.
+// contract is in kernels.hpp.
 #pragma once
 
 #include <math.h>
@@ -9,23 +9,26 @@
 namespace aem::simd {
 
 template <class P>
+constexpr int kLanes = P::kWidth == 8 ? kMostLanes : 8;
+
+template <class P>
 struct Lanes {
 #ifdef __GNUC__
-    using Vector = float __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+    typedef float Vector __attribute__((vector_size(4 * kLanes<P>), aligned(4), may_alias));
     Vector v;
     void subtract_product(const Lanes& a, const Lanes& b) { v -= a.v * b.v; }
     void scale(const Lanes& a) { v *= a.v; }
     void fill(float value) { v = Vector{} + value; }
 #else
-    float v[kLanes];
+    float v[kLanes<P>];
     void subtract_product(const Lanes& a, const Lanes& b) {
-        for (int n = 0; n < kLanes; ++n) v[n] -= a.v[n] * b.v[n];
+        for (int n = 0; n < kLanes<P>; ++n) v[n] -= a.v[n] * b.v[n];
     }
     void scale(const Lanes& a) {
-        for (int n = 0; n < kLanes; ++n) v[n] *= a.v[n];
+        for (int n = 0; n < kLanes<P>; ++n) v[n] *= a.v[n];
     }
     void fill(float value) {
-        for (int n = 0; n < kLanes; ++n) v[n] = value;
+        for (int n = 0; n < kLanes<P>; ++n) v[n] = value;
     }
 #endif
 };
@@ -58,8 +61,8 @@ void whiten(int size, const float* shared, const float* noise, float* rows) {
                 for (int a = first; a < 3; ++a)
                     for (int k = j; k < j + b; ++k)
                         own[a][j + b].subtract_product(own[a][k], above[b][k]);
-                for (int n = 0; n < kLanes && i == j; ++n) {
-                    const float pivot = own[b][j + b].v[n] + noise[(j + b) * kLanes + n];
+                for (int n = 0; n < kLanes<P> && i == j; ++n) {
+                    const float pivot = own[b][j + b].v[n] + noise[(j + b) * kLanes<P> + n];
                     inverse[b].v[n] = 1 / sqrtf(pivot > kLeastPivot ? pivot : kLeastPivot);
                 }
                 for (int a = first; a < 3; ++a) own[a][j + b].scale(inverse[b]);

@@ -15,7 +15,8 @@ template <class P>
 constexpr Kernels make_kernels(const char* name) {
     return {name,           reflect<P>,      bessels<P>,      decays<P>,
             multiply<P>,    gram<P>,         cholesky<P>,     solve_lower<P>,
-            solve_upper<P>, invert_lower<P>, square_times<P>, whiten<P>};
+            solve_upper<P>, invert_lower<P>, square_times<P>, kLanes<P>,
+            whiten<P>};
 }
 
 }  // namespace aem::simd
