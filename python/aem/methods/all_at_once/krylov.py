@@ -119,7 +119,8 @@ def _by_petsc(
         solver.solve(b, x)
         if system.ranks.rank == 0:
             for name in names:
-                if name.startswith(("-ksp", "-pc")) and not database.used(name):
+                is_used = database.used(name) or database.used(name[1:])  # before PETSc 3.26
+                if name.startswith(("-ksp", "-pc")) and not is_used:
                     warn(f"PETSc did not use the option {name}; check its spelling")
         return np.array(x.array_r), int(solver.getIterationNumber())
     except PETSc.Error as error:
