@@ -5,6 +5,7 @@
 
 #include "bindings.hpp"
 #include "inversion/blocks.hpp"
+#include "inversion/freeing.hpp"
 #include "inversion/least_squares.hpp"
 #include "inversion/predictor.hpp"
 
@@ -139,6 +140,21 @@ Array covariances(const Array& jacobian, const Array& weight, const Array& preci
     return covariance;
 }
 
+Array find_precision_steps(const Array& jacobian, const Array& prior,
+                           const std::string& instruction_set) {
+    const double* rows = checked(jacobian, "jacobian", {kAny, kAny, kAny});
+    const py::ssize_t count = jacobian.shape(0), data = jacobian.shape(1), size = jacobian.shape(2);
+    const double* diagonal = checked(prior, "prior", {count, size});
+    Array steps(Shape{count, size});
+    double* out = steps.mutable_data();
+    {
+        const py::gil_scoped_release released;
+        precision_steps(kernels(instruction_set), count, static_cast<int>(data),
+                        static_cast<int>(size), rows, diagonal, out);
+    }
+    return steps;
+}
+
 using Roots = ArrayOf<float>;
 
 py::ssize_t root_size(py::ssize_t size) { return Blocks::root_size(static_cast<int>(size)); }
@@ -244,6 +260,7 @@ void bind_inversion(py::module_& module) {
     module.def("from_phase", &from_phase);
     module.def("regularised_steps", &regularised_steps);
     module.def("covariances", &covariances);
+    module.def("precision_steps", &find_precision_steps);
     module.def("root_size", &root_size);
     module.def("roots", &roots);
     module.def("inverse_roots", &inverse_roots);

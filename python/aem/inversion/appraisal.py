@@ -33,10 +33,7 @@ class Appraisal:
 
 def appraise(problem: Problem, model: Floats, misfit: Floats, pull: Pull | None) -> Appraisal:
     """The covariance takes the stated `std`s as the prior, whatever λ and the weights were."""
-    jacobian, weight = (
-        problem.predict(model, jacobian=True)[1],
-        problem.inverse_noise,
-    )
+    jacobian, weight = problem.predict(model, jacobian=True)[1], problem.inverse_noise
     if (phase := problem.parameters.groups.get("phase")) is not None:
         jacobian[..., phase] *= (problem.upper[:, phase] > 0)[:, None]  # where it is held at zero
     precision = np.zeros((*problem.std.shape, problem.parameters.size))

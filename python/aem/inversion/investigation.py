@@ -16,6 +16,7 @@ from aem.inversion.appraisal import Appraisal, summed_sensitivity
 from aem.inversion.parameters import CHARGEABLE, GROUPS, Prior
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top
+from aem.physics.engine import instruction_set
 from aem.survey.result import Variables, variable
 
 
@@ -45,26 +46,22 @@ def depths_of_investigation(problem: Problem, appraisal: Appraisal) -> Variables
     on the model's own, and may lie in its halfspace.
     """
     finer = _finer(problem)
-    jacobian, weight = (
-        finer.predict(finer.reference, True, problem.may_be_rough())[1],
-        problem.inverse_noise,
-    )
+    jacobian = finer.predict(finer.reference, True, problem.may_be_rough())[1]
+    weight = problem.inverse_noise
     tops, layers = depth_to_top(finer.group("thickness")), finer.parameters.groups["conductivity"]
     each = summed_sensitivity(jacobian[..., layers], weight) / math.log(10)
     summed = np.cumsum(each[:, ::-1], axis=1)[:, ::-1]
-    weighted = jacobian * (weight / appraisal.noise_scale[:, None])[..., None]
-    precision, found = _precision_below(weighted, finer, tops), {}
+    jacobian *= (weight / appraisal.noise_scale[:, None])[..., None]
+    precision, found = _precision_below(jacobian, finer, tops), {}
     for name, limits in _LIMITS.items():
         depth = _depth_where(tops, precision, limits.deviation**-2)
         if appraisal.reference_index is not None:
             followed = _depth_followed(problem, np.abs(appraisal.reference_index), limits.followed)
             depth = np.minimum(depth, followed)
         found[name] = variable("sounding", depth, limits.meaning, "m")
-    depth, meaning = (
-        _depth_where(tops, summed, _SUMMED_THRESHOLD),
-        "where summed sensitivity is 0.8",
-    )
-    return found | {"sensitivity_depth": variable("sounding", depth, f"depth {meaning}", "m")}
+    depth = _depth_where(tops, summed, _SUMMED_THRESHOLD)
+    meaning = "depth where summed sensitivity is 0.8"
+    return found | {"sensitivity_depth": variable("sounding", depth, meaning, "m")}
 
 
 def _depth_followed(problem: Problem, index: Floats, limit: float) -> Floats:
@@ -103,19 +100,13 @@ def _finer(problem: Problem) -> Problem:
 def _precision_below(weighted: Floats, problem: Problem, tops: Floats) -> Floats:
     """1 / variance of a change to all the ground below each top, with what lies above it free.
 
-    With the parameters ordered from the air down, A = J'J + P = L L', and freeing the first k
-    leaves the Schur complement L[k:, k:] L[k:, k:]'. So one factorisation serves every depth.
+    The parameters are put in order from the air down.
     """
     layers, size = problem.parameters.layers, problem.parameters.size
     span = np.diff(np.log(tops + _SHALLOWEST))
     prior = np.hstack([problem.std[:, layers:] ** -2.0, span / _FREEDOM**2, span[:, -1:]])
-    normal = np.matmul(weighted.transpose(0, 2, 1), weighted)
-    normal[~np.isfinite(np.trace(normal, axis1=1, axis2=2))] = 0
-    normal = np.roll(normal, size - layers, axis=(1, 2)) if size > layers else normal
-    # The floor keeps rounding from making the matrix indefinite where the data are very precise.
-    prior = np.maximum(prior, 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None])
-    normal[:, range(size), range(size)] += prior
-    own = (np.linalg.cholesky(normal).sum(axis=1) ** 2 - prior)[:, size - layers :]
+    ordered = np.roll(weighted, size - layers, axis=2) if size > layers else weighted
+    own = _core.precision_steps(ordered, prior, instruction_set())[:, size - layers :]
     return np.asarray(np.cumsum(own[:, ::-1], axis=1)[:, ::-1])
 
 

@@ -194,11 +194,9 @@ class Objective:
     def _solve(
         self, at: Points, by_datum: list[Floats], by_parameter: list[Floats], search: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        parameters, (residual, weight), (gradient, lower, upper) = (
-            self.problem.parameters,
-            by_datum,
-            by_parameter,
-        )
+        residual, weight = by_datum
+        gradient, lower, upper = by_parameter
+        parameters = self.problem.parameters
         return _core.regularised_steps(
             at.jacobians,
             at.jacobian_index,
