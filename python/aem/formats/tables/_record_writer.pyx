@@ -4,8 +4,10 @@
 from cpython.conversion cimport PyOS_double_to_string
 from cpython.mem cimport PyMem_Free
 from libc.math cimport fabs, isfinite
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t, uintptr_t
 from libc.string cimport memcpy, strlen
+
+import numpy as np
 
 cdef enum:
     MOST_POWER = 60
@@ -73,38 +75,42 @@ cdef inline char* put_quickly(char* end, double value, bint exponential, int dec
     return end
 
 
-def print_numbers(
-    unsigned char[:, :] out, const double[:, :] values, int width, int decimals, bint exponential, bytes null
-):
+def print_numbers(out, values, int width, int decimals, bint exponential, bytes null):
     """Fill out[row], which holds spaces, with values[row]; what is not finite becomes `null`."""
+    values = np.ascontiguousarray(values, dtype=float)
+    rows, columns = values.shape
+    if out.dtype != np.uint8 or out.shape != (rows, columns * width) or not out.flags.writeable:
+        raise ValueError("the records do not fit the values")
+    if out.size and out.strides[1] != 1:
+        raise ValueError("a record's characters must lie together")
+    if not 0 <= decimals <= 17:
+        raise ValueError("decimals must be from 0 to 17")
+    cdef const double* numbers = <double*><uintptr_t>values.ctypes.data
+    cdef char* records = <char*><uintptr_t>out.ctypes.data
+    cdef Py_ssize_t row, column, size, count = columns, stride = out.strides[0]
     cdef char[64] buffer
     cdef char* start
     cdef char* end
-    cdef Py_ssize_t row, column, size
+    cdef double value
     cdef bytes slow
-    if out.shape[0] != values.shape[0] or out.shape[1] != values.shape[1] * width or out.strides[1] != 1:
-        raise ValueError("the records do not fit the values")
-    if not 0 <= decimals <= 17:
-        raise ValueError("decimals must be from 0 to 17")
-    for row in range(values.shape[0]):
-        for column in range(values.shape[1]):
+    for row in range(rows):
+        for column in range(count):
+            value, end = numbers[row * count + column], records + row * stride + (column + 1) * width
             # Where any number is sure to fit, it is printed in place.
-            if exponential and width >= decimals + 7 and isfinite(values[row, column]):
-                end = <char*>&out[row, 0] + (column + 1) * width
-                if put_quickly(end, values[row, column], True, decimals):
+            if exponential and width >= decimals + 7 and isfinite(value):
+                if put_quickly(end, value, True, decimals):
                     continue
-            end = &buffer[0] + 64
-            if not isfinite(values[row, column]):
+            if not isfinite(value):
                 start, size = null, len(null)
             else:
-                start = put_quickly(end, values[row, column], exponential, decimals)
+                start = put_quickly(&buffer[0] + 64, value, exponential, decimals)
                 if start:
-                    size = end - start
+                    size = &buffer[0] + 64 - start
                 else:
-                    start = PyOS_double_to_string(values[row, column], c'E' if exponential else c'f', decimals, 0, NULL)
+                    start = PyOS_double_to_string(value, c'E' if exponential else c'f', decimals, 0, NULL)
                     slow = start[: strlen(start)]
                     PyMem_Free(start)
                     start, size = slow, len(slow)
             if size > width:
-                raise ValueError(f"{values[row, column]} does not fit a field of {width}")
-            memcpy(&out[row, (column + 1) * width - size], start, size)
+                raise ValueError(f"{value} does not fit a field of {width}")
+            memcpy(end - size, start, size)

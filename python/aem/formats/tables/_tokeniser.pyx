@@ -1,10 +1,13 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """Splits the lines of a text table into columns of numbers and text."""
 
+# Cython's typed memoryviews are avoided, as they would treble the time to compile.
+
 from cpython.conversion cimport PyOS_string_to_double
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
 from libc.math cimport NAN, isfinite
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint64_t, uintptr_t
+from libcpp.vector cimport vector
 
 import re
 
@@ -124,14 +127,14 @@ cdef class Tokeniser:
     read in that way is cut at the `widths`, if they are given and the row is that long.
     """
 
-    cdef const unsigned char[::1] is_text
-    cdef Py_ssize_t[::1] starts, ends, edges
+    cdef vector[char] is_text
+    cdef vector[Py_ssize_t] starts, ends, edges
     cdef Py_ssize_t columns
     cdef char delimiter, point
     cdef bint has_text, has_widths
 
     def __init__(self, is_text, str delimiter="", str decimal=".", widths=None):
-        self.is_text = np.array(is_text, dtype=np.uint8)
+        self.is_text = [bool(one) for one in is_text]
         self.columns = len(is_text)
         self.has_text = any(is_text)
         self.has_widths = widths is not None
@@ -139,9 +142,9 @@ cdef class Tokeniser:
             raise ValueError("there must be columns, each with a positive width")
         self.delimiter = ord(delimiter) if delimiter else 0
         self.point = ord(decimal)
-        self.starts = np.zeros(self.columns, dtype=np.intp)
-        self.ends = np.zeros(self.columns, dtype=np.intp)
-        self.edges = np.cumsum([0, *(widths or ())], dtype=np.intp)
+        self.starts.resize(self.columns)
+        self.ends.resize(self.columns)
+        self.edges = np.cumsum([0, *(widths or ())], dtype=np.intp).tolist()
 
     cdef inline void mark(self, const char* line, Py_ssize_t column, Py_ssize_t start, Py_ssize_t end) noexcept:
         while start < end and is_space(line[start]):
@@ -230,7 +233,7 @@ cdef class Tokeniser:
         A fault in column -1 is a row with the wrong number of cells, and its detail is that number.
         """
         values = np.full((len(lines), self.columns), np.nan)
-        cdef double[:, ::1] view = values
+        cdef double* numbers = <double*><uintptr_t>values.ctypes.data
         cdef Py_ssize_t row, size, count, column
         cdef const char* line
         cdef bint whole
@@ -240,18 +243,18 @@ cdef class Tokeniser:
             line = PyUnicode_AsUTF8AndSize(lines[row], &size)
             count = self.split(line, size)
             whole = count == self.columns
-            wrong = self.convert(line, &view[row, 0]) if whole else None
+            wrong = self.convert(line, numbers + row * self.columns) if whole else None
             if (wrong or not whole) and self.has_widths:
                 if self.cut(line, size):
-                    by_width = self.convert(line, &view[row, 0])
+                    by_width = self.convert(line, numbers + row * self.columns)
                     # Several unreadable cells mean that the widths are not this row's after all.
                     if len(by_width or ()) < (len(wrong) if whole else 2):
                         whole, wrong, count = True, by_width, -1
                 if whole and count == self.columns:
                     self.split(line, size)
-                    self.convert(line, &view[row, 0])
+                    self.convert(line, numbers + row * self.columns)
             if not whole:
-                view[row, :] = NAN
+                values[row] = NAN
                 faults.append((row, -1, str(count)))
                 continue
             for column, word in wrong or ():
