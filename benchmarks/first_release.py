@@ -32,11 +32,8 @@ print(time.perf_counter() - start)
 
 class Race:
     def __init__(self, first: Path, folder: Path, rounds: int) -> None:
-        self.pythons, self.folder, self.rounds = (
-            {"old": first, "new": sys.executable},
-            folder,
-            rounds,
-        )
+        self.pythons = {"old": first, "new": sys.executable}
+        self.folder, self.rounds = folder, rounds
 
     def run(self, *words: object, name: str = "") -> list[Usage]:
         """The mean for each release. It writes into its own folder, or to that name in it."""
@@ -75,7 +72,7 @@ def _errors(paths: Sequence[Path]) -> str:
     return ", ".join(f"{all_at_once.model_error(one):.3f}" for one in paths)
 
 
-def _real_jobs(folder: Path, rows: int) -> Iterator[tuple[str, Path]]:
+def real_jobs(folder: Path, rows: int) -> Iterator[tuple[str, Path]]:
     for name, job in list(inversion.JOBS.items())[:3]:
         top = Path(job).parts[0]
         if not (copy := folder / "survey" / top).exists():
@@ -87,7 +84,7 @@ def _real_jobs(folder: Path, rows: int) -> Iterator[tuple[str, Path]]:
 
 
 def sample_by_sample(race: Race, count: int = 10_240) -> None:
-    for name, job in _real_jobs(race.folder, count):
+    for name, job in real_jobs(race.folder, count):
         used = race.run("invert", job, "--threads", 1, name=name)
         report(f"{name}, {count:,} soundings, one thread", used, _misfits(race.results(name)))
 

@@ -1,12 +1,13 @@
 """Shares work that holds Python's lock, such as drawing, among copies of this process."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -14,15 +15,33 @@ from typing import Any, TypeVar
 from aem._progress import Progress
 
 T = TypeVar("T")
+Task = TypeVar("Task")
 
 _LEAST_SHARE = 3  # tasks, for which a process is worth starting
-_tasks: Sequence[Callable[[], Any]] = ()  # in a copy, as it inherited them
+_work: Callable[[Any], Any]  # in a copy, as it inherited it
+
+
+def can_copy() -> bool:
+    """Copying is safe only on Linux, and while no other thread is running."""
+    is_alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
+    return is_alone and sys.platform == "linux"
+
+
+@contextlib.contextmanager
+def copies(work: Callable[[Task], T], count: int) -> Iterator[Callable[[Task], Future[T]]]:
+    """Yields a function that submits a task. A copy shares the memory, so `work` is not sent."""
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _begin, (work,))
+    try:
+        yield lambda task: pool.submit(_do, task)
+    except BrokenProcessPool:
+        raise MemoryError("a worker was killed, as if for memory; use fewer threads") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)
 class Processes:
-    """A copy shares the memory, so only outcomes are sent. Copying is safe only on Linux, and
-    while no other thread is running; otherwise this process does all the work."""
+    """Where it cannot be copied, this process does all the work."""
 
     count: int = 1
     progress: Progress = field(default_factory=Progress)
@@ -38,22 +57,22 @@ class Processes:
 
     def _outcomes(self, tasks: Sequence[Callable[[], T]]) -> Iterator[T]:
         count = min(self.count, len(tasks) // _LEAST_SHARE)
-        is_safe = threading.active_count() == 1 and not multiprocessing.current_process().daemon
-        if count < 2 or not is_safe or sys.platform != "linux":
+        if count < 2 or not can_copy():
             yield from (task() for task in tasks)
             return
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _begin, (tasks,))
-        try:
-            yield from pool.map(_do, range(len(tasks)))
-        except BrokenProcessPool:
-            raise MemoryError("a worker was killed, as if for memory; use fewer threads") from None
-        finally:
-            pool.shutdown(cancel_futures=True)
+
+        def do(index: int) -> T:
+            return tasks[index]()
+
+        with copies(do, count) as submit:
+            waiting = [submit(index) for index in range(len(tasks))][::-1]
+            while waiting:
+                yield waiting.pop().result()
 
 
-def _begin(tasks: Sequence[Callable[[], Any]]) -> None:
-    global _tasks
-    _tasks = tasks
+def _begin(work: Callable[[Any], Any]) -> None:
+    global _work
+    _work = work
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it, and stops the pool
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
@@ -65,8 +84,8 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _do(index: int) -> Any:
-    return _tasks[index]()
+def _do(task: Any) -> Any:
+    return _work(task)
 
 
 ALONE = Processes()

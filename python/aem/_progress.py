@@ -4,9 +4,11 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
 
 from aem.errors import counted
 
@@ -15,6 +17,7 @@ from aem.errors import counted
 _FIRST_LINE, _LONGEST_WAIT = 2.0, 30.0
 _REDRAW = 0.2  # s
 
+T = TypeVar("T")
 Callback = Callable[[int, int], object]
 
 
@@ -48,6 +51,27 @@ class Progress:
             raise CancelledError("the inversion was cancelled")
 
 
+_shown: ContextVar[Progress | None] = ContextVar("shown", default=None)
+
+
+def tracked(parts: Iterable[T], total: int, unit: str, size: int = 1) -> Iterator[T]:
+    """Shows a pass through a file, of `size` units a part, if progress is being shown.
+
+    A program's own callback hears only of the work that it asked for.
+    """
+
+    def show(done: int) -> None:
+        if (progress := _shown.get()) and progress.on_advance and total > size:
+            kept, progress.unit = progress.unit, unit
+            progress.on_advance(min(done, total), total)
+            progress.unit = kept
+
+    show(0)
+    for count, part in enumerate(parts, 1):
+        yield part
+        show(count * size)
+
+
 @contextlib.contextmanager
 def progress_for(
     progress: Callback | bool | None, cancel: threading.Event | None = None
@@ -66,12 +90,18 @@ def progress_for(
 @contextlib.contextmanager
 def shown_progress(say: Callable[[str], object]) -> Iterator[Progress]:
     """A bar on a terminal or in Jupyter; otherwise an occasional line, as suits a cluster's log."""
-    if not sys.stderr.isatty() and "ipykernel" not in sys.modules:
-        shown = Progress(on_note=say)
-        shown.on_advance = _Lines(say, shown)
-        yield shown
-        return
+    shown, has_bar = Progress(on_note=say), sys.stderr.isatty() or "ipykernel" in sys.modules
+    display = _bar(shown) if has_bar else contextlib.nullcontext(_Lines(say, shown))
+    token = _shown.set(shown)
+    try:
+        with display as shown.on_advance:
+            yield shown
+    finally:
+        _shown.reset(token)
 
+
+@contextlib.contextmanager
+def _bar(shown: Progress) -> Iterator[Callback]:
     from rich import progress
     from rich.console import Console
 
@@ -98,9 +128,8 @@ def shown_progress(say: Callable[[str], object]) -> Iterator[Progress]:
             drawn = time.monotonic()
             bar.refresh()
 
-    shown = Progress(draw, say)
     try:
-        yield shown
+        yield draw
     finally:
         bar.stop()
 

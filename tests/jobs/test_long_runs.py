@@ -148,7 +148,9 @@ def test_a_run_stopped_while_its_files_take_their_names_still_resumes(project, m
     assert command("invert", project.con()).exit_code == 2
 
 
-@pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (3, 2)])
+@pytest.mark.parametrize(
+    ("ranks", "threads"), [(2, 1), (3, 2), pytest.param(16, 1, marks=pytest.mark.slow)]
+)
 def test_ranks_write_the_serial_result(project, job, unbroken, ranks, threads):
     run = subprocess.run(
         [*mpiexec(ranks), *AEM, "invert", job, "--threads", str(threads)],
@@ -157,6 +159,34 @@ def test_ranks_write_the_serial_result(project, job, unbroken, ranks, threads):
         timeout=120,
     )
     assert run.returncode == 0 and run.stdout.count("Inverted 125 of 125") == 1, run.stderr
+    assert_is_whole(project, unbroken)
+
+
+IN_COPIES = """
+import os, sys
+from aem.cli import main
+from aem.inversion import sounding_solver
+first, minimise = os.getpid(), sounding_solver.minimise
+def watched(objective):
+    if os.getpid() != first:
+        {}
+    return minimise(objective)
+sounding_solver.minimise = watched
+main()
+"""
+
+
+def in_copies(job, statement):
+    words = [sys.executable, "-c", IN_COPIES.format(statement), "invert", job, "--threads", "4"]
+    return subprocess.run(words, capture_output=True, text=True, timeout=120)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies the process")
+def test_copies_of_the_process_stand_in_for_many_threads(project, job, unbroken):
+    killed = in_copies(job, "os.kill(os.getpid(), 9)")
+    assert killed.returncode and "fewer threads" in killed.stderr and not project.result.exists()
+    run = in_copies(job, "print('in a copy', file=sys.stderr, flush=True)")
+    assert run.returncode == 0 and "in a copy" in run.stderr, run.stderr
     assert_is_whole(project, unbroken)
 
 

@@ -34,6 +34,18 @@ def test_a_log_gets_the_time_left_soon_and_then_seldom(monkeypatch):
     assert 20 <= len(lines) <= 24 and lines[-1].endswith("seconds left")
 
 
+def test_a_pass_through_a_file_is_shown_but_not_told_to_a_callback(monkeypatch):
+    lines, heard, clock = [], [], iter(range(1000))
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    with _progress.shown_progress(lines.append) as progress:
+        assert list(_progress.tracked("abcde", 45, "records read", 10)) == list("abcde")
+        assert progress.unit == "soundings" and not progress.is_working
+    assert lines[0] == "20 of 45 records read (44%); about 2 seconds left"
+    with _progress.progress_for(lambda *news: heard.append(news)):
+        assert len(list(_progress.tracked("abcde", 45, "records read", 10))) == 5
+    assert not heard
+
+
 @pytest.mark.parametrize("method", ["sbs", "aao", "lpc", "three-pass", "bunches", "mcmc"])
 def test_the_check_estimates_the_time_and_the_memory(method):
     said = command("check", aem.datasets.demo_folder() / "job.toml", "--method", method).output

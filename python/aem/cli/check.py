@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from aem.cli import options
-from aem.cli.terminal import plain_messages, say
+from aem.cli.terminal import plain_messages, say, shown
 from aem.errors import counted, recorded_warnings
 
 
@@ -17,7 +17,8 @@ def check(job: Path, method: str | None) -> None:
     with plain_messages(), recorded_warnings() as messages:
         from aem.jobs.checking.review import review
 
-        lines = review(job, method)
+        with shown():
+            lines = review(job, method)
     for label, text in lines:
         say(f"{label:<14}{text}")
     count = len(set(messages))

@@ -31,8 +31,8 @@ def convert(
         from aem.formats.tables.table import TableOptions
         from aem.jobs.running.convert import convert as convert_file
 
-        with shown() as progress:
+        with shown():
             written = convert_file(
-                source, target, TableOptions(**reading), overwrite, crs, mask_doi, progress
+                source, target, TableOptions(**reading), overwrite, crs, mask_doi
             )
         say(f"Wrote {some_of(list(map(str, written)))}")

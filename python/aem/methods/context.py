@@ -108,7 +108,8 @@ class Workers:
         finished = self.store.finished(stage)
         done, total = sum(sizes[index] for index in finished), sum(sizes)
         self.progress.advance(done, total)
-        arrivals = sharing.share(work, tasks(set(finished)), self.threads, self.comm)
+        threads = self.threads if self.comm else min(self.threads, max(len(sizes), 1))
+        arrivals = sharing.share(work, tasks(set(finished)), threads, self.comm)
         try:
             for wanted in range(len(sizes)):
                 block = None

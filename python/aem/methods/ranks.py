@@ -34,9 +34,16 @@ class Ranks:
         return self.comm.allgather(value) if self.comm else [value]
 
     def total(self, value: Any) -> Any:
-        """Summed in the order of the ranks, so that all get the same digits."""
-        first, *others = self.everyone(value)
-        return sum(others, first)
+        """Summed on rank 0 and then sent out, so that all get the same digits."""
+        if not self.comm:
+            return value
+        if not isinstance(value, np.ndarray) or not value.ndim:
+            return self.comm.bcast(self.comm.reduce(value))
+        value = np.ascontiguousarray(value)
+        summed = np.empty_like(value)
+        self.comm.Reduce(value, summed)
+        self.comm.Bcast(summed)
+        return summed
 
     def joined(self, rows: Floats) -> Floats:
         return np.concatenate(self.everyone(rows))

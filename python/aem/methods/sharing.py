@@ -1,8 +1,8 @@
 """Shares blocks of work among threads and MPI ranks, as each comes free.
 
-Rank 0 reads and writes all files, and computes too. Another rank sends it a finished block, or
-nothing at first, and gets the next block in reply. Rank 0 speaks only when spoken to, so no two
-ranks ever wait on each other.
+Rank 0 reads and writes all files, and among few ranks computes too. Another rank sends it a
+finished block, or nothing at first, and gets the next block in reply. Rank 0 speaks only when
+spoken to, so no two ranks ever wait on each other.
 """
 
 import contextlib
@@ -12,8 +12,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from aem._processes import can_copy, copies
 from aem.methods.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -23,15 +24,27 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _POLL = 0.004  # s. MPI's own waiting would keep a processor busy.
+_MANY_THREADS = 4  # from so many, they would queue for Python's lock
+_MANY_RANKS = 16  # from so many, they would queue for a rank 0 that computes
 
 
 @contextlib.contextmanager
-def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
-    pool = ThreadPoolExecutor(threads)
+def _threads(
+    work: Callable[[Task], Outcome], count: int
+) -> Iterator[Callable[[Task], Future[Outcome]]]:
+    """Yields a function that submits a task."""
+    pool = ThreadPoolExecutor(count)
     try:
-        yield pool
+        yield lambda task: pool.submit(work, task)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _is_for_copies(work: object, threads: int) -> bool:
+    """OpenMP, which PyTorch and PARDISO bring, hangs in a copy of a process that has used it."""
+    if threads < _MANY_THREADS or isinstance(work, Limited) or not can_copy():
+        return False
+    return all(one["user_api"] != "openmp" for one in threadpool_info())
 
 
 def share(
@@ -40,23 +53,31 @@ def share(
     threads: int,
     comm: "Intracomm | None",
 ) -> Generator[tuple[int, Outcome], None, None]:
-    """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`."""
+    """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`.
+
+    On a lone rank, copies of the process stand in for many threads.
+    """
     slots = _start_ranks(comm, work) if comm else 0
     running: dict[Future[Outcome], int] = {}
-    with _pool(threads) as pool:
+    pool, own = _threads(work, threads), _slots(work, threads)
+    if comm is None and _is_for_copies(work, threads):
+        pool, own = copies(work, threads), own + own // 4  # so that none waits for its next task
+    elif comm and comm.size >= _MANY_RANKS and not isinstance(work, Limited):
+        own -= 1
+    with pool as submit:
 
         def refill() -> None:
-            while len(running) < _slots(work, threads) and (task := next(tasks, None)):
-                running[pool.submit(work, task[1])] = task[0]
+            while len(running) < own and (task := next(tasks, None)):
+                running[submit(task[1])] = task[0]
 
         refill()
         while running or slots:
             done = wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
-            if not running:
-                time.sleep(_POLL)
+            if not running and comm and not comm.iprobe():
+                time.sleep(_POLL / 4)
             finished = [(running.pop(future), future.result()) for future in done]
             refill()
-            while comm and slots and comm.iprobe():
+            while comm and slots and len(finished) < comm.size and comm.iprobe():
                 rank, outcome = comm.recv()
                 task = next(tasks, None)
                 comm.send(task, dest=rank)
@@ -125,12 +146,12 @@ def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) ->
     comm.gather(slots := _slots(work, threads))
     running: dict[Future[Any], int] = {}
     outcomes: list[Any] = [None] * slots
-    with _pool(threads) as pool:
+    with _threads(work, threads) as submit:
         while outcomes:
             for outcome in outcomes:
                 comm.send((comm.rank, outcome), dest=0)
                 if task := _receive(comm):
-                    running[pool.submit(work, task[1])] = task[0]
+                    running[submit(task[1])] = task[0]
             done = wait(running, return_when=FIRST_COMPLETED).done
             outcomes = [(running.pop(future), future.result()) for future in done]
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Integers
+from aem._progress import tracked
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
 from aem.inversion.sharpening import require_sharpenable
@@ -87,7 +88,10 @@ class Task:
         self, describe: Callable[[Block], Variables]
     ) -> tuple[Problem, NDArray[Any], Variables]:
         """Every sounding, why each cannot be inverted, and what `describe` keeps of them."""
-        parts = ((one.problem, one.reasons, describe(one)) for one in self.blocks())
+        blocks = tracked(
+            self.blocks(), len(self.soundings.records), "soundings read", _READ_AT_ONCE
+        )
+        parts = ((one.problem, one.reasons, describe(one)) for one in blocks)
         problems, reasons, described = zip(*parts, strict=True)
         return Problem.join(problems), np.concatenate(reasons), join(described)
 

@@ -296,10 +296,8 @@ def _processing(page: Page, models: xarray.Dataset, layered: LayeredModels) -> N
     page.table(
         ["Why", "Gates", "Share"], [(why, f"{n:,}", f"{s:.1%}") for n, s, why in tally.rows()]
     )
-    placed, share = (
-        with_positions(layered),
-        (models.culled > 0).mean(models.culled.dims[1]).to_numpy(),
-    )
+    placed = with_positions(layered)
+    share = (models.culled > 0).mean(models.culled.dims[1]).to_numpy()
     lines = sorted(placed.lines.rows.items(), key=lambda one: -share[one[1]].mean())
     page.text("The lines that lost the most:" if len(lines) > _CULLED_LINES else "Line by line:")
     for line, own in (one for one in lines[:_CULLED_LINES] if share[one[1]].any()):

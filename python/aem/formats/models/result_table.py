@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
+from aem._progress import tracked
 from aem.formats.staging import Staging
 from aem.formats.tables.writing import Column, write_table
 from aem.physics.earth import POLARISATION
@@ -88,7 +89,9 @@ def write_fields(
     headers: Sequence[str],
 ) -> None:
     def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
-        for start in range(0, len(file.dimensions["sounding"]), _ROWS_AT_ONCE):
+        count = len(file.dimensions["sounding"])
+        unit = "records written" if len(wanted) == len(fields) else "records measured"
+        for start in tracked(range(0, count, _ROWS_AT_ONCE), count, unit, _ROWS_AT_ONCE):
             rows = Rows(file, slice(start, start + _ROWS_AT_ONCE))
             yield [fields[i][1](rows) for i in wanted]
 

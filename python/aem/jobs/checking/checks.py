@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aem._progress import tracked
 from aem.errors import InputError, counted, warn
-from aem.formats.tables.table import Table
+from aem.formats.tables.table import ROWS_AT_ONCE, Table
 from aem.formats.tables.workbench_data import WorkbenchData
 from aem.inversion.calibration import warn_of_displacement
 from aem.inversion.problem import Problem
@@ -122,7 +123,9 @@ def check_every_record(opened: OpenJob, sample: TableBlock) -> int:
         if opened.job.polarisation or not time_domain(sample.problem.data.systems)
         else PolarisationSearch(opened)
     )
-    for block in opened.read_blocks():
+    for block in tracked(
+        opened.read_blocks(), len(opened.records), "records checked", ROWS_AT_ONCE
+    ):
         wild.add(block)
         if polarised:
             polarised.add(block)

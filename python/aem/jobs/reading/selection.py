@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from aem._arrays import Flags, Floats, Integers
+from aem._progress import tracked
 from aem.errors import InputError, counted, warn
 from aem.formats.places import Places
 from aem.formats.tables.line_field import LineField
@@ -111,7 +112,8 @@ def _overview(source: Source, records: range, reader: BlockReader) -> _Overview:
     columns: dict[str, list[np.ndarray]] = defaultdict(list)
     nulls: dict[tuple[str, float], list[Integers]] = defaultdict(list)
     words: dict[tuple[str, float], int] = {}
-    for index, table in (line.reading(source) if line else source).blocks(records, ROWS_AT_ONCE):
+    blocks = (line.reading(source) if line else source).blocks(records, ROWS_AT_ONCE)
+    for index, table in tracked(blocks, len(records), "records read", ROWS_AT_ONCE):
         for name, one in bounds.items():
             columns[name].append(np.broadcast_to(one(table), len(table)).copy())
         if table._lines is not None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from aem._progress import Progress
+from aem._progress import tracked
 from aem.errors import InputError
 from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import is_result, result_path
@@ -29,7 +29,6 @@ def convert(
     overwrite: bool,
     crs: str | None = None,
     mask_doi: bool = False,
-    progress: Progress | None = None,
 ) -> list[Path]:
     """Returns the files written."""
     suffix = target.suffix.lower()
@@ -63,7 +62,7 @@ def convert(
                         raise InputError(f"{source} is a 3D result; ask for a table in its job")
                     write_result_table(staging, target, file, DEFAULT_EXTRAS, ["dfn"])
                     return paths
-        _copy_table(staging, table, target, progress or Progress())
+        _copy_table(staging, table, target)
     return paths
 
 
@@ -105,14 +104,14 @@ def _with_line_names(source: Source) -> Source:
     return named
 
 
-def _copy_table(staging: Staging, source: Source, target: Path, progress: Progress) -> None:
+def _copy_table(staging: Staging, source: Source, target: Path) -> None:
     source = _with_line_names(source)
     fields, faults = source.schema.fields, {}
-    count, progress.unit = source.count(), "records"
+    count = source.count()
 
     def tables() -> Iterator[Table]:
-        for index, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE):
-            progress.advance(index * ROWS_AT_ONCE, count)
+        blocks = source.blocks(ALL_RECORDS, ROWS_AT_ONCE)
+        for _, table in tracked(blocks, count, "records", ROWS_AT_ONCE):
             faults.update(dict.fromkeys(fault.message for fault in table._faults))
             yield table
 

@@ -25,10 +25,8 @@ _MODELS = ("conductivity", "thickness", "depth_top", "misfit")
 
 def job_attributes(opened: OpenJob) -> dict[str, Any]:
     """Of its result."""
-    job, systems = (
-        opened.job,
-        [one.system for part in opened.surveys for one in part.reader.systems],
-    )
+    job = opened.job
+    systems = [one.system for part in opened.surveys for one in part.reader.systems]
     attrs = result_attributes(job.method, to_toml(job, opened.places.path.parent), systems)
     return attrs | ({"crs": opened.crs} if opened.crs else {})
 

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aem._arrays import Floats
-from aem._progress import Progress
+from aem._progress import Progress, tracked
 from aem.errors import InputError
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.tables.copying import copy_table, require_table_name
@@ -112,7 +112,8 @@ class _Cleaned:
 
     def tables(self) -> Iterator[Table]:
         self.tally = CullingTally()
-        for block in self.opened.read_blocks():
+        count = len(self.opened.records)
+        for block in tracked(self.opened.read_blocks(), count, "records written", ROWS_AT_ONCE):
             self.tally.add(block.described({}))
             yield _cleaned(block, self._is_export)
 

@@ -283,10 +283,8 @@ class Iteration:
                 break
             trade_off *= float(np.clip((ratio / 1.02) ** 6, 0.25, 2))
         # A sounding that the step spoils takes less of it.
-        length, ceiling = (
-            np.ones(len(misfits)),
-            1.2 * np.maximum(direction.misfit(misfits, 1), misfits) + 0.1 * goal,
-        )
+        length = np.ones(len(misfits))
+        ceiling = 1.2 * np.maximum(direction.misfit(misfits, 1), misfits) + 0.1 * goal
         for shorter in (0.3, 0.0):
             found = self.misfits(state.model + length[:, None] * direction.step)
             length = np.where(found <= ceiling, length, shorter)

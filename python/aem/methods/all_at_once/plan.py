@@ -186,9 +186,8 @@ def memory_needed(
     """The most bytes that rank 0 will hold, which also keeps the whole survey; and each other."""
     size, data, layers = sample.parameters.size, sample.observed.shape[1], sample.parameters.layers
     varied = np.ptp(sample.group("thickness"), axis=0).any() or np.ptp(sample.std, axis=0).any()
-    own = links * (2 * layers + 70) + 8 * (
-        (7 if norm != "l2" else 6 if varied else 1) * size**2 + 40 * size + 3 * data
-    )
+    squares = 6.5 if norm != "l2" else 5.5 if varied else 0.5
+    own = 55 * links + 8 * (squares * size**2 + 38 * size + 3 * data)
     survey = 8 * (3 * (2 * data + sample.values.shape[1] + 4 * size) + layers)
     each = float(3e8 + count * own / ranks)
     return each + count * survey, each

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -157,8 +158,7 @@ class LinearSystem:
         self._damping, self._free, self._chunks = damping, free, chunks
         self._are_all_free = bool(free.all())
         self._inverses, self._diagonal = np.empty_like(normal.roots), np.empty(free.shape)
-        self._lateral_diagonal = norm.sketch.diagonal * norm.row_weights
-        chunks.each(self._invert_blocks)
+        chunks.each(partial(self._invert_blocks, norm.sketch.diagonal * norm.row_weights))
         self._logs = self._log_correction() if len(norm.logs.observed) and norm.log_weight else None
         self._coarse = None if norm.node_blocks is None else self._coarse_solver(norm.node_blocks)
 
@@ -172,11 +172,11 @@ class LinearSystem:
             hats, self.ranks.total(blocks), norm.sketch.hat_energy, weight, self.ranks
         )
 
-    def _invert_blocks(self, rows: slice) -> None:
+    def _invert_blocks(self, lateral_diagonal: Floats, rows: slice) -> None:
         own, free = self._norm.own, self._free[rows]
         extra = self._damping[rows] + ~free
         extra[:, self._norm.compared] += (
-            self._trade_off * self._norm.lateral_weight * self._lateral_diagonal[rows]
+            self._trade_off * self._norm.lateral_weight * lateral_diagonal[rows]
         )
         self._inverses[rows], self._diagonal[rows] = _core.inverse_roots(
             *(self._normal.roots[rows], own.hessians, own.kind[rows], self._trade_off),

@@ -19,6 +19,7 @@ from pygeoif import LineString
 from rasterio import transform, warp
 
 from aem._arrays import Floats
+from aem._progress import tracked
 from aem.errors import InputError
 from aem.formats.staging import Staging
 from aem.products import maps, style
@@ -82,7 +83,8 @@ def write(
     scale, contents = layered.colouring.scale(layered.limits), dict[str, bytes]()
     to_degrees = pyproj.Transformer.from_crs(layered.crs, _DEGREES, always_xy=True)
     tracks, curtains = [], []
-    for index, (number, rows) in enumerate(layered.lines.rows.items(), 1):
+    lines = tracked(layered.lines.rows.items(), len(layered.lines.rows), "lines")
+    for index, (number, rows) in enumerate(lines, 1):
         if len(rows) < 2:
             continue
         # Google Earth reads a name as HTML.

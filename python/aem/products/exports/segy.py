@@ -8,6 +8,7 @@ import segyio
 import xarray
 
 from aem._arrays import Floats, Integers
+from aem._progress import tracked
 from aem._version import __version__
 from aem.formats.staging import Staging
 from aem.formats.tables.writing import word
@@ -44,7 +45,8 @@ def write(
         file.text[0] = _text(layered, top, step)
         file.bin.update(hdt=1000 * step, dto=1000 * step, mfeet=1, rev=1, trflag=1, ntrpr=1, nart=0)
         trace = 0
-        for count, (number, rows) in enumerate(lines.rows.items(), 1):
+        each = tracked(lines.rows.items(), len(lines.rows), "lines")
+        for count, (number, rows) in enumerate(each, 1):
             values = _samples(layered, rows, levels, bottom)
             for place, row in enumerate(rows.tolist(), 1):
                 x, y = round(lines.x[row] * scale), round(lines.y[row] * scale)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray
 
 from aem._arrays import Floats, Integers
+from aem._progress import tracked
 from aem.formats.staging import Staging
 from aem.formats.tables._record_writer import print_numbers
 from aem.formats.tables.writing import unique_names, word
@@ -53,7 +54,8 @@ def write(
 ) -> None:
     crs, headers = usable_crs(layered.known_crs("the grids have")), []
     code = crs.to_epsg() if crs else None
-    for (number, rows), data in zip(layered.lines.rows.items(), files[1:], strict=True):
+    lines = tracked(layered.lines.rows.items(), len(files) - 1, "lines")
+    for (number, rows), data in zip(lines, files[1:], strict=True):
         nodes = _nodes(layered, rows)
         cells = np.full((len(nodes), _CELL * nodes.shape[1] + 1), ord("\n"), np.uint8)
         for column, (decimals, is_scaled) in enumerate(

@@ -10,6 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
+from aem._progress import tracked
 from aem._version import __version__
 from aem.formats.staging import Staging
 from aem.formats.tables._record_writer import print_numbers
@@ -20,6 +21,7 @@ from aem.products.layered import LayeredModels
 from aem.spatial.crs import usable_crs
 from aem.survey.result import block_slices
 
+_ROWS_AT_ONCE = 4096
 _DUMMY = 9999
 _DECIMALS = {"LINE_NO": 4, "UTMX": 2, "UTMY": 2, "FID": 6, "RECORD": 0, "NUMDATA": 0, "SEGMENT": 0}
 Columns = dict[str, NDArray[Any]]
@@ -45,14 +47,19 @@ def write(
     if crs := usable_crs(layered.crs):
         code = crs.to_epsg()
         header["COORDINATE SYSTEM"] = f"{crs.name} (epsg:{code})" if code else crs.to_wkt()
-    parts = [layered.mapped[rows] for rows in block_slices(len(layered.mapped), 4096)]
-    _write(staging.path_for(files[0]), header, (_models(models, layered, rows) for rows in parts))
+    parts = [layered.mapped[rows] for rows in block_slices(len(layered.mapped), _ROWS_AT_ONCE)]
+
+    def each() -> Iterator[Integers]:
+        return tracked(parts, len(layered.mapped), "soundings written", _ROWS_AT_ONCE)
+
+    rows = (_models(models, layered, one) for one in each())
+    _write(staging.path_for(files[0]), header, rows)
     for path, is_response in zip(files[1:], (False, True), strict=False):
         first = Decays.of(models.isel(sounding=parts[0][:1]))
         unit, factors = _data_unit(models, first)
         times = " ".join(f"{one:.6E}" for one in first.times)
         more = {"DATA UNIT": unit, "NUMBER OF GATES": str(len(factors)), "GATE TIMES (s)": times}
-        rows = (_data(models, layered, one, factors, is_response) for one in parts)
+        rows = (_data(models, layered, one, factors, is_response) for one in each())
         _write(staging.path_for(path), header | more, rows)
 
 
