@@ -78,18 +78,20 @@ def on_ranks(job: Path, output: Path) -> dict[str, float] | None:
     if world.rank:
         return sharing.serve(world, 1)
 
-    def counting(name):
+    def counted(name):
         def call(self, *arguments, **keywords):
-            found = getattr(type(world), name)(self, *arguments, **keywords)
+            found = getattr(world, name)(*arguments, **keywords)
             message = found if name in ("recv", "gather", "allgather") else arguments[0]
             sizes.append(len(pickle.dumps(message)))
             return found
 
         return call
 
+    # PETSc knows a communicator by the name of its class.
     names = ["send", "recv", "gather", "allgather", "reduce", "bcast"]
     names += ["Reduce", "Bcast", "Isend", "Irecv"]
-    comm = type("Counting", (type(world),), {name: counting(name) for name in names})(world)
+    members = {name: counted(name) for name in names} | {"__module__": type(world).__module__}
+    comm = type("Intracomm", (type(world),), members)(world)
     run_job(Request(job, None, 1, output, True), Progress(), comm)
     sharing.dismiss(world, None)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -166,7 +168,7 @@ if __name__ == "__main__":
         folder, count = Path(temporary), given.soundings
         jobs = {name: (job, count) for name, job in first_release.real_jobs(folder, count)}
         jobs["lateral correlation"] = synthetic(folder, "lpc", count)
-        serial_share(jobs | {"Monte Carlo": synthetic(folder, "mcmc", 8)})
+        serial_share(jobs | {"Monte Carlo": synthetic(folder, "mcmc", 32)})
         del jobs["geotem"], jobs["menindee-skytem"]
         if importlib.util.find_spec("petsc4py"):
             jobs["all at once"] = synthetic(folder, "aao", count)

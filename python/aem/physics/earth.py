@@ -166,5 +166,6 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
 
 def depth_to_top(thickness: Floats) -> Floats:
     """The depth of each layer's top, (..., layer), from thicknesses (..., layer - 1)."""
-    surface = np.zeros((*thickness.shape[:-1], 1))
-    return np.concatenate([surface, np.cumsum(thickness, axis=-1)], axis=-1)
+    tops = np.zeros((*thickness.shape[:-1], thickness.shape[-1] + 1))
+    np.cumsum(thickness, axis=-1, out=tops[..., 1:])
+    return tops

@@ -64,9 +64,9 @@ class LayeredModels:
                 models[name] if known else np.full(models.sizes["sounding"], np.nan), float
             )
 
-        conductivity, tops = column("conductivity"), depth_to_top(column("thickness")[:, :-1])
-        with np.errstate(all="ignore"):
-            conductivity[~np.isfinite(np.log(conductivity) + tops)] = np.nan
+        conductivity = column("conductivity")
+        tops = depth_to_top(np.asarray(models["thickness"], float)[:, :-1])
+        conductivity[~((conductivity > 0) & np.isfinite(conductivity) & np.isfinite(tops))] = np.nan
         if "conductivity_p10" in models:  # the prior's median is no model of the ground
             conductivity[column("flagged") == Flagged.GIVEN_THE_PRIOR] = np.nan
         x, y, elevation = trusted_places(column("x"), column("y"), column("elevation"))

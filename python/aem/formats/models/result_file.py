@@ -15,12 +15,13 @@ from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.table import Table
 from aem.formats.text import PathLike, first_bytes
 from aem.survey.dataset import COORDINATES, cf_attributes, with_cf_description, with_coordinates
-from aem.survey.result import FORMAT_VERSION, Variable, Variables
+from aem.survey.result import FORMAT_VERSION, Variable, Variables, join
 
 if TYPE_CHECKING:
     import xarray
 
 _LOADED_AT_ONCE = 256 << 20  # bytes
+_WRITTEN_AT_ONCE = 6 << 20  # bytes
 
 
 def open_result(path: PathLike, *, lazy: bool | None = None) -> "xarray.Dataset":
@@ -123,19 +124,32 @@ def is_result(file: netCDF4.Dataset) -> bool:
 def write_netcdf(
     path: Path, count: int, blocks: Iterable[Variables], attrs: Mapping[str, Any]
 ) -> None:
-    """Write `count` soundings, holding only one block in memory."""
+    """Write `count` soundings, holding only a few blocks in memory."""
     with _writing(path):
         file = netCDF4.Dataset(path, "w")
     try:
         file.setncatts(dict(attrs))
         file.createDimension("sounding", count)
         start = 0
-        for block in blocks:
+        for block in _joined(blocks):
             with _writing(path):
                 start = _append(file, block, start)
     finally:
         with _writing(path):
             file.close()
+
+
+def _joined(blocks: Iterable[Variables]) -> Iterator[Variables]:
+    """Each write to a variable costs as much as a few hundred soundings of it."""
+    waiting, size = [], 0
+    for index, block in enumerate(blocks):
+        waiting.append(block)
+        size += sum(one.data.nbytes for one in block.values())
+        if index == 0 or size > _WRITTEN_AT_ONCE:
+            yield join(waiting) if len(waiting) > 1 else block
+            waiting, size = [], 0
+    if waiting:
+        yield join(waiting)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Binds a job's values, such as "-EMZ" or "Column 18 + 5", to the columns of a table."""
 
+import functools
 import math
 import operator
 import re
@@ -103,6 +104,7 @@ def unreadable_text(table: Table, field: Field) -> Iterator[tuple[int, str]]:
                 yield row, word
 
 
+@functools.lru_cache(maxsize=1024)
 def _number_in(word: str) -> float:
     """Line numbers are often declared as text, or written as L1010."""
     number = to_number(re.sub(r"^[A-Za-z]{1,4}\s*", "", word.strip()))
