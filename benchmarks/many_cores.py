@@ -103,7 +103,8 @@ PROBES = {one.__name__: one for one in (in_the_core, on_copies, on_ranks)}
 
 def probed(name: str, job: Path, *launcher: object) -> dict[str, float]:
     command = [*launcher, sys.executable, __file__, "--probe", name, job, job.parent / name]
-    return json.loads(measure(command).output.splitlines()[-1])
+    # MPICH's shared-memory sums spin, which is very slow with more ranks than processors.
+    return json.loads(measure(command, MPIR_CVAR_DEVICE_COLLECTIVES="none").output.splitlines()[-1])
 
 
 def serial_share(jobs: dict[str, tuple[Path, int]]) -> None:

@@ -46,7 +46,9 @@ def test_a_pass_through_a_file_is_shown_but_not_told_to_a_callback(monkeypatch):
     assert not heard
 
 
-@pytest.mark.parametrize("method", ["sbs", "aao", "lpc", "three-pass", "bunches", "mcmc"])
+@pytest.mark.parametrize(
+    "method", ["sbs", "aao", "lpc", "three-pass", "bunches", "mcmc", "amortised"]
+)
 def test_the_check_estimates_the_time_and_the_memory(method):
     said = command("check", aem.datasets.demo_folder() / "job.toml", "--method", method).output
     assert "\nTime          about " in said and "\nMemory        about " in said

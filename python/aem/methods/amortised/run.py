@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aem._arrays import Floats, Integers
 from aem._extras import require_extra
+from aem._progress import duration
 from aem.errors import InputError, warn
 from aem.inversion.posterior.options import PosteriorOptions
 from aem.inversion.problem import Problem
@@ -38,6 +39,9 @@ _EXAMPLES = 4000  # soundings that stand for the survey
 _PART = 16_000  # earths that are simulated together
 _BLOCK, _SAMPLED_BLOCK = 1024, 32  # soundings; the second if some may go to Monte Carlo
 _SURVEYED = 50_000  # simulations, from which the features' scales and limits come
+# Rough seconds of a processor for a sounding, a checked one, a simulation and a training step.
+_APPLYING, _CHECKING, _SIMULATING, _TRAINING = 1e-3, 8, 2e-4, 0.02
+_KEPT = 500  # bytes of a simulation
 _COVERAGE, _DIFFERENCE, _WIDTH_RATIO = (0.72, 0.88), 0.1, 1.5  # beyond which the checks warn
 
 
@@ -86,10 +90,17 @@ class AmortisedPosterior(PosteriorInversion):
 
     def describe(self) -> list[tuple[str, str]]:
         options = self.options
-        network = f"to be trained on {options.simulations:,} earths, which takes a few minutes"
+        network = f"to be trained on {options.simulations:,} earths"
+        seconds = (
+            _APPLYING * len(self.task.soundings.records) + _CHECKING * options.checked_soundings
+        )
+        if not self.kept:
+            seconds += _SIMULATING * options.simulations + _TRAINING * options.training_steps
         return [
             *super().describe(),
             ("Network", f"{self.path}, which matches" if self.kept else network),
+            ("Time", f"about {duration(seconds)} of one processor"),
+            ("Memory", f"about {1 + _KEPT * options.simulations / 1e9:.1f} GB"),
         ]
 
     def block_size(self, workers: int) -> int:
