@@ -35,6 +35,16 @@ const T* checked(const ArrayOf<T>& array, const char* name,
     return array.data();
 }
 
+template <class T>
+std::vector<T> to_vector(const ArrayOf<T>& array) {
+    return {array.data(), array.data() + array.size()};
+}
+
+template <class T>
+ArrayOf<T> to_array(const std::vector<T>& values) {
+    return ArrayOf<T>(static_cast<py::ssize_t>(values.size()), values.data());
+}
+
 void bind_system(py::module_& module);
 void bind_forward(py::module_& module);
 void bind_inversion(py::module_& module);
@@ -42,5 +52,6 @@ void bind_sampling(py::module_& module);
 void bind_block_file(py::module_& module);
 void bind_neighbours(py::module_& module);
 void bind_correlation(py::module_& module);
+void bind_volume(py::module_& module);
 
 }  // namespace aem::bindings

@@ -25,4 +25,5 @@ PYBIND11_MODULE(_core, module) {
     bind_block_file(module);
     bind_neighbours(module);
     bind_correlation(module);
+    bind_volume(module);
 }

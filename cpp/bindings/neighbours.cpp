@@ -6,16 +6,6 @@
 namespace aem::bindings {
 namespace {
 
-template <class T>
-std::vector<T> to_vector(const ArrayOf<T>& array) {
-    return {array.data(), array.data() + array.size()};
-}
-
-template <class T>
-ArrayOf<T> to_array(const std::vector<T>& values) {
-    return ArrayOf<T>(static_cast<py::ssize_t>(values.size()), values.data());
-}
-
 // The operator, and the arrays that it reads.
 struct HeldLateral {
     Array edges;

@@ -1,4 +1,5 @@
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -257,4 +258,27 @@ def correlate(
     most_in_cell: int,
     instructions: str,
     /,
+) -> tuple[Floats, Floats]: ...
+
+class Dissection:
+    def __init__(
+        self, starts: NDArray[Any], columns: NDArray[Any], values: Floats, places: Integers, /
+    ) -> None: ...
+
+class SingleFactor:
+    def __init__(
+        self, dissection: Dissection, diagonal: Floats, instruction_set: str, threads: int, /
+    ) -> None: ...
+    def solve(self, sides: NDArray[Any], scale: Floats, /) -> NDArray[np.float32]: ...
+
+class DoubleFactor:
+    def __init__(
+        self, dissection: Dissection, diagonal: Floats, instruction_set: str, threads: int, /
+    ) -> None: ...
+    def solve(self, sides: NDArray[Any], scale: Floats, /) -> Floats: ...
+
+def loop_potentials(edges: Floats, places: Floats, axes: Floats, /) -> Floats: ...
+def column_products(a: NDArray[Any], b: NDArray[Any], /) -> Floats: ...
+def lanczos_step(
+    last: NDArray[Any], now: NDArray[Any], following: NDArray[Any], beside: Floats, /
 ) -> tuple[Floats, Floats]: ...

@@ -50,6 +50,28 @@ static constexpr int reflection_scratch(int layers, int integrals, int different
 }
 
 // Matrices are row-major with a `stride` that is a multiple of kPadding, and finite in the padding.
+// A dense block of a sparse factor, as panels of kPanelRows rows, each stored column by column. In
+// a lower triangle a panel ends at the diagonal.
+constexpr int kPanelRows = 8;
+static constexpr int panel_length(int first_row, int columns, bool is_triangle) {
+    return is_triangle && first_row + kPanelRows < columns ? first_row + kPanelRows : columns;
+}
+
+template <class T>
+struct Panels {
+    int count, columns;
+    bool is_triangle;
+    const int* rows;  // of x. They fill the last panel with one that is spare.
+    const T* values;
+};
+
+// x is [row][width] and own is [column][width], where a row takes a multiple of 64 bytes.
+template <class T>
+struct PanelKernels {
+    void (*spread)(const Panels<T>& a, int width, T* x, T* own);   // x[rows] += a own
+    void (*collect)(const Panels<T>& a, int width, T* x, T* own);  // own += a' x[rows]
+};
+
 struct Kernels {
     const char* name;
 
@@ -91,6 +113,9 @@ struct Kernels {
     // and then the vectors, which are overwritten. It is best aligned to 64 bytes.
     int lanes;
     void (*whiten)(int size, const float* shared, const float* noise, float* rows);
+
+    PanelKernels<float> single_panels;
+    PanelKernels<double> double_panels;
 };
 
 extern const Kernels kPortable;

@@ -3,6 +3,7 @@
 
 #include "dense.hpp"
 #include "lanes.hpp"
+#include "panels.hpp"
 #include "radial.hpp"
 #include "reflection.hpp"
 
@@ -13,10 +14,21 @@ constexpr double kStep[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
 
 template <class P>
 constexpr Kernels make_kernels(const char* name) {
-    return {name,           reflect<P>,      bessels<P>,      decays<P>,
-            multiply<P>,    gram<P>,         cholesky<P>,     solve_lower<P>,
-            solve_upper<P>, invert_lower<P>, square_times<P>, kLanes<P>,
-            whiten<P>};
+    return {name,
+            reflect<P>,
+            bessels<P>,
+            decays<P>,
+            multiply<P>,
+            gram<P>,
+            cholesky<P>,
+            solve_lower<P>,
+            solve_upper<P>,
+            invert_lower<P>,
+            square_times<P>,
+            kLanes<P>,
+            whiten<P>,
+            kPanelKernels<P, float>,
+            kPanelKernels<P, double>};
 }
 
 }  // namespace aem::simd
