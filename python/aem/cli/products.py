@@ -69,7 +69,7 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
     "--only",
     metavar="KINDS",
     multiple=True,
-    help="Some of slices,grids,basement,sections,logs,vtk.",
+    help="Some of slices,grids,basement,sections,logs,vtk,areas.",
 )
 @_metres("--cell-size", "By default a fifth of the line spacing.")
 @_metres("--blank-distance", "Blank cells this far from data; by default one line spacing.")

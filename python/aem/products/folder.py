@@ -16,6 +16,7 @@ from aem.formats.staging import OVERWRITE, PARTIAL, staged
 from aem.formats.text import PathLike
 from aem.physics.engine import thread_count
 from aem.products import maps
+from aem.products.areas import find_areas
 from aem.products.basement_depth import (
     THRESHOLD,
     calibrated,
@@ -34,6 +35,7 @@ from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
 from aem.survey.logs import BoreholeLog, checked_logs
 
 KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
+_EVERY_KIND = (*KINDS, "areas")
 
 
 def write_products(
@@ -71,8 +73,9 @@ def write_products(
         A layered result, or what `aem.read_models` returns.
     folder : path
         Each kind of product goes into a folder within this one.
-    only : list of str, default all
-        Any of "slices", "grids", "basement", "sections", "logs" and "vtk".
+    only : list of str, default all but the last
+        Any of "slices", "grids", "basement", "sections", "logs", "vtk" and "areas". Those are
+        polygons round the ground that looks 3D.
     cell_size : float, optional
         Metres. By default, a fifth of the line spacing.
     blank_distance : float, optional
@@ -130,13 +133,11 @@ def write_products(
     >>> [file.name for file in files]
     ['depth_040_to_060m.tif', 'depth_040_to_060m.png']
     """
-    folder, layered = (
-        Path(folder),
-        LayeredModels.of(models, crs, limits).coloured(resistivity, colour_map),
-    )
+    folder = Path(folder)
+    layered = LayeredModels.of(models, crs, limits).coloured(resistivity, colour_map)
     only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
     for kind in only:
-        require_choice("a product", kind, KINDS)
+        require_choice("a product", kind, _EVERY_KIND)
     filters = median_length, mean_length
     is_sliced = len(elevations) or mask_doi or tuple(depths) != maps.DEPTHS
     is_gridded = (cell_size, blank_distance, crs) != (None,) * 3
@@ -155,9 +156,9 @@ def write_products(
             raise InputError(f"{name} serve only {' and '.join(sorted(kinds))}; ask for that too")
     if threshold is not None and picks is not None:
         raise InputError("give either the basement's threshold, or picks to calibrate it")
-    if not logs and "logs" in only and set(only) != set(KINDS):
+    if not logs and "logs" in only and not set(only) >= set(KINDS):
         raise InputError("there are no logs to compare; give some")
-    only = [kind for kind in KINDS if kind in only and (logs or kind != "logs")]
+    only = [kind for kind in _EVERY_KIND if kind in only and (logs or kind != "logs")]
     # What is drawn beside the conductivity, by its folder.
     others = {} if exceeds is None else {"probability": as_probability(layered, models, exceeds)}
     if has_chargeability(models) and {"slices", "sections"} & set(only):
@@ -220,6 +221,9 @@ def write_products(
                     out.figure(f"{kind}/line_{name}.png", partial(other.figure, line, logs=logs))
         if "vtk" in only:
             out.curtains()
+        if "areas" in only:
+            _ = layered.mapped
+            out.areas(find_areas(layered, models))
         list(processes.run(out.tasks, "files"))
         return list(staging.pending)
 

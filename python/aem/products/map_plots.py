@@ -1,5 +1,7 @@
 """Grids and soundings in plan."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray
 from matplotlib import ticker
@@ -11,6 +13,7 @@ from matplotlib.figure import Figure
 from aem._arrays import Floats
 from aem.errors import InputError
 from aem.products import style
+from aem.products.areas import Area
 from aem.products.colouring import COLOURS, MISFIT, Colouring
 from aem.products.layered import LayeredModels, colour_limits
 from aem.products.pictures import show_colours
@@ -153,4 +156,20 @@ def misfit_map(layered: LayeredModels) -> Figure:
         )
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     style.title(axes, "Flight path")
+    return figure
+
+
+def areas_map(layered: LayeredModels, areas: Sequence[Area]) -> Figure:
+    lines, rows = layered.lines, layered.mapped[:: len(layered.mapped) // _MOST_POINTS + 1]
+    flown = np.column_stack([lines.x[rows], lines.y[rows]])
+    x, y = np.vstack([flown, *(one.corners for one in areas)]).T
+    figure, axes, bar = _plan(x, y, layered.crs)
+    bar.remove()
+    size = float(np.clip(np.sqrt(3e4 / len(rows)), 0.7, 3))
+    axes.plot(*flown.T / 1e3, ".", color="0.7", markersize=size)
+    for number, area in enumerate(areas, 1):
+        axes.plot(lines.x[area.rows] / 1e3, lines.y[area.rows] / 1e3, ".C3", markersize=size)
+        axes.fill(*area.corners.T / 1e3, fill=False, edgecolor="black", linewidth=0.8)
+        axes.annotate(f" {number}", area.corners[area.corners[:, 1].argmax()] / 1e3, va="top")
+    style.title(axes, "Where the ground looks 3D")
     return figure

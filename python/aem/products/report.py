@@ -19,13 +19,14 @@ from aem.methods import first_method
 from aem.physics.engine import thread_count
 from aem.processing.tally import CullingTally
 from aem.products import log_comparison, maps, style
+from aem.products.areas import CONTRAST, MOST_AREAS, find_areas
 from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import COLOURS, MISFIT
 from aem.products.culling_plots import culled_gates
 from aem.products.data_plots import plot_fit
 from aem.products.layered import LayeredModels
 from aem.products.line_section import Section, with_positions
-from aem.products.map_plots import misfit_map, slice_name, survey_map
+from aem.products.map_plots import areas_map, misfit_map, slice_name, survey_map
 from aem.products.page import MARK, Page
 from aem.products.posterior_plots import network_checks, plot_posterior
 from aem.products.profile_plots import (
@@ -98,7 +99,8 @@ def write_report(
     >>> line = aem.datasets.demo_result().isel(sounding=slice(30))
     >>> aem.products.write_report(line, aem.datasets.demo_folder() / "report.html")
     """
-    models = under_soundings(models) if is_volume(models) else models
+    is_layered = not is_volume(models)
+    models = models if is_layered else under_soundings(models)
     path, layered, page = Path(path), LayeredModels.of(models, limits=limits), Page(title)
     layered, logs = layered.coloured(resistivity, colour_map), checked_logs(logs)
     is_report = path.is_file() and MARK.encode() in first_bytes(path, 200)
@@ -128,6 +130,8 @@ def write_report(
             figure = log_comparison.plot_log_comparison(comparison)
             page.figure(figure, "Modelled against logged conductivity", half=True)
     _sections(page, models, layered, medians, logs)
+    if is_layered and unmapped in ("", _ONE_LINE):
+        _areas(page, models, layered)
     with progress_for(progress) as shown:
         processes = Processes(thread_count(threads), shown)
         page.heading("Depth slices")
@@ -379,6 +383,35 @@ def _sections(
                 page.figure(profiles(models, part), f"Observed and predicted data of line {name}")
                 if solved_geometry(models):
                     page.figure(geometry_profiles(models, part), f"Solved geometry of line {name}")
+
+
+def _areas(page: Page, models: xarray.Dataset, layered: LayeredModels) -> None:
+    page.heading("3D ground")
+    rule = f"changes by a factor of over {CONTRAST:g} within the system's footprint"
+    if not (areas := find_areas(layered, models)):
+        page.text(f"No line shows a conductance that {rule}.")
+        return
+    page.text(
+        f"In these areas the conductance {rule}, so layered models may misplace what is there, or "
+        "show one body as two. A coupling can look the same. 'aem products --only areas' writes "
+        "each as a polygon for a 3D job."
+        + f" These are the strongest {MOST_AREAS}."
+        * (len(areas) == MOST_AREAS)
+    )
+    page.figure(partial(areas_map, layered, areas), "The areas that look 3D", half=True)
+    page.table(
+        ["Area", "x", "y", "Across (m)", "Soundings", "Greatest factor"],
+        [
+            (
+                number,
+                *(f"{one[area.rows].mean():.0f}" for one in (layered.lines.x, layered.lines.y)),
+                "{:,.0f} by {:,.0f}".format(*np.ptp(area.corners, axis=0)),
+                f"{len(area.rows):,}",
+                f"{area.contrast:.1f}",
+            )
+            for number, area in enumerate(areas, 1)
+        ],
+    )
 
 
 def _chargeability(page: Page, layered: LayeredModels) -> bool:

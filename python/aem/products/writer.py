@@ -16,9 +16,10 @@ from aem.formats.rasters.vtk import collection_text
 from aem.formats.staging import Staging
 from aem.formats.tables.writing import Column, write_arrays
 from aem.products import log_comparison, maps
+from aem.products.areas import Area
 from aem.products.curtains import write_curtain
 from aem.products.layered import LayeredModels, filled
-from aem.products.map_plots import survey_map
+from aem.products.map_plots import areas_map, survey_map
 from aem.products.pictures import rendered
 from aem.spatial.crs import header_attributes
 from aem.survey.line_names import named
@@ -152,6 +153,11 @@ class Writer:
                 name = re.sub(r"[^A-Za-z0-9-]+", "_", log.name)[:40]
                 figure = partial(log_comparison.log_figure, self.layered, log, row, distance)
                 self.figure(f"logs/{number:02d}_{name}.png", figure)
+
+    def areas(self, areas: Sequence[Area]) -> None:
+        self.figure("areas/map.png", partial(areas_map, self.layered, areas))
+        for number, area in enumerate(areas, 1):
+            self.staging.write_text(self.folder / f"areas/area_{number:02d}.csv", area.text())
 
     def curtains(self) -> None:
         _ = self.layered.mapped
