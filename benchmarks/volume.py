@@ -5,12 +5,12 @@ patches, on meshes of 45 m that the inversion does not use, and get 5% of noise.
 """
 
 import argparse
-import contextlib
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import AEM, heading, measure, row, write_survey
+from common import heading, measure, row, write_survey
 
 # isort: split
 import numpy as np
@@ -20,6 +20,7 @@ from aem.formats.tables.writing import Column
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
 from aem.methods.volume import mesh as design
 from aem.methods.volume.coils import place_coils
+from aem.methods.volume.edges import Edges
 from aem.methods.volume.simulation import Simulation
 from aem.physics.geometry import stack_elements
 
@@ -79,8 +80,7 @@ def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         stack_elements(aem.Geometry(HEIGHT + 0 * x)),
     )
     cells[mesh.cell_centers[:, 2] > 0] = 1e-8
-    with contextlib.closing(Simulation(mesh, cells, coils, 1)) as simulation:
-        return simulation.respond(coils, 0.01)
+    return Simulation(Edges.of(mesh), cells, coils, np.float32, 1).respond(coils, 0.01)
 
 
 def make_survey(folder: Path) -> None:
@@ -120,15 +120,30 @@ if __name__ == "__main__":
     parser.add_argument(
         "--folder", type=Path, help="keep the survey and result here, or reuse them"
     )
+    parser.add_argument("--first", type=Path, help="the Python of release 1.0, to run that too")
+    given = parser.parse_args()
+    pythons = {"now": sys.executable} | ({"1.0": given.first.absolute()} if given.first else {})
+    rows = []
     with tempfile.TemporaryDirectory() as temporary:
-        folder = parser.parse_args().folder or Path(temporary)
-        if not (folder / "job.toml").exists():
+        folder = given.folder or Path(temporary)
+        if not (job := folder / "job.toml").exists():
             make_survey(folder)
-        used = measure([*AEM, "invert", folder / "job.toml", "--threads", 2, "--overwrite"])
-        print(used.output)
-        result = aem.open_result(folder / "output/inversion.output.nc")
-    heading("minutes", "peak GB", "misfit", "model error at the start", "at the end")
-    errors = (f"{one:.2f}" for one in model_errors(result))
-    row(
-        f"{used.wall / 60:.1f}", f"{used.memory / 1e3:.1f}", f"{result.overall_misfit:.2f}", *errors
+        for name, python in pythons.items():
+            options = ["--threads", 2, "--overwrite", "--output", folder / name]
+            used = measure([python, "-m", "aem", "invert", job, *options])
+            print(used.output, flush=True)
+            result = aem.open_result(folder / name)
+            cost = f"{used.wall / 60:.1f}", f"{used.memory / 1e3:.1f}", result.sizes["iteration"]
+            fit = (f"{one:.3f}" for one in (result.overall_misfit.item(), *model_errors(result)))
+            rows.append((name, *cost, *fit))
+    heading(
+        "release",
+        "minutes",
+        "peak GB",
+        "updates",
+        "misfit",
+        "model error at the start",
+        "at the end",
     )
+    for one in rows:
+        row(*one)

@@ -1,7 +1,7 @@
-"""Small 3D earths, and SimPEG's answer for them."""
+"""Small 3D earths, and answers for them that owe nothing to our finite volumes."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, optimize, sparse, special
 
 import aem
 from aem.methods.volume import cholesky, mesh as design
@@ -38,21 +38,21 @@ def simpeg_step_off(mesh, cells, times, transmitters, offset, steps=30):
     from simpeg import maps
     from simpeg.electromagnetics import time_domain as tdem
 
+    places = {mesh.n_edges: mesh.edges, mesh.n_nodes: mesh.nodes}
+
     class SameSolver(pymatsolver.solvers.Base):
         """Our sparse solver, which is many times as fast as SimPEG's default."""
 
         def __init__(self, matrix, **options):
             super().__init__(matrix, is_symmetric=True)
-            self._factor = cholesky.factorise(sparse.csr_array(matrix), 1)
+            system = cholesky.SparseSystem(sparse.csr_array(matrix), places[matrix.shape[0]])
+            self._factor = system.factorise(np.zeros(matrix.shape[0]), np.float64, 1)
 
         def _solve_multiple(self, sides):
-            return self._factor.solve(np.ascontiguousarray(sides.T)).T
+            return self._factor.solve(sides, np.ones(len(sides)))
 
         def _solve_single(self, side):
             return self._solve_multiple(side[:, None])[:, 0]
-
-        def clean(self):
-            self._factor.close()
 
     sources = [
         tdem.sources.MagDipole(
@@ -72,3 +72,66 @@ def simpeg_step_off(mesh, cells, times, transmitters, offset, steps=30):
         solver=SameSolver,
     )
     return simulation.dpred(cells).reshape(len(sources), 2, len(times))
+
+
+def sphere_step_off(radius, conductivity, transmitter, receiver, times):
+    """dB/dt as (X and Z, time), from a sphere in free space at the origin and an upright dipole.
+
+    Each multipole starts as a perfect conductor's, and decays by the zeros of a Bessel function.
+    """
+    diffusion, found, step = design.MU0 * conductivity * radius**2, 0, 0.01
+    for n in range(1, 16):
+        grid = np.arange(0.5, 150, 0.5)
+        signs = np.flatnonzero(np.diff(special.spherical_jn(n - 1, grid) > 0))
+        zeros = [
+            optimize.brentq(lambda x, n=n: special.spherical_jn(n - 1, x), *grid[i : i + 2])
+            for i in signs
+        ]
+        fall = -2 * (2 * n + 1) / diffusion * np.exp(-np.outer(times, np.square(zeros)) / diffusion)
+
+        def potential(a, b, n=n):
+            sizes = np.linalg.norm(a) * np.linalg.norm(b)
+            shape = special.eval_legendre(n, a @ b / sizes) / sizes ** (n + 1)
+            return 1e-7 * n / (n + 1) * radius ** (2 * n + 1) * shape
+
+        up = step * np.array([0, 0, 1])
+        coupling = [
+            sum(
+                i * j * potential(transmitter + i * up, receiver + j * step * axis)
+                for i in (-1, 1)
+                for j in (-1, 1)
+            )
+            for axis in np.eye(3)[[0, 2]]
+        ]
+        found = found + np.outer(coupling, fall.sum(axis=1)) / (4 * step**2)
+    return found
+
+
+def sheet_step_off(corner, along, down, conductance, loops, times, cell=15.0):
+    """Z of dB/dt as (sounding, time), from a thin rectangular sheet in free space, at upright
+    dipoles that both transmit and receive. `along` and `down` are its sides.
+
+    The current's stream function is found on a net of nodes, and is zero round the edge.
+    """
+    counts = [round(np.linalg.norm(side) / cell) for side in (along, down)]
+    steps = [side / count for side, count in zip((along, down), counts, strict=True)]
+    inductance, resistance, flux = 0, 0, 0
+    for way in (0, 1):  # along which the current flows
+        parts = [np.eye(count - 1) for count in counts]
+        parts[1 - way] = np.diff(np.eye(counts[1 - way] + 1), axis=0)[:, 1:-1]
+        current = (1 - 2 * way) * np.kron(*parts)
+        shape = [len(one) for one in parts]
+        index = np.indices(shape).reshape(2, -1).T + np.where(np.arange(2) == way, 1, 0.5)
+        middles = corner + index @ steps
+        length, width = (np.linalg.norm(steps[one]) for one in (way, 1 - way))
+        distance = np.linalg.norm(middles[:, None] - middles, axis=-1)
+        np.fill_diagonal(distance, np.sqrt(length * width) / 2.973)  # a square's mean of 1 / r
+        inductance = inductance + current.T @ (1e-7 * length**2 / distance) @ current
+        resistance = resistance + current.T @ current * length / width / conductance
+        offset = middles - loops[:, None]
+        potential = (
+            1e-7 * np.cross([0, 0, 1], offset) / np.linalg.norm(offset, axis=-1)[..., None] ** 3
+        )
+        flux = flux + potential @ steps[way] @ current
+    rates, modes = linalg.eigh(resistance, inductance)
+    return -((flux @ modes) ** 2 * rates) @ np.exp(-np.outer(rates, times))

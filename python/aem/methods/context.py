@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
+_SO_FAR = "so-far-"
 
 
 class BlockSolver(Protocol):
@@ -74,13 +75,22 @@ class Workers:
         task: Callable[[int], T],
         sizes: Sequence[int],
         stage: str,
+        watch: Callable[[Variables], object] | None = None,
     ) -> Iterator[Variables]:
-        """`work(task(i))` for each i, in order. `sizes` counts each one's soundings."""
+        """`work(task(i))` for each i, in order. `sizes` counts each one's soundings.
+
+        `watch` is given what `Limited` work has found so far, once that has been kept.
+        """
 
         def tasks(skip: Container[int]) -> Iterator[tuple[int, T]]:
             return ((i, task(i)) for i in range(len(sizes)) if i not in skip)
 
-        return self._share(work, tasks, sizes, stage)
+        return self._share(work, tasks, sizes, stage, watch=watch)
+
+    def unfinished(self, stage: str) -> dict[int, Variables]:
+        """The last that an earlier run kept of each task on its way."""
+        stage += _SO_FAR
+        return {index: self.store.load(index, stage) for index in self.store.finished(stage)}
 
     def keep(
         self,
@@ -104,6 +114,7 @@ class Workers:
         sizes: Sequence[int],
         stage: str,
         is_released: bool = True,
+        watch: Callable[[Variables], object] | None = None,
     ) -> Generator[Variables, None, None]:
         finished = self.store.finished(stage)
         done, total = sum(sizes[index] for index in finished), sum(sizes)
@@ -114,8 +125,13 @@ class Workers:
             for wanted in range(len(sizes)):
                 block = None
                 while wanted not in finished:
-                    index, block = next(arrivals)
-                    self.store.save(index, block, stage)
+                    index, found = next(arrivals)
+                    if isinstance(found, sharing.Unfinished):
+                        self.store.save(index, found.outcome, stage + _SO_FAR)
+                        if watch:
+                            watch(found.outcome)
+                        continue
+                    self.store.save(index, block := found, stage)
                     finished.add(index)
                     done += sizes[index]
                     self.progress.advance(done, total)

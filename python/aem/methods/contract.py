@@ -2,9 +2,9 @@
 
 import abc
 import pkgutil
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
 
 from aem._extras import require_extra
 from aem._options import Options
@@ -39,8 +39,9 @@ class Method:
     table: str = ""  # that holds those options in a TOML job
     accepts: tuple[Input, ...] = ("regularisation", "covariance")
     result: Literal["layers", "volume"] = "layers"
-    threaded_blas: bool = False  # whether it gains from several threads within BLAS
     extra: tuple[str, str] | None = None  # of aem, and a package that it brings, if it needs one
+    # Values of its later options, with which it finishes a run that release 1.0 began.
+    first_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def default_options(self) -> Options | None:
         return self.options() if self.options else None

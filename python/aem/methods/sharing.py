@@ -52,7 +52,7 @@ def share(
     tasks: Iterator[tuple[int, Task]],
     threads: int,
     comm: "Intracomm | None",
-) -> Generator[tuple[int, Outcome], None, None]:
+) -> Generator[tuple[int, "Outcome | Unfinished"], None, None]:
     """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`.
 
     On a lone rank, copies of the process stand in for many threads.
@@ -75,13 +75,13 @@ def share(
             done = wait(running, _POLL if slots else 0.5, FIRST_COMPLETED).done
             if not running and comm and not comm.iprobe():
                 time.sleep(_POLL / 4)
-            finished = [(running.pop(future), future.result()) for future in done]
+            finished = _taken(done, running, submit)
             refill()
             while comm and slots and len(finished) < comm.size and comm.iprobe():
                 rank, outcome = comm.recv()
-                task = next(tasks, None)
-                comm.send(task, dest=rank)
-                slots -= task is None
+                if not _is_unfinished(outcome):
+                    comm.send(task := next(tasks, None), dest=rank)
+                    slots -= task is None
                 finished += [outcome] if outcome else []
             yield from finished
 
@@ -94,14 +94,46 @@ def _start_ranks(comm: "Intracomm", work: object) -> int:
 
 
 @dataclass(frozen=True)
+class Unfinished:
+    """What long work has found so far. The rest of it stays on its own rank."""
+
+    outcome: Any
+    rest: Generator[Any, None, Any] | None = None
+
+
+@dataclass(frozen=True)
 class Limited:
-    """Work of which each rank may do only so much at once, however many threads it has."""
+    """Long work, of which each rank may do only so much at once, however many threads it has.
+
+    It may be a generator, whose yields are passed on as `Unfinished`.
+    """
 
     work: Callable[[Any], Any]
     at_once: int
 
     def __call__(self, task: Any) -> Any:
-        return self.work(task)
+        found = task.rest if isinstance(task, Unfinished) else self.work(task)
+        try:
+            return Unfinished(next(found), found) if isinstance(found, Generator) else found
+        except StopIteration as end:
+            return end.value
+
+
+def _taken(
+    done: set[Future[Any]], running: dict[Future[Any], int], submit: Callable[[Any], Future[Any]]
+) -> list[tuple[int, Any]]:
+    """The numbers and outcomes of the tasks that are done. Those that are unfinished go on."""
+    found = []
+    for future in done:
+        index, outcome = running.pop(future), future.result()
+        if isinstance(outcome, Unfinished):
+            running[submit(outcome)], outcome = index, Unfinished(outcome.outcome)
+        found.append((index, outcome))
+    return found
+
+
+def _is_unfinished(outcome: tuple[int, Any] | None) -> bool:
+    return outcome is not None and isinstance(outcome[1], Unfinished)
 
 
 def _slots(work: object, threads: int) -> int:
@@ -150,10 +182,10 @@ def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) ->
         while outcomes:
             for outcome in outcomes:
                 comm.send((comm.rank, outcome), dest=0)
-                if task := _receive(comm):
+                if not _is_unfinished(outcome) and (task := _receive(comm)):
                     running[submit(task[1])] = task[0]
             done = wait(running, return_when=FIRST_COMPLETED).done
-            outcomes = [(running.pop(future), future.result()) for future in done]
+            outcomes = _taken(done, running, submit)
 
 
 def _receive(comm: "Intracomm") -> Any:

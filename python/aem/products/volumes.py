@@ -16,7 +16,7 @@ from aem.formats.text import PathLike
 from aem.products import style
 from aem.products.colouring import COLOURS, CONDUCTIVITY
 from aem.products.layered import colour_limits
-from aem.survey.volumes import VOLUME_SUFFIXES, core_depth, is_volume, slices_at
+from aem.survey.volumes import VOLUME_SUFFIXES, core_depth_of, is_volume, slices_at
 
 _UBC_AIR = 1e-8
 
@@ -60,7 +60,7 @@ def plot_volume(result: xarray.Dataset, depths: Sequence[float] | None = None) -
     """
     east, north, _ = _nodes(result)
     chosen = (
-        np.round(core_depth(result) * np.array([0.05, 0.15, 0.3, 0.45, 0.65, 0.9]))
+        np.round(core_depth_of(result) * np.array([0.05, 0.15, 0.3, 0.45, 0.65, 0.9]))
         if depths is None
         else np.array(depths, float)
     )

@@ -17,11 +17,18 @@ def is_volume(result: "xarray.Dataset") -> bool:
     return "level_edge" in getattr(result, "variables", ())
 
 
-def core_depth(result: "xarray.Dataset") -> float:
-    """From the lowest ground down to where cells get thicker than the finest are wide."""
-    levels, width = result.level_edge.to_numpy(), np.diff(result.easting_edge).min()
+def core_depth(levels: Floats, width: float, ground: float) -> float:
+    """From the lowest ground down to where cells get thicker than the last mesh's are wide."""
     fine = np.flatnonzero(np.diff(levels) <= 1.01 * max(width, np.diff(levels).min()))
-    return float(max(result.ground.min().item() - levels[fine[0]], width))
+    return float(max(ground - levels[fine[0]], width))
+
+
+def core_depth_of(result: "xarray.Dataset") -> float:
+    """Release 1.0 did not store it."""
+    if "core_depth" in result.variables:
+        return float(result["core_depth"])
+    width = np.diff(result.easting_edge).min()
+    return core_depth(result.level_edge.to_numpy(), width, result.ground.min().item())
 
 
 def slices_at(result: "xarray.Dataset", elevation: Floats) -> Floats:
@@ -42,7 +49,7 @@ def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
         for axis, name in (("northing", "y"), ("easting", "x"))
     )
     top = np.searchsorted(levels, result.ground.to_numpy()[north, east]) - 1
-    lowest = np.searchsorted(levels, result.ground.min().item() - core_depth(result)) - 2
+    lowest = np.searchsorted(levels, result.ground.min().item() - core_depth_of(result)) - 2
     cells = np.maximum(top[:, None] - np.arange(top.max() - lowest + 1), 0)
     conductivity = result.conductivity.to_numpy()[cells, north[:, None], east[:, None]]
     conductivity[result.reason.to_numpy() != ""] = np.nan

@@ -16,6 +16,9 @@ def with_first_rules(opened: OpenJob) -> OpenJob:
     """Release 1.0 had only the target to stop at, and no flatness, polygons or short cuts."""
     systems = [replace(one, system=as_circle(one.system)) for one in opened.reader.systems]
     job, opened = opened.job, replace(opened, reader=replace(opened.reader, systems=systems))
+    if job.options and (first := opened.method.first_options):
+        tables = (job.tables or {}) | {opened.method.table: replace(job.options, **first)}
+        opened = replace(opened, job=(job := replace(job, tables=tables)))
     if "regularisation" not in opened.method.accepts:
         return opened
     rules = (

@@ -145,8 +145,7 @@ def run_job(request: Request, progress: Progress, comm: "Intracomm | None" = Non
         inversion = opened.inversion(sample, ranks)
         size = inversion.block_size(ranks * request.threads)
         # BLAS would start a thread for each processor in every rank.
-        blas_threads = request.threads if opened.method.threaded_blas else 1
-        with checkpoint.locked(), threadpool_limits(blas_threads, "blas"), staged() as staging:
+        with checkpoint.locked(), threadpool_limits(1, "blas"), staged() as staging:
             guard_outputs(*claim)  # another run may just have finished
             size = checkpoint.start(fingerprint.digests, size, request.overwrite)
             ready = opened.watched(fingerprint.require_unchanged)

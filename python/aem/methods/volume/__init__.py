@@ -1,5 +1,7 @@
 """3D modelling and inversion (Yang and Oldenburg). Its public names are in `aem.volume`."""
 
+import math
+
 from aem.methods.contract import Method
 from aem.methods.volume.options import Refinement
 
@@ -12,6 +14,6 @@ METHOD = Method(
     "refinement",
     accepts=("previous",),
     result="volume",
-    threaded_blas=True,
     extra=EXTRA,
+    first_options={"azimuth": 0, "smallest_cell": math.inf},
 )

@@ -6,15 +6,14 @@ lets it decay, gives its true windows. That does the convolution with the wavefo
 first-order error of the steps.
 """
 
-import contextlib
-
 import numpy as np
 
+from aem import _core
 from aem._arrays import Floats
+from aem.methods.volume.cholesky import Reals
 from aem.methods.volume.coils import Coils
 from aem.methods.volume.krylov import windows_of
-from aem.methods.volume.maxwell import BLOCK, Maxwell
-from aem.survey.result import block_slices
+from aem.methods.volume.maxwell import Maxwell, Stepper
 
 _STEPS = 14  # of each length
 _GROWTH = 6.0
@@ -27,22 +26,23 @@ def step_lengths(coils: Coils) -> Floats:
 
 def respond(maxwell: Maxwell, coils: Coils, threads: int) -> Floats:
     """(sounding, row)."""
-    lengths, blocks = step_lengths(coils), block_slices(len(coils), BLOCK)
-    fields = {one.transmitter: maxwell.potentials(coils, one.transmitter) for one in coils.channels}
-    probes = [maxwell.potentials(coils, one.receiver) * maxwell.mass for one in coils.channels]
+    lengths = step_lengths(coils)
+    fields: dict[int, Reals] = {
+        one.transmitter: maxwell.potentials(coils, one.transmitter) for one in coils.channels
+    }
+    probes = [maxwell.potentials(coils, one.receiver) for one in coils.channels]
 
     def read() -> Floats:
         pairs = zip(coils.channels, probes, strict=True)
-        return np.array([np.einsum("be,be->b", fields[one.transmitter], p) for one, p in pairs])
+        return np.array([_core.column_products(fields[one.transmitter], p) for one, p in pairs])
 
     readings = [read()]
     for length in lengths:
-        with contextlib.closing(maxwell.stepper(length, threads)) as step:
-            for _ in range(_STEPS):
-                for field in fields.values():
-                    for rows in blocks:
-                        field[rows] = step(field[rows])
-                readings.append(read())
+        step = Stepper(maxwell, length, np.float64, threads)
+        for _ in range(_STEPS):
+            fields = {loop: step(field) for loop, field in fields.items()}
+            readings.append(read())
+        del step
 
     rates = np.r_[0, np.geomspace(1e-3 / coils.times[1], 1e5 / coils.times[0], 600)]
     decays = np.cumprod(1 / (1 + np.outer(rates, np.r_[0, np.repeat(lengths, _STEPS)])), axis=1)

@@ -1,42 +1,78 @@
-"""Supernodal sparse Cholesky: MKL's PARDISO where there is one, and otherwise CHOLMOD."""
+"""Sparse Cholesky factorisations: the core's own, or a library's if AEM_SPARSE_SOLVER names one."""
 
 import importlib.util
 import os
-from typing import Protocol
+import threading
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from aem import _core
 from aem._arrays import Floats
 from aem._extras import missing_extra
 from aem.errors import InputError, require_choice
+from aem.physics.engine import instruction_set
+
+Reals = NDArray[np.floating]
+Precision = type[np.float32] | type[np.float64]
+_LIBRARIES = {"pardiso": "pypardiso", "cholmod": "cvxopt"}
 
 
 class Factor(Protocol):
-    def solve(self, right_sides: Floats) -> Floats:
-        """One row a right-hand side. Many at once cost much less each."""
-
-    def close(self) -> None: ...
+    def solve(self, sides: Reals, scale: Floats, /) -> Reals:
+        """S A⁻¹ S times each column, for a diagonal S. Many at once cost much less each."""
 
 
-def solver_name() -> str:
-    """The faster of those installed, unless AEM_SPARSE_SOLVER names one."""
-    packages = {"pardiso": "pypardiso", "cholmod": "cvxopt"}
-    if chosen := os.environ.get("AEM_SPARSE_SOLVER", "").lower():
-        require_choice("AEM_SPARSE_SOLVER", chosen, packages)
-    for name in [chosen] if chosen else packages:
-        if importlib.util.find_spec(packages[name]):
-            return name
-    raise missing_extra("3d", packages[chosen or "cholmod"])
+def library() -> str:
+    """The one that is asked for; empty if none is."""
+    if name := os.environ.get("AEM_SPARSE_SOLVER", "").lower():
+        require_choice("AEM_SPARSE_SOLVER", name, _LIBRARIES)
+        if not importlib.util.find_spec(_LIBRARIES[name]):
+            raise missing_extra("3d", _LIBRARIES[name])
+    return name
 
 
-def factorise(matrix: sparse.csr_array, threads: int) -> Factor:
-    return _Pardiso(matrix, threads) if solver_name() == "pardiso" else _Cholmod(matrix)
+class SparseSystem:
+    """A symmetric matrix, to which any diagonal may be added. Its order is found only once."""
+
+    def __init__(self, matrix: sparse.csr_array, points: Floats) -> None:
+        """`points` is where each unknown lies, (unknown, 3)."""
+        self._matrix, self._points = matrix, points
+
+    @cached_property
+    def _dissection(self) -> _core.Dissection:
+        matrix = self._matrix
+        places = [np.unique(one.round(6), return_inverse=True)[1] for one in self._points.T]
+        return _core.Dissection(matrix.indptr, matrix.indices, matrix.data, np.array(places))
+
+    def factorise(self, diagonal: Floats, precision: Precision, threads: int) -> Factor:
+        """It is found in double precision, whatever that in which it is kept and used."""
+        if name := library():
+            whole = self._matrix + sparse.diags_array(diagonal)
+            return _Library(_pardiso(whole, threads) if name == "pardiso" else _cholmod(whole))
+        kind = _core.SingleFactor if precision is np.float32 else _core.DoubleFactor
+        return kind(self._dissection, diagonal, instruction_set(), threads)
 
 
-def factor_bytes(unknowns: int) -> float:
+def factor_bytes(unknowns: float, precision: Precision) -> float:
     """A rough rule for a mesh's edges: nested dissection fills in as their 4/3 power."""
-    return float((100 if solver_name() == "pardiso" else 220) * unknowns ** (4 / 3))
+    own = 14 * np.dtype(precision).itemsize
+    return float({"pardiso": 100, "cholmod": 220, "": own}[library()] * unknowns ** (4 / 3))
+
+
+class _Library:
+    def __init__(self, solve: Callable[[Floats], Any]) -> None:
+        self._solve, self._lock = solve, threading.Lock()
+
+    def solve(self, sides: Reals, scale: Floats, /) -> Reals:
+        with self._lock:
+            found = np.reshape(self._solve(sides * scale[:, None]), sides.shape)
+        return np.ascontiguousarray(found * scale[:, None], sides.dtype)
 
 
 def _not_definite() -> InputError:
@@ -46,55 +82,48 @@ def _not_definite() -> InputError:
     )
 
 
-class _Pardiso:
-    def __init__(self, matrix: sparse.csr_array, threads: int) -> None:
-        import pypardiso
-        from pypardiso.pardiso_wrapper import PyPardisoError
+def _pardiso(matrix: sparse.csr_array, threads: int) -> Callable[[Floats], Any]:
+    import pypardiso
+    from pypardiso.pardiso_wrapper import PyPardisoError
 
-        # Otherwise each solver would search the whole environment for the library.
-        os.environ.setdefault("PYPARDISO_MKL_RT", pypardiso.ps.libmkl._name)
-        self._solver = pypardiso.PyPardisoSolver(mtype=2, size_limit_storage=np.inf)
-        # PARDISO fails if OpenMP gives it fewer threads than it asked for.
-        if (limit := os.environ.get("OMP_THREAD_LIMIT", "")).isdigit():
-            threads = max(min(threads, int(limit)), 1)
-        self._upper, self._threads = sparse.csr_matrix(sparse.triu(matrix)), threads
-        for number, value in ((1, 1), (2, 2), (8, 0)):  # own settings: METIS, and no refinement
-            self._solver.set_iparm(number, value)
-        self._solver.libmkl.MKL_Set_Num_Threads_Local(threads)
-        try:
-            self._solver.factorize(self._upper)
-        except PyPardisoError as error:
-            self.close()
-            raise (MemoryError() if error.value == -2 else _not_definite()) from None
+    # Otherwise each solver would search the whole environment for the library.
+    os.environ.setdefault("PYPARDISO_MKL_RT", pypardiso.ps.libmkl._name)
+    solver = pypardiso.PyPardisoSolver(mtype=2, size_limit_storage=np.inf)
+    # PARDISO fails if OpenMP gives it fewer threads than it asked for.
+    if (limit := os.environ.get("OMP_THREAD_LIMIT", "")).isdigit():
+        threads = max(min(threads, int(limit)), 1)
+    upper = sparse.csr_matrix(sparse.triu(matrix))
+    for number, value in ((1, 1), (2, 2), (8, 0)):  # own settings: METIS, and no refinement
+        solver.set_iparm(number, value)
 
-    def solve(self, right_sides: Floats) -> Floats:
-        self._solver.libmkl.MKL_Set_Num_Threads_Local(self._threads)
-        return np.asarray(self._solver.solve(self._upper, right_sides.T).T)
+    def solve(sides: Floats) -> Any:
+        solver.libmkl.MKL_Set_Num_Threads_Local(threads)
+        return solver.solve(upper, sides)
 
-    def close(self) -> None:
-        self._solver.free_memory(everything=True)
+    weakref.finalize(solve, solver.free_memory, everything=True)
+    solver.libmkl.MKL_Set_Num_Threads_Local(threads)
+    try:
+        solver.factorize(upper)
+    except PyPardisoError as error:
+        raise (MemoryError() if error.value == -2 else _not_definite()) from None
+    return solve
 
 
-class _Cholmod:
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        import cvxopt
-        from cvxopt import cholmod
+def _cholmod(matrix: sparse.csr_array) -> Callable[[Floats], Any]:
+    import cvxopt
+    from cvxopt import cholmod
 
-        lower = sparse.tril(matrix, format="coo")
-        stored = cvxopt.spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
-        self._factor = cholmod.symbolic(stored)
-        try:
-            cholmod.numeric(stored, self._factor)
-        except ArithmeticError:
-            raise _not_definite() from None
+    lower = sparse.tril(matrix, format="coo")
+    stored = cvxopt.spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
+    factor = cholmod.symbolic(stored)
+    try:
+        cholmod.numeric(stored, factor)
+    except ArithmeticError:
+        raise _not_definite() from None
 
-    def solve(self, right_sides: Floats) -> Floats:
-        import cvxopt
-        from cvxopt import cholmod
+    def solve(sides: Floats) -> Any:
+        columns = cvxopt.matrix(sides)
+        cholmod.solve(factor, columns)
+        return np.array(columns)
 
-        columns = cvxopt.matrix(right_sides.T)
-        cholmod.solve(self._factor, columns)
-        return np.array(columns).T
-
-    def close(self) -> None:
-        self._factor = None
+    return solve

@@ -48,13 +48,12 @@ class Coils:
     def raised(self, metres: Floats) -> "Coils":
         return replace(self, centres=self.centres + metres[:, None, None] * np.array([0, 0, 1]))
 
-    def dipoles(self, sounding: int, loop: int) -> tuple[Floats, Floats]:
-        """Points that share its moment, and their axis. Four match a disc to third order."""
-        centre, axes = self.centres[sounding, loop], self.axes[sounding, loop]
-        corners = np.array([[1, 1, 0], [1, -1, 0], [-1, 1, 0], [-1, -1, 0]]) / 2
-        return centre + (
-            self.radii[loop] * corners @ axes.T if self.radii[loop] else np.zeros((1, 3))
-        ), axes[:, 2]
+    def dipoles(self, loop: int) -> tuple[Floats, Floats]:
+        """Points that share its moment, (point, 3, sounding), and their axis, (3, sounding). Four
+        match a disc to third order."""
+        corners = self.radii[loop] * np.array([[1, 1, 0], [1, -1, 0], [-1, 1, 0], [-1, -1, 0]]) / 2
+        offsets = np.einsum("sij,pj->pis", self.axes[:, loop], np.unique(corners, axis=0))
+        return self.centres[:, loop].T + offsets, self.axes[:, loop, :, 2].T
 
 
 def loop_systems(data: DataLayout) -> list[System]:

@@ -1,45 +1,59 @@
-"""One Gauss-Newton update from stored sensitivities (Yang and Oldenburg, Eq. 2)."""
+"""One Gauss-Newton update from stored sensitivities (Yang and Oldenburg, Eq. 2).
 
-import contextlib
+There are far fewer data than cells, so it is solved among the data. With B = J W⁻¹, the change from
+the reference is W⁻¹ B' (B B' + β)⁻¹ d, where d is the residual plus J times the present change.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import linalg, sparse
 
 from aem._arrays import Flags, Floats
 from aem.methods.ranks import Ranks
-from aem.methods.volume import cholesky
+from aem.methods.volume.cholesky import Reals, SparseSystem
+from aem.methods.volume.octree import SIDE, Octree
 from aem.methods.volume.options import Refinement
+from aem.survey.result import block_slices
 
 _LINEAR_BELOW = 5.0  # times the noise
 _LONGEST_STEP = 1.0  # decades
-_TOLERANCE, _MOST_ITERATIONS = 1e-3, 150
-_PROBES = 6
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
+_NEGLIGIBLE = 1e-3  # of β, for a pattern in one sounding's data
+_SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
 
 
-def roughness(is_ground: Flags, options: Refinement) -> sparse.csr_array:
+class Roughness:
     """W: the Laplacian between cells of ground, plus the reference term. It is symmetric.
 
     Cells count alike, so the larger, deeper ones are freer. With first differences instead, a
     compact conductor comes out as a ring, since a loop sees nothing directly below itself.
     """
-    number = np.cumsum(is_ground).reshape(is_ground.shape) - 1
-    count = int(is_ground.sum())
-    total = options.reference_weight * sparse.eye_array(count)
-    for axis, weight in enumerate((options.vertical_weight, 1.0, 1.0)):
-        cells, ground = np.moveaxis(number, axis, 0), np.moveaxis(is_ground, axis, 0)
-        pairs = ground[1:] & ground[:-1]
-        rows = np.arange(pairs.sum())
-        entries = (
-            np.repeat([1.0, -1.0], len(rows)),
-            (np.r_[rows, rows], np.r_[cells[1:][pairs], cells[:-1][pairs]]),
-        )
-        difference = sparse.csr_array(entries, shape=(len(rows), count))
-        total = total + weight * difference.T @ difference
-    return sparse.csr_array(total)
+
+    def __init__(self, tree: Octree, options: Refinement, threads: int) -> None:
+        rows, number = np.flatnonzero(tree.is_ground), np.cumsum(tree.is_ground) - 1
+        sizes, shape = tree.sizes[rows], (len(rows),) * 2
+        links = sparse.csr_array(shape)
+        for direction in (*np.eye(3, dtype=np.int64), *-np.eye(3, dtype=np.int64)):
+            other = tree.beside(rows, direction)
+            is_larger = tree.sizes[other] > sizes if direction.min() else tree.sizes[other] >= sizes
+            own = np.flatnonzero(is_larger & tree.is_ground[other] & (other != rows))
+            weight = 2 * sizes[own] / (sizes[own] + tree.sizes[other[own]])
+            weight *= options.vertical_weight if direction[2] else 1
+            links = links + sparse.csr_array((weight, (own, number[other[own]])), shape)
+        links = links + links.T
+        laplacian = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+        reference = options.reference_weight * (sizes / SIDE) ** 2
+        system = SparseSystem(laplacian, tree.centres[rows])
+        self._factor = system.factorise(reference, np.float32, threads)
+
+    def solve(self, rows: Reals) -> Reals:
+        """W⁻¹ times each."""
+        return self._factor.solve(
+            np.ascontiguousarray(rows.T, np.float32), np.ones(rows.shape[1])
+        ).T
 
 
 def compressed(observed: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats]:
@@ -59,7 +73,7 @@ def compressed(observed: Floats, predicted: Floats, noise: Floats) -> tuple[Floa
 class Update(NamedTuple):
     step: Floats
     trade_off: float  # β
-    iterations: int
+    solves: int
 
 
 class Cooling(NamedTuple):
@@ -69,56 +83,67 @@ class Cooling(NamedTuple):
     factor: float
     times: int
     target: float  # Φd
+    groups: Flags  # (group, datum): each must meet the goal
+
+
+def _products(rows: Reals) -> Floats:
+    """Of each row with each, in double precision."""
+    found = np.zeros((len(rows),) * 2)
+    for cells in block_slices(rows.shape[1], _CELLS_AT_ONCE):
+        part = rows[:, cells].astype(float)
+        found += part @ part.T
+    return found
 
 
 def update(
     jacobian: NDArray[np.float32],
     residual: Floats,
     change: Floats,
-    rows: sparse.csr_array,
+    roughness: Roughness,
     cooling: Cooling,
     ranks: Ranks,
+    threads: int,
 ) -> Update:
-    """Each rank gives its own data. `change` is the model less the reference, and `rows` is W.
+    """Each rank gives its own soundings' `residual` and `jacobian`, which is overwritten.
 
-    On a new mesh β starts at the mean eigenvalue of J (W'W)⁻¹ J', at which each sounding's
-    strongest pattern is fitted and its weaker ones are not yet.
+    `change` is the model less the reference. On a new mesh β starts at the mean eigenvalue of B B',
+    at which each sounding's strongest pattern is fitted and its weaker ones are not yet.
     """
-    shape = (len(change), len(change))
-    iterations: list[float] = []
-    data, misfit = ranks.total(np.array([np.count_nonzero(residual), residual @ residual]))
-    goal = max(_GOAL * misfit, _UNDERSHOOT * cooling.target * data)
+    wanted, rows = (
+        residual + jacobian @ change.astype(np.float32),
+        jacobian.reshape(-1, len(change)),
+    )
 
-    def forth(model: Floats) -> Floats:
-        return np.asarray(jacobian @ model.astype(np.float32))
+    def smooth(some: slice) -> None:
+        rows[some] = roughness.solve(rows[some])
 
-    def back(values: Floats) -> Floats:
-        return np.asarray(ranks.total((values.astype(np.float32) @ jacobian).astype(float)))
+    def by_group(squares: Floats) -> Floats:
+        return np.asarray(ranks.total(cooling.groups @ squares.sum(axis=0)))
 
-    def solve(beta: float) -> Floats:
-        step: Floats = cg(
-            LinearOperator(
-                shape, lambda v: back(forth(v)) + beta * (rows @ (rows @ v)), dtype=float
-            ),
-            back(residual) - beta * (rows @ (rows @ change)),
-            rtol=_TOLERANCE,
-            maxiter=_MOST_ITERATIONS,
-            M=LinearOperator(shape, lambda v: factor.solve(factor.solve(v[None]))[0], dtype=float),
-            callback=lambda _: iterations.append(beta),
-        )[0]
-        return step
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(smooth, block_slices(len(rows), _SIDES_AT_ONCE)))
+        spectra = list(pool.map(lambda one: np.linalg.eigh(_products(one)), jacobian))
+    if np.isnan(trade_off := cooling.trade_off):
+        trace = ranks.total(sum(float(values.sum()) for values, _ in spectra))
+        trade_off = trace / max(ranks.total(np.count_nonzero(residual)), 1)
 
-    with contextlib.closing(cholesky.factorise(rows, 1)) as factor:
-        if np.isnan(trade_off := cooling.trade_off):
-            signs = np.random.default_rng(0).choice(
-                [-1.0, 1.0], (_PROBES, len(ranks.joined(residual)))
-            )
-            first = sum(ranks.everyone(len(residual))[: ranks.rank])
-            probes = back(signs[:, first : first + len(residual)])
-            trade_off = float(np.sum(factor.solve(probes) ** 2) / _PROBES / data)
-        step = solve(trade_off)
-        for _ in range(cooling.times):
-            if ranks.total(np.sum((residual - forth(step)) ** 2)) <= goal:
-                break
-            step = solve(trade_off := trade_off / cooling.factor)
-    return Update(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP), trade_off, len(iterations))
+    # A sounding's windows are so much alike that a few patterns hold all that they can tell.
+    least = _NEGLIGIBLE * trade_off / cooling.factor**cooling.times
+    bases = [vectors[:, values > least] for values, vectors in spectra]
+    kept = (basis.T.astype(np.float32) @ one for basis, one in zip(bases, jacobian, strict=True))
+    patterns = ranks.joined(np.concatenate([rows[:0], *kept]))
+    basis = sparse.csr_array(sparse.block_diag([np.empty((0, 0)), *bases]))
+    first = sum(ranks.everyone(basis.shape[1])[: ranks.rank])
+    products, right_side = _products(patterns), ranks.joined(basis.T @ wanted.ravel())
+
+    counts = by_group((residual != 0).astype(float))
+    goals = np.maximum(_GOAL * by_group(residual**2), _UNDERSHOOT * cooling.target * counts)
+    for solves in range(1, cooling.times + 2):
+        factor = linalg.cho_factor(products + trade_off * np.eye(len(products)), overwrite_a=True)
+        weights = linalg.cho_solve(factor, right_side)
+        fitted = basis @ (products[first : first + basis.shape[1]] @ weights)
+        if (by_group((wanted - fitted.reshape(wanted.shape)) ** 2) <= goals).all():
+            break
+        trade_off /= cooling.factor if solves <= cooling.times else 1
+    step = roughness.solve(weights.astype(np.float32)[None] @ patterns)[0] - change
+    return Update(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP), trade_off, solves)

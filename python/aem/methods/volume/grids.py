@@ -1,7 +1,8 @@
 """The meshes of an inversion, and how a model passes between them.
 
 A model is log10 conductivity as (level, northing, easting), with values in the air too, so that it
-can be carried onto a mesh whose ground differs. All meshes share their levels.
+can be carried onto a mesh whose ground differs. All meshes share their levels. East and north are
+those of the meshes' own `Frame`.
 """
 
 import itertools
@@ -12,19 +13,36 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from discretize import TensorMesh
 from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError
 from aem.methods.volume import mesh as design
-from aem.methods.volume.maxwell import AIR
 from aem.spatial.profiles import interval_mean
+from aem.survey.volumes import core_depth
 
 _PACE = 1.8  # of the padding; an inversion can bear errors of a few percent
 _SURROUND = 4  # coarser cells beyond a tile and its overlap
 _RELIEF_CELLS = 16
+
+
+class Frame(NamedTuple):
+    """The meshes' axes, which are the map's turned about a point."""
+
+    turn: float  # degrees clockwise, from -45 to 45
+    x: float
+    y: float
+
+    def from_map(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        if not self.turn:
+            return x, y
+        cos, sin = math.cos(math.radians(self.turn)), math.sin(math.radians(self.turn))
+        east, north = x - self.x, y - self.y
+        return self.x + cos * east - sin * north, self.y + sin * east + cos * north
+
+    def to_map(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        return self._replace(turn=-self.turn).from_map(x, y)
 
 
 class Columns(NamedTuple):
@@ -49,7 +67,9 @@ def _neighbours(x: Floats, y: Floats, grid: "Grid") -> tuple[Integers, Floats]:
 @dataclass(frozen=True, eq=False)
 class Grid:
     nodes: tuple[Floats, Floats, Floats]  # east, north and up
-    surface: tuple[Floats, Floats, Floats]  # points on the ground
+    surface: tuple[Floats, Floats, Floats] = (
+        np.zeros(1),
+    ) * 3  # x, y and z of points on the ground
 
     @property
     def centres(self) -> list[Floats]:
@@ -62,9 +82,6 @@ class Grid:
     @property
     def edges(self) -> int:
         return 3 * math.prod(map(len, self.nodes))
-
-    def mesh(self) -> TensorMesh:
-        return design.mesh_of(self.nodes)
 
     @cached_property
     def ground(self) -> Floats:
@@ -84,9 +101,6 @@ class Grid:
     def width_at(self, x: Floats, y: Floats) -> Floats:
         north, east = self.column_of(x, y)
         return np.maximum(np.diff(self.nodes[0])[east], np.diff(self.nodes[1])[north])
-
-    def conductivity(self, model: Floats) -> Floats:
-        return np.where(self.is_ground, 10**model, AIR).ravel()
 
     def filled(self, model: Floats) -> Floats:
         """With each column's air taking the value of its top cell of ground."""
@@ -122,8 +136,8 @@ class Grid:
 class Tile(NamedTuple):
     """Its limits east and north. At the survey's edge they are infinite."""
 
-    east: tuple[float, float]
-    north: tuple[float, float]
+    east: tuple[float, float] = (-math.inf, math.inf)
+    north: tuple[float, float] = (-math.inf, math.inf)
 
     def holds(self, x: Floats, y: Floats, margin: float = 0.0) -> Flags:
         inside = [
@@ -132,13 +146,13 @@ class Tile(NamedTuple):
         ]
         return np.asarray(inside[0] & inside[1])
 
-    def weight(self, grid: Grid, overlap: float) -> Floats:
-        """(northing, easting). It falls to 0 across the overlap as the next tile's rises."""
+    def weight(self, x: Floats, y: Floats, overlap: float) -> Floats:
+        """It falls to 0 across the overlap as the next tile's rises."""
         east, north = (
             np.clip(np.minimum(one - low, high - one) / (2 * overlap) + 0.5, 0, 1)
-            for one, (low, high) in zip(grid.centres, self, strict=False)
+            for one, (low, high) in zip((x, y), self, strict=True)
         )
-        return np.outer(north, east)
+        return np.asarray(east * north)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +174,10 @@ class Meshes:
         return design.layered(self.surface[2].max(), np.array(widths), self.padding, _PACE)
 
     @property
+    def core_depth(self) -> float:
+        return core_depth(self._levels, self.sizes[-1], float(self.surface[2].min()))
+
+    @property
     def overlap(self) -> float:
         return 2 * self.sizes[-1]
 
@@ -168,22 +186,22 @@ class Meshes:
         """How far beyond a tile its mesh models soundings."""
         return self.overlap * (1 + _SURROUND)
 
-    def _core(self, axis: int, size: float) -> Floats:
+    def core(self, axis: int, size: float) -> Floats:
         points, margin = self.surface[axis], self.sizes[-1] / 2
         return design.steps(points.min() - margin, points.max() + margin, size)
 
-    def _grid(self, cores: Sequence[Floats]) -> Grid:
+    def padded(self, cores: Sequence[Floats]) -> Grid:
         east, north = (design.padded(core, self.padding, _PACE) for core in cores)
         return Grid((east, north, self._levels), self.surface)
 
     def whole(self, level: int) -> Grid:
-        return self._grid([self._core(axis, self.sizes[level]) for axis in (0, 1)])
+        return self.padded([self.core(axis, self.sizes[level]) for axis in (0, 1)])
 
     def tiles(self, counts: tuple[int, int] | None) -> list[Tile]:
         """Those that hold soundings. Each is at least twice as wide as the overlap."""
         spans = []
         for axis in (0, 1):
-            core = self._core(axis, self.sizes[-1])
+            core = self.core(axis, self.sizes[-1])
             count = counts[axis] if counts else math.ceil((len(core) - 1) / 24)
             if count > 1 and (len(core) - 1) // count < 4:
                 raise InputError(f"{count} tiles would be under 4 cells wide; choose fewer")
@@ -196,11 +214,11 @@ class Meshes:
         """Fine in the tile and its overlap, and twice as coarse over the soundings round it."""
         cores = []
         for axis, (low, high) in enumerate(tile):
-            whole = self._core(axis, self.sizes[-1])
+            whole = self.core(axis, self.sizes[-1])
             fine = whole[(whole > low - 1.01 * self.overlap) & (whole < high + 1.01 * self.overlap)]
             out = self.overlap * np.arange(1, _SURROUND + 1)
             before, after = (
                 out[out - self.overlap < gap] for gap in (fine[0] - whole[0], whole[-1] - fine[-1])
             )
             cores.append(np.concatenate([fine[0] - before[::-1], fine, fine[-1] + after]))
-        return self._grid(cores)
+        return self.padded(cores)

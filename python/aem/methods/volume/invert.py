@@ -43,7 +43,7 @@ def invert(
     progress : bool or callable, default False
         As for `aem.invert`.
     cancel : threading.Event, optional
-        Set it to stop after the iteration or the tile that is under way.
+        Set it to stop after the iterations that are under way.
 
     Returns
     -------

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from aem._arrays import Floats, frozen_floats
 from aem.errors import InputError, require_positive
 from aem.methods.volume.coils import delays
-from aem.methods.volume.maxwell import MU0
 from aem.physics.system import System
 
+MU0 = 4e-7 * np.pi
 _REACH = 6.0  # diffusion distances
 _MOST_CELLS = 100_000  # along one axis
 

@@ -23,7 +23,8 @@ class Refinement(Options):
     )
     """The width of the cells, from the first mesh to the last."""
     tiles: tuple[int, int] | None = option(None, unset="enough to keep each within 24 cells")
-    """How many tiles to cut the last mesh into, east and north, such as [2, 2]."""
+    """How many tiles to cut the last mesh into, east and north, such as [2, 2]. On a turned mesh
+    they count along its axes that are nearest to those."""
     depth: float | None = option(None, units="metres", above=0, unset="6 times the last cell size")
     """Down to this depth, cells are no thicker than the last mesh's are wide."""
     soundings: int = option(40, above=0)
@@ -50,6 +51,16 @@ class Refinement(Options):
         None, units="GB", least=0, changes_result=False, unset="its share of what is free"
     )
     """An inversion that would need more memory on a rank is refused."""
+    smallest_cell: float | None = option(
+        None, units="metres", above=0, most=math.inf, unset="half of the last cell size"
+    )
+    """Where the last mesh cannot fit the data, its cells round conductors and at the surface are
+    halved, as long as they stay so wide."""
+    azimuth: float | None = option(
+        None, units="degrees", least=-360, most=360, unset="that of the flight lines"
+    )
+    """The direction of one of the meshes' axes, clockwise from north. With 0 they run east and
+    north, as the result always does."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,19 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Integers
-from aem._memory import require_memory
 from aem.errors import InputError, warn
 from aem.inversion.options import Solver
 from aem.inversion.placement import has_ground, require_positions
 from aem.inversion.problem import Problem, usable
-from aem.methods.volume import cholesky, mesh
+from aem.methods.volume import mesh
 from aem.methods.volume.coils import loop_systems
-from aem.methods.volume.grids import Columns, Grid, Meshes, Tile
-from aem.methods.volume.maxwell import BLOCK, LEAST_GROUND
+from aem.methods.volume.grids import Columns, Frame, Grid, Meshes, Tile
+from aem.methods.volume.maxwell import LEAST_GROUND
+from aem.methods.volume.octree import SIDE
 from aem.methods.volume.options import Refinement
-from aem.methods.volume.refinement import Stage
-from aem.methods.volume.simulation import SMALLER, memory_needed
 from aem.methods.volume.soundings import Soundings
+from aem.methods.volume.stage import Stage
 from aem.physics.earth import depth_to_top
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables
@@ -29,12 +28,14 @@ if TYPE_CHECKING:
     import xarray
 
 _SIZES = np.array([10, 20, 25, 40, 50, 80, 100])
+_LEAST_TURN = 3.0  # degrees, below which lines are taken to run east or north
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     soundings: Soundings
     rows: Integers  # of those in the survey
+    frame: Frame  # in which all else is placed
     columns: Columns
     meshes: Meshes
     tiles: list[Tile]  # none if the last mesh is inverted whole
@@ -70,24 +71,6 @@ class Plan:
             self.meshes.mixed(tile), np.flatnonzero(inside), np.flatnonzero(outside), index + 1, -1
         )
 
-    def memory(self, grid: Grid, soundings: int) -> float:
-        """Bytes for one stage: two factorisations, and sensitivities after four additions."""
-        coils, options = self.soundings.coils, self.options
-        count = min(soundings + 4 * options.added_soundings, len(self.soundings))
-        jacobian = 3 * 4 * count * coils.rows * 0.75 * np.prod(grid.shape, dtype=float)
-        fields = memory_needed(grid.edges, coils, min(count, BLOCK), True)
-        return float(fields + cholesky.factor_bytes(grid.edges) + jacobian)
-
-    @property
-    def tile_memory(self) -> float:
-        count = 3 * self.options.tile_soundings // 2
-        return max((self.memory(self.meshes.mixed(one), count) for one in self.tiles), default=0)
-
-    @property
-    def whole_memory(self) -> float:
-        grids = map(self.meshes.whole, self.whole_levels)
-        return max((self.memory(grid, self.options.soundings) for grid in grids), default=0)
-
 
 def make_plan(
     problem: Problem,
@@ -112,34 +95,37 @@ def make_plan(
     )
     rows = usable(reasons)
     problem = _with_geometry(problem, start, places["record"].data).take(rows)
-    surface = x[rows], y[rows], elevation[rows]
+    frame = _frame(FlightLines(x[rows], y[rows], line[rows]), options.azimuth)
+    surface = *frame.from_map(x[rows], y[rows]), elevation[rows]
     soundings = Soundings.of(problem, FlightLines(*surface[:2], line[rows]))
     conductivity, thickness = problem.group("conductivity"), problem.group("thickness")
     columns = (
         Columns(*surface[:2], depth_to_top(thickness), np.log10(conductivity))
         if start is None
-        else _columns(start)
+        else _columns(start, frame)
     )
     typical = float(10 ** np.median(columns.log_conductivity))
 
     sizes = options.cell_sizes or _cell_sizes(soundings)
+    if options.smallest_cell and options.smallest_cell < sizes[-1] / SIDE:
+        raise InputError(
+            f"cells of {sizes[-1]:g} m can be split only down to {sizes[-1] / SIDE:g} m; raise "
+            "smallest_cell, or end cell_sizes with a smaller one"
+        )
     systems, depth = loop_systems(problem.data), options.depth or 6 * sizes[-1]
     # Data that are noisy to a few percent need less padding than a forward model does.
     padding = 0.6 * mesh.padding_distance(systems, typical)
     meshes = Meshes(surface, sizes, padding, mesh.thinnest(systems, sizes[-1], typical), depth)
     tiles = meshes.tiles(options.tiles)
-    plan = Plan(
-        soundings, rows, columns, meshes, tiles if len(tiles) > 1 else [], typical, options, solver
-    )
-    stitched = 8 * 12 * np.prod(meshes.whole(-1).shape, dtype=float)
-    needed = max(plan.whole_memory, stitched)
-    what = (
-        f"inverting {np.ptp(x[rows]):,.0f} by {np.ptp(y[rows]):,.0f} m in cells of "
-        f"{', '.join(f'{one:g}' for one in sizes)} m"
-    )
-    require_memory(needed, what, SMALLER, options.memory_limit, others=1)
-    require_memory(plan.tile_memory, f"a tile, in {what},", SMALLER, options.memory_limit, others=1)
-    return plan
+    tiles = tiles if len(tiles) > 1 else []
+    return Plan(soundings, rows, frame, columns, meshes, tiles, typical, options, solver)
+
+
+def _frame(lines: FlightLines, azimuth: float | None) -> Frame:
+    turn = ((lines.direction if azimuth is None else azimuth) + 45) % 90 - 45
+    if azimuth is None:
+        turn = round(turn) if abs(turn) >= _LEAST_TURN else 0
+    return Frame(turn, float(np.median(lines.x)), float(np.median(lines.y)))
 
 
 def _cell_sizes(soundings: Soundings) -> tuple[float, ...]:
@@ -150,14 +136,14 @@ def _cell_sizes(soundings: Soundings) -> tuple[float, ...]:
     )
 
 
-def _columns(start: "xarray.Dataset") -> Columns:
+def _columns(start: "xarray.Dataset", frame: Frame) -> Columns:
     needed = ("x", "y", "conductivity", "thickness")
     if missing := [name for name in needed if name not in getattr(start, "variables", ())]:
         raise InputError(f"the starting models have no {missing[0]}; give a layered result")
     with np.errstate(all="ignore"):
         values = np.log10(start.conductivity.to_numpy())
     tops = depth_to_top(start.thickness.to_numpy()[:, :-1])
-    found = Columns(start.x.to_numpy(), start.y.to_numpy(), tops, values)
+    found = Columns(*frame.from_map(start.x.to_numpy(), start.y.to_numpy()), tops, values)
     whole = np.isfinite(np.column_stack(found)).all(axis=1)
     if not whole.any():
         raise InputError("none of the starting models has both a position and its layers")

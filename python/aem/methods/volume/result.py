@@ -12,14 +12,14 @@ from aem.survey.result import Variables, variable
 
 _HISTORY = {
     "tile": ("from 1; 0 for the whole survey", ""),
-    "cell_size": ("of the mesh's core", "m"),
+    "cell_size": ("of the mesh's smallest cells", "m"),
     "soundings": ("in the update", ""),
     "misfit_before": ("PhiD of the test soundings", ""),
     "misfit_after": ("the same, after the update", ""),
     "early_misfit": ("the same, in the first quarter of the windows", ""),
     "trade_off": ("beta", ""),
     "step_length": ("0 if the update was not kept", ""),
-    "solver_iterations": ("conjugate-gradient iterations", ""),
+    "solver_iterations": ("linear solves, one for each beta that was tried", ""),
     "seconds": ("by the clock", "s"),
 }
 
@@ -28,21 +28,23 @@ def volume_variables(
     plan: Plan, outcome: Outcome, given: Variables, reasons: NDArray[Any]
 ) -> Variables:
     """`given` has the whole survey's positions and data."""
-    grid, problem = outcome.grid, plan.soundings.problem.take(outcome.checked)
-    conductivity = np.where(grid.is_ground, 10**outcome.model, np.nan)
+    (edges, ground, model), problem = outcome.gridded, plan.soundings.problem.take(outcome.checked)
+    middles = [(one[1:] + one[:-1]) / 2 for one in edges]
+    conductivity = np.where(middles[2][:, None, None] < ground, 10**model, np.nan)
     found = {
         "conductivity": variable(
             "level northing easting", conductivity, "conductivity; NaN in the air", "S/m"
         )
     }
-    for name, centres, nodes in zip(
-        ("easting", "northing", "level"), grid.centres, grid.nodes, strict=True
-    ):
+    for name, centres, nodes in zip(("easting", "northing", "level"), middles, edges, strict=True):
         found[name] = variable(name, centres, "of the cells' centres", "m")
         found[f"{name}_edge"] = variable(f"{name}_edge", nodes, "of the cells' faces", "m")
-    found["ground"] = variable(
-        "northing easting", grid.ground, "elevation of the mesh's ground", "m"
-    )
+    found["ground"] = variable("northing easting", ground, "elevation of the mesh's ground", "m")
+    for name, value, meaning, units in (
+        ("mesh_azimuth", plan.frame.turn, "of the axis that was nearest to north", "degrees"),
+        ("core_depth", plan.meshes.core_depth, "of the fine cells, below the lowest ground", "m"),
+    ):
+        found[name] = variable("", np.array(float(value)), meaning, units)
 
     weight, checked = problem.inverse_noise, plan.rows[outcome.checked]
     squares = np.where(weight > 0, (problem.observed - outcome.predicted) * weight, 0) ** 2

@@ -3,16 +3,19 @@
 from collections.abc import Generator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from aem._progress import duration
 from aem.methods.context import Context
 from aem.methods.contract import Inversion
 from aem.methods.task import Task
-from aem.methods.volume import cholesky
+from aem.methods.volume import cholesky, cost
 from aem.methods.volume.coils import loop_systems
 from aem.methods.volume.plan import make_plan
 from aem.methods.volume.refinement import HEADING, Row, row_line
 from aem.methods.volume.result import volume_variables
-from aem.methods.volume.workflow import invert_plan
+from aem.methods.volume.splitting import most_fineness
+from aem.methods.volume.workflow import Workflow
 from aem.survey.result import Variables
 
 
@@ -24,20 +27,32 @@ class Volume(Inversion):
         self._plan = make_plan(
             problem, self._reasons, self._given, task.previous, task.options, task.solver.solver
         )
+        cost.require_room(self._plan)
 
     def describe(self) -> list[tuple[str, str]]:
         plan = self._plan
         sizes = ", ".join(f"{size:g}" for size in plan.meshes.sizes)
         cells = " x ".join(map(str, plan.meshes.whole(-1).shape[::-1]))
         tiles = f", the last in {len(plan.tiles)} tiles" if plan.tiles else ""
-        memory = max(plan.whole_memory, plan.tile_memory) / 1e9
+        last, turn, library = plan.meshes.sizes[-1], plan.frame.turn, cholesky.library()
+        smallest = last / most_fineness(plan.options, last)
+        memory = max(cost.whole_memory(plan), cost.tile_memory(plan)) / 1e9
+        plain, split = map(duration, cost.seconds_needed(plan))
         return [
             ("Meshes", f"in cells of {sizes} m{tiles}; {cells} cells at the end"),
-            ("Memory", f"about {memory:.1f} GB at least, with {cholesky.solver_name()}"),
+            *[("", f"turned by {turn:g} degrees from east and north")] * bool(turn),
+            *[("", f"split down to {smallest:g} m where need be")] * (smallest < last),
+            (
+                "Time",
+                f"about {plain} of one processor, if each mesh takes {cost.UPDATES} updates"
+                + f"; {split} if cells are split" * (smallest < last),
+            ),
+            ("Memory", f"about {memory:.1f} GB" + f", with {library}" * bool(library)),
         ]
 
     def run(self, context: Context) -> Generator[Variables, None, None]:
-        outcome = invert_plan(self._plan, context)
+        with threadpool_limits(1, "blas"):
+            outcome = Workflow(self._plan, context).run()
         yield volume_variables(self._plan, outcome, self._given, self._reasons)
 
     def summarise(self, result: Variables) -> list[str]:

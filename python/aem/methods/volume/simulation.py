@@ -1,20 +1,25 @@
 """The response of a 3D earth, and its sensitivities."""
 
-import contextlib
 import math
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 from discretize import TensorMesh, TreeMesh
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from aem._arrays import Floats, frozen_floats
 from aem._memory import require_memory
 from aem.errors import InputError, require_choice
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
 from aem.methods.volume import backward_euler, cholesky, krylov
+from aem.methods.volume.cholesky import Precision, Reals
 from aem.methods.volume.coils import Coils, place_coils
-from aem.methods.volume.maxwell import BLOCK, LEAST_GROUND, Maxwell
+from aem.methods.volume.edges import Edges
+from aem.methods.volume.maxwell import LEAST_GROUND, Maxwell, Stepper
+from aem.methods.volume.sensitivity import Sensitivity
 from aem.physics.engine import thread_count
 from aem.physics.forward import Response
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
@@ -23,36 +28,67 @@ from aem.survey.result import block_slices
 
 SMALLER = "choose larger cells or a smaller area"
 _KEPT_VECTORS = 30  # of each loop, for its sensitivities
+_LANES, _BLOCK = (
+    16,
+    48,
+)  # soundings: a multiple of the first is solved for fastest, up to the second
 
 
 class Simulation:
     """One earth, factorised once for any soundings of one survey."""
 
-    def __init__(self, mesh: TensorMesh, conductivity: Floats, coils: Coils, threads: int) -> None:
-        self.maxwell = Maxwell(mesh, conductivity)
-        self._stepper = self.maxwell.stepper(krylov.step_length(coils), threads)
+    def __init__(
+        self, edges: Edges, conductivity: Floats, coils: Coils, precision: Precision, threads: int
+    ) -> None:
+        self.maxwell, self._coils, self._threads = Maxwell(edges, conductivity), coils, threads
+        self._stepper = Stepper(self.maxwell, krylov.step_length(coils), precision, threads)
 
-    def respond(
-        self, coils: Coils, tolerance: float, jacobian: NDArray[np.floating] | None = None
-    ) -> Floats:
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.maxwell, self._coils)
+
+    def respond(self, coils: Coils, tolerance: float, jacobian: Reals | None = None) -> Floats:
         """(sounding, row). Fills `jacobian`, (sounding, row, cell of ground), if given one."""
         found = np.empty((len(coils), coils.rows))
-        blocks = max(math.ceil(len(coils) / BLOCK), 1)
-        for rows in block_slices(len(coils), math.ceil(len(coils) / blocks) or 1):
-            part = None if jacobian is None else jacobian[rows]
-            found[rows] = krylov.respond(
-                self.maxwell, self._stepper, coils.take(rows), tolerance, part
-            )
+        senders = np.repeat(
+            *np.transpose([(c.transmitter, len(c.windows)) for c in coils.channels])
+        )
+        keep = jacobian is not None
+        loops = range(len(coils.radii)) if keep else np.unique(senders).tolist()
+
+        def solve(rows: slice) -> None:
+            some = coils.take(rows)
+            reduced = {
+                loop: krylov.reduce(self.maxwell, self._stepper, some, loop, tolerance, keep)
+                for loop in loops
+            }
+            for loop in np.unique(senders).tolist():
+                found[rows, senders == loop] = reduced[loop].windows
+            for sounding, out in enumerate(() if jacobian is None else jacobian[rows]):
+                out[:] = self._sensitivity(reduced, sounding)
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            list(pool.map(solve, _blocks(len(coils), self._threads)))
         return found
 
-    def close(self) -> None:
-        self._stepper.close()
+
+def _blocks(count: int, threads: int) -> list[slice]:
+    number = threads * max(math.ceil(count / threads / _BLOCK), 1)
+    return block_slices(count, _LANES * max(math.ceil(count / number / _LANES), 1))
 
 
-def memory_needed(edges: int, coils: Coils, count: int, sensitivities: bool) -> float:
+def memory_needed(
+    edges: float, coils: Coils, count: int, sensitivities: bool, precision: Precision
+) -> float:
     """Bytes for a factorisation, and the fields of `count` soundings at once; not the Jacobian."""
-    vectors = 8 + len(coils.radii) * (1 + 0.7 * _KEPT_VECTORS * sensitivities)
-    return float(cholesky.factor_bytes(edges) + edges * (1500 + 8 * vectors * count))
+    vectors = 8 + len(coils.radii) * (2 + 0.7 * _KEPT_VECTORS * sensitivities)
+    fields = np.dtype(precision).itemsize * vectors * count
+    return float(cholesky.factor_bytes(edges, precision) + edges * (3000 + fields))
+
+
+def at_once(count: int, threads: int) -> int:
+    """How many of so many soundings have their fields in memory together."""
+    return min(count, threads * _BLOCK)
 
 
 def forward(
@@ -134,24 +170,25 @@ def forward(
     coils, workers = place_coils(data, places[:, :3], places[:, 3], poses), thread_count(threads)
     _require_in_air(mesh, cells, coils)
 
-    held = min(len(coils), BLOCK) if integrator == "krylov" else len(coils)
-    needed = memory_needed(mesh.n_edges, coils, held, bool(names))
+    held = at_once(len(coils), workers) if integrator == "krylov" else len(coils)
+    needed = memory_needed(mesh.n_edges, coils, held, bool(names), np.float64)
     require_memory(
         needed + 16 * len(names) * len(coils) * coils.rows * len(cells),
         f"a mesh of {len(cells):,} cells",
         SMALLER,
     )
     shape, found = (*batch, 3, len(system.times)), {}
-    if integrator != "krylov":
-        secondary = backward_euler.respond(Maxwell(mesh, cells), coils, workers)
-    else:
-        with contextlib.closing(Simulation(mesh, cells, coils, workers)) as simulation:
+    with threadpool_limits(1, "blas"):
+        if integrator != "krylov":
+            secondary = backward_euler.respond(Maxwell(Edges.of(mesh), cells), coils, workers)
+        else:
+            simulation = Simulation(Edges.of(mesh), cells, coils, np.float64, workers)
             ground = simulation.maxwell.is_ground
             jacobian = np.empty((len(coils), coils.rows, ground.sum())) if names else None
             secondary = simulation.respond(coils, tolerance or 1e-3, jacobian)
-        if jacobian is not None:
-            found["conductivity"] = np.zeros((*shape, len(cells)))
-            found["conductivity"][..., ground] = jacobian.reshape(*shape, -1)
+            if jacobian is not None:
+                found["conductivity"] = np.zeros((*shape, len(cells)))
+                found["conductivity"][..., ground] = jacobian.reshape(*shape, -1)
     primary = data.forward_model().primary(poses).reshape(*batch, 3)
     return Response(primary, secondary.reshape(shape), found, {})
 

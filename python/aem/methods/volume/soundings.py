@@ -69,7 +69,7 @@ class Soundings:
         )
         if jacobian is None:
             return data, None
-        found, paired = jacobian[:, rows[0]], np.flatnonzero(rows[1] >= 0)
+        found, paired = jacobian.take(rows[0], axis=1), np.flatnonzero(rows[1] >= 0)
         found *= gains[0, ..., None].astype(np.float32)
         for datum in paired:
             found[:, datum] += (

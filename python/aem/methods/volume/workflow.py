@@ -1,8 +1,7 @@
 """The whole survey on ever finer meshes, then its tiles, then a last check of the fit."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +12,27 @@ from aem._memory import available_memory
 from aem.methods.context import Workers
 from aem.methods.ranks import Ranks
 from aem.methods.sharing import Limited
-from aem.methods.volume.grids import Grid
+from aem.methods.volume.cost import UPDATES, tile_memory
+from aem.methods.volume.grids import Grid, Tile
+from aem.methods.volume.octree import Octree
 from aem.methods.volume.plan import Plan
-from aem.methods.volume.refinement import HEADING, Row, Stage, State, row_line
+from aem.methods.volume.refinement import HEADING, Row, State, descend, row_line
+from aem.methods.volume.stage import Stage
+from aem.methods.volume.stitching import Gridded, Stitched, on_grid
 from aem.survey.result import Variables, restored, state_variables, variable
+
+_TILES = "tile-"
+
+
+def _restored(kept: Variables) -> State:
+    """A checkpoint of format 1 holds its models in the shape of their grid."""
+    state = restored(State, Row, kept)
+    return replace(state, model=state.model.ravel(), reference=state.reference.ravel())
+
+
+def _carried(stage: Stage, model: Floats, source: Grid) -> Floats:
+    model = on_grid(Octree.of(source), model)
+    return np.clip(stage.grid.carried(model, source), *stage.bounds).ravel()
 
 
 def whole_survey(
@@ -31,99 +47,135 @@ def whole_survey(
     plan, state = ranks.deal((lambda _: given) if plan else None)
     assert plan is not None
     if state is None:
-        model = np.clip(plan.meshes.whole(0).model_from(plan.columns), *plan.whole_stage(0).bounds)
-        state = State(0, model, model, plan.options.soundings, np.zeros(0, np.int64))
+        first = plan.whole_stage(0)
+        model = np.clip(first.grid.model_from(plan.columns), *first.bounds).ravel()
+        state = State(0, model, model, plan.options.soundings)
     for level in plan.whole_levels[state.level :]:
         stage = replace(plan.whole_stage(level), ranks=ranks, threads=threads)
         if level > state.level:
             model = _carried(stage, state.model, plan.meshes.whole(state.level))
-            state = State(level, model, model, state.soundings, state.used, state.history)
-            keep(state)
-        state = stage.descend(state, keep)
+            keep(state := State(level, model, model, state.soundings, state.used, state.history))
+        for later in descend(stage, state):
+            keep(state := later)
     return state
 
 
-def _carried(stage: Stage, model: Floats, source: Grid) -> Floats:
-    return np.clip(stage.grid.carried(model, source), *stage.bounds)
-
-
-def _invert_tile(threads: int, task: tuple[Stage, Floats]) -> Variables:
-    stage, model = task
-    state = State(0, model, model, stage.options.tile_soundings, np.zeros(0, np.int64))
-    return state_variables(replace(stage, threads=threads).descend(state, lambda state: None))
+def _invert_tile(threads: int, task: tuple[Stage, State]) -> Generator[Variables, None, Variables]:
+    stage, state = task
+    for later in descend(replace(stage, threads=threads), state):
+        yield state_variables(state := later)
+    return state_variables(state)
 
 
 def _predict(threads: int, task: tuple[Stage, Floats, Integers]) -> Variables:
     stage, model, rows = task
     stage = replace(stage, threads=threads)
-    with contextlib.closing(stage.simulation(model)) as simulation:
-        return {"predicted": variable("sounding datum", stage.predict(simulation, rows), "")}
+    predicted = stage.predict(stage.simulation(model), rows)
+    return {"predicted": variable("sounding datum", predicted, "")}
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    grid: Grid
-    model: Floats
+    gridded: Gridded
     history: list[Row]
     used: Integers  # by the last updates
     checked: Integers
     predicted: Floats  # of those
 
 
-def invert_plan(plan: Plan, workers: Workers) -> Outcome:
-    shown = 0
+class _Table:
+    """Shows each iteration once, as it ends."""
 
-    def report(rows: Sequence[Row]) -> None:
-        nonlocal shown
-        for row in rows:
-            workers.progress.note(row_line(shown := shown + 1, row))
+    def __init__(self, workers: Workers) -> None:
+        self._note, self._shown = workers.progress.note, dict[float, int]()
+        self._note(HEADING)
 
-    def keep(state: State) -> None:
-        workers.store.save_state(state_variables(state))
-        report(state.history[shown:])
+    def show(self, history: Sequence[Row]) -> None:
+        for row in history[self._shown.get(history[0].tile, 0) :] if history else ():
+            self._shown[row.tile] = self._shown.get(row.tile, 0) + 1
+            self._note(row_line(sum(self._shown.values()), row))
 
-    def each(
-        work: Callable[[int, Any], Variables], tasks: Sequence[Any], stage: str
+
+class Workflow:
+    def __init__(self, plan: Plan, workers: Workers) -> None:
+        self._plan, self._workers = plan, workers
+        kept = workers.store.load_state()
+        self._resumed = _restored(kept) if kept else None
+        if self._resumed:
+            workers.progress.note(f"Resuming after iteration {len(self._resumed.history)}")
+        self._table = _Table(workers)
+
+    def run(self) -> Outcome:
+        plan, last = self._plan, self._plan.whole_stage(-1)
+        self._table.show(self._resumed.history if self._resumed else ())
+        whole = self._workers.together(whole_survey, plan, self._resumed, self._keep)
+        if plan.tiles:
+            coarse, tiles = plan.meshes.whole(whole.level), plan.tiles
+            stages = [plan.tile_stage(index) for index in range(len(tiles))]
+            states = self._tiles(stages, whole.model, coarse)
+            start = _carried(last, whole.model, coarse).reshape(last.grid.shape)
+        else:
+            tiles, stages, states = [Tile()], [last], [whole]
+            start = on_grid(Octree.of(last.grid, whole.cells), whole.reference)
+
+        stages = [replace(one, cells=end.cells) for one, end in zip(stages, states, strict=True)]
+        model, lasts = Stitched(plan.meshes, last.grid, start), []
+        for tile, stage, state in zip(tiles, stages, states, strict=True):
+            model = model.changed(tile, stage.tree, state.model - state.reference)
+            lasts.append(
+                state.used if len(state.used) else np.intersect1d(whole.used, stage.inside)
+            )
+        used = np.unique(np.concatenate(lasts))
+        history = [row for one in (whole, *states[: len(plan.tiles)]) for row in one.history]
+        gridded = model.on_the_map(plan.frame)
+        gridded = gridded._replace(model=np.clip(gridded.model, *last.bounds))
+        return Outcome(gridded, history, used, *self._check(model, stages, states, used))
+
+    def _keep(self, state: State) -> None:
+        self._workers.store.save_state(state_variables(state))
+        self._table.show(state.history)
+        size, count = self._plan.meshes.sizes[state.level], len(self._plan.soundings)
+        updates = sum(row.cell_size <= size for row in state.history)
+        meshes = state.level + updates / max(UPDATES, updates + 1)
+        self._workers.progress.advance(int(count * meshes / len(self._plan.whole_levels)), count)
+
+    def _each(
+        self,
+        work: Callable[[int, Any], Any],
+        tasks: Sequence[Any],
+        stage: str,
+        watch: Callable[[Variables], object] | None = None,
     ) -> Iterable[Variables]:
-        limited = Limited(functools.partial(work, workers.threads // at_once), at_once)
-        return workers.map(limited, tasks.__getitem__, [len(one[0].inside) for one in tasks], stage)
+        plan, threads = self._plan, self._workers.threads
+        room = available_memory(plan.options.memory_limit, others=1) // max(tile_memory(plan), 1)
+        at_once = int(max(min(threads, len(tasks), room), 1))
+        limited = Limited(functools.partial(work, threads // at_once), at_once)
+        sizes = [len(one[0].inside) for one in tasks]
+        return self._workers.map(limited, tasks.__getitem__, sizes, stage, watch)
 
-    resumed = restored(State, Row, kept) if (kept := workers.store.load_state()) else None
-    if resumed:
-        workers.progress.note(f"Resuming after iteration {len(resumed.history)}")
-    workers.progress.note(HEADING)
-    report(resumed.history if resumed else ())
-    state = workers.together(whole_survey, plan, resumed, keep)
-    last = plan.whole_stage(-1)
-    model, history, used = state.model, list(state.history), state.used
-    stages = [plan.tile_stage(index) for index in range(len(plan.tiles))] or [last]
-    room = available_memory(plan.options.memory_limit, others=1) // max(plan.tile_memory, 1)
-    at_once = int(max(min(workers.threads, len(stages), room), 1))
-    if plan.tiles:
-        coarse = plan.meshes.whole(state.level)
-        tasks = [(one, _carried(one, model, coarse)) for one in stages]
-        model, lasts = last.grid.carried(model, coarse), []
-        outcomes = each(_invert_tile, tasks, "tile-")
-        for kept, tile, stage in zip(outcomes, plan.tiles, stages, strict=True):
-            found = restored(State, Row, kept)
-            change = last.grid.carried(found.model - found.reference, stage.grid)
-            model = model + change * tile.weight(last.grid, plan.meshes.overlap)
-            history += found.history
-            lasts.append(found.used if len(found.used) else np.intersect1d(used, stage.inside))
-            report(found.history)
-        model, used = np.clip(model, *last.bounds), np.unique(np.concatenate(lasts))
+    def _tiles(self, stages: Sequence[Stage], model: Floats, coarse: Grid) -> list[State]:
+        def show(kept: Variables) -> State:
+            self._table.show((state := _restored(kept)).history)
+            return state
 
-    # Fresh soundings, as the test soundings chose which updates to keep.
-    checks = []
-    for stage in stages:
-        unused = np.setdiff1d(stage.inside, used)
-        fresh = np.setdiff1d(unused, stage.tests(0 if plan.tiles else state.level))
-        pool = next(one for one in (fresh, unused, stage.inside) if len(one))
-        count = max(2 * plan.options.test_soundings * len(stage.inside) // len(plan.soundings), 4)
-        rows = plan.soundings.draw(pool, count, stage.random(2))
-        checks.append((stage, _carried(stage, model, last.grid), rows))
-    outcomes = each(_predict, checks, "check-")
-    predicted = np.concatenate([one["predicted"].data for one in outcomes])
-    return Outcome(
-        last.grid, model, history, used, np.concatenate([one[2] for one in checks]), predicted
-    )
+        begun, tasks = self._workers.unfinished(_TILES), []
+        for index, stage in enumerate(stages):
+            start = _carried(stage, model, coarse)
+            fresh = State(0, start, start, stage.options.tile_soundings)
+            tasks.append((stage, show(begun[index]) if index in begun else fresh))
+        return list(map(show, self._each(_invert_tile, tasks, _TILES, show)))
+
+    def _check(
+        self, model: Stitched, stages: Sequence[Stage], states: Sequence[State], used: Integers
+    ) -> tuple[Integers, Floats]:
+        """On fresh soundings, as the test soundings chose which updates to keep."""
+        soundings, tasks = self._plan.soundings, []
+        for stage, state in zip(stages, states, strict=True):
+            unused = np.setdiff1d(stage.inside, used)
+            fresh = np.setdiff1d(unused, stage.tests(state.level))
+            pool = next(one for one in (fresh, unused, stage.inside) if len(one))
+            count = max(2 * stage.options.test_soundings * len(stage.inside) // len(soundings), 4)
+            rows = soundings.draw(pool, count, stage.random(2))
+            tasks.append((stage, np.clip(model.on(stage.tree), *stage.bounds), rows))
+        predicted = [one["predicted"].data for one in self._each(_predict, tasks, "check-")]
+        return np.concatenate([one[2] for one in tasks]), np.concatenate(predicted)

@@ -1,0 +1,89 @@
+"""The memory and the time that a 3D inversion will take."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aem._memory import require_memory
+from aem.methods.volume import cholesky
+from aem.methods.volume.grids import Grid
+from aem.methods.volume.plan import Plan
+from aem.methods.volume.simulation import SMALLER, at_once, memory_needed
+from aem.methods.volume.splitting import MOST_SPLIT, most_fineness
+from aem.methods.volume.stitching import map_grid
+
+UPDATES = 4  # on a mesh, as a rule
+_TRIAL_CELLS, _TRIAL_SOUNDINGS = 4, 16  # across the survey; and in its update
+
+
+def _growth(plan: Plan) -> float:
+    """Of the last mesh's cells, if as many are split as may be."""
+    return float(1 + 8 * MOST_SPLIT * np.log2(most_fineness(plan.options, plan.meshes.sizes[-1])))
+
+
+def _memory(plan: Plan, grid: Grid, soundings: int, growth: float) -> float:
+    """Bytes for one stage: two factorisations, and sensitivities after four additions."""
+    coils, edges = plan.soundings.coils, growth * grid.edges
+    count = min(soundings + 4 * plan.options.added_soundings, len(plan.soundings))
+    jacobian = 2.5 * 4 * count * coils.rows * 0.75 * edges / 3
+    fields = memory_needed(edges, coils, at_once(count, 1), True, np.float32)
+    return float(fields + cholesky.factor_bytes(edges, np.float32) + jacobian)
+
+
+def _tile_soundings(plan: Plan) -> int:
+    return 3 * plan.options.tile_soundings // 2
+
+
+def tile_memory(plan: Plan) -> float:
+    grids = map(plan.meshes.mixed, plan.tiles)
+    return max(
+        (_memory(plan, one, _tile_soundings(plan), _growth(plan)) for one in grids), default=0
+    )
+
+
+def whole_memory(plan: Plan) -> float:
+    """For the whole survey's meshes, or for the result."""
+    grids, growth = map(plan.meshes.whole, plan.whole_levels), 1 if plan.tiles else _growth(plan)
+    result = 8 * 12 * float(np.prod(map_grid(plan.meshes, plan.frame, 1, 1).shape, dtype=float))
+    return max([result, *(_memory(plan, one, plan.options.soundings, growth) for one in grids)])
+
+
+def require_room(plan: Plan) -> None:
+    x, y, limit = plan.soundings.x, plan.soundings.y, plan.options.memory_limit
+    sizes = ", ".join(f"{one:g}" for one in plan.meshes.sizes)
+    what = f"inverting {np.ptp(x):,.0f} by {np.ptp(y):,.0f} m in cells of {sizes} m"
+    require_memory(whole_memory(plan), what, SMALLER, limit, others=1)
+    require_memory(tile_memory(plan), f"a tile, in {what},", SMALLER, limit, others=1)
+
+
+def seconds_needed(plan: Plan) -> tuple[float, float]:
+    """Of one processor, without and with split cells, by a trial on a mesh of a few cells."""
+    size = max(np.ptp(plan.soundings.x), np.ptp(plan.soundings.y), 1) / _TRIAL_CELLS
+    grid = replace(
+        plan.meshes, sizes=[max(size, plan.meshes.sizes[0]), plan.meshes.sizes[-1]]
+    ).whole(0)
+    stage, model = replace(plan.whole_stage(0), grid=grid), np.log10(plan.typical)
+    rows = stage.inside[np.linspace(0, len(stage.inside) - 1, _TRIAL_SOUNDINGS).astype(int)]
+    cells, marks = np.full(len(stage.tree), model), [time.perf_counter()]
+    with threadpool_limits(1, "blas"):
+        simulation = stage.simulation(cells)
+        marks.append(time.perf_counter())
+        stage.propose(simulation, rows, cells, cells, np.nan, 0)
+        marks.append(time.perf_counter())
+    factorising, solving = np.diff(marks) / [1, len(rows)]
+
+    def on(edges: float, soundings: int) -> float:
+        count = min(soundings, len(plan.soundings))
+        count += min(plan.options.test_soundings, len(plan.soundings)) // 2  # which cost less
+        ratio = edges / grid.edges
+        updates = min(UPDATES, plan.solver.max_iterations)
+        return float((updates + 1) * (factorising * ratio**1.5 + solving * count * ratio**1.1))
+
+    meshes = [(plan.meshes.whole(one).edges, plan.options.soundings) for one in plan.whole_levels]
+    last = [(plan.meshes.mixed(one).edges, _tile_soundings(plan)) for one in plan.tiles]
+    plain = sum(on(*one) for one in meshes + last)
+    growths = np.arange(1, _growth(plan) + 0.1, 8 * MOST_SPLIT)[1:]
+    split = sum(on(g * edges, count) for edges, count in last or meshes[-1:] for g in growths)
+    return plain, plain + split

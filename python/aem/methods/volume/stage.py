@@ -1,0 +1,152 @@
+"""One mesh and the soundings on it: how well a model fits them, and how it might fit better."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from aem._arrays import Flags, Floats, Integers
+from aem.inversion.options import Solver
+from aem.methods.ranks import Ranks
+from aem.methods.volume import gauss_newton
+from aem.methods.volume.edges import Edges
+from aem.methods.volume.grids import Grid
+from aem.methods.volume.maxwell import AIR
+from aem.methods.volume.mesh import diffusion_distance
+from aem.methods.volume.octree import Octree
+from aem.methods.volume.options import Refinement
+from aem.methods.volume.simulation import Simulation
+from aem.methods.volume.soundings import Soundings
+
+_TOLERANCE = 0.01  # of the fields
+_COARSENESS = 0.3  # a mesh's relative error, over (cell size / the field's width)²
+_EARLY = 0.25  # of the windows
+
+
+class Misfits(NamedTuple):
+    """Φd, with a coarse mesh's own error added to the noise."""
+
+    whole: float
+    early: float
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Every rank takes the same decisions from the same sums."""
+
+    grid: Grid
+    soundings: Soundings
+    inside: Integers  # those whose misfit counts
+    outside: Integers  # those round a tile, which steady its edges
+    tile: int
+    cell_size: float
+    finest: float  # the last mesh's cell size
+    typical: float  # S/m
+    bounds: tuple[float, float]  # of log conductivity
+    options: Refinement
+    solver: Solver
+    cells: Integers | None = None  # of its octree, if the grid's have been split
+    ranks: Ranks = Ranks()  # noqa: RUF009
+    threads: int = 1
+
+    @property
+    def is_last(self) -> bool:
+        return self.cell_size == self.finest
+
+    @cached_property
+    def tree(self) -> Octree:
+        return Octree.of(self.grid, self.cells)
+
+    @cached_property
+    def _edges(self) -> Edges:
+        return Edges.of(self.tree)
+
+    @cached_property
+    def _roughness(self) -> gauss_newton.Roughness:
+        return gauss_newton.Roughness(self.tree, self.options, self.threads)
+
+    @cached_property
+    def _groups(self) -> Flags:
+        """(2, datum): those of each of the `Misfits`."""
+        delays = self.soundings.delays
+        return np.array([np.ones(len(delays), dtype=bool), delays <= np.quantile(delays, _EARLY)])
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.options.seed, self.tile, *purpose])
+
+    def tests(self, level: int) -> Integers:
+        return self.soundings.draw(self.inside, self.options.test_soundings, self.random(0, level))
+
+    def simulation(self, model: Floats) -> Simulation:
+        cells = np.where(self.tree.is_ground, 10**model, AIR)
+        return Simulation(self._edges, cells, self.soundings.coils, np.float32, self.threads)
+
+    def _own(self, rows: Integers) -> Soundings:
+        """This rank's share. Coils keep their height above the ground as the mesh has it."""
+        own = self.soundings.take(np.array_split(rows, self.ranks.size)[self.ranks.rank])
+        return replace(own, coils=own.coils.raised(self.ground_below(own)))
+
+    def ground_below(self, some: Soundings) -> Floats:
+        return np.asarray(self.grid.ground[self.grid.column_of(some.x, some.y)])
+
+    def predict(self, simulation: Simulation, rows: Integers) -> Floats:
+        own = self._own(rows)
+        return self.ranks.joined(own.as_fitted(simulation.respond(own.coils, _TOLERANCE))[0])
+
+    def _noise(self, some: Soundings, height: Floats) -> Floats:
+        """With the error of cells that are coarser than the last mesh's; infinite for a null."""
+        width = height[:, None] + diffusion_distance(some.delays, self.typical)
+        excess = np.maximum(self.grid.width_at(some.x, some.y) ** 2 - self.finest**2, 0)[:, None]
+        no_ground = some.as_fitted(np.zeros((len(some), some.coils.rows)))[0]
+        error = _COARSENESS * excess / width**2 * (some.problem.observed - no_ground)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.hypot(1 / some.problem.inverse_noise, error))
+
+    def _counts(self, rows: Integers) -> Floats:
+        known = np.count_nonzero(self.soundings.problem.take(rows).inverse_noise, axis=0)
+        return np.asarray(np.maximum(self._groups @ known, 1.0))
+
+    def estimate(self, simulation: Simulation, rows: Integers) -> Misfits:
+        some = self.soundings.take(rows)
+        residual = some.problem.observed - self.predict(simulation, rows)
+        residual = np.where(
+            some.problem.inverse_noise > 0, residual / self._noise(some, some.height), 0
+        )
+        return Misfits(*(self._groups @ np.sum(residual**2, axis=0) / self._counts(rows)).tolist())
+
+    def enough(self, rows: Integers) -> Misfits:
+        """The target, plus two standard errors of an estimate from these soundings.
+
+        The early windows are left to the last mesh, as the others cannot model them.
+        """
+        whole, early = self.solver.target_misfit * (1 + 2 * np.sqrt(2 / self._counts(rows)))
+        return Misfits(whole, early if self.is_last else math.inf)
+
+    def propose(
+        self,
+        simulation: Simulation,
+        rows: Integers,
+        model: Floats,
+        reference: Floats,
+        trade_off: float,
+        coolings: int,
+    ) -> gauss_newton.Update:
+        own, ground = self._own(rows), self.tree.is_ground
+        stored = np.empty((len(own), own.coils.rows, int(ground.sum())), np.float32)
+        predicted, jacobian = own.as_fitted(
+            simulation.respond(own.coils, _TOLERANCE, stored), stored
+        )
+        assert jacobian is not None
+        del stored
+        noise = self._noise(own, own.height - self.ground_below(own))
+        residual, factor = gauss_newton.compressed(own.problem.observed, predicted, noise)
+        jacobian *= factor[..., None].astype(np.float32)
+        jacobian *= (np.log(10) * 10 ** model[ground]).astype(np.float32)
+        target, groups = self.solver.target_misfit, self._groups[: 1 + self.is_last]
+        cooling = gauss_newton.Cooling(trade_off, self.options.cooling, coolings, target, groups)
+        change = (model - reference)[ground]
+        return gauss_newton.update(
+            jacobian, residual, change, self._roughness, cooling, self.ranks, self.threads
+        )
