@@ -106,11 +106,16 @@ def make_survey(folder: Path) -> None:
 
 
 def model_errors(result) -> list[float]:
-    """RMS decades from the truth under the survey, down to 300 m: at the start, and at the end."""
-    core = result.conductivity.sel(
-        easting=slice(0, 2e3), northing=slice(0, 2e3), level=slice(-300, 0)
+    """RMS decades from the truth under the survey, down to 300 m: at the start, and at the end.
+
+    It is sampled at the same points whatever the result's cells: the centres of the 50 m mesh's.
+    """
+    across, widths = np.arange(25, 2000, 50), np.minimum(10 * 1.3 ** np.arange(9), 50)
+    levels = widths / 2 - np.cumsum(widths)
+    core = result.conductivity.interp(
+        easting=across, northing=across, level=levels, method="nearest"
     )
-    points = np.stack(np.meshgrid(core.level, core.northing, core.easting, indexing="ij")[::-1], -1)
+    points = np.stack(np.meshgrid(levels, across, across, indexing="ij")[::-1], -1)
     true = truth(points.reshape(-1, 3))
     return [np.sqrt(np.mean(np.log10(one / true) ** 2)) for one in (0.01, core.values.ravel())]
 

@@ -23,11 +23,14 @@ def _growth(plan: Plan) -> float:
     return float(1 + 8 * MOST_SPLIT * np.log2(most_fineness(plan.options, plan.meshes.sizes[-1])))
 
 
-def _memory(plan: Plan, grid: Grid, soundings: int, growth: float) -> float:
+def _memory(plan: Plan, grid: Grid, soundings: int, is_last: bool) -> float:
     """Bytes for one stage: two factorisations, and sensitivities after four additions."""
-    coils, edges = plan.soundings.coils, growth * grid.edges
-    count = min(soundings + 4 * plan.options.added_soundings, len(plan.soundings))
-    jacobian = 2.5 * 4 * count * coils.rows * 0.75 * edges / 3
+    coils, options, edges = plan.soundings.coils, plan.options, float(grid.edges)
+    count = soundings + 4 * options.added_soundings
+    if is_last:
+        count, edges = max(count, options.closing_soundings + soundings // 2), edges * _growth(plan)
+    count = min(count, len(plan.soundings))
+    jacobian = 4 * (1.4 * count + 2 * at_once(count, 1)) * coils.rows * 0.75 * edges / 3
     fields = memory_needed(edges, coils, at_once(count, 1), True, np.float32)
     return float(fields + cholesky.factor_bytes(edges, np.float32) + jacobian)
 
@@ -38,16 +41,15 @@ def _tile_soundings(plan: Plan) -> int:
 
 def tile_memory(plan: Plan) -> float:
     grids = map(plan.meshes.mixed, plan.tiles)
-    return max(
-        (_memory(plan, one, _tile_soundings(plan), _growth(plan)) for one in grids), default=0
-    )
+    return max((_memory(plan, one, _tile_soundings(plan), True) for one in grids), default=0)
 
 
 def whole_memory(plan: Plan) -> float:
     """For the whole survey's meshes, or for the result."""
-    grids, growth = map(plan.meshes.whole, plan.whole_levels), 1 if plan.tiles else _growth(plan)
-    result = 8 * 12 * float(np.prod(map_grid(plan.meshes, plan.frame, 1, 1).shape, dtype=float))
-    return max([result, *(_memory(plan, one, plan.options.soundings, growth) for one in grids)])
+    stages = map(plan.whole_stage, plan.whole_levels)
+    needs = [_memory(plan, one.grid, plan.options.soundings, one.is_last) for one in stages]
+    cells = np.prod(map_grid(plan.meshes, plan.frame, 1, 1).shape, dtype=float)
+    return max([8 * 12 * float(cells), *needs])
 
 
 def require_room(plan: Plan) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import sparse
 
 from aem._arrays import Flags, Floats
 from aem.methods.ranks import Ranks
@@ -21,6 +21,7 @@ from aem.survey.result import block_slices
 _LINEAR_BELOW = 5.0  # times the noise
 _LONGEST_STEP = 1.0  # decades
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
+_NO_WORSE = 1.02  # times the misfit of soundings that are left out
 _NEGLIGIBLE = 1e-3  # of β, for a pattern in one sounding's data
 _SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
 
@@ -77,7 +78,8 @@ class Update(NamedTuple):
 
 
 class Cooling(NamedTuple):
-    """β is divided by `factor`, up to so many `times`, while the update would miss its goal."""
+    """β is divided by `factor`, up to so many `times`, while the update would miss its goal; but
+    not if it would then predict a sounding that is left out less well."""
 
     trade_off: float  # NaN on a new mesh
     factor: float
@@ -95,6 +97,45 @@ def _products(rows: Reals) -> Floats:
     return found
 
 
+class _Fit(NamedTuple):
+    """The residuals are linearised, and of this rank's soundings."""
+
+    trade_off: float
+    weights: Floats  # of all the patterns
+    residual: Floats
+    unseen: Floats  # what each sounding's would be, if it alone were left out
+
+
+class _Patterns:
+    """A sounding's windows are so much alike that a few sums of them hold all that they tell."""
+
+    def __init__(self, smoothed: Reals, wanted: Floats, bases: list[Floats], ranks: Ranks) -> None:
+        """`smoothed` is B, and `bases` has each sounding's sums, (datum, pattern)."""
+        self._wanted, self._bases = wanted, bases
+        own = (basis.T.astype(np.float32) @ one for basis, one in zip(bases, smoothed, strict=True))
+        self.rows = ranks.joined(
+            np.concatenate([np.empty((0, smoothed.shape[2]), np.float32), *own])
+        )
+        sides = [one @ basis for basis, one in zip(bases, wanted, strict=True)]
+        self._products, self._side = (
+            _products(self.rows),
+            ranks.joined(np.concatenate([[], *sides])),
+        )
+        first = sum(ranks.everyone(sum(map(len, sides)))[: ranks.rank])
+        self._ends = np.cumsum([first, *map(len, sides)])
+
+    def fit(self, trade_off: float) -> _Fit:
+        inverse = np.linalg.inv(self._products + trade_off * np.eye(len(self._side)))
+        weights, residual, unseen = inverse @ self._side, self._wanted.copy(), self._wanted.copy()
+        for index, basis in enumerate(self._bases):
+            own = slice(*self._ends[index : index + 2])
+            residual[index] -= basis @ (self._side[own] - trade_off * weights[own])
+            unseen[index] -= basis @ (
+                self._side[own] - np.linalg.solve(inverse[own, own], weights[own])
+            )
+        return _Fit(trade_off, weights, residual, unseen)
+
+
 def update(
     jacobian: NDArray[np.float32],
     residual: Floats,
@@ -109,10 +150,8 @@ def update(
     `change` is the model less the reference. On a new mesh β starts at the mean eigenvalue of B B',
     at which each sounding's strongest pattern is fitted and its weaker ones are not yet.
     """
-    wanted, rows = (
-        residual + jacobian @ change.astype(np.float32),
-        jacobian.reshape(-1, len(change)),
-    )
+    wanted = residual + jacobian @ change.astype(np.float32)
+    rows = jacobian.reshape(-1, len(change))
 
     def smooth(some: slice) -> None:
         rows[some] = roughness.solve(rows[some])
@@ -126,24 +165,17 @@ def update(
     if np.isnan(trade_off := cooling.trade_off):
         trace = ranks.total(sum(float(values.sum()) for values, _ in spectra))
         trade_off = trace / max(ranks.total(np.count_nonzero(residual)), 1)
-
-    # A sounding's windows are so much alike that a few patterns hold all that they can tell.
     least = _NEGLIGIBLE * trade_off / cooling.factor**cooling.times
     bases = [vectors[:, values > least] for values, vectors in spectra]
-    kept = (basis.T.astype(np.float32) @ one for basis, one in zip(bases, jacobian, strict=True))
-    patterns = ranks.joined(np.concatenate([rows[:0], *kept]))
-    basis = sparse.csr_array(sparse.block_diag([np.empty((0, 0)), *bases]))
-    first = sum(ranks.everyone(basis.shape[1])[: ranks.rank])
-    products, right_side = _products(patterns), ranks.joined(basis.T @ wanted.ravel())
+    patterns = _Patterns(jacobian, wanted, bases, ranks)
 
     counts = by_group((residual != 0).astype(float))
     goals = np.maximum(_GOAL * by_group(residual**2), _UNDERSHOOT * cooling.target * counts)
-    for solves in range(1, cooling.times + 2):
-        factor = linalg.cho_factor(products + trade_off * np.eye(len(products)), overwrite_a=True)
-        weights = linalg.cho_solve(factor, right_side)
-        fitted = basis @ (products[first : first + basis.shape[1]] @ weights)
-        if (by_group((wanted - fitted.reshape(wanted.shape)) ** 2) <= goals).all():
+    fit, solves = patterns.fit(trade_off), 1
+    while solves <= cooling.times and (by_group(fit.residual**2) > goals).any():
+        closer, solves = patterns.fit(fit.trade_off / cooling.factor), solves + 1
+        if by_group(closer.unseen**2)[0] > _NO_WORSE * by_group(fit.unseen**2)[0]:
             break
-        trade_off /= cooling.factor if solves <= cooling.times else 1
-    step = roughness.solve(weights.astype(np.float32)[None] @ patterns)[0] - change
-    return Update(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP), trade_off, solves)
+        fit = closer
+    step = roughness.solve(fit.weights.astype(np.float32)[None] @ patterns.rows)[0] - change
+    return Update(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP), fit.trade_off, solves)

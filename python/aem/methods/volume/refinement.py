@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aem._arrays import Floats, Integers
-from aem.methods.volume.simulation import Simulation
+from aem.methods.volume.octree import Octree
 from aem.methods.volume.splitting import cells_to_split
 from aem.methods.volume.stage import Misfits, Stage
 
@@ -53,58 +53,58 @@ def descend(stage: Stage, state: State) -> Generator[State, None, State]:
 
     It yields every new state, and can go on from any of them.
     """
+    loop: _Loop | None = None
     while len(state.history) < stage.solver.max_iterations and (stage.is_last or state.strikes < 2):
-        stage = replace(stage, cells=state.cells)
-        tests = stage.tests(state.level)
-        enough = stage.enough(tests)
-        state, reached = yield from _on_one_mesh(stage, state, tests, enough)
-        if not stage.is_last or _fits(reached, enough) or state.strikes < 2:
+        loop = loop or _Loop(replace(stage, cells=state.cells), state)
+        if not _fits(loop.reached, loop.enough) and state.strikes < 2:
+            state = loop.advance(state)
+        elif not stage.is_last:
             break
-        rows = cells_to_split(stage, state.model, reached.early > enough.early)
-        if not len(rows) or len(state.history) == stage.solver.max_iterations:
+        elif len(rows := cells_to_split(loop.stage, state.model, loop.reached)):
+            state, loop = _split(loop.stage.tree, state, rows), None
+        elif state.soundings < (closing := min(stage.options.closing_soundings, len(stage.inside))):
+            state = loop.advance(replace(state, soundings=closing))
+        else:
             break
-        finer = stage.tree.split(rows)
-        older = stage.tree.find(finer.corners)
-        model, reference = state.model[older], state.reference[older]
-        yield (
-            state := replace(state, model=model, reference=reference, cells=finer.cells, strikes=0)
-        )
+        yield state
     return state
+
+
+def _split(tree: Octree, state: State, rows: Integers) -> State:
+    """The reference and β stay, so that the objective is the same on smaller cells."""
+    finer = tree.split(rows)
+    older = tree.find(finer.corners)
+    model, reference = state.model[older], state.reference[older]
+    return replace(state, model=model, reference=reference, cells=finer.cells, strikes=0)
 
 
 def _fits(misfits: Misfits, enough: Misfits) -> bool:
     return misfits.whole <= enough.whole and misfits.early <= enough.early
 
 
-def _share_left(before: Misfits, after: Misfits, enough: Misfits) -> float:
-    """Of the whole misfit; or of the early one, where only that is too high."""
-    if max(before.whole, after.whole) <= enough.whole and before.early > enough.early:
-        return after.early / before.early
-    return after.whole / before.whole
+class _Loop:
+    """Updates on one mesh. It holds the latest model's factorisation and misfits."""
 
+    def __init__(self, stage: Stage, state: State) -> None:
+        self.stage, self._started, self._tests = (
+            stage,
+            time.perf_counter(),
+            stage.tests(state.level),
+        )
+        self._simulation = stage.simulation(state.model)
+        self.enough = stage.enough(self._tests)
+        self.reached = stage.estimate(self._simulation, self._tests)
 
-def _on_one_mesh(
-    stage: Stage, state: State, tests: Integers, enough: Misfits
-) -> Generator[State, None, tuple[State, Misfits]]:
-    options, draw, started = stage.options, stage.soundings.draw, time.perf_counter()
-    untested = np.setdiff1d(stage.inside, tests)
-    current = stage.simulation(state.model)
-    before = stage.estimate(current, tests)
-    while (
-        not _fits(before, enough)
-        and state.strikes < 2
-        and len(state.history) < stage.solver.max_iterations
-    ):
-        random, count = stage.random(1, len(state.history)), state.soundings
-        pool = untested if len(untested) >= 2 * count else stage.inside
-        rows = np.r_[draw(pool, count, random), draw(stage.outside, count // 2, random)]
+    def advance(self, state: State) -> State:
+        stage, options, before = self.stage, self.stage.options, self.reached
+        rows = self._draw(state)
         # β is held after a step that was too long.
         coolings = 3 if math.isnan(state.trade_off) else int(state.history[-1].step_length == 1)
-        update = stage.propose(
-            current, rows, state.model, state.reference, state.trade_off, coolings
-        )
-        after, length, kept = _judge(stage, state.model, update.step, tests, before, enough)
-        gained = _share_left(before, after, enough) < 1 - options.min_improvement / 100
+        models = state.model, state.reference
+        update = stage.propose(self._simulation, rows, *models, state.trade_off, coolings)
+        after, length, model = self._try(state.model, update.step)
+        gained = self._share_left(before, after) < 1 - options.min_improvement / 100
+        now = time.perf_counter()
         row = Row(
             tile=stage.tile,
             cell_size=stage.cell_size / stage.tree.fineness,
@@ -115,36 +115,47 @@ def _on_one_mesh(
             trade_off=update.trade_off,
             step_length=length,
             solver_iterations=update.solves,
-            seconds=time.perf_counter() - started,
+            seconds=now - self._started,
         )
-        if kept:
-            (model, current), before = kept, after
-            state = replace(state, model=model, used=rows)
-        state = replace(
+        self._started = now
+        return replace(
             state,
+            model=model,
+            used=rows if length else state.used,
             history=(*state.history, row),
             trade_off=update.trade_off,
-            soundings=count + options.added_soundings * (not gained),
+            soundings=state.soundings + options.added_soundings * (not gained),
             strikes=0 if gained else state.strikes + 1,
         )
-        yield state
-        started = time.perf_counter()
-    return state, before
 
+    def _draw(self, state: State) -> Integers:
+        stage, draw = self.stage, self.stage.soundings.draw
+        random, untested = (
+            stage.random(1, len(state.history)),
+            np.setdiff1d(stage.inside, self._tests),
+        )
+        pool = untested if len(untested) >= 2 * state.soundings else stage.inside
+        around = stage.options.tile_soundings // 2
+        return np.append(draw(pool, state.soundings, random), draw(stage.outside, around, random))
 
-def _judge(
-    stage: Stage, model: Floats, step: Floats, tests: Integers, before: Misfits, enough: Misfits
-) -> tuple[Misfits, float, tuple[Floats, Simulation] | None]:
-    """The step, or a shorter one, if it lowers the estimate: its length, model and fields."""
-    for length in (1.0, 0.4):
-        trial = model.copy()
-        trial[stage.tree.is_ground] += length * step
-        trial = np.clip(trial, *stage.bounds)
-        simulation = stage.simulation(trial)
-        if _share_left(before, after := stage.estimate(simulation, tests), enough) < 1:
-            return after, length, (trial, simulation)
-        del simulation
-    return after, 0.0, None
+    def _share_left(self, before: Misfits, after: Misfits) -> float:
+        """Of the whole misfit; or of the early one, where only that is too high."""
+        if max(before.whole, after.whole) <= self.enough.whole and before.early > self.enough.early:
+            return after.early / before.early
+        return after.whole / max(before.whole, 1e-300)
+
+    def _try(self, model: Floats, step: Floats) -> tuple[Misfits, float, Floats]:
+        """Takes the step, or a shorter one, if it lowers the estimate. Returns its length too."""
+        for length in (1.0, 0.4):
+            trial = model.copy()
+            trial[self.stage.tree.is_ground] += length * step
+            simulation = self.stage.simulation(trial := np.clip(trial, *self.stage.bounds))
+            after = self.stage.estimate(simulation, self._tests)
+            if self._share_left(self.reached, after) < 1:
+                self._simulation, self.reached = simulation, after
+                return after, length, trial
+            del simulation
+        return after, 0.0, model
 
 
 def row_line(number: int, row: Row) -> str:

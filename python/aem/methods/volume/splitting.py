@@ -6,9 +6,10 @@ from scipy.spatial import KDTree
 from aem._arrays import Flags, Floats, Integers
 from aem.methods.volume.octree import SIDE
 from aem.methods.volume.options import Refinement
-from aem.methods.volume.stage import Stage
+from aem.methods.volume.stage import Misfits, Stage
 
 MOST_SPLIT = 0.1  # of the grid's cells, at each halving
+_POOR = 1.5  # times the target; a misfit below that is seldom the mesh's fault
 _CONTRAST = 0.5  # decades above the usual at its level, from which a cell is a conductor's
 
 
@@ -18,11 +19,12 @@ def most_fineness(options: Refinement, cell_size: float) -> int:
     return int(2 ** np.floor(np.log2(max(1.001 * ratio, 1))))
 
 
-def cells_to_split(stage: Stage, model: Floats, is_early_poor: bool) -> Integers:
+def cells_to_split(stage: Stage, model: Floats, reached: Misfits) -> Integers:
     """Of its smallest cells, those in and round conductors; and those at the surface below the
     soundings, if the early windows are poorly fitted."""
     tree, own = stage.tree, stage.soundings.take(stage.inside)
-    if tree.fineness >= most_fineness(stage.options, stage.cell_size):
+    poor = _POOR * stage.solver.target_misfit
+    if max(reached) <= poor or tree.fineness >= most_fineness(stage.options, stage.cell_size):
         return np.zeros(0, np.int64)
     width, height = stage.cell_size / tree.fineness, float(np.median(own.height))
     distance = KDTree(np.column_stack([own.x, own.y])).query(tree.centres[:, :2])[0]
@@ -32,7 +34,7 @@ def cells_to_split(stage: Stage, model: Floats, is_early_poor: bool) -> Integers
     depth = stage.grid.ground[stage.grid.column_of(*tree.centres.T[:2])] - tree.centres[:, 2]
     is_seen = tree.is_ground & (distance < height + depth + stage.cell_size)
     chosen = _round_conductors(stage, model, is_seen, is_open, most)
-    if is_early_poor and width > height / 2:
+    if reached.early > poor and width > height / 2:
         # The air's cells are split too, or the edges on the ground would hang on them.
         cells_down = depth / tree.widths[:, 2]
         is_top = (cells_down > -1) & (cells_down < 2) & (distance < height + width)

@@ -17,8 +17,9 @@ from aem.methods.volume.maxwell import AIR
 from aem.methods.volume.mesh import diffusion_distance
 from aem.methods.volume.octree import Octree
 from aem.methods.volume.options import Refinement
-from aem.methods.volume.simulation import Simulation
+from aem.methods.volume.simulation import Simulation, at_once
 from aem.methods.volume.soundings import Soundings
+from aem.survey.result import block_slices
 
 _TOLERANCE = 0.01  # of the fields
 _COARSENESS = 0.3  # a mesh's relative error, over (cell size / the field's width)²
@@ -134,12 +135,13 @@ class Stage:
         coolings: int,
     ) -> gauss_newton.Update:
         own, ground = self._own(rows), self.tree.is_ground
-        stored = np.empty((len(own), own.coils.rows, int(ground.sum())), np.float32)
-        predicted, jacobian = own.as_fitted(
-            simulation.respond(own.coils, _TOLERANCE, stored), stored
-        )
-        assert jacobian is not None
-        del stored
+        predicted = np.empty(own.problem.observed.shape)
+        jacobian = np.empty((*predicted.shape, int(ground.sum())), np.float32)
+        for some in block_slices(len(own), at_once(len(own), self.threads) or 1):
+            part = own.take(np.arange(len(own))[some])
+            stored = np.empty((len(part), own.coils.rows, jacobian.shape[-1]), np.float32)
+            fields = simulation.respond(part.coils, _TOLERANCE, stored)
+            predicted[some], jacobian[some] = part.as_fitted(fields, stored)
         noise = self._noise(own, own.height - self.ground_below(own))
         residual, factor = gauss_newton.compressed(own.problem.observed, predicted, noise)
         jacobian *= factor[..., None].astype(np.float32)
