@@ -1,13 +1,12 @@
 """Yang and Oldenburg's synthetic example, file to file: 2,121 soundings over 2 by 2 km.
 
-The paper gives the conductivities but not the shapes, so those are ours. The data are modelled in
-patches, on meshes of 45 m that the inversion does not use, and get 5% of noise.
+The paper gives the conductivities but not the shapes, so those are ours. The data are modelled on
+one mesh of 45 m that the inversion does not use, and get 5% of noise.
 """
 
 import argparse
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from common import heading, measure, row, write_survey
@@ -24,7 +23,7 @@ from aem.methods.volume.edges import Edges
 from aem.methods.volume.simulation import Simulation
 from aem.physics.geometry import stack_elements
 
-HEIGHT, PERCENT, PATCH, CELL = 50.0, 5.0, 7, 45.0
+HEIGHT, PERCENT, CELL = 50.0, 5.0, 45.0
 WINDOWS = "\n".join(f"{0.99 * t:.6e} {1.01 * t:.6e}" for t in np.geomspace(1e-4, 1e-2, 21))
 # A system file's waveform is sampled, so a step rings unless it is filtered.
 STM = f"""System Begin
@@ -66,7 +65,7 @@ def truth(points: np.ndarray) -> np.ndarray:
     return found
 
 
-def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def model_data(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     across = [
         design.padded(design.steps(v.min() - 20, v.max() + 20, CELL), 4.5e3, 1.8) for v in (x, y)
     ]
@@ -80,7 +79,7 @@ def model_patch(system: aem.System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         stack_elements(aem.Geometry(HEIGHT + 0 * x)),
     )
     cells[mesh.cell_centers[:, 2] > 0] = 1e-8
-    return Simulation(Edges.of(mesh), cells, coils, np.float32, 1).respond(coils, 0.01)
+    return Simulation(Edges.of(mesh), cells, coils, np.float32, 2).respond(coils, 0.01)
 
 
 def make_survey(folder: Path) -> None:
@@ -88,12 +87,7 @@ def make_survey(folder: Path) -> None:
     (folder / "system.stm").write_text(STM)
     system = aem.read_system(folder / "system.stm")
     x, y = (one.ravel() for one in np.meshgrid(20.0 * np.arange(101), 100.0 * np.arange(21)))
-    patch = x * PATCH // 2001 * PATCH + y * PATCH // 2001
-    groups, clean = [patch == one for one in np.unique(patch)], np.empty((len(x), 21))
-    with ThreadPoolExecutor(2) as pool:
-        parts = pool.map(lambda rows: model_patch(system, x[rows], y[rows]), groups)
-        for rows, part in zip(groups, parts, strict=True):
-            clean[rows] = part
+    clean = model_data(system, x, y)
     noise = aem.noise_model(clean, 0, PERCENT)
     columns = [
         Column("X"),

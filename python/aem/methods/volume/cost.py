@@ -26,12 +26,15 @@ def _growth(plan: Plan) -> float:
 def _memory(plan: Plan, grid: Grid, soundings: int, is_last: bool) -> float:
     """Bytes for one stage: two factorisations, and sensitivities after four additions."""
     coils, options, edges = plan.soundings.coils, plan.options, float(grid.edges)
-    count = soundings + 4 * options.added_soundings
+    count = soundings + 4.0 * options.added_soundings
     if is_last:
-        count, edges = max(count, options.closing_soundings + soundings // 2), edges * _growth(plan)
+        count, edges = (
+            max(count, options.closing_soundings * (1.5 if plan.tiles else 1)),
+            edges * _growth(plan),
+        )
     count = min(count, len(plan.soundings))
-    jacobian = 4 * (1.4 * count + 2 * at_once(count, 1)) * coils.rows * 0.75 * edges / 3
-    fields = memory_needed(edges, coils, at_once(count, 1), True, np.float32)
+    jacobian = 4 * (1.4 * count + 2 * at_once(int(count), 1)) * coils.rows * 0.75 * edges / 3
+    fields = memory_needed(edges, coils, at_once(int(count), 1), True, np.float32)
     return float(fields + cholesky.factor_bytes(edges, np.float32) + jacobian)
 
 

@@ -22,7 +22,7 @@ _LINEAR_BELOW = 5.0  # times the noise
 _LONGEST_STEP = 1.0  # decades
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
 _NO_WORSE = 1.02  # times the misfit of soundings that are left out
-_NEGLIGIBLE = 1e-3  # of β, for a pattern in one sounding's data
+_NEGLIGIBLE = 1e-2  # of β, for a pattern in one sounding's data
 _SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
 
 

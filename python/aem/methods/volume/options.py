@@ -52,7 +52,7 @@ class Refinement(Options):
     )
     """An inversion that would need more memory on a rank is refused."""
     closing_soundings: int = option(160, least=0)
-    """The last mesh, or each tile, ends with an update from so many soundings, if that is more
+    """The last mesh, or each tile, ends with updates from so many soundings, if that is more
     than it has had."""
     smallest_cell: float | None = option(
         None, units="metres", above=0, most=math.inf, unset="half of the last cell size"

@@ -11,7 +11,7 @@ import numpy as np
 from aem._arrays import Floats, Integers
 from aem.methods.volume.octree import Octree
 from aem.methods.volume.splitting import cells_to_split
-from aem.methods.volume.stage import Misfits, Stage
+from aem.methods.volume.stage import NEAR, Misfits, Stage
 
 HEADING = (
     "Iteration   Tile  Cell (m)  Soundings  PhiD before     after     early       beta  Time (s)"
@@ -56,14 +56,13 @@ def descend(stage: Stage, state: State) -> Generator[State, None, State]:
     loop: _Loop | None = None
     while len(state.history) < stage.solver.max_iterations and (stage.is_last or state.strikes < 2):
         loop = loop or _Loop(replace(stage, cells=state.cells), state)
-        if not _fits(loop.reached, loop.enough) and state.strikes < 2:
+        goes_on = not _fits(loop.reached, loop.enough) and state.strikes < 2
+        if state.soundings < stage.closing and (not goes_on or loop.is_near(state)):
+            state = replace(loop.advance(replace(state, soundings=stage.closing)), strikes=1)
+        elif goes_on:
             state = loop.advance(state)
-        elif not stage.is_last:
-            break
-        elif len(rows := cells_to_split(loop.stage, state.model, loop.reached)):
+        elif stage.is_last and len(rows := cells_to_split(loop.stage, state.model, loop.reached)):
             state, loop = _split(loop.stage.tree, state, rows), None
-        elif state.soundings < (closing := min(stage.options.closing_soundings, len(stage.inside))):
-            state = loop.advance(replace(state, soundings=closing))
         else:
             break
         yield state
@@ -94,6 +93,11 @@ class _Loop:
         self._simulation = stage.simulation(state.model)
         self.enough = stage.enough(self._tests)
         self.reached = stage.estimate(self._simulation, self._tests)
+
+    def is_near(self, state: State) -> bool:
+        """Whether this mesh's updates have left little but the noise of their few soundings."""
+        is_begun = not math.isnan(state.trade_off)
+        return is_begun and self.reached.whole <= NEAR * self.stage.solver.target_misfit
 
     def advance(self, state: State) -> State:
         stage, options, before = self.stage, self.stage.options, self.reached
@@ -130,13 +134,13 @@ class _Loop:
 
     def _draw(self, state: State) -> Integers:
         stage, draw = self.stage, self.stage.soundings.draw
-        random, untested = (
-            stage.random(1, len(state.history)),
-            np.setdiff1d(stage.inside, self._tests),
-        )
+        # The closing updates keep their soundings, so that they converge.
+        is_closing = 0 < stage.closing <= state.soundings and self.is_near(state)
+        random = stage.random(3) if is_closing else stage.random(1, len(state.history))
+        around = draw(stage.outside, state.soundings // 2, random)
+        untested = np.setdiff1d(stage.inside, self._tests)
         pool = untested if len(untested) >= 2 * state.soundings else stage.inside
-        around = stage.options.tile_soundings // 2
-        return np.append(draw(pool, state.soundings, random), draw(stage.outside, around, random))
+        return np.append(draw(pool, state.soundings, random), around)
 
     def _share_left(self, before: Misfits, after: Misfits) -> float:
         """Of the whole misfit; or of the early one, where only that is too high."""

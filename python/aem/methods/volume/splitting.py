@@ -6,10 +6,9 @@ from scipy.spatial import KDTree
 from aem._arrays import Flags, Floats, Integers
 from aem.methods.volume.octree import SIDE
 from aem.methods.volume.options import Refinement
-from aem.methods.volume.stage import Misfits, Stage
+from aem.methods.volume.stage import NEAR, Misfits, Stage
 
 MOST_SPLIT = 0.1  # of the grid's cells, at each halving
-_POOR = 1.5  # times the target; a misfit below that is seldom the mesh's fault
 _CONTRAST = 0.5  # decades above the usual at its level, from which a cell is a conductor's
 
 
@@ -23,7 +22,7 @@ def cells_to_split(stage: Stage, model: Floats, reached: Misfits) -> Integers:
     """Of its smallest cells, those in and round conductors; and those at the surface below the
     soundings, if the early windows are poorly fitted."""
     tree, own = stage.tree, stage.soundings.take(stage.inside)
-    poor = _POOR * stage.solver.target_misfit
+    poor = NEAR * stage.solver.target_misfit
     if max(reached) <= poor or tree.fineness >= most_fineness(stage.options, stage.cell_size):
         return np.zeros(0, np.int64)
     width, height = stage.cell_size / tree.fineness, float(np.median(own.height))

@@ -21,6 +21,7 @@ from aem.methods.volume.simulation import Simulation, at_once
 from aem.methods.volume.soundings import Soundings
 from aem.survey.result import block_slices
 
+NEAR = 1.5  # times the target; a misfit below that is seldom the mesh's fault
 _TOLERANCE = 0.01  # of the fields
 _COARSENESS = 0.3  # a mesh's relative error, over (cell size / the field's width)²
 _EARLY = 0.25  # of the windows
@@ -55,6 +56,11 @@ class Stage:
     @property
     def is_last(self) -> bool:
         return self.cell_size == self.finest
+
+    @property
+    def closing(self) -> int:
+        """The number of soundings with which it ends; 0 if a finer mesh follows."""
+        return min(self.options.closing_soundings, len(self.inside)) if self.is_last else 0
 
     @cached_property
     def tree(self) -> Octree:
