@@ -52,7 +52,7 @@ KINDS = {
         "checked-0000001",
         1,
     ),
-    "3d": (JOB + REFINEMENT, "check-0000001", 1),
+    "3d": (JOB + REFINEMENT, "checked-0000001", 1),
 }
 BORE = "Easting,Northing,Depth (m),Conductivity (S/m)\n" + "".join(
     f"500250,6400020,{depth},{0.2 if 20 < depth < 50 else 0.01}\n" for depth in range(1, 60, 4)

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from aem._memory import require_memory
 from aem.methods.volume import cholesky
+from aem.methods.volume.gauss_newton import Cooling
 from aem.methods.volume.grids import Grid
 from aem.methods.volume.plan import Plan
 from aem.methods.volume.simulation import SMALLER, at_once, memory_needed
@@ -75,7 +76,7 @@ def seconds_needed(plan: Plan) -> tuple[float, float]:
     with threadpool_limits(1, "blas"):
         simulation = stage.simulation(cells)
         marks.append(time.perf_counter())
-        stage.propose(simulation, rows, cells, cells, np.nan, 0)
+        stage.propose(simulation, rows, cells, cells, Cooling(np.nan, 1, 0, False))
         marks.append(time.perf_counter())
     factorising, solving = np.diff(marks) / [1, len(rows)]
 

@@ -21,7 +21,6 @@ from aem.survey.result import block_slices
 _LINEAR_BELOW = 5.0  # times the noise
 _LONGEST_STEP = 1.0  # decades
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
-_NO_WORSE = 1.02  # times the misfit of soundings that are left out
 _NEGLIGIBLE = 1e-2  # of β, for a pattern in one sounding's data
 _SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
 
@@ -78,14 +77,17 @@ class Update(NamedTuple):
 
 
 class Cooling(NamedTuple):
-    """β is divided by `factor`, up to so many `times`, while the update would miss its goal; but
-    not if it would then predict a sounding that is left out less well."""
+    """β is divided by `factor`, up to so many `times`, while the update would miss its goal."""
 
     trade_off: float  # NaN on a new mesh
     factor: float
     times: int
+    is_careful: bool  # then only while it would better predict a sounding that is left out
+
+
+class Goal(NamedTuple):
     target: float  # Φd
-    groups: Flags  # (group, datum): each must meet the goal
+    groups: Flags  # (group, datum): each must meet it
 
 
 def _products(rows: Reals) -> Floats:
@@ -142,6 +144,7 @@ def update(
     change: Floats,
     roughness: Roughness,
     cooling: Cooling,
+    goal: Goal,
     ranks: Ranks,
     threads: int,
 ) -> Update:
@@ -157,7 +160,7 @@ def update(
         rows[some] = roughness.solve(rows[some])
 
     def by_group(squares: Floats) -> Floats:
-        return np.asarray(ranks.total(cooling.groups @ squares.sum(axis=0)))
+        return np.asarray(ranks.total(goal.groups @ squares.sum(axis=0)))
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(smooth, block_slices(len(rows), _SIDES_AT_ONCE)))
@@ -170,11 +173,11 @@ def update(
     patterns = _Patterns(jacobian, wanted, bases, ranks)
 
     counts = by_group((residual != 0).astype(float))
-    goals = np.maximum(_GOAL * by_group(residual**2), _UNDERSHOOT * cooling.target * counts)
+    goals = np.maximum(_GOAL * by_group(residual**2), _UNDERSHOOT * goal.target * counts)
     fit, solves = patterns.fit(trade_off), 1
     while solves <= cooling.times and (by_group(fit.residual**2) > goals).any():
         closer, solves = patterns.fit(fit.trade_off / cooling.factor), solves + 1
-        if by_group(closer.unseen**2)[0] > _NO_WORSE * by_group(fit.unseen**2)[0]:
+        if cooling.is_careful and by_group(closer.unseen**2)[0] > by_group(fit.unseen**2)[0]:
             break
         fit = closer
     step = roughness.solve(fit.weights.astype(np.float32)[None] @ patterns.rows)[0] - change

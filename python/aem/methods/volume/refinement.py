@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aem._arrays import Floats, Integers
+from aem.methods.volume.gauss_newton import Cooling
 from aem.methods.volume.octree import Octree
 from aem.methods.volume.splitting import cells_to_split
 from aem.methods.volume.stage import NEAR, Misfits, Stage
@@ -57,7 +58,7 @@ def descend(stage: Stage, state: State) -> Generator[State, None, State]:
     while len(state.history) < stage.solver.max_iterations and (stage.is_last or state.strikes < 2):
         loop = loop or _Loop(replace(stage, cells=state.cells), state)
         goes_on = not _fits(loop.reached, loop.enough) and state.strikes < 2
-        if state.soundings < stage.closing and (not goes_on or loop.is_near(state)):
+        if state.soundings < stage.closing and (not goes_on or loop.is_near):
             state = replace(loop.advance(replace(state, soundings=stage.closing)), strikes=1)
         elif goes_on:
             state = loop.advance(state)
@@ -94,18 +95,16 @@ class _Loop:
         self.enough = stage.enough(self._tests)
         self.reached = stage.estimate(self._simulation, self._tests)
 
-    def is_near(self, state: State) -> bool:
-        """Whether this mesh's updates have left little but the noise of their few soundings."""
-        is_begun = not math.isnan(state.trade_off)
-        return is_begun and self.reached.whole <= NEAR * self.stage.solver.target_misfit
+    @property
+    def is_near(self) -> bool:
+        """Whether an update from a few soundings would now fit little but their noise."""
+        return self.reached.whole <= NEAR * self.stage.solver.target_misfit
 
     def advance(self, state: State) -> State:
         stage, options, before = self.stage, self.stage.options, self.reached
         rows = self._draw(state)
-        # β is held after a step that was too long.
-        coolings = 3 if math.isnan(state.trade_off) else int(state.history[-1].step_length == 1)
         models = state.model, state.reference
-        update = stage.propose(self._simulation, rows, *models, state.trade_off, coolings)
+        update = stage.propose(self._simulation, rows, *models, self._cooling(state))
         after, length, model = self._try(state.model, update.step)
         gained = self._share_left(before, after) < 1 - options.min_improvement / 100
         now = time.perf_counter()
@@ -132,11 +131,21 @@ class _Loop:
             strikes=0 if gained else state.strikes + 1,
         )
 
+    def _is_closing(self, state: State) -> bool:
+        return 0 < self.stage.closing <= state.soundings and self.is_near
+
+    def _cooling(self, state: State) -> Cooling:
+        factor, is_closing = self.stage.options.cooling, self._is_closing(state)
+        if math.isnan(state.trade_off):
+            return Cooling(math.nan, factor, 3, is_closing)
+        # β is held after a step that was too long. Near the end it may also rise.
+        times = int(state.history[-1].step_length == 1) + is_closing
+        return Cooling(state.trade_off * factor**is_closing, factor, times, is_closing)
+
     def _draw(self, state: State) -> Integers:
         stage, draw = self.stage, self.stage.soundings.draw
         # The closing updates keep their soundings, so that they converge.
-        is_closing = 0 < stage.closing <= state.soundings and self.is_near(state)
-        random = stage.random(3) if is_closing else stage.random(1, len(state.history))
+        random = stage.random(3) if self._is_closing(state) else stage.random(1, len(state.history))
         around = draw(stage.outside, state.soundings // 2, random)
         untested = np.setdiff1d(stage.inside, self._tests)
         pool = untested if len(untested) >= 2 * state.soundings else stage.inside

@@ -137,8 +137,7 @@ class Stage:
         rows: Integers,
         model: Floats,
         reference: Floats,
-        trade_off: float,
-        coolings: int,
+        cooling: gauss_newton.Cooling,
     ) -> gauss_newton.Update:
         own, ground = self._own(rows), self.tree.is_ground
         predicted = np.empty(own.problem.observed.shape)
@@ -152,9 +151,8 @@ class Stage:
         residual, factor = gauss_newton.compressed(own.problem.observed, predicted, noise)
         jacobian *= factor[..., None].astype(np.float32)
         jacobian *= (np.log(10) * 10 ** model[ground]).astype(np.float32)
-        target, groups = self.solver.target_misfit, self._groups[: 1 + self.is_last]
-        cooling = gauss_newton.Cooling(trade_off, self.options.cooling, coolings, target, groups)
+        goal = gauss_newton.Goal(self.solver.target_misfit, self._groups[: 1 + self.is_last])
         change = (model - reference)[ground]
         return gauss_newton.update(
-            jacobian, residual, change, self._roughness, cooling, self.ranks, self.threads
+            jacobian, residual, change, self._roughness, cooling, goal, self.ranks, self.threads
         )

@@ -22,6 +22,7 @@ from aem.methods.volume.stitching import Gridded, Stitched, on_grid
 from aem.survey.result import Variables, restored, state_variables, variable
 
 _TILES = "tile-"
+_CHECKED = 8  # times the test soundings
 
 
 def _restored(kept: Variables) -> State:
@@ -174,8 +175,10 @@ class Workflow:
             unused = np.setdiff1d(stage.inside, used)
             fresh = np.setdiff1d(unused, stage.tests(state.level))
             pool = next(one for one in (fresh, unused, stage.inside) if len(one))
-            count = max(2 * stage.options.test_soundings * len(stage.inside) // len(soundings), 4)
+            count = max(
+                _CHECKED * stage.options.test_soundings * len(stage.inside) // len(soundings), 4
+            )
             rows = soundings.draw(pool, count, stage.random(2))
             tasks.append((stage, np.clip(model.on(stage.tree), *stage.bounds), rows))
-        predicted = [one["predicted"].data for one in self._each(_predict, tasks, "check-")]
+        predicted = [one["predicted"].data for one in self._each(_predict, tasks, "checked-")]
         return np.concatenate([one[2] for one in tasks]), np.concatenate(predicted)
