@@ -68,13 +68,14 @@ def test_no_methods_name_appears_in_the_jobs():
 
 def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):
     from aem.methods.all_at_once.krylov import uses_petsc
-    from aem.methods.volume.cholesky import solver_name
+    from aem.methods.volume.cholesky import library
 
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     monkeypatch.setenv("PMI_SIZE", "2")
+    monkeypatch.setenv("AEM_SPARSE_SOLVER", "cholmod")
     for use, packages in (
-        (solver_name, '"cvxopt>=.*" "discretize>='),
+        (library, '"cvxopt>=.*" "discretize>='),
         (lambda: uses_petsc(aem.AllAtOnce(), ranks=2), '"mpi4py>=.*" "petsc4py>='),
         (launched_world, '"mpi4py>=[^ ]*$'),
     ):

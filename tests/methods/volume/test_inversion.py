@@ -76,7 +76,9 @@ def test_a_model_is_carried_whole_and_tiles_join_without_seams():
     back = coarse.carried(fine.carried(model, coarse), fine)
     inner = np.ix_(*[(one > 0) & (one < 800) for one in coarse.centres[1::-1]])
     np.testing.assert_allclose(back[:, *inner], model[:, *inner], atol=1e-9)
-    weights = np.array([one.weight(fine, meshes.overlap) for one in tiles])
+    weights = np.array(
+        [one.weight(*np.meshgrid(*fine.centres[:2]), meshes.overlap) for one in tiles]
+    )
     np.testing.assert_allclose(weights.sum(axis=0), 1)
     assert np.abs(np.diff(weights)).max() <= 0.25 and sum(
         one.holds(X, Y) for one in tiles

@@ -69,8 +69,10 @@ def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
 
 
 def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
-    mesh, factorise, made = small_mesh(), cholesky.factorise, []
-    monkeypatch.setattr(cholesky, "factorise", lambda *given: made.append(1) or factorise(*given))
+    mesh, factorise, made = small_mesh(), cholesky.SparseSystem.factorise, []
+    monkeypatch.setattr(
+        cholesky.SparseSystem, "factorise", lambda *given: made.append(1) or factorise(*given)
+    )
     stepped, krylov = (
         forward(
             SHORT, mesh, with_block(mesh), x=[-50, 0, 45], y=10, geometry=OFFSET, integrator=name
@@ -134,9 +136,10 @@ def test_the_adjoint_gives_the_change_in_a_weighted_sum(linearised):
     np.testing.assert_allclose(swapped.secondary[2], at.secondary[2], rtol=1e-5)
 
 
-def test_both_solvers_agree(linearised, monkeypatch):
+@pytest.mark.parametrize("library", ["cholmod", "pardiso"])
+def test_the_libraries_agree_with_our_solver(linearised, monkeypatch, library):
     respond, cells, _, at = linearised
-    monkeypatch.setenv("AEM_SPARSE_SOLVER", "cholmod")
+    monkeypatch.setenv("AEM_SPARSE_SOLVER", library)
     np.testing.assert_allclose(respond(cells).secondary[2], at.secondary[2], rtol=1e-5)
 
 

@@ -15,5 +15,5 @@ METHOD = Method(
     accepts=("previous",),
     result="volume",
     extra=EXTRA,
-    first_options={"azimuth": 0, "smallest_cell": math.inf, "closing_soundings": 0},
+    first_options={"azimuth": 0, "smallest_cell": math.inf, "closing_soundings": 0, "plate": False},
 )

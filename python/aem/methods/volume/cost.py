@@ -76,7 +76,7 @@ def seconds_needed(plan: Plan) -> tuple[float, float]:
     with threadpool_limits(1, "blas"):
         simulation = stage.simulation(cells)
         marks.append(time.perf_counter())
-        stage.propose(simulation, rows, cells, cells, Cooling(np.nan, 1, 0, False))
+        stage.linearise(simulation, rows, cells, cells, Cooling(np.nan, 1, 0, False))
         marks.append(time.perf_counter())
     factorising, solving = np.diff(marks) / [1, len(rows)]
 

@@ -19,7 +19,8 @@ from aem.methods.volume.options import Refinement
 from aem.survey.result import block_slices
 
 _LINEAR_BELOW = 5.0  # times the noise
-_LONGEST_STEP = 1.0  # decades
+_LONGEST_STEP = 1.0  # decades, to which a step is eased
+_MOST_DAMPINGS = 12
 _GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
 _NEGLIGIBLE = 1e-2  # of β, for a pattern in one sounding's data
 _SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
@@ -70,12 +71,6 @@ def compressed(observed: Floats, predicted: Floats, noise: Floats) -> tuple[Floa
     return residual, weight / np.hypot(predicted, knee)
 
 
-class Update(NamedTuple):
-    step: Floats
-    trade_off: float  # β
-    solves: int
-
-
 class Cooling(NamedTuple):
     """β is divided by `factor`, up to so many `times`, while the update would miss its goal."""
 
@@ -99,86 +94,113 @@ def _products(rows: Reals) -> Floats:
     return found
 
 
-class _Fit(NamedTuple):
-    """The residuals are linearised, and of this rank's soundings."""
-
-    trade_off: float
-    weights: Floats  # of all the patterns
-    residual: Floats
-    unseen: Floats  # what each sounding's would be, if it alone were left out
-
-
 class _Patterns:
     """A sounding's windows are so much alike that a few sums of them hold all that they tell."""
 
-    def __init__(self, smoothed: Reals, wanted: Floats, bases: list[Floats], ranks: Ranks) -> None:
+    def __init__(self, smoothed: Reals, bases: list[Floats], ranks: Ranks) -> None:
         """`smoothed` is B, and `bases` has each sounding's sums, (datum, pattern)."""
-        self._wanted, self._bases = wanted, bases
-        own = (basis.T.astype(np.float32) @ one for basis, one in zip(bases, smoothed, strict=True))
+        self._bases, self._ranks = bases, ranks
+        own = [basis.T.astype(np.float32) @ one for basis, one in zip(bases, smoothed, strict=True)]
+        first = sum(ranks.everyone(sum(map(len, own)))[: ranks.rank])
+        self._ends = np.cumsum([first, *map(len, own)])
         self.rows = ranks.joined(
             np.concatenate([np.empty((0, smoothed.shape[2]), np.float32), *own])
         )
-        sides = [one @ basis for basis, one in zip(bases, wanted, strict=True)]
-        self._products, self._side = (
-            _products(self.rows),
-            ranks.joined(np.concatenate([[], *sides])),
-        )
-        first = sum(ranks.everyone(sum(map(len, sides)))[: ranks.rank])
-        self._ends = np.cumsum([first, *map(len, sides)])
+        self._products = _products(self.rows)
 
-    def fit(self, trade_off: float) -> _Fit:
-        inverse = np.linalg.inv(self._products + trade_off * np.eye(len(self._side)))
-        weights, residual, unseen = inverse @ self._side, self._wanted.copy(), self._wanted.copy()
+    def of(self, data: Floats) -> Floats:
+        """From this rank's data to all the patterns."""
+        sums = (one @ basis for basis, one in zip(self._bases, data, strict=True))
+        return self._ranks.joined(np.concatenate([[], *sums]))
+
+    def weights(self, side: Floats, trade_off: float) -> Floats:
+        return np.linalg.solve(self._products + trade_off * np.eye(len(side)), side)
+
+    def residuals(self, wanted: Floats, trade_off: float) -> tuple[Floats, Floats]:
+        """Linearised; and what each sounding's would be, if it alone were left out."""
+        side, residual, unseen = self.of(wanted), wanted.copy(), wanted.copy()
+        inverse = np.linalg.inv(self._products + trade_off * np.eye(len(side)))
+        weights = inverse @ side
         for index, basis in enumerate(self._bases):
             own = slice(*self._ends[index : index + 2])
-            residual[index] -= basis @ (self._side[own] - trade_off * weights[own])
-            unseen[index] -= basis @ (
-                self._side[own] - np.linalg.solve(inverse[own, own], weights[own])
+            residual[index] -= basis @ (side[own] - trade_off * weights[own])
+            unseen[index] -= basis @ (side[own] - np.linalg.solve(inverse[own, own], weights[own]))
+        return residual, unseen
+
+
+class Linearisation:
+    """The steps that one Jacobian offers."""
+
+    def __init__(
+        self,
+        jacobian: NDArray[np.float32],
+        residual: Floats,
+        change: Floats,
+        roughness: Roughness,
+        cooling: Cooling,
+        ranks: Ranks,
+        threads: int,
+    ) -> None:
+        """Each rank gives its own soundings' `residual` and `jacobian`, which is overwritten.
+
+        `change` is the model less the reference. On a new mesh β starts at the mean eigenvalue of
+        B B', at which each sounding's strongest pattern is fitted and its weaker ones are not yet.
+        """
+        self._residual, self._change, self._roughness = residual, change, roughness
+        self._explained, self._ranks = jacobian @ change.astype(np.float32), ranks
+        rows = jacobian.reshape(-1, len(change))
+
+        def smooth(some: slice) -> None:
+            rows[some] = roughness.solve(rows[some])
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(smooth, block_slices(len(rows), _SIDES_AT_ONCE)))
+            spectra = list(pool.map(lambda one: np.linalg.eigh(_products(one)), jacobian))
+        if np.isnan(cooling.trade_off):
+            trace = ranks.total(sum(float(values.sum()) for values, _ in spectra))
+            cooling = cooling._replace(
+                trade_off=trace / max(ranks.total(np.count_nonzero(residual)), 1)
             )
-        return _Fit(trade_off, weights, residual, unseen)
+        least = _NEGLIGIBLE * cooling.trade_off / cooling.factor**cooling.times
+        bases = [vectors[:, values > least] for values, vectors in spectra]
+        self._cooling, self._patterns = cooling, _Patterns(jacobian, bases, ranks)
+        self.solves = 0
 
+    def trade_off(self, goal: Goal) -> float:
+        def by_group(values: Floats) -> Floats:
+            return np.asarray(self._ranks.total(goal.groups @ np.sum(values**2, axis=0)))
 
-def update(
-    jacobian: NDArray[np.float32],
-    residual: Floats,
-    change: Floats,
-    roughness: Roughness,
-    cooling: Cooling,
-    goal: Goal,
-    ranks: Ranks,
-    threads: int,
-) -> Update:
-    """Each rank gives its own soundings' `residual` and `jacobian`, which is overwritten.
+        def misfits(trade_off: float) -> list[Floats]:
+            self.solves += 1
+            wanted = self._residual + self._explained
+            return list(map(by_group, self._patterns.residuals(wanted, trade_off)))
 
-    `change` is the model less the reference. On a new mesh β starts at the mean eigenvalue of B B',
-    at which each sounding's strongest pattern is fitted and its weaker ones are not yet.
-    """
-    wanted = residual + jacobian @ change.astype(np.float32)
-    rows = jacobian.reshape(-1, len(change))
+        trade_off, factor, times, is_careful = self._cooling
+        least = _UNDERSHOOT * goal.target * by_group(np.sign(self._residual))
+        goals = np.maximum(_GOAL * by_group(self._residual), least)
+        fitted, unseen = misfits(trade_off)
+        for _ in range(times):
+            if (fitted <= goals).all():
+                break
+            fitted, closer = misfits(trade_off / factor)
+            if is_careful and closer[0] > unseen[0]:
+                break
+            trade_off, unseen = trade_off / factor, closer
+        return trade_off
 
-    def smooth(some: slice) -> None:
-        rows[some] = roughness.solve(rows[some])
+    def _damped(self, trade_off: float, damping: float) -> Floats:
+        """`damping` weighs the step's own roughness, as β does that of the whole change."""
+        self.solves += 1
+        pull = trade_off / (trade_off + damping)
+        side = self._patterns.of(self._residual + pull * self._explained)
+        weights = self._patterns.weights(side, trade_off + damping).astype(np.float32)
+        change = self._roughness.solve(weights[None] @ self._patterns.rows)[0]
+        return np.asarray(change - pull * self._change)
 
-    def by_group(squares: Floats) -> Floats:
-        return np.asarray(ranks.total(goal.groups @ squares.sum(axis=0)))
-
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(smooth, block_slices(len(rows), _SIDES_AT_ONCE)))
-        spectra = list(pool.map(lambda one: np.linalg.eigh(_products(one)), jacobian))
-    if np.isnan(trade_off := cooling.trade_off):
-        trace = ranks.total(sum(float(values.sum()) for values, _ in spectra))
-        trade_off = trace / max(ranks.total(np.count_nonzero(residual)), 1)
-    least = _NEGLIGIBLE * trade_off / cooling.factor**cooling.times
-    bases = [vectors[:, values > least] for values, vectors in spectra]
-    patterns = _Patterns(jacobian, wanted, bases, ranks)
-
-    counts = by_group((residual != 0).astype(float))
-    goals = np.maximum(_GOAL * by_group(residual**2), _UNDERSHOOT * goal.target * counts)
-    fit, solves = patterns.fit(trade_off), 1
-    while solves <= cooling.times and (by_group(fit.residual**2) > goals).any():
-        closer, solves = patterns.fit(fit.trade_off / cooling.factor), solves + 1
-        if cooling.is_careful and by_group(closer.unseen**2)[0] > by_group(fit.unseen**2)[0]:
-            break
-        fit = closer
-    step = roughness.solve(fit.weights.astype(np.float32)[None] @ patterns.rows)[0] - change
-    return Update(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP), fit.trade_off, solves)
+    def step(self, trade_off: float) -> Floats:
+        """One that would go far beyond the longest is damped, as easing it would bend it."""
+        for count in range(_MOST_DAMPINGS):
+            step = self._damped(trade_off, trade_off * (3**count - 1))
+            if np.abs(step).max() <= 3 * _LONGEST_STEP:
+                break
+        return np.asarray(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP))

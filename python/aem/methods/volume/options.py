@@ -54,6 +54,8 @@ class Refinement(Options):
     closing_soundings: int = option(160, least=0)
     """The last mesh, or each tile, ends with updates from so many soundings, if that is more
     than it has had."""
+    plate: bool | None = option(None, unset="if a steep one explains most of the misfit")
+    """Whether to start from the thin plate that fits the survey best, in its own host."""
     smallest_cell: float | None = option(
         None, units="metres", above=0, most=math.inf, unset="half of the last cell size"
     )

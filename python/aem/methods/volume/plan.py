@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem._arrays import Integers
+from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
 from aem.inversion.options import Solver
 from aem.inversion.placement import has_ground, require_positions
@@ -17,6 +17,7 @@ from aem.methods.volume.grids import Columns, Frame, Grid, Meshes, Tile
 from aem.methods.volume.maxwell import LEAST_GROUND
 from aem.methods.volume.octree import SIDE
 from aem.methods.volume.options import Refinement
+from aem.methods.volume.plate_search import PlateFit, fit_plate
 from aem.methods.volume.soundings import Soundings
 from aem.methods.volume.stage import Stage
 from aem.physics.earth import depth_to_top
@@ -37,6 +38,7 @@ class Plan:
     rows: Integers  # of those in the survey
     frame: Frame  # in which all else is placed
     columns: Columns
+    plate: PlateFit | None  # if the inversion starts from it
     meshes: Meshes
     tiles: list[Tile]  # none if the last mesh is inverted whole
     typical: float  # S/m
@@ -107,6 +109,8 @@ def make_plan(
     typical = float(10 ** np.median(columns.log_conductivity))
 
     sizes = options.cell_sizes or _cell_sizes(soundings)
+    if plate := _plate(soundings, surface[2], options.plate, start is not None):
+        columns, sizes = plate.host, sizes[-1:]  # a coarser mesh would lose it
     if options.smallest_cell and options.smallest_cell < sizes[-1] / SIDE:
         raise InputError(
             f"cells of {sizes[-1]:g} m can be split only down to {sizes[-1] / SIDE:g} m; raise "
@@ -118,7 +122,25 @@ def make_plan(
     meshes = Meshes(surface, sizes, padding, mesh.thinnest(systems, sizes[-1], typical), depth)
     tiles = meshes.tiles(options.tiles)
     tiles = tiles if len(tiles) > 1 else []
-    return Plan(soundings, rows, frame, columns, meshes, tiles, typical, options, solver)
+    return Plan(soundings, rows, frame, columns, plate, meshes, tiles, typical, options, solver)
+
+
+def _plate(
+    soundings: Soundings, elevation: Floats, wanted: bool | None, has_start: bool
+) -> PlateFit | None:
+    if wanted and has_start:
+        raise InputError("start either from a plate or from previous models; leave one out")
+    found = None if wanted is False else fit_plate(soundings, elevation)
+    if wanted and not found:
+        raise InputError("there are too few soundings to fit a plate; leave plate out")
+    if not found or not (wanted or found.is_convincing):
+        return None
+    if has_start:
+        warn(
+            "a steep plate explains most of these data, and updates from layered models will not "
+            "find it; leave previous out to start from the plate"
+        )
+    return None if has_start else found
 
 
 def _frame(lines: FlightLines, azimuth: float | None) -> Frame:

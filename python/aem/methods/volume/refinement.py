@@ -104,8 +104,11 @@ class _Loop:
         stage, options, before = self.stage, self.stage.options, self.reached
         rows = self._draw(state)
         models = state.model, state.reference
-        update = stage.propose(self._simulation, rows, *models, self._cooling(state))
-        after, length, model = self._try(state.model, update.step)
+        linear = stage.linearise(self._simulation, rows, *models, self._cooling(state))
+        step = linear.step(trade_off := linear.trade_off(stage.goal))
+        solves = linear.solves
+        del linear
+        after, length, model = self._try(state.model, step)
         gained = self._share_left(before, after) < 1 - options.min_improvement / 100
         now = time.perf_counter()
         row = Row(
@@ -115,9 +118,9 @@ class _Loop:
             misfit_before=before.whole,
             misfit_after=after.whole,
             early_misfit=after.early,
-            trade_off=update.trade_off,
+            trade_off=trade_off,
             step_length=length,
-            solver_iterations=update.solves,
+            solver_iterations=solves,
             seconds=now - self._started,
         )
         self._started = now
@@ -126,7 +129,7 @@ class _Loop:
             model=model,
             used=rows if length else state.used,
             history=(*state.history, row),
-            trade_off=update.trade_off,
+            trade_off=trade_off,
             soundings=state.soundings + options.added_soundings * (not gained),
             strikes=0 if gained else state.strikes + 1,
         )

@@ -24,6 +24,40 @@ _HISTORY = {
 }
 
 
+_PLATE = {
+    "x": ("easting of the middle of its top edge", "m"),
+    "y": ("northing of that", "m"),
+    "top": ("elevation of that", "m"),
+    "direction": ("towards which it dips, clockwise from north", "degrees"),
+    "dip": ("from the horizontal", "degrees"),
+    "length": ("along the strike", "m"),
+    "extent": ("down the dip", "m"),
+    "conductance": ("conductivity times thickness", "S"),
+    "misfit": ("PhiD of the plate and its host", ""),
+}
+
+
+def plate_variables(plan: Plan) -> Variables:
+    """Of the plate from which it starts, if any, on the map."""
+    if plan.plate is None:
+        return {}
+    plate = plan.plate.plate
+    x, y = plan.frame.to_map(np.array(plate.x), np.array(plate.y))
+    plate = plate._replace(
+        x=float(x), y=float(y), direction=(plate.direction + plan.frame.turn) % 360
+    )
+    values = plate._asdict() | {"misfit": plan.plate.misfit}
+    return {f"plate_{k}": variable("", np.array(one), *_PLATE[k]) for k, one in values.items()}
+
+
+def plate_words(found: Variables) -> str:
+    return (
+        "a plate of {conductance:.3g} S, {length:.0f} m long, whose top is at ({x:.0f}, {y:.0f}, "
+        "{top:.0f}); it dips {dip:.0f} degrees towards {direction:03.0f} for {extent:.0f} m, and "
+        "fits to PhiD {misfit:.3g}"
+    ).format(**{name: float(found[f"plate_{name}"].data) for name in _PLATE})
+
+
 def volume_variables(
     plan: Plan, outcome: Outcome, given: Variables, reasons: NDArray[Any]
 ) -> Variables:
@@ -67,4 +101,4 @@ def volume_variables(
     history = np.reshape(outcome.history, (-1, len(Row._fields)))
     for name, column in zip(Row._fields, history.T, strict=True):
         found[f"history_{name}"] = variable("iteration", column, *_HISTORY[name])
-    return given | found
+    return given | found | plate_variables(plan)

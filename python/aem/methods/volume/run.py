@@ -13,7 +13,7 @@ from aem.methods.volume import cholesky, cost
 from aem.methods.volume.coils import loop_systems
 from aem.methods.volume.plan import make_plan
 from aem.methods.volume.refinement import HEADING, Row, row_line
-from aem.methods.volume.result import volume_variables
+from aem.methods.volume.result import plate_variables, plate_words, volume_variables
 from aem.methods.volume.splitting import most_fineness
 from aem.methods.volume.workflow import Workflow
 from aem.survey.result import Variables
@@ -42,6 +42,7 @@ class Volume(Inversion):
             ("Meshes", f"in cells of {sizes} m{tiles}; {cells} cells at the end"),
             *[("", f"turned by {turn:g} degrees from east and north")] * bool(turn),
             *[("", f"split down to {smallest:g} m where need be")] * (smallest < last),
+            *([("Start", plate_words(plate_variables(plan)))] if plan.plate else []),
             (
                 "Time",
                 f"about {plain} of one processor, if each mesh takes {cost.UPDATES} updates"
@@ -60,6 +61,7 @@ class Volume(Inversion):
         checked = np.isfinite(result["misfit"].data)
         is_fresh = not result["used"].data[checked].any()
         return [
+            *([f"It started from {plate_words(result)}"] if "plate_dip" in result else []),
             HEADING,
             *(row_line(number, Row(*row)) for number, row in enumerate(history, 1)),
             f"Misfit PhiD {result['overall_misfit'].data:.2f}, estimated from {checked.sum()} "

@@ -1,11 +1,14 @@
-"""Which cells to halve, when the last mesh cannot fit the data."""
+"""Which cells to halve, round a plate or when the last mesh cannot fit the data."""
+
+import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from aem._arrays import Flags, Floats, Integers
-from aem.methods.volume.octree import SIDE
+from aem.methods.volume.octree import SIDE, Octree
 from aem.methods.volume.options import Refinement
+from aem.methods.volume.plate import Plate
 from aem.methods.volume.stage import NEAR, Misfits, Stage
 
 MOST_SPLIT = 0.1  # of the grid's cells, at each halving
@@ -56,3 +59,21 @@ def _round_conductors(
     near = tree.around(rows[np.argsort(-contrast[rows], kind="stable")]).T.ravel()
     near = near[np.sort(np.unique(near, return_index=True)[1])]
     return np.asarray(near[tree.sizes[near] * tree.fineness == SIDE][:most])
+
+
+def with_plate(stage: Stage, model: Floats, plate: Plate) -> tuple[Octree, Floats]:
+    """The stage's cells, split round the plate; and a model on its grid, with the plate added."""
+    tree, fineness = stage.tree, most_fineness(stage.options, stage.cell_size)
+    counts = (
+        math.ceil(4 * fineness * one / stage.cell_size) for one in (plate.length, plate.extent)
+    )
+    points = plate.points(*((np.arange(count) + 0.5) / count for count in counts))
+    while tree.fineness < fineness:
+        rows = np.unique(tree.around(np.unique(tree.find_at(points))))
+        rows = rows[tree.sizes[rows] * tree.fineness == SIDE]
+        if not 0 < len(rows) <= MOST_SPLIT * np.prod(stage.grid.shape):
+            break
+        tree = tree.split(rows)
+    area = np.bincount(tree.find_at(points), minlength=len(tree)) * plate.length * plate.extent
+    added = plate.conductance * area / len(points) / tree.widths.prod(axis=1)
+    return tree, np.clip(np.log10(10 ** tree.inherited(model) + added), *stage.bounds)

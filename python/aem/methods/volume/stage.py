@@ -80,6 +80,10 @@ class Stage:
         delays = self.soundings.delays
         return np.array([np.ones(len(delays), dtype=bool), delays <= np.quantile(delays, _EARLY)])
 
+    @property
+    def goal(self) -> gauss_newton.Goal:
+        return gauss_newton.Goal(self.solver.target_misfit, self._groups[: 1 + self.is_last])
+
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, self.tile, *purpose])
 
@@ -131,14 +135,14 @@ class Stage:
         whole, early = self.solver.target_misfit * (1 + 2 * np.sqrt(2 / self._counts(rows)))
         return Misfits(whole, early if self.is_last else math.inf)
 
-    def propose(
+    def linearise(
         self,
         simulation: Simulation,
         rows: Integers,
         model: Floats,
         reference: Floats,
         cooling: gauss_newton.Cooling,
-    ) -> gauss_newton.Update:
+    ) -> gauss_newton.Linearisation:
         own, ground = self._own(rows), self.tree.is_ground
         predicted = np.empty(own.problem.observed.shape)
         jacobian = np.empty((*predicted.shape, int(ground.sum())), np.float32)
@@ -151,8 +155,7 @@ class Stage:
         residual, factor = gauss_newton.compressed(own.problem.observed, predicted, noise)
         jacobian *= factor[..., None].astype(np.float32)
         jacobian *= (np.log(10) * 10 ** model[ground]).astype(np.float32)
-        goal = gauss_newton.Goal(self.solver.target_misfit, self._groups[: 1 + self.is_last])
         change = (model - reference)[ground]
-        return gauss_newton.update(
-            jacobian, residual, change, self._roughness, cooling, goal, self.ranks, self.threads
+        return gauss_newton.Linearisation(
+            jacobian, residual, change, self._roughness, cooling, self.ranks, self.threads
         )

@@ -17,6 +17,7 @@ from aem.methods.volume.grids import Grid, Tile
 from aem.methods.volume.octree import Octree
 from aem.methods.volume.plan import Plan
 from aem.methods.volume.refinement import HEADING, Row, State, descend, row_line
+from aem.methods.volume.splitting import with_plate
 from aem.methods.volume.stage import Stage
 from aem.methods.volume.stitching import Gridded, Stitched, on_grid
 from aem.survey.result import Variables, restored, state_variables, variable
@@ -36,6 +37,18 @@ def _carried(stage: Stage, model: Floats, source: Grid) -> Floats:
     return np.clip(stage.grid.carried(model, source), *stage.bounds).ravel()
 
 
+def _start(plan: Plan, stage: Stage) -> Floats:
+    return np.clip(stage.grid.model_from(plan.columns), *stage.bounds).ravel()
+
+
+def _first_state(plan: Plan, stage: Stage, model: Floats, soundings: int) -> State:
+    """From a model on the stage's grid. Any plate goes in where that is the last to be inverted."""
+    if plan.plate is None or (plan.tiles and not stage.tile):
+        return State(0, model, model, soundings)
+    tree, model = with_plate(stage, model, plan.plate.plate)
+    return State(0, model, model, soundings, cells=tree.cells)
+
+
 def whole_survey(
     ranks: Ranks,
     threads: int,
@@ -49,8 +62,7 @@ def whole_survey(
     assert plan is not None
     if state is None:
         first = plan.whole_stage(0)
-        model = np.clip(first.grid.model_from(plan.columns), *first.bounds).ravel()
-        state = State(0, model, model, plan.options.soundings)
+        state = _first_state(plan, first, _start(plan, first), plan.options.soundings)
     for level in plan.whole_levels[state.level :]:
         stage = replace(plan.whole_stage(level), ranks=ranks, threads=threads)
         if level > state.level:
@@ -115,14 +127,16 @@ class Workflow:
             stages = [plan.tile_stage(index) for index in range(len(tiles))]
             states = self._tiles(stages, whole.model, coarse)
             start = _carried(last, whole.model, coarse).reshape(last.grid.shape)
+            befores = [_carried(one, whole.model, coarse) for one in stages]
         else:
             tiles, stages, states = [Tile()], [last], [whole]
             start = on_grid(Octree.of(last.grid, whole.cells), whole.reference)
+            befores = [start]
 
         stages = [replace(one, cells=end.cells) for one, end in zip(stages, states, strict=True)]
         model, lasts = Stitched(plan.meshes, last.grid, start), []
-        for tile, stage, state in zip(tiles, stages, states, strict=True):
-            model = model.changed(tile, stage.tree, state.model - state.reference)
+        for tile, stage, state, before in zip(tiles, stages, states, befores, strict=True):
+            model = model.changed(tile, stage.tree, state.model - stage.tree.inherited(before))
             lasts.append(
                 state.used if len(state.used) else np.intersect1d(whole.used, stage.inside)
             )
@@ -162,7 +176,7 @@ class Workflow:
         begun, tasks = self._workers.unfinished(_TILES), []
         for index, stage in enumerate(stages):
             start = _carried(stage, model, coarse)
-            fresh = State(0, start, start, stage.options.tile_soundings)
+            fresh = _first_state(self._plan, stage, start, stage.options.tile_soundings)
             tasks.append((stage, show(begun[index]) if index in begun else fresh))
         return list(map(show, self._each(_invert_tile, tasks, _TILES, show)))
 
@@ -174,7 +188,8 @@ class Workflow:
         for stage, state in zip(stages, states, strict=True):
             unused = np.setdiff1d(stage.inside, used)
             fresh = np.setdiff1d(unused, stage.tests(state.level))
-            pool = next(one for one in (fresh, unused, stage.inside) if len(one))
+            least = min(stage.options.test_soundings, len(stage.inside) / 4)
+            pool = next(one for one in (fresh, unused, stage.inside) if len(one) >= least)
             count = max(
                 _CHECKED * stage.options.test_soundings * len(stage.inside) // len(soundings), 4
             )

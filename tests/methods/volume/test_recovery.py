@@ -1,0 +1,83 @@
+"""Bodies that need 3D, recovered from data that other codes have made."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import aem
+from aem.products.areas import find_areas
+from aem.products.layered import LayeredModels
+from helpers.volumes import sheet_step_off, step_off
+
+SYSTEM, HEIGHT, HOST = step_off(np.geomspace(1e-4, 4e-3, 12)), 40.0, 1e-3
+TOP, DIP, DOWN, STRIKE = 50.0, np.radians(60), 200.0, 300.0
+
+
+def turned(across, along, azimuth):
+    """East and north, from metres along lines of that azimuth and to their left."""
+    sin, cos = np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))
+    return 5e5 + across * sin - along * cos, 6e6 + across * cos + along * sin
+
+
+def sheet_survey(azimuth, sense):
+    """The lines cross the sheet's strike. It dips the way that they are flown, or against it."""
+    across, along = (one.ravel() for one in np.meshgrid(np.r_[-330:331:30], np.r_[-160:161:80]))
+    geometry, loops = aem.Geometry(HEIGHT), np.column_stack([across, along, HEIGHT + 0 * along])
+    sides = np.array([[0, STRIKE, 0], [sense * DOWN * np.cos(DIP), 0, -DOWN * np.sin(DIP)]])
+    sheet = sheet_step_off(np.array([0, -STRIKE / 2, -TOP]), *sides, 30, loops, SYSTEM.times)
+    clean = sheet + aem.forward(SYSTEM, aem.Earth(HOST), geometry).secondary[2]
+    noise = aem.noise_model(clean, 3e-16, 5)
+    data = aem.Observations(
+        SYSTEM, {"z": np.random.default_rng(0).normal(clean, noise)}, {"z": noise}
+    )
+    x, y = turned(across, along, azimuth)
+    return aem.Survey([data], geometry, line=along, x=x, y=y, elevation=0)
+
+
+def bodies(section):
+    """The labels of what has over a third of the greatest conductivity, and their number."""
+    return ndimage.label(section > section.max() / 3)
+
+
+@pytest.mark.filterwarnings("ignore:the model is too shallow")
+def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d():
+    survey = sheet_survey(50, 1)
+    layered = aem.invert(
+        survey, conductivity=aem.Prior(HOST), thickness=aem.layer_thicknesses(25, 400)
+    )
+    section = layered.isel(sounding=survey.line == 0)
+    conductance = (section.conductivity * section.thickness)[:, :-1].sum("layer").values
+    over = np.argmin(conductance[8:15]) + 8
+    assert conductance[over] < min(conductance[:over].max(), conductance[over:].max()) / 2
+    (area,) = find_areas(LayeredModels.of(layered), layered)
+    assert np.hypot(*(area.corners.mean(axis=0) - [5e5, 6e6])) < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("azimuth", "sense"), [(50, 1), (90, -1)])
+def test_a_steep_sheet_is_one_body_that_dips_the_right_way(azimuth, sense):
+    options = aem.volume.Refinement(cell_sizes=[80, 40], depth=280, smallest_cell=10)
+    result = aem.volume.invert(sheet_survey(azimuth, sense), conductivity=HOST, refinement=options)
+    depth, across = np.meshgrid(np.r_[5:400:10], np.r_[-325:330:10], indexing="ij")
+    x, y = turned(across, 0, azimuth)
+    cells = (
+        np.searchsorted(result[f"{name}_edge"], one) - 1
+        for name, one in (("level", -depth), ("northing", y), ("easting", x))
+    )
+    section = result.conductivity.values[tuple(cells)]
+    labels, count = bodies(section)
+    points, weights = np.array([sense * across[labels > 0], depth[labels > 0]]), section[labels > 0]
+    middle = np.average(points, axis=1, weights=weights)
+    longest = np.linalg.eigh(np.cov(points, aweights=weights))[1][:, 1]
+    dip = np.degrees(np.arctan2(longest[1], longest[0])) % 180
+    print(
+        {k: v.item() for k, v in result.items() if k.startswith("plate")},
+        count,
+        middle,
+        dip,
+        result.overall_misfit.item(),
+    )
+    np.save(f"/tmp/v/sheet{sense}.npy", section)
+    assert count == 1 and result.overall_misfit < 2
+    assert abs(middle[0] * np.sin(DIP) - (middle[1] - TOP) * np.cos(DIP)) < 30  # from its plane
+    assert TOP < middle[1] < TOP + DOWN * np.sin(DIP) and 35 < dip < 85
