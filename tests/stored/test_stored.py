@@ -100,7 +100,12 @@ def test_the_manual_lists_the_variables_of_every_kind_of_result(resumed):
     names |= {one.replace("datum_", "channel_") for one in names if one.startswith("datum_")}
     names -= {"Line", "Easting", "Northing", "DTM", "Height"}  # the table's own, passed through
     assert not [name for name in names if not any(re.fullmatch(one, name) for one in listed)]
-    names |= {"line_name", "input_height_offset_2", "input_scale_factor_1_z"}  # of other surveys
+    names |= {
+        "line_name",
+        "input_height_offset_2",
+        "input_scale_factor_1_z",
+        "plate_dip",
+    }  # of other surveys
     assert not [one for one in listed if not any(re.fullmatch(one, name) for name in names)]
 
 

@@ -1,5 +1,6 @@
-"""Bodies that need 3D, recovered from data that other codes have made."""
+"""Bodies that need 3D, recovered from data made by other codes or on other meshes."""
 
+import discretize
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -19,13 +20,36 @@ def turned(across, along, azimuth):
     return 5e5 + across * sin - along * cos, 6e6 + across * cos + along * sin
 
 
-def sheet_survey(azimuth, sense):
+def thin_sheet(loops, sides):
+    """In free space, by a net of currents; the host's response is only added."""
+    sheet = sheet_step_off(np.array([0, -STRIKE / 2, -TOP]), *sides, 30, loops, SYSTEM.times)
+    return sheet + aem.forward(SYSTEM, aem.Earth(HOST / 5), aem.Geometry(HEIGHT)).secondary[2]
+
+
+def thick_sheet(loops, sides):
+    """20 m thick, within its host, on one of discretize's trees."""
+    mesh = discretize.TreeMesh([[(12.0, 1024)]] * 3, "CCC", diagonal_balance=True)
+    shares = np.stack(np.meshgrid(*[np.linspace(0, 1, 40)] * 2), axis=-1).reshape(-1, 2)
+    mesh.refine_points(shares @ sides + [0, -STRIKE / 2, -TOP], -1, [1, 1], finalize=False)
+    mesh.refine_points(loops * [1, 1, 0], -3, [3, 3, 3, 3])
+    normal = np.cross(*sides) / STRIKE / DOWN
+    inside = 0
+    for offset in np.random.default_rng(0).uniform(-0.5, 0.5, (40, 3)):
+        points = mesh.cell_centers + offset * mesh.h_gridded - [0, -STRIKE / 2, -TOP]
+        along = points @ np.linalg.pinv(sides)
+        inside += ((along > 0) & (along < 1)).all(axis=1) * (np.abs(points @ normal) < 10) / 40
+    cells = np.where(mesh.cell_centers[:, 2] < 0, HOST + 1.5 * inside, 1e-8)
+    places = {"x": loops[:, 0], "y": loops[:, 1], "geometry": aem.Geometry(HEIGHT)}
+    return aem.volume.forward(SYSTEM, mesh, cells, **places, tolerance=0.01).secondary[:, 2]
+
+
+def sheet_survey(model, azimuth, sense):
     """The lines cross the sheet's strike. It dips the way that they are flown, or against it."""
     across, along = (one.ravel() for one in np.meshgrid(np.r_[-330:331:30], np.r_[-160:161:80]))
     geometry, loops = aem.Geometry(HEIGHT), np.column_stack([across, along, HEIGHT + 0 * along])
-    sides = np.array([[0, STRIKE, 0], [sense * DOWN * np.cos(DIP), 0, -DOWN * np.sin(DIP)]])
-    sheet = sheet_step_off(np.array([0, -STRIKE / 2, -TOP]), *sides, 30, loops, SYSTEM.times)
-    clean = sheet + aem.forward(SYSTEM, aem.Earth(HOST), geometry).secondary[2]
+    clean = model(
+        loops, np.array([[0, STRIKE, 0], [sense * DOWN * np.cos(DIP), 0, -DOWN * np.sin(DIP)]])
+    )
     noise = aem.noise_model(clean, 3e-16, 5)
     data = aem.Observations(
         SYSTEM, {"z": np.random.default_rng(0).normal(clean, noise)}, {"z": noise}
@@ -35,13 +59,17 @@ def sheet_survey(azimuth, sense):
 
 
 def bodies(section):
-    """The labels of what has over a third of the greatest conductivity, and their number."""
+    """The labels of what has over a third of the greatest conductivity, and their number.
+
+    It is first averaged over the steps that a dipping sheet makes among cells.
+    """
+    section = ndimage.uniform_filter(section, 3)
     return ndimage.label(section > section.max() / 3)
 
 
 @pytest.mark.filterwarnings("ignore:the model is too shallow")
 def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d():
-    survey = sheet_survey(50, 1)
+    survey = sheet_survey(thin_sheet, 50, 1)
     layered = aem.invert(
         survey, conductivity=aem.Prior(HOST), thickness=aem.layer_thicknesses(25, 400)
     )
@@ -54,10 +82,14 @@ def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("azimuth", "sense"), [(50, 1), (90, -1)])
-def test_a_steep_sheet_is_one_body_that_dips_the_right_way(azimuth, sense):
+@pytest.mark.parametrize(
+    ("model", "azimuth", "sense"), [(thin_sheet, 50, 1), (thick_sheet, 90, -1)]
+)
+def test_a_steep_sheet_is_one_body_that_dips_the_right_way(model, azimuth, sense):
     options = aem.volume.Refinement(cell_sizes=[80, 40], depth=280, smallest_cell=10)
-    result = aem.volume.invert(sheet_survey(azimuth, sense), conductivity=HOST, refinement=options)
+    result = aem.volume.invert(
+        sheet_survey(model, azimuth, sense), conductivity=HOST, refinement=options
+    )
     depth, across = np.meshgrid(np.r_[5:400:10], np.r_[-325:330:10], indexing="ij")
     x, y = turned(across, 0, azimuth)
     cells = (

@@ -114,7 +114,7 @@ class _Patterns:
         return self._ranks.joined(np.concatenate([[], *sums]))
 
     def weights(self, side: Floats, trade_off: float) -> Floats:
-        return np.linalg.solve(self._products + trade_off * np.eye(len(side)), side)
+        return np.asarray(np.linalg.solve(self._products + trade_off * np.eye(len(side)), side))
 
     def residuals(self, wanted: Floats, trade_off: float) -> tuple[Floats, Floats]:
         """Linearised; and what each sounding's would be, if it alone were left out."""
@@ -197,10 +197,10 @@ class Linearisation:
         change = self._roughness.solve(weights[None] @ self._patterns.rows)[0]
         return np.asarray(change - pull * self._change)
 
-    def step(self, trade_off: float) -> Floats:
-        """One that would go far beyond the longest is damped, as easing it would bend it."""
+    def step(self, trade_off: float, reach: float) -> Floats:
+        """It is damped until no cell would change by more than `reach` decades, and then eased."""
         for count in range(_MOST_DAMPINGS):
             step = self._damped(trade_off, trade_off * (3**count - 1))
-            if np.abs(step).max() <= 3 * _LONGEST_STEP:
+            if np.abs(step).max() <= reach:
                 break
         return np.asarray(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP))

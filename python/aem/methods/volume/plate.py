@@ -30,7 +30,7 @@ class Plate(NamedTuple):
         turn, dip = np.radians([self.direction, self.dip])
         along = [np.cos(turn), -np.sin(turn), 0]
         down = [np.sin(turn) * np.cos(dip), np.cos(turn) * np.cos(dip), -np.sin(dip)]
-        return np.array([along, down]) * np.array([[self.length], [self.extent]])
+        return np.array([np.multiply(along, self.length), np.multiply(down, self.extent)])
 
     def points(self, along: Floats, down: Floats) -> Floats:
         """At every pair of these fractions of its sides."""

@@ -14,6 +14,8 @@ from aem.methods.volume.octree import Octree
 from aem.methods.volume.splitting import cells_to_split
 from aem.methods.volume.stage import NEAR, Misfits, Stage
 
+_SHORTER = 0.4
+_REACH = {1.0: 3.0, _SHORTER: 1.0, 0.0: 0.3}  # decades, by the length of the last step
 HEADING = (
     "Iteration   Tile  Cell (m)  Soundings  PhiD before     after     early       beta  Time (s)"
 )
@@ -105,7 +107,8 @@ class _Loop:
         rows = self._draw(state)
         models = state.model, state.reference
         linear = stage.linearise(self._simulation, rows, *models, self._cooling(state))
-        step = linear.step(trade_off := linear.trade_off(stage.goal))
+        last = 1.0 if math.isnan(state.trade_off) else state.history[-1].step_length
+        step = linear.step(trade_off := linear.trade_off(stage.goal), _REACH[last])
         solves = linear.solves
         del linear
         after, length, model = self._try(state.model, step)
@@ -162,7 +165,7 @@ class _Loop:
 
     def _try(self, model: Floats, step: Floats) -> tuple[Misfits, float, Floats]:
         """Takes the step, or a shorter one, if it lowers the estimate. Returns its length too."""
-        for length in (1.0, 0.4):
+        for length in (1.0, _SHORTER):
             trial = model.copy()
             trial[self.stage.tree.is_ground] += length * step
             simulation = self.stage.simulation(trial := np.clip(trial, *self.stage.bounds))
