@@ -1,6 +1,7 @@
 """3D inversion: its parts, the workflow, and jobs."""
 
 import subprocess
+from unittest import mock
 
 import discretize
 import numpy as np
@@ -14,7 +15,9 @@ from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
 from aem.jobs.running.checkpoint import Checkpoint
 from aem.methods.volume.grids import Meshes
+from aem.methods.volume.refinement import State, descend
 from aem.methods.volume.soundings import Soundings
+from aem.methods.volume.stage import Misfits, Stage
 from aem.spatial.lines import FlightLines
 from helpers.examples import example
 from helpers.projects import AEM, Project, command, mpiexec
@@ -101,6 +104,40 @@ def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     script.draw(found).savefig(tmp_path / "figure.png")
 
 
+class Scripted:
+    """A stage whose updates reach the given misfits in turn, whole and early."""
+
+    def __init__(self, monkeypatch, reached, **options):
+        data = observe(TEMPEST, aem.Earth(np.full((len(X), 1), 0.1)), aem.Geometry(**BIRD))
+        grid = Meshes((X, Y, 0 * X), [200.0], 3000, 40, 200).whole(0)
+        rows, options = np.arange(len(X)), aem.volume.Refinement(test_soundings=60, **options)
+        given = 1, 200.0, 200.0, 0.01, (-5, 1), options, aem.Solver()
+        self.stage, reached = Stage(grid, soundings(data), rows, rows[:0], *given), iter(reached)
+        linear = mock.Mock(solves=1, **{"step.return_value": 0.0, "trade_off.return_value": 1.0})
+        monkeypatch.setattr(Stage, "simulation", lambda *_: None)
+        monkeypatch.setattr(Stage, "estimate", lambda *_: Misfits(*next(reached)))
+        monkeypatch.setattr(Stage, "linearise", lambda *_: linear)
+
+    def states(self):
+        model = np.full(len(self.stage.tree), -2.0)
+        return list(descend(self.stage, State(0, model, model, 40)))
+
+
+def test_a_tile_that_fits_all_but_its_early_windows_gets_more_work(monkeypatch):
+    # The paper's south-west tile; and then one whose early windows need nothing.
+    (state,) = Scripted(monkeypatch, [(0.74, 1.23), (0.75, 1.07)], closing_soundings=0).states()
+    assert state.history[0].step_length == 1 and state.history[0].early_misfit == 1.07
+    assert not Scripted(monkeypatch, [(0.74, 1.07)], closing_soundings=0).states()
+
+
+def test_small_gains_bring_more_soundings_and_then_smaller_cells(monkeypatch):
+    reached = [(9, 9), (5, 9), (4.9, 9), (4.8, 9), (4.7, 9), (4.6, 9), (4.6, 9), (1, 1)]
+    last = Scripted(monkeypatch, reached).states()[-1]
+    assert [row.soundings for row in last.history] == [40, 40, 50, 160, 170, 180]
+    assert [row.cell_size for row in last.history] == [200] * 5 + [100]
+    assert len(last.model) == len(last.cells) and set(last.cells[:, 3]) == {8, 16}
+
+
 def spread_out(project):
     """Flown high, so that a few large cells can model it."""
     project.write(Height=project.fields["Height"] + 120)
@@ -170,6 +207,27 @@ def test_a_stopped_job_resumes_on_two_ranks(finished, project, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_tile_resumes_within_itself(finished, project, monkeypatch, ranks):
+    job, save = spread_out(project), Checkpoint.save
+
+    def save_and_stop(self, index, block, stage=""):
+        save(self, index, block, stage)
+        if stage.startswith("tile"):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        assert command("invert", job, "--threads", 1).exit_code == 130
+    kept = Checkpoint(project.result).load(0, "tile-so-far-")["history"].data
+    subprocess.run(
+        [*(mpiexec(ranks) if ranks else ()), *AEM, "invert", job], check=True, timeout=250
+    )
+    result = aem.open_result(project.result)
+    assert len(kept) == 1 and kept[0, -1] in result.history_seconds  # it was not done again
+    xarray.testing.assert_identical(result.conductivity, finished[2].conductivity)
+
+
 @pytest.mark.slow
 def test_it_starts_from_a_1d_result_and_takes_its_geometry(project):
     project.fly(12, txrx_dz=-50)
@@ -197,6 +255,8 @@ def test_it_starts_from_a_1d_result_and_takes_its_geometry(project):
         ("[refinement]\ncell_sizes = [50, 100]", "positive, and fall"),
         ("[refinement]\ntiles = [9, 1]", "choose fewer"),
         ('[solver]\nnorm = "l1"', "fits squares"),
+        ("[refinement]\nsmallest_cell = 1", "can be split only down to"),
+        ("[refinement]\nplate = true", "too few soundings to fit a plate"),
     ],
 )
 def test_what_cannot_work_is_refused_before_any_work(project, more, message):

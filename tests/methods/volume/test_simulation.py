@@ -8,7 +8,14 @@ import aem
 from aem.methods.volume import cholesky
 from aem.volume import design_mesh, forward
 from helpers.synthetic import TEMPEST
-from helpers.volumes import layers_on, simpeg_step_off, small_mesh, step_off, with_block
+from helpers.volumes import (
+    layers_on,
+    simpeg_step_off,
+    small_mesh,
+    sphere_step_off,
+    step_off,
+    with_block,
+)
 
 HALFSPACE, LAYERS = aem.Earth(0.03), aem.Earth([0.02, 0.3, 0.005], [20, 30])
 STEP_OFF, SHORT = step_off(np.geomspace(1e-4, 1e-2, 21)), step_off(np.geomspace(1e-4, 1e-3, 6))
@@ -173,3 +180,20 @@ def test_a_mesh_too_large_is_refused_before_it_is_factorised():
     mesh = design_mesh(SHORT, x=[0, 1e4], y=[0, 1e4], cell_size=25, conductivity=0.03)
     with pytest.raises(aem.InputError, match="GB of memory"):
         forward(SHORT, mesh, np.full(mesh.n_cells, 1e-8), x=0, y=0, geometry=OFFSET)
+
+
+def sphere_errors(cell):
+    """Of X and of Z, each over its own greatest size at that time."""
+    mesh = discretize.TreeMesh([[(cell, round(2560 / cell))]] * 3, "CCC", diagonal_balance=True)
+    mesh.refine_ball([[0, 0, 0]] * 4, [65, 110, 200, 400], [-1, -2, -3, -4])
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 1, 3)) * mesh.h_gridded
+    inside = np.mean(np.linalg.norm(mesh.cell_centers + offsets, axis=2) < 50, axis=0)
+    x, geometry = np.array([-100, -40, 20, 80.0]), aem.Geometry(120, txrx_dx=-40)
+    found = forward(SHORT, mesh, np.maximum(inside, 1e-8), x=x, y=0, geometry=geometry).secondary
+    exact = np.array(
+        [
+            sphere_step_off(50, 1, *np.array([[at, 0, 120], [at - 40, 0, 120]]), SHORT.times)
+            for at in x
+        ]
+    )
+    return (np.abs(found[:, [0, 2]] - exact) / np.abs(exact).max(axis=0)).max(axis=(0, 2))
