@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.methods.volume import cholesky
+from aem.methods.volume import cholesky, mesh as design
 from aem.volume import design_mesh, forward
 from helpers.synthetic import TEMPEST
 from helpers.volumes import (
@@ -182,18 +182,18 @@ def test_a_mesh_too_large_is_refused_before_it_is_factorised():
         forward(SHORT, mesh, np.full(mesh.n_cells, 1e-8), x=0, y=0, geometry=OFFSET)
 
 
-def sphere_errors(cell):
-    """Of X and of Z, each over its own greatest size at that time."""
-    mesh = discretize.TreeMesh([[(cell, round(2560 / cell))]] * 3, "CCC", diagonal_balance=True)
-    mesh.refine_ball([[0, 0, 0]] * 4, [65, 110, 200, 400], [-1, -2, -3, -4])
-    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 1, 3)) * mesh.h_gridded
-    inside = np.mean(np.linalg.norm(mesh.cell_centers + offsets, axis=2) < 50, axis=0)
+@pytest.mark.slow
+def test_x_and_z_converge_on_a_spheres_multipoles():
     x, geometry = np.array([-100, -40, 20, 80.0]), aem.Geometry(120, txrx_dx=-40)
-    found = forward(SHORT, mesh, np.maximum(inside, 1e-8), x=x, y=0, geometry=geometry).secondary
-    exact = np.array(
-        [
-            sphere_step_off(50, 1, *np.array([[at, 0, 120], [at - 40, 0, 120]]), SHORT.times)
-            for at in x
-        ]
-    )
-    return (np.abs(found[:, [0, 2]] - exact) / np.abs(exact).max(axis=0)).max(axis=(0, 2))
+
+    def modelled(cell):
+        mesh = design.mesh_of([design.padded(design.steps(-55, 55, cell), 800, 1.2)] * 3)
+        offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 1, 3)) * mesh.h_gridded
+        inside = np.mean(np.linalg.norm(mesh.cell_centers + offsets, axis=2) < 50, axis=0)
+        return forward(SHORT, mesh, inside, x=x, y=0, geometry=geometry).secondary[:, [0, 2]]
+
+    coils = np.array([[[at, 0, 120], [at - 40, 0, 120]] for at in x])
+    exact = np.array([sphere_step_off(50, 1, *one, SHORT.times) for one in coils])
+    coarse, fine = ((modelled(cell) - exact) / np.abs(exact).max(axis=0) for cell in (20, 10))
+    assert (np.abs(fine).max(axis=(0, 2)) < np.abs(coarse).max(axis=(0, 2)) / 3).all()
+    assert np.abs(4 * fine - coarse).max() / 3 < 0.05  # in the limit of small cells
