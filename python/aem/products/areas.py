@@ -17,7 +17,7 @@ from aem.spatial.profiles import interval_mean
 
 CONTRAST = 1.5  # the factor in conductance from which ground looks 3D
 MOST_AREAS = 50
-_DEPTHS = (20.0, 40.0, 80.0, 160.0, 320.0)  # m, down to which conductances are compared
+_DEPTHS = (20.0, 40.0, 80.0, 160.0, 320.0, 640.0)  # m, down to which conductances are compared
 _FAINT = 1.0  # S, added to each, as the data hardly tell smaller conductances apart
 _USUAL_HEIGHT = 50.0  # m
 _MARGIN = 250.0  # m, round the soundings that look 3D
@@ -47,7 +47,7 @@ def contrasts(layered: LayeredModels, height: float) -> Floats:
         along = np.r_[0, np.cumsum(np.hypot(np.diff(lines.x[rows]), np.diff(lines.y[rows])))]
         doi = ndimage.median_filter(np.nan_to_num(layered.doi[rows], nan=np.inf), 5, mode="nearest")
         for depth, conductance in zip(_DEPTHS, conductances, strict=True):
-            reach = height + depth / 2
+            reach = min(height + depth / 2, along[-1] / 4)
             # A lone sounding that differs is noise or a coupling.
             size = 2 * max(int(reach / 4 / lines.step), 1) + 1
             values = ndimage.median_filter(conductance[rows], size, mode="nearest")

@@ -8,7 +8,7 @@ from scipy import ndimage
 import aem
 from aem.products.areas import find_areas
 from aem.products.layered import LayeredModels
-from helpers.volumes import sheet_step_off, step_off
+from helpers.volumes import sheet_step_off, simpeg_step_off, small_mesh, step_off, with_block
 
 SYSTEM, HEIGHT, HOST = step_off(np.geomspace(1e-4, 4e-3, 12)), 40.0, 1e-3
 TOP, DIP, DOWN, STRIKE = 50.0, np.radians(60), 200.0, 300.0
@@ -102,14 +102,30 @@ def test_a_steep_sheet_is_one_body_that_dips_the_right_way(model, azimuth, sense
     middle = np.average(points, axis=1, weights=weights)
     longest = np.linalg.eigh(np.cov(points, aweights=weights))[1][:, 1]
     dip = np.degrees(np.arctan2(longest[1], longest[0])) % 180
-    print(
-        {k: v.item() for k, v in result.items() if k.startswith("plate")},
-        count,
-        middle,
-        dip,
-        result.overall_misfit.item(),
-    )
-    np.save(f"/tmp/v/sheet{sense}.npy", section)
     assert count == 1 and result.overall_misfit < 2
     assert abs(middle[0] * np.sin(DIP) - (middle[1] - TOP) * np.cos(DIP)) < 30  # from its plane
     assert TOP < middle[1] < TOP + DOWN * np.sin(DIP) and 35 < dip < 85
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_simpegs_block_is_found_across_a_seam_through_two_meshes_and_two_tiles():
+    system, mesh = step_off(np.geomspace(1e-4, 1e-3, 6)), small_mesh(40, 200, 2.0, 4)
+    x, y = (one.ravel() for one in np.meshgrid(np.r_[-180:181:40.0], np.r_[-120:121:60.0]))
+    loops, geometry = np.column_stack([x, y, 70 + 0 * x]), aem.Geometry(70)
+    clean = simpeg_step_off(mesh, with_block(mesh), system.times, loops, np.zeros(3))[:, 1]
+    noise = aem.noise_model(clean, 0, 5)
+    data = aem.Observations(
+        system, {"z": np.random.default_rng(0).normal(clean, noise)}, {"z": noise}
+    )
+    options = aem.volume.Refinement(cell_sizes=[100, 50], tiles=(2, 1), depth=150, soundings=15)
+    survey = aem.Survey([data], geometry, line=y, x=x, y=y, elevation=0)
+    result = aem.volume.invert(survey, conductivity=0.01, refinement=options)
+    assert set(result.history_tile.values) == {0, 1, 2} and result.history_cell_size[0] == 100
+    assert result.overall_misfit < 1.5 < 10 < result.history_misfit_before[0]
+    core = result.conductivity.sel(
+        easting=slice(-200, 200), northing=slice(-150, 150), level=slice(-200, 0)
+    )
+    body = core.where(core > core.max() / 2, 0)
+    middle = [(body * body[name]).sum() / body.sum() for name in ("easting", "northing", "level")]
+    assert np.abs(np.array(middle) - [20, 0, -50]).max() < 25 and 0.08 < core.max() < 0.6
