@@ -45,7 +45,7 @@ def contrasts(layered: LayeredModels, height: float) -> Floats:
         if len(rows := line[is_known[line]]) < 3:
             continue
         along = np.r_[0, np.cumsum(np.hypot(np.diff(lines.x[rows]), np.diff(lines.y[rows])))]
-        doi = ndimage.median_filter(np.nan_to_num(layered.doi[rows], nan=np.inf), 5, mode="nearest")
+        doi = np.nan_to_num(layered.doi[rows], nan=np.inf)
         for depth, conductance in zip(_DEPTHS, conductances, strict=True):
             reach = min(height + depth / 2, along[-1] / 4)
             # A lone sounding that differs is noise or a coupling.
@@ -55,7 +55,9 @@ def contrasts(layered: LayeredModels, height: float) -> Floats:
                 np.interp(along + one, along, values, np.nan, np.nan) for one in (-reach, reach)
             ]
             change = np.abs(values - (sides[0] + sides[1]) / 2)
-            found[rows] = np.fmax(found[rows], np.where(doi > depth / 2, change, 0))
+            # The depth of investigation is itself erratic over a 3D body.
+            is_seen = ndimage.maximum_filter1d(doi, 4 * size - 1) > depth
+            found[rows] = np.fmax(found[rows], np.where(is_seen, change, 0))
     return np.exp(found)
 
 

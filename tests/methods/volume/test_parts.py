@@ -129,8 +129,9 @@ def test_a_turned_and_split_model_is_put_in_its_place_on_the_map():
     np.testing.assert_allclose(found, [x, y, -55], atol=10)
 
 
-@pytest.mark.parametrize(("patches", "tolerance"), [(None, 0.15), (24, 0.02)])
+@pytest.mark.parametrize(("patches", "tolerance"), [(None, [0.15, 0.1]), (24, [0.03, 0.01])])
 def test_a_plate_answers_as_a_finer_net_of_currents(monkeypatch, patches, tolerance):
+    """In the first window, in which neither net has converged, and in the others."""
     if patches:
         monkeypatch.setattr("aem.methods.volume.plate._PATCHES", patches)
     x, plate = np.linspace(-200, 200, 9), Plate(0, 0, -60, 90, 60, 300, 200, 30)
