@@ -1,10 +1,10 @@
 """One 3D forward model beside SimPEG's on the same mesh, and the sparse solvers, on one thread."""
 
-import contextlib
 import os
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 from common import heading, row
@@ -49,16 +49,22 @@ def models(mesh, cells: np.ndarray) -> None:
 
 def solvers(mesh, cells: np.ndarray) -> None:
     curl = mesh.edge_curl
-    matrix = curl.T @ mesh.get_face_inner_product(8e5) @ curl + mesh.get_edge_inner_product(
-        3e3 * cells
-    )
-    sides = np.random.default_rng(0).normal(size=(32, mesh.n_edges))
-    heading("solver", "to factorise, s", "a solve in a block of 32, ms")
-    for name in ("pardiso", "cholmod"):
-        os.environ["AEM_SPARSE_SOLVER"] = name
-        factor, seconds = timed(lambda: cholesky.factorise(sparse.csr_array(matrix), 1))
-        with contextlib.closing(factor):
-            row(name, f"{seconds:.1f}", f"{timed(lambda f=factor: f.solve(sides))[1] / 32e-3:.0f}")
+    stiffness = sparse.csr_array(curl.T @ mesh.get_face_inner_product(8e5) @ curl)
+    mass = mesh.get_edge_inner_product(3e3 * cells).diagonal()
+    matrix, scale = stiffness + sparse.diags_array(mass), np.ones(len(mass))
+    sides = np.random.default_rng(0).normal(size=(mesh.n_edges, 32))
+    heading("solver", "to order and factorise, s", "a solve in a block of 32, ms")
+    for name, library, precision in (
+        ("ours, in single precision", "", np.float32),
+        ("ours, in double", "", np.float64),
+        ("PARDISO", "pardiso", np.float64),
+        ("CHOLMOD", "cholmod", np.float64),
+    ):
+        os.environ["AEM_SPARSE_SOLVER"] = library
+        system = cholesky.SparseSystem(stiffness, mesh.edges)
+        factor, seconds = timed(partial(system.factorise, mass, precision, 1))
+        solving = timed(partial(factor.solve, sides.astype(precision), scale))[1]
+        row(name, f"{seconds:.1f}", f"{solving / 32e-3:.1f}")
     options = {
         "permc_spec": "MMD_AT_PLUS_A",
         "diag_pivot_thresh": 0,
@@ -68,13 +74,12 @@ def solvers(mesh, cells: np.ndarray) -> None:
     row(
         "SciPy's SuperLU",
         f"{seconds:.1f}",
-        f"{timed(lambda: factor.solve(sides.T))[1] / 32e-3:.0f}",
+        f"{timed(lambda: factor.solve(sides))[1] / 32e-3:.0f}",
     )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     designed = aem.volume.design_mesh(SYSTEM, x=X, y=0, cell_size=50, conductivity=0.02)
-    cholesky.factorise(sparse.eye_array(9, format="csr"), 1)  # loads the library
     models(designed, layers_on(designed, EARTH))
     solvers(designed, layers_on(designed, EARTH))

@@ -137,6 +137,5 @@ def test_a_plate_answers_as_a_finer_net_of_currents(monkeypatch, patches, tolera
     x, plate = np.linspace(-200, 200, 9), Plate(0, 0, -60, 90, 60, 300, 200, 30)
     loops = np.column_stack([x, 7 + 0 * x, 40 + 0 * x])
     exact = sheet_step_off(np.array([0, 150, -60]), *plate.sides, 30, loops, SYSTEM.times, 10)
-    assert (
-        np.abs(plate.response(coils_at(x)) - exact) < tolerance * np.abs(exact).max(axis=0)
-    ).all()
+    error = np.abs(plate.response(coils_at(x)) - exact).max(axis=0) / np.abs(exact).max(axis=0)
+    assert error[0] < tolerance[0] and error[1:].max() < tolerance[1]
