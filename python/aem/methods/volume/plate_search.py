@@ -44,12 +44,11 @@ class PlateFit(NamedTuple):
 class _Search:
     def __init__(self, soundings: Soundings, elevation: Floats) -> None:
         self._some, self._coils = soundings, soundings.coils.raised(elevation)
-        problem, count = soundings.problem, len(soundings)
-        self._no_ground = soundings.as_fitted(np.zeros((count, self._coils.rows)))[0]
+        self._no_ground = soundings.without_ground
         self._host_data = functools.lru_cache(2 * _HOST)(self._predict_host)
 
         late = soundings.delays >= np.median(soundings.delays)
-        sizes = np.abs(np.nan_to_num(problem.observed - self._no_ground))[:, late]
+        sizes = np.abs(np.nan_to_num(soundings.problem.observed - self._no_ground))[:, late]
         strength = np.mean(sizes / np.maximum(sizes.mean(axis=0), 1e-300), axis=1) ** 4 + 1e-300
         places = np.column_stack([soundings.x, soundings.y, elevation])
         self._middle = np.average(places, axis=0, weights=strength)

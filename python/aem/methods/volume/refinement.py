@@ -88,11 +88,8 @@ class _Loop:
     """Updates on one mesh. It holds the latest model's factorisation and misfits."""
 
     def __init__(self, stage: Stage, state: State) -> None:
-        self.stage, self._started, self._tests = (
-            stage,
-            time.perf_counter(),
-            stage.tests(state.level),
-        )
+        self.stage, self._started = stage, time.perf_counter()
+        self._tests = stage.tests(state.level)
         self._simulation = stage.simulation(state.model)
         self.enough = stage.enough(self._tests)
         self.reached = stage.estimate(self._simulation, self._tests)

@@ -28,10 +28,8 @@ from aem.survey.result import block_slices
 
 SMALLER = "choose larger cells or a smaller area"
 _KEPT_VECTORS = 30  # of each loop, for its sensitivities
-_LANES, _BLOCK = (
-    16,
-    48,
-)  # soundings: a multiple of the first is solved for fastest, up to the second
+_LANES = 16  # soundings, a multiple of which is solved for fastest
+_BLOCK = 48  # the most at once
 
 
 class Simulation:

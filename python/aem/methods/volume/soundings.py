@@ -59,6 +59,11 @@ class Soundings:
             [window_delays(loop_systems(data)[run.coils[0].system]) for run in data.series]
         )
 
+    @property
+    def without_ground(self) -> Floats:
+        """The data that they would have in free space."""
+        return self.as_fitted(np.zeros((len(self), self.coils.rows)))[0]
+
     def as_fitted(
         self, secondary: Floats, jacobian: NDArray[np.float32] | None = None
     ) -> tuple[Floats, NDArray[np.float32] | None]:

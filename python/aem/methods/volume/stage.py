@@ -110,8 +110,7 @@ class Stage:
         """With the error of cells that are coarser than the last mesh's; infinite for a null."""
         width = height[:, None] + diffusion_distance(some.delays, self.typical)
         excess = np.maximum(self.grid.width_at(some.x, some.y) ** 2 - self.finest**2, 0)[:, None]
-        no_ground = some.as_fitted(np.zeros((len(some), some.coils.rows)))[0]
-        error = _COARSENESS * excess / width**2 * (some.problem.observed - no_ground)
+        error = _COARSENESS * excess / width**2 * (some.problem.observed - some.without_ground)
         with np.errstate(divide="ignore"):
             return np.asarray(np.hypot(1 / some.problem.inverse_noise, error))
 

@@ -125,9 +125,9 @@ class Workflow:
         if plan.tiles:
             coarse, tiles = plan.meshes.whole(whole.level), plan.tiles
             stages = [plan.tile_stage(index) for index in range(len(tiles))]
-            states = self._tiles(stages, whole.model, coarse)
             start = _carried(last, whole.model, coarse).reshape(last.grid.shape)
             befores = [_carried(one, whole.model, coarse) for one in stages]
+            states = self._tiles(stages, befores)
         else:
             tiles, stages, states = [Tile()], [last], [whole]
             start = on_grid(Octree.of(last.grid, whole.cells), whole.reference)
@@ -168,16 +168,18 @@ class Workflow:
         sizes = [len(one[0].inside) for one in tasks]
         return self._workers.map(limited, tasks.__getitem__, sizes, stage, watch)
 
-    def _tiles(self, stages: Sequence[Stage], model: Floats, coarse: Grid) -> list[State]:
+    def _tiles(self, stages: Sequence[Stage], starts: Sequence[Floats]) -> list[State]:
         def show(kept: Variables) -> State:
             self._table.show((state := _restored(kept)).history)
             return state
 
         begun, tasks = self._workers.unfinished(_TILES), []
-        for index, stage in enumerate(stages):
-            start = _carried(stage, model, coarse)
-            fresh = _first_state(self._plan, stage, start, stage.options.tile_soundings)
-            tasks.append((stage, show(begun[index]) if index in begun else fresh))
+        for index, (stage, start) in enumerate(zip(stages, starts, strict=True)):
+            if index in begun:
+                state = show(begun[index])
+            else:
+                state = _first_state(self._plan, stage, start, stage.options.tile_soundings)
+            tasks.append((stage, state))
         return list(map(show, self._each(_invert_tile, tasks, _TILES, show)))
 
     def _check(
