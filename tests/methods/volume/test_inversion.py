@@ -99,6 +99,7 @@ def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     ours, stitched = (script.placement(found[name]) for name in ("3D", "Stitched 1D"))
     assert ours[0] > 1.5 * stitched[0] and ours[1] < 0.7 * stitched[1]
     assert result.overall_misfit < 1.5 and result.history_misfit_before[0] > 10
+    assert "plate_dip" not in result  # though one that dips fits far better than the host alone
     kept = result.history_step_length > 0
     assert ((result.history_misfit_after < result.history_misfit_before) == kept).all()
     script.draw(found).savefig(tmp_path / "figure.png")

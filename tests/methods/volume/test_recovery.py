@@ -81,11 +81,30 @@ def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d
     assert np.hypot(*(area.corners.mean(axis=0) - [5e5, 6e6])) < 100
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "azimuth", "sense"), [(thin_sheet, 50, 1), (thick_sheet, 90, -1)]
-)
-def test_a_steep_sheet_is_one_body_that_dips_the_right_way(model, azimuth, sense):
+def flat_sheets(loops, sides):
+    """Two, side by side, which also give two peaks."""
+    flat = np.array([[0, STRIKE, 0], [150, 0, 0]])
+    corners = (np.array([west, -STRIKE / 2, -TOP]) for west in (-190, 40))
+    sheets = sum(sheet_step_off(one, *flat, 10, loops, SYSTEM.times, 25) for one in corners)
+    return sheets + aem.forward(SYSTEM, aem.Earth(HOST / 5), aem.Geometry(HEIGHT)).secondary[2]
+
+
+@pytest.mark.filterwarnings("ignore:the thin plate fits")
+@pytest.mark.parametrize(("model", "is_steep"), [(thin_sheet, True), (flat_sheets, False)])
+def test_it_starts_from_a_plate_only_if_flat_bodies_fit_far_worse(model, is_steep):
+    result = aem.volume.invert(
+        sheet_survey(model, 50, 1),
+        refinement=aem.volume.Refinement(cell_sizes=[300], smallest_cell=300, test_soundings=1),
+        solver=aem.Solver(max_iterations=0),
+    )
+    assert ("plate_dip" in result) == is_steep
+    if is_steep:
+        found = [result[f"plate_{name}"] for name in ("direction", "dip", "extent", "conductance")]
+        assert found == pytest.approx([50, 60, DOWN, 30], rel=0.05)
+
+
+def section_of_sheet(model, azimuth, sense):
+    """The result and its middle section, which must show one body in the sheet's place."""
     options = aem.volume.Refinement(cell_sizes=[80, 40], depth=280, smallest_cell=10)
     result = aem.volume.invert(
         sheet_survey(model, azimuth, sense), conductivity=HOST, refinement=options
@@ -102,9 +121,26 @@ def test_a_steep_sheet_is_one_body_that_dips_the_right_way(model, azimuth, sense
     middle = np.average(points, axis=1, weights=weights)
     longest = np.linalg.eigh(np.cov(points, aweights=weights))[1][:, 1]
     dip = np.degrees(np.arctan2(longest[1], longest[0])) % 180
-    assert count == 1 and result.overall_misfit < 2
+    assert count == 1
     assert abs(middle[0] * np.sin(DIP) - (middle[1] - TOP) * np.cos(DIP)) < 30  # from its plane
     assert TOP < middle[1] < TOP + DOWN * np.sin(DIP) and 35 < dip < 85
+    return result, section
+
+
+@pytest.mark.slow
+def test_a_steep_sheet_is_one_body_that_dips_the_right_way():
+    result, _ = section_of_sheet(thick_sheet, 90, -1)
+    assert result.overall_misfit < 2
+
+
+@pytest.mark.slow
+def test_a_sheet_that_is_thinner_than_the_cells_stays_even_and_fits_the_later_windows():
+    with pytest.warns(aem.AemWarning, match="probably thinner"):
+        result, section = section_of_sheet(thin_sheet, 50, 1)
+    squares = ((result.observed - result.predicted) / result.noise) ** 2
+    assert squares[:, SYSTEM.times > 5e-4].mean() < 2 and result.plate_misfit < 2
+    upper, lower = section[5:13].sum(), section[13:21].sum()
+    assert 0.6 < upper / lower < 1 / 0.6
 
 
 @pytest.mark.slow

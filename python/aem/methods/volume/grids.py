@@ -22,6 +22,7 @@ from aem.methods.volume import mesh as design
 from aem.spatial.profiles import interval_mean
 from aem.survey.volumes import core_depth
 
+_LEVEL = (np.zeros(1),) * 3
 _PACE = 1.8  # of the padding; an inversion can bear errors of a few percent
 _SURROUND = 4  # coarser cells beyond a tile and its overlap
 _RELIEF_CELLS = 16
@@ -67,9 +68,7 @@ def _neighbours(x: Floats, y: Floats, grid: "Grid") -> tuple[Integers, Floats]:
 @dataclass(frozen=True, eq=False)
 class Grid:
     nodes: tuple[Floats, Floats, Floats]  # east, north and up
-    surface: tuple[Floats, Floats, Floats] = (
-        np.zeros(1),
-    ) * 3  # x, y and z of points on the ground
+    surface: tuple[Floats, Floats, Floats] = _LEVEL  # x, y and z of points on the ground
 
     @property
     def centres(self) -> list[Floats]:

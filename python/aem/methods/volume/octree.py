@@ -44,6 +44,10 @@ class Octree:
         return int(SIDE // self.sizes.min())
 
     @property
+    def is_smallest(self) -> Flags:
+        return np.asarray(self.sizes == self.sizes.min())
+
+    @property
     def _extent(self) -> Integers:
         return np.array([SIDE * count for count in self.grid.shape[::-1]])
 

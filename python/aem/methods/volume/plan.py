@@ -130,12 +130,10 @@ def _plate(
 ) -> PlateFit | None:
     if wanted and has_start:
         raise InputError("start either from a plate or from previous models; leave one out")
-    found = None if wanted is False else fit_plate(soundings, elevation)
+    found = None if wanted is False else fit_plate(soundings, elevation, bool(wanted))
     if wanted and not found:
         raise InputError("there are too few soundings to fit a plate; leave plate out")
-    if not found or not (wanted or found.is_convincing):
-        return None
-    if has_start:
+    if found and has_start:
         warn(
             "a steep plate explains most of these data, and updates from layered models will not "
             "find it; leave previous out to start from the plate"

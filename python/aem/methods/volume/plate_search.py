@@ -20,43 +20,52 @@ from aem.methods.volume.soundings import Soundings
 
 _FEWEST, _MOST = 20, 200  # soundings
 _STARTS = 4
-_EXPLAINED, _STEEP = 0.3, 30.0  # the share of the host's misfit that it may leave; and degrees
+_STEEP, _FLAT = 30.0, 10.0  # degrees
+_OF_HOST, _OF_FLAT = 0.3, 0.5  # the shares of those misfits that a steep plate may leave
 
 # The host: log10 S/m of its basement, log10 m of its cover, and a quadratic in kilometres for the
-# cover's log10 S/m. The plate: kilometres east and north of the anomaly, radians of its direction
+# cover's log10 S/m. A plate: kilometres east and north of the anomaly, radians of its direction
 # and dip, and log10 of its depth, length, extent and conductance.
-_LOWER = np.array([-4.5, 0.7, -4.5, *[-30] * 5, -2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5])
-_UPPER = np.array([0.5, 1.8, 0.5, *[30] * 5, 2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5])
-_HOST = 8
+_HOST_BOUNDS = np.array([[-4.5, 0.7, -4.5, *[-30] * 5], [0.5, 1.8, 0.5, *[30] * 5]])
+_LOWER = np.array([-2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5])
+_UPPER = np.array([2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5])
+_HOST, _PLATE, _DIP = _HOST_BOUNDS.shape[1], len(_LOWER), 3
 
 
 class PlateFit(NamedTuple):
     plate: Plate
     host: Columns
-    misfit: float  # Φd of the two together
-    share_left: float  # of the misfit of the host alone
+    predicted: Floats  # (sounding, datum), of the two together
+    misfit: float  # Φd
 
-    @property
-    def is_convincing(self) -> bool:
-        return self.share_left < _EXPLAINED and self.plate.dip > _STEEP
+
+def _anomaly(soundings: Soundings, elevation: Floats) -> Floats:
+    """The place on the ground about which the late windows are strongest."""
+    late = soundings.delays >= np.median(soundings.delays)
+    sizes = np.abs(np.nan_to_num(soundings.problem.observed - soundings.without_ground))[:, late]
+    strength = np.mean(sizes / np.maximum(sizes.mean(axis=0), 1e-300), axis=1) ** 4 + 1e-300
+    places = np.column_stack([soundings.x, soundings.y, elevation])
+    return np.asarray(np.average(places, axis=0, weights=strength))
+
+
+def _guess(direction: float, shift: float, *shape: float) -> Floats:
+    """A plate whose top is `shift` kilometres from the anomaly, the way that it dips."""
+    return np.array([shift * np.sin(direction), shift * np.cos(direction), direction, *shape])
 
 
 class _Search:
-    def __init__(self, soundings: Soundings, elevation: Floats) -> None:
-        self._some, self._coils = soundings, soundings.coils.raised(elevation)
-        self._no_ground = soundings.without_ground
-        self._host_data = functools.lru_cache(2 * _HOST)(self._predict_host)
+    """Its values are those of the host, and then of any number of plates."""
 
-        late = soundings.delays >= np.median(soundings.delays)
-        sizes = np.abs(np.nan_to_num(soundings.problem.observed - self._no_ground))[:, late]
-        strength = np.mean(sizes / np.maximum(sizes.mean(axis=0), 1e-300), axis=1) ** 4 + 1e-300
-        places = np.column_stack([soundings.x, soundings.y, elevation])
-        self._middle = np.average(places, axis=0, weights=strength)
+    def __init__(self, soundings: Soundings, elevation: Floats, middle: Floats) -> None:
+        self._some, self._coils = soundings, soundings.coils.raised(elevation)
+        self._no_ground, self._middle = soundings.without_ground, middle
+        self._host_data = functools.lru_cache(2 * _HOST)(self._predict_host)
+        self._plate_data = functools.lru_cache(4 * _PLATE)(self._predict_plate)
 
     def host(self, values: Floats, x: Floats, y: Floats) -> Columns:
         east, north = (x - self._middle[0]) / 1e3, (y - self._middle[1]) / 1e3
         terms = np.column_stack([east**0, east, north, east**2, east * north, north**2])
-        cover = np.clip(terms @ values[2:_HOST], _LOWER[2], _UPPER[2])
+        cover = np.clip(terms @ values[2:_HOST], *_HOST_BOUNDS[:, 2])
         tops = np.tile([0, 10 ** values[1]], (len(x), 1))
         return Columns(x, y, tops, np.column_stack([cover, np.full(len(x), values[0])]))
 
@@ -65,8 +74,8 @@ class _Search:
         return self._some.problem.with_earth(Prior(10**model), tops[:, 1:]).predict(model)[0]
 
     def plate(self, values: Floats) -> Plate:
-        east, north, direction, dip = values[_HOST:-4].tolist()
-        depth, length, extent, conductance = (10 ** values[-4:]).tolist()
+        east, north, direction, dip = values[:4].tolist()
+        depth, length, extent, conductance = (10 ** values[4:]).tolist()
         if dip > np.pi / 2:
             direction, dip = direction + np.pi, np.pi - dip
         x, y, top = (self._middle + np.array([1e3 * east, 1e3 * north, -depth])).tolist()
@@ -74,46 +83,74 @@ class _Search:
             x, y, top, np.degrees(direction) % 360, np.degrees(dip), length, extent, conductance
         )
 
+    def _predict_plate(self, *values: float) -> Floats:
+        fields = self.plate(np.array(values)).response(self._coils)
+        return np.asarray(self._some.as_fitted(fields)[0] - self._no_ground)
+
+    def predicted(self, values: Floats) -> Floats:
+        plates = (self._plate_data(*one) for one in values[_HOST:].reshape(-1, _PLATE))
+        return sum(plates, self._host_data(*values[:_HOST]))
+
     def residuals(self, values: Floats) -> Floats:
-        """Of the host alone, if the values are only its own."""
-        data, problem = self._host_data(*values[:_HOST]), self._some.problem
-        if len(values) > _HOST:
-            fields = self.plate(values).response(self._coils)
-            data = data + self._some.as_fitted(fields)[0] - self._no_ground
-        return compressed(problem.observed, data, problem.noise)[0].ravel()
+        problem = self._some.problem
+        return compressed(problem.observed, self.predicted(values), problem.noise)[0].ravel()
 
     def misfit(self, values: Floats) -> float:
         return float(
             np.sum(self.residuals(values) ** 2) / np.count_nonzero(self._some.problem.inverse_noise)
         )
 
-    def fitted(self, start: Floats) -> Floats:
-        bounds = _LOWER[: len(start)], _UPPER[: len(start)]
+    def fitted(self, start: Floats, steepest: float = 180) -> Floats:
+        plate = np.array([_LOWER, _UPPER])
+        plate[1, _DIP] = np.radians(steepest)
+        low, high = np.hstack([_HOST_BOUNDS, *[plate] * (len(start[_HOST:]) // _PLATE)])
         options = {"loss": "soft_l1", "f_scale": 3, "ftol": 2e-3, "max_nfev": 40}
-        return np.asarray(
-            least_squares(self.residuals, start.clip(*bounds), bounds=bounds, **options).x
-        )
+        found = least_squares(self.residuals, start.clip(low, high), bounds=(low, high), **options)
+        return np.asarray(found.x)
+
+    def best_plate(self, host: Floats) -> Floats:
+        def start(direction: float) -> Floats:
+            shapes = itertools.product((-0.08, 0, 0.08), (1, 1.57, 2.14), (1.6, 2.1), (1, 1.7))
+            guesses = (
+                np.r_[host, _guess(direction, shift, dip, depth, 2.5, 2.3, conductance)]
+                for shift, dip, depth, conductance in shapes
+            )
+            return min(guesses, key=self.misfit)
+
+        starts = (start(np.pi * turn / _STARTS) for turn in range(_STARTS))
+        return min(map(self.fitted, starts), key=self.misfit)
+
+    def flat_misfit(self, host: Floats, direction: float) -> float:
+        """The least that one flat plate leaves, or two that lie side by side in that direction."""
+        single, double = [], []
+        for depth, size, conductance in itertools.product((1.6, 2.1), (2.1, 2.5), (0.5, 1.1, 1.7)):
+            shape = 0.05, depth, 2.4, size, conductance
+            single.append(np.r_[host, _guess(direction, -(10**size) / 2e3, *shape)])
+            ways = direction, direction + np.pi
+            double.append(np.r_[host, *(_guess(way, 0.04, *shape) for way in ways)])
+        starts = (min(guesses, key=self.misfit) for guesses in (single, double))
+        return min(self.misfit(self.fitted(start, _FLAT)) for start in starts)
 
 
-def fit_plate(soundings: Soundings, elevation: Floats) -> PlateFit | None:
-    """The best, under a cover that varies smoothly. None if the soundings are too few."""
+def fit_plate(soundings: Soundings, elevation: Floats, is_forced: bool) -> PlateFit | None:
+    """The best, under a cover that varies smoothly. None if the soundings are too few.
+
+    Unless `is_forced`, it must be steep and fit far better than the host alone, or than flat plates
+    do. Those stand for the bodies that smooth updates can find, and a false plate would stay.
+    """
     if len(soundings) < _FEWEST:
         return None
     rows = soundings.draw(np.arange(len(soundings)), _MOST, np.random.default_rng(0))
-    search = _Search(soundings.take(rows), elevation[rows])
+    middle = _anomaly(some := soundings.take(rows), elevation[rows])
+    search = _Search(some, elevation[rows], middle)
     alone = search.fitted(np.r_[-2.5, 1.3, -2.5, np.zeros(_HOST - 3)])
-    host = np.r_[alone[0] - 1, alone[1:]]  # which had been standing in for the plate
-
-    def guesses(direction: float) -> list[Floats]:
-        shapes = itertools.product((-0.08, 0, 0.08), (1, 1.57, 2.14), (1.6, 2.1), (1, 1.7))
-        east, north = np.sin(direction), np.cos(direction)
-        return [
-            np.r_[host, shift * east, shift * north, direction, dip, depth, 2.5, 2.3, conductance]
-            for shift, dip, depth, conductance in shapes
-        ]
-
-    starts = (min(guesses(np.pi * turn / _STARTS), key=search.misfit) for turn in range(_STARTS))
-    best = min(map(search.fitted, starts), key=search.misfit)
-    columns = search.host(best, soundings.x, soundings.y)
-    misfit = search.misfit(best)
-    return PlateFit(search.plate(best), columns, misfit, misfit / max(search.misfit(alone), 1e-300))
+    best = search.best_plate(np.r_[alone[0] - 1, alone[1:]])  # which had stood in for the plate
+    plate, misfit = search.plate(best[_HOST:]), search.misfit(best)
+    if not is_forced and not (
+        plate.dip > _STEEP
+        and misfit < _OF_HOST * search.misfit(alone)
+        and misfit < _OF_FLAT * search.flat_misfit(best[:_HOST], np.radians(plate.direction))
+    ):
+        return None
+    predicted = _Search(soundings, elevation, middle).predicted(best)
+    return PlateFit(plate, search.host(best, soundings.x, soundings.y), predicted, misfit)

@@ -19,7 +19,7 @@ _HISTORY = {
     "early_misfit": ("the same, in the first quarter of the windows", ""),
     "trade_off": ("beta", ""),
     "step_length": ("0 if the update was not kept", ""),
-    "solver_iterations": ("linear solves, one for each beta that was tried", ""),
+    "solver_iterations": ("linear solves, one for each beta or damping that was tried", ""),
     "seconds": ("by the clock", "s"),
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aem._progress import duration
+from aem.errors import warn
 from aem.methods.context import Context
 from aem.methods.contract import Inversion
 from aem.methods.task import Task
@@ -54,7 +55,14 @@ class Volume(Inversion):
     def run(self, context: Context) -> Generator[Variables, None, None]:
         with threadpool_limits(1, "blas"):
             outcome = Workflow(self._plan, context).run()
-        yield volume_variables(self._plan, outcome, self._given, self._reasons)
+        result = volume_variables(self._plan, outcome, self._given, self._reasons)
+        fit, misfit = self._plan.plate, float(result["overall_misfit"].data)
+        if fit and misfit > 2 * max(fit.misfit, self._plan.solver.target_misfit):
+            warn(
+                f"the thin plate fits to PhiD {fit.misfit:.3g}, but the model in cells only to "
+                f"{misfit:.3g}; the conductor is probably thinner than those, so go by the plate"
+            )
+        yield result
 
     def summarise(self, result: Variables) -> list[str]:
         history = zip(*(result[f"history_{name}"].data for name in Row._fields), strict=True)

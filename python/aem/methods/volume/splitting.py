@@ -1,14 +1,11 @@
-"""Which cells to halve, round a plate or when the last mesh cannot fit the data."""
-
-import math
+"""Which cells to halve, when the last mesh cannot fit the data."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from aem._arrays import Flags, Floats, Integers
-from aem.methods.volume.octree import SIDE, Octree
+from aem.methods.volume.octree import SIDE
 from aem.methods.volume.options import Refinement
-from aem.methods.volume.plate import Plate
 from aem.methods.volume.stage import NEAR, Misfits, Stage
 
 MOST_SPLIT = 0.1  # of the grid's cells, at each halving
@@ -30,7 +27,7 @@ def cells_to_split(stage: Stage, model: Floats, reached: Misfits) -> Integers:
         return np.zeros(0, np.int64)
     width, height = stage.cell_size / tree.fineness, float(np.median(own.height))
     distance = KDTree(np.column_stack([own.x, own.y])).query(tree.centres[:, :2])[0]
-    is_open = (tree.sizes * tree.fineness == SIDE) & (tree.widths.max(axis=1) < 1.7 * width)
+    is_open = tree.is_smallest & (tree.widths.max(axis=1) < 1.7 * width)
     most = int(MOST_SPLIT * np.prod(stage.grid.shape))
 
     depth = stage.grid.ground[stage.grid.column_of(*tree.centres.T[:2])] - tree.centres[:, 2]
@@ -40,7 +37,7 @@ def cells_to_split(stage: Stage, model: Floats, reached: Misfits) -> Integers:
         # The air's cells are split too, or the edges on the ground would hang on them.
         cells_down = depth / tree.widths[:, 2]
         is_top = (cells_down > -1) & (cells_down < 2) & (distance < height + width)
-        rows = np.flatnonzero(is_top & (tree.sizes * tree.fineness == SIDE))
+        rows = np.flatnonzero(is_top & tree.is_smallest)
         nearest = rows[np.argsort(distance[rows], kind="stable")]
         chosen = np.union1d(chosen[: most // 2], nearest[: most - min(len(chosen), most // 2)])
     return chosen
@@ -58,22 +55,4 @@ def _round_conductors(
     rows = np.flatnonzero(contrast > max(_CONTRAST, contrast.max() / 2))
     near = tree.around(rows[np.argsort(-contrast[rows], kind="stable")]).T.ravel()
     near = near[np.sort(np.unique(near, return_index=True)[1])]
-    return np.asarray(near[tree.sizes[near] * tree.fineness == SIDE][:most])
-
-
-def with_plate(stage: Stage, model: Floats, plate: Plate) -> tuple[Octree, Floats]:
-    """The stage's cells, split round the plate; and a model on its grid, with the plate added."""
-    tree, fineness = stage.tree, most_fineness(stage.options, stage.cell_size)
-    counts = (
-        math.ceil(4 * fineness * one / stage.cell_size) for one in (plate.length, plate.extent)
-    )
-    points = plate.points(*((np.arange(count) + 0.5) / count for count in counts))
-    while tree.fineness < fineness:
-        rows = np.unique(tree.around(np.unique(tree.find_at(points))))
-        rows = rows[tree.sizes[rows] * tree.fineness == SIDE]
-        if not 0 < len(rows) <= MOST_SPLIT * np.prod(stage.grid.shape):
-            break
-        tree = tree.split(rows)
-    area = np.bincount(tree.find_at(points), minlength=len(tree)) * plate.length * plate.extent
-    added = plate.conductance * area / len(points) / tree.widths.prod(axis=1)
-    return tree, np.clip(np.log10(10 ** tree.inherited(model) + added), *stage.bounds)
+    return np.asarray(near[tree.is_smallest[near]][:most])

@@ -50,6 +50,7 @@ class Stage:
     options: Refinement
     solver: Solver
     cells: Integers | None = None  # of its octree, if the grid's have been split
+    plate_error: Floats | None = None  # (sounding, datum), from the thickness of a plate's cells
     ranks: Ranks = Ranks()  # noqa: RUF009
     threads: int = 1
 
@@ -94,23 +95,27 @@ class Stage:
         cells = np.where(self.tree.is_ground, 10**model, AIR)
         return Simulation(self._edges, cells, self.soundings.coils, np.float32, self.threads)
 
+    def _share(self, rows: Integers) -> Integers:
+        return np.array_split(rows, self.ranks.size)[self.ranks.rank]
+
     def _own(self, rows: Integers) -> Soundings:
         """This rank's share. Coils keep their height above the ground as the mesh has it."""
-        own = self.soundings.take(np.array_split(rows, self.ranks.size)[self.ranks.rank])
-        return replace(own, coils=own.coils.raised(self.ground_below(own)))
-
-    def ground_below(self, some: Soundings) -> Floats:
-        return np.asarray(self.grid.ground[self.grid.column_of(some.x, some.y)])
+        own = self.soundings.take(self._share(rows))
+        ground = self.grid.ground[self.grid.column_of(own.x, own.y)]
+        return replace(own, coils=own.coils.raised(ground))
 
     def predict(self, simulation: Simulation, rows: Integers) -> Floats:
         own = self._own(rows)
         return self.ranks.joined(own.as_fitted(simulation.respond(own.coils, _TOLERANCE))[0])
 
-    def _noise(self, some: Soundings, height: Floats) -> Floats:
+    def _noise(self, rows: Integers) -> Floats:
         """With the error of cells that are coarser than the last mesh's; infinite for a null."""
-        width = height[:, None] + diffusion_distance(some.delays, self.typical)
+        some = self.soundings.take(rows)
+        width = some.height[:, None] + diffusion_distance(some.delays, self.typical)
         excess = np.maximum(self.grid.width_at(some.x, some.y) ** 2 - self.finest**2, 0)[:, None]
         error = _COARSENESS * excess / width**2 * (some.problem.observed - some.without_ground)
+        if self.plate_error is not None:
+            error = np.hypot(error, self.plate_error[rows])
         with np.errstate(divide="ignore"):
             return np.asarray(np.hypot(1 / some.problem.inverse_noise, error))
 
@@ -121,9 +126,7 @@ class Stage:
     def estimate(self, simulation: Simulation, rows: Integers) -> Misfits:
         some = self.soundings.take(rows)
         residual = some.problem.observed - self.predict(simulation, rows)
-        residual = np.where(
-            some.problem.inverse_noise > 0, residual / self._noise(some, some.height), 0
-        )
+        residual = np.where(some.problem.inverse_noise > 0, residual / self._noise(rows), 0)
         return Misfits(*(self._groups @ np.sum(residual**2, axis=0) / self._counts(rows)).tolist())
 
     def enough(self, rows: Integers) -> Misfits:
@@ -150,7 +153,7 @@ class Stage:
             stored = np.empty((len(part), own.coils.rows, jacobian.shape[-1]), np.float32)
             fields = simulation.respond(part.coils, _TOLERANCE, stored)
             predicted[some], jacobian[some] = part.as_fitted(fields, stored)
-        noise = self._noise(own, own.height - self.ground_below(own))
+        noise = self._noise(self._share(rows))
         residual, factor = gauss_newton.compressed(own.problem.observed, predicted, noise)
         jacobian *= factor[..., None].astype(np.float32)
         jacobian *= (np.log(10) * 10 ** model[ground]).astype(np.float32)

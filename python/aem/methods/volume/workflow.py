@@ -16,8 +16,9 @@ from aem.methods.volume.cost import UPDATES, tile_memory
 from aem.methods.volume.grids import Grid, Tile
 from aem.methods.volume.octree import Octree
 from aem.methods.volume.plan import Plan
+from aem.methods.volume.plate_search import PlateFit
+from aem.methods.volume.plate_start import allowing_for_thickness, with_plate
 from aem.methods.volume.refinement import HEADING, Row, State, descend, row_line
-from aem.methods.volume.splitting import with_plate
 from aem.methods.volume.stage import Stage
 from aem.methods.volume.stitching import Gridded, Stitched, on_grid
 from aem.survey.result import Variables, restored, state_variables, variable
@@ -68,14 +69,16 @@ def whole_survey(
         if level > state.level:
             model = _carried(stage, state.model, plan.meshes.whole(state.level))
             keep(state := State(level, model, model, state.soundings, state.used, state.history))
-        for later in descend(stage, state):
+        for later in descend(allowing_for_thickness(stage, plan.plate), state):
             keep(state := later)
     return state
 
 
-def _invert_tile(threads: int, task: tuple[Stage, State]) -> Generator[Variables, None, Variables]:
-    stage, state = task
-    for later in descend(replace(stage, threads=threads), state):
+def _invert_tile(
+    threads: int, task: tuple[Stage, State, PlateFit | None]
+) -> Generator[Variables, None, Variables]:
+    stage, state, plate = task
+    for later in descend(allowing_for_thickness(replace(stage, threads=threads), plate), state):
         yield state_variables(state := later)
     return state_variables(state)
 
@@ -179,7 +182,7 @@ class Workflow:
                 state = show(begun[index])
             else:
                 state = _first_state(self._plan, stage, start, stage.options.tile_soundings)
-            tasks.append((stage, state))
+            tasks.append((stage, state, self._plan.plate))
         return list(map(show, self._each(_invert_tile, tasks, _TILES, show)))
 
     def _check(
