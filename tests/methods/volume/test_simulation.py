@@ -93,14 +93,17 @@ def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
 def test_over_a_block_it_agrees_with_simpeg():
-    # SimPEG needs fine cells at the coils too, and its time steps are some 3% out.
-    mesh, geometry = small_mesh(half=120, pace=1.6, air=4), aem.Geometry(70, txrx_dx=-40)
-    found = forward(SHORT, mesh, with_block(mesh), x=[0, 80], y=0, geometry=geometry).secondary[
-        :, [0, 2]
-    ]
-    places = np.array([[0, 0, 70.0], [80, 0, 70]])
-    theirs = simpeg_step_off(mesh, with_block(mesh), SHORT.times, places, np.array([-40, 0, 0]))
-    assert (np.abs(found - theirs) < 0.1 * np.abs(theirs[:, 1:])).all()
+    # SimPEG needs fine cells at the coils too. Its time steps put X out by a tenth, so two lengths
+    # of them are extrapolated.
+    mesh, geometry = small_mesh(20, 120, 1.7, air=14, ground=10), aem.Geometry(70, txrx_dx=-40)
+    cells, places = with_block(mesh), np.array([[0, 0, 70.0], [80, 0, 70]])
+    found = forward(SHORT, mesh, cells, x=[0, 80], y=0, geometry=geometry).secondary[:, [0, 2]]
+    long, short = (
+        simpeg_step_off(mesh, cells, SHORT.times, places, np.array([-40, 0, 0]), steps)
+        for steps in (20, 40)
+    )
+    in_x, in_z = np.abs(found / (2 * short - long) - 1).max(axis=(0, 2))
+    assert in_x < 0.05 and in_z < 0.015
     assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.5
 
 
