@@ -54,22 +54,26 @@ class Progress:
 _shown: ContextVar[Progress | None] = ContextVar("shown", default=None)
 
 
-def tracked(parts: Iterable[T], total: int, unit: str, size: int = 1) -> Iterator[T]:
-    """Shows a pass through a file, of `size` units a part, if progress is being shown.
+def report(done: int, total: int, unit: str) -> None:
+    """Shows how far some lesser work is, such as a pass through a file, if progress is being shown.
 
     A program's own callback hears only of the work that it asked for.
     """
+    if (progress := _shown.get()) and progress.on_advance:
+        kept, progress.unit = progress.unit, unit
+        progress.on_advance(min(done, total), total)
+        progress.unit = kept
 
-    def show(done: int) -> None:
-        if (progress := _shown.get()) and progress.on_advance and total > size:
-            kept, progress.unit = progress.unit, unit
-            progress.on_advance(min(done, total), total)
-            progress.unit = kept
 
-    show(0)
+def tracked(parts: Iterable[T], total: int, unit: str, size: int = 1) -> Iterator[T]:
+    """Reports each part, of `size` units, as it is finished; unless there is only one."""
+    if total <= size:
+        yield from parts
+        return
+    report(0, total, unit)
     for count, part in enumerate(parts, 1):
         yield part
-        show(count * size)
+        report(count * size, total, unit)
 
 
 @contextlib.contextmanager

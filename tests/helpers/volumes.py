@@ -22,7 +22,11 @@ def layers_on(mesh, earth, ground=0.0):
 def small_mesh(cell=40.0, half=80.0, pace=2.0, air=0, ground=5):
     across = design.padded(design.steps(-half, half, cell), 1500, pace)
     return design.mesh_of(
-        [across, across, design.layered(air * cell / 2, np.full(ground + air, cell / 2), 1500, pace)]
+        [
+            across,
+            across,
+            design.layered(air * cell / 2, np.full(ground + air, cell / 2), 1500, pace),
+        ]
     )
 
 

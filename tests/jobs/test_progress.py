@@ -1,5 +1,6 @@
 """What long work says of its progress and its cost, and how it is shared among processes."""
 
+import itertools
 import subprocess
 import sys
 import time
@@ -9,6 +10,8 @@ import pytest
 
 import aem
 from aem import _progress
+from aem.formats.tables.reading import open_table
+from aem.formats.tables.table import TableOptions
 from helpers.projects import command
 
 SHARED_WORK = """
@@ -44,6 +47,20 @@ def test_a_pass_through_a_file_is_shown_but_not_told_to_a_callback(monkeypatch):
     with _progress.progress_for(lambda *news: heard.append(news)):
         assert len(list(_progress.tracked("abcde", 45, "records read", 10))) == 5
     assert not heard
+
+
+def test_a_draft_shows_its_counting_and_its_trials(monkeypatch, tmp_path):
+    clock, table = itertools.count(), aem.datasets.demo_folder() / "survey.dat"
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    systems = "helicopter-low", "helicopter-high"
+    assert (
+        " likely trials (" in command("init", table, *systems, "-o", tmp_path / "job.toml").output
+    )
+    (table := tmp_path / "long.csv").write_text("x,y\n" + f"{1:.47f},{2:.47f}\n" * 100_000)
+    lines = []
+    with _progress.shown_progress(lines.append):
+        assert open_table(table, TableOptions()).count() == 100_000
+    assert " of 10 MB counted (" in lines[0]
 
 
 @pytest.mark.parametrize(

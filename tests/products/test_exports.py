@@ -88,7 +88,8 @@ def test_segy_has_the_models_at_their_elevations(result, tmp_path):
         assert (values[depth < 0] == -6).all() and values[-1] == -6
 
 
-def test_a_geopackage_has_points_lines_nulls_and_its_crs(result, tmp_path):
+def test_a_geopackage_has_points_lines_nulls_and_its_crs(result, tmp_path, monkeypatch):
+    monkeypatch.setattr("aem.products.exports.geopackage._ROWS_AT_ONCE", 6)
     with sqlite3.connect(exported(result, tmp_path, "a.gpkg", "--mask-doi")) as base:
         layers = base.execute("select table_name, srs_id from gpkg_geometry_columns").fetchall()
         rows = base.execute(

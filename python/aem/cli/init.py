@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aem.cli import options
-from aem.cli.terminal import plain_messages, say
+from aem.cli.terminal import plain_messages, say, shown
 
 
 @click.command()
@@ -35,4 +35,6 @@ def init(
         from aem.formats.tables.table import TableOptions
         from aem.jobs.drafting.init import write_job
 
-        say(write_job(table, list(systems), output, TableOptions(**reading), overwrite))
+        with shown():
+            account = write_job(table, list(systems), output, TableOptions(**reading), overwrite)
+        say(account)

@@ -134,7 +134,7 @@ def test_a_plate_answers_as_a_finer_net_of_currents(monkeypatch, patches, tolera
     """In the first window, in which neither net has converged, and in the others."""
     if patches:
         monkeypatch.setattr("aem.methods.volume.plate._PATCHES", patches)
-    x, plate = np.linspace(-200, 200, 9), Plate(0, 0, -60, 90, 60, 300, 200, 30)
+    x, plate = np.linspace(-200, 200, 9), Plate(0, 0, -60, 90, 60, 300, 200, 30, 0.1)
     loops = np.column_stack([x, 7 + 0 * x, 40 + 0 * x])
     exact = sheet_step_off(np.array([0, 150, -60]), *plate.sides, 30, loops, SYSTEM.times, 10)
     error = np.abs(plate.response(coils_at(x)) - exact).max(axis=0) / np.abs(exact).max(axis=0)

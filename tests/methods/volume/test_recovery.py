@@ -89,7 +89,7 @@ def flat_sheets(loops, sides):
     return sheets + aem.forward(SYSTEM, aem.Earth(HOST / 5), aem.Geometry(HEIGHT)).secondary[2]
 
 
-@pytest.mark.filterwarnings("ignore:the thin plate fits")
+@pytest.mark.filterwarnings("ignore:the plate fits")
 @pytest.mark.parametrize(("model", "is_steep"), [(thin_sheet, True), (flat_sheets, False)])
 def test_it_starts_from_a_plate_only_if_flat_bodies_fit_far_worse(model, is_steep):
     result = aem.volume.invert(

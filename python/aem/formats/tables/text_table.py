@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aem._progress import report
 from aem.errors import counted, require_choice, warn
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.fields import single
@@ -17,6 +18,8 @@ from aem.formats.tables.text_layout import TextLayout, find_layout
 from aem.formats.tables.text_rows import Row, RowReader
 from aem.formats.text import is_legacy
 from aem.survey.line_names import named, names_by_number, number_lines, numbered
+
+_COUNTED_AT_ONCE = 20_000  # rows
 
 
 def _layout(path: Path, options: TableOptions, text: Sequence[str] | None) -> TextLayout:
@@ -87,7 +90,12 @@ class TextTable:
             )
 
     def count(self) -> int:
-        return sum(1 for _ in self._layout.reader.rows())
+        reader, count, read = self._layout.reader, 0, 0
+        for count, row in enumerate(reader.rows(), 1):
+            if count % _COUNTED_AT_ONCE == 0 and reader.text is None:
+                read += len(row.text) * _COUNTED_AT_ONCE
+                report(read // 10**6, reader.path.stat().st_size // 10**6, "MB counted")
+        return count
 
     def with_text(self, column: int) -> "TextTable":
         other, is_text = copy.copy(self), self._layout.is_text

@@ -1,11 +1,14 @@
 """Inverts a few of a delivery's soundings as a draft says, to see how well it fits."""
 
+import itertools
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from aem._arrays import Floats
+from aem._progress import report
 from aem.errors import AemWarning, InputError
 from aem.formats.places import Places
 from aem.formats.tables.table import take_rows
@@ -23,6 +26,7 @@ from aem.survey.result import Variables
 
 FITTED = 1.5  # a median misfit
 _TRIED = 36  # soundings
+_USUAL = 50  # trials, for a draft that takes some seconds
 _EARTH = {"layers": 24, "depth": 600.0, "first_thickness": 2.0}
 _SOLVER = Solver(min_improvement=2, max_iterations=60)
 
@@ -30,6 +34,7 @@ _SOLVER = Solver(min_improvement=2, max_iterations=60)
 @dataclass(frozen=True)
 class Trials:
     delivery: Delivery
+    _made: Iterator[int] = field(default_factory=itertools.count)
 
     def problem(self, draft: Draft) -> Problem:
         """Of soundings from all over the survey. Raises InputError if none can be inverted."""
@@ -53,6 +58,8 @@ class Trials:
         return problem
 
     def fit(self, problem: Problem, target: float = 1.0) -> Variables:
+        made = next(self._made)
+        report(made, max(_USUAL, made + 10), "likely trials")
         solver = SoundingSolver(Regularisation(), replace(_SOLVER, target_misfit=target))
         return solver.solve(problem, np.full(len(problem), "", dtype=object))
 

@@ -148,7 +148,8 @@ class OpenJob:
     def warn_if_shallow(self, parameters: ParameterLayout, below: Floats) -> None:
         """`below` is how far each sounding sees below the model."""
         mend = 'give depth = "auto" under [earth], or deeper layers'
-        if not self.is_depth_automatic and (message := shallowness(parameters, below, mend)):
+        has_layers = self.method.result == "layers" and not self.is_depth_automatic
+        if has_layers and (message := shallowness(parameters, below, mend)):
             warn(self.places("earth") + message)
 
     def read_blocks(self) -> Iterator[TableBlock]:

@@ -16,6 +16,7 @@ from aem.methods.volume.splitting import MOST_SPLIT, most_fineness
 from aem.methods.volume.stitching import map_grid
 
 UPDATES = 4  # on a mesh, as a rule
+_CLOSING_UPDATES = 2
 _TRIAL_CELLS, _TRIAL_SOUNDINGS = 4, 16  # across the survey; and in its update
 
 
@@ -29,14 +30,15 @@ def _memory(plan: Plan, grid: Grid, soundings: int, is_last: bool) -> float:
     coils, options, edges = plan.soundings.coils, plan.options, float(grid.edges)
     count = soundings + 4.0 * options.added_soundings
     if is_last:
-        count, edges = (
-            max(count, options.closing_soundings * (1.5 if plan.tiles else 1)),
-            edges * _growth(plan),
-        )
+        count, edges = max(count, _closing_soundings(plan)), edges * _growth(plan)
     count = min(count, len(plan.soundings))
     jacobian = 4 * (1.4 * count + 2 * at_once(int(count), 1)) * coils.rows * 0.75 * edges / 3
     fields = memory_needed(edges, coils, at_once(int(count), 1), True, np.float32)
     return float(fields + cholesky.factor_bytes(edges, np.float32) + jacobian)
+
+
+def _closing_soundings(plan: Plan) -> int:
+    return plan.options.closing_soundings * (3 if plan.tiles else 2) // 2
 
 
 def _tile_soundings(plan: Plan) -> int:
@@ -80,16 +82,16 @@ def seconds_needed(plan: Plan) -> tuple[float, float]:
         marks.append(time.perf_counter())
     factorising, solving = np.diff(marks) / [1, len(rows)]
 
-    def on(edges: float, soundings: int) -> float:
+    def on(edges: float, soundings: int, updates: int = UPDATES + 1) -> float:
         count = min(soundings, len(plan.soundings))
         count += min(plan.options.test_soundings, len(plan.soundings)) // 2  # which cost less
-        ratio = edges / grid.edges
-        updates = min(UPDATES, plan.solver.max_iterations)
-        return float((updates + 1) * (factorising * ratio**1.5 + solving * count * ratio**1.1))
+        ratio, updates = edges / grid.edges, min(updates, plan.solver.max_iterations + 1)
+        return float(updates * (factorising * ratio**1.5 + solving * count * ratio**1.1))
 
     meshes = [(plan.meshes.whole(one).edges, plan.options.soundings) for one in plan.whole_levels]
-    last = [(plan.meshes.mixed(one).edges, _tile_soundings(plan)) for one in plan.tiles]
-    plain = sum(on(*one) for one in meshes + last)
+    meshes += [(plan.meshes.mixed(one).edges, _tile_soundings(plan)) for one in plan.tiles]
+    last = meshes[-max(len(plan.tiles), 1) :]
+    plain = sum(on(*one) for one in meshes)
+    plain += sum(on(edges, _closing_soundings(plan), _CLOSING_UPDATES) for edges, _ in last)
     growths = np.arange(1, _growth(plan) + 0.1, 8 * MOST_SPLIT)[1:]
-    split = sum(on(g * edges, count) for edges, count in last or meshes[-1:] for g in growths)
-    return plain, plain + split
+    return plain, plain + sum(on(g * edges, count) for edges, count in last for g in growths)

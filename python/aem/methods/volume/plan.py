@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
@@ -130,7 +131,8 @@ def _plate(
 ) -> PlateFit | None:
     if wanted and has_start:
         raise InputError("start either from a plate or from previous models; leave one out")
-    found = None if wanted is False else fit_plate(soundings, elevation, bool(wanted))
+    with threadpool_limits(1, "blas"):
+        found = None if wanted is False else fit_plate(soundings, elevation, bool(wanted))
     if wanted and not found:
         raise InputError("there are too few soundings to fit a plate; leave plate out")
     if found and has_start:

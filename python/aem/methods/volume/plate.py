@@ -1,4 +1,4 @@
-"""A thin conductive plate in free space, and its response by eigencurrents (Annan 1974)."""
+"""A conductive plate in free space, and its response by eigencurrents (Annan 1974)."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ from aem import _core
 from aem._arrays import Floats
 from aem.methods.volume.coils import Coils
 from aem.methods.volume.krylov import windows_of
+from aem.methods.volume.mesh import MU0
 
 _PATCHES = 8  # along each side
+_ORDERS = np.arange(1, 12, 2)  # of the currents across its thickness
 _OWN_DISTANCE = 0.336  # the harmonic mean of those within a square, over its side
 
 
@@ -23,6 +25,7 @@ class Plate(NamedTuple):
     length: float  # m, along the strike
     extent: float  # m, down the dip
     conductance: float  # S
+    thickness: float  # m; far less than its sides
 
     @property
     def sides(self) -> Floats:
@@ -32,13 +35,21 @@ class Plate(NamedTuple):
         down = [np.sin(turn) * np.cos(dip), np.cos(turn) * np.cos(dip), -np.sin(dip)]
         return np.array([np.multiply(along, self.length), np.multiply(down, self.extent)])
 
+    @property
+    def normal(self) -> Floats:
+        return np.asarray(np.cross(*self.sides) / (self.length * self.extent))
+
     def points(self, along: Floats, down: Floats) -> Floats:
         """At every pair of these fractions of its sides."""
         shares = np.stack(np.meshgrid(along - 0.5, down, indexing="ij"), axis=-1).reshape(-1, 2)
         return np.asarray(shares @ self.sides + [self.x, self.y, self.top])
 
     def response(self, coils: Coils) -> Floats:
-        """(sounding, row). The current's stream function is found on a net of nodes."""
+        """(sounding, row)."""
+        return self._in_plane(coils) + self._across(coils)
+
+    def _in_plane(self, coils: Coils) -> Floats:
+        """Of the currents that the normal field drives, by a stream function on a net of nodes."""
         nodes, middles = np.arange(1, _PATCHES) / _PATCHES, (np.arange(_PATCHES) + 0.5) / _PATCHES
         same, difference = np.eye(_PATCHES - 1), np.diff(np.eye(_PATCHES + 1), axis=0)[:, 1:-1]
         currents = np.kron(same, difference), -np.kron(difference, same)
@@ -67,3 +78,35 @@ class Plate(NamedTuple):
                 for one in coils.channels
             ]
         )
+
+    def _across(self, coils: Coils) -> Floats:
+        """Of those that circle across its thickness, as the field along it diffuses out of a slab.
+
+        They fill the trough above a steep plate, until about μ₀ times conductance times thickness.
+        """
+        middles = (np.arange(_PATCHES) + 0.5) / _PATCHES
+        places, ways = self.points(middles, middles), self.sides / [[self.length], [self.extent]]
+        fields = [_field(places, *coils.dipoles(loop), ways) for loop in range(len(coils.radii))]
+        volume = self.length * self.extent * self.thickness / len(places)
+        slowness = MU0 * self.conductance * self.thickness / (np.pi * _ORDERS) ** 2
+        weights = 8 / (np.pi * _ORDERS) ** 2 * slowness * volume / MU0
+        return np.hstack(
+            [
+                np.outer(
+                    np.sum(fields[one.transmitter] * fields[one.receiver], axis=(0, 1)),
+                    windows_of(one, coils.omega, 1 / slowness) @ weights,
+                )
+                for one in coils.channels
+            ]
+        )
+
+
+def _field(places: Floats, dipoles: Floats, axis: Floats, ways: Floats) -> Floats:
+    """B of each sounding's loop along those ways, (place, way, sounding)."""
+    offset = places[:, :, None] - dipoles[:, None]
+    square = np.einsum("dpis,dpis->dps", offset, offset)
+    fall = 1e-7 / len(dipoles) / (square * np.sqrt(square))
+    radial = 3 * fall * np.einsum("dpis,is->dps", offset, axis) / square
+    return np.asarray(
+        ways @ (np.einsum("dps,dpis->pis", radial, offset) - fall.sum(0)[:, None] * axis)
+    )

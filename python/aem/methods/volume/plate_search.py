@@ -25,10 +25,10 @@ _OF_HOST, _OF_FLAT = 0.3, 0.5  # the shares of those misfits that a steep plate 
 
 # The host: log10 S/m of its basement, log10 m of its cover, and a quadratic in kilometres for the
 # cover's log10 S/m. A plate: kilometres east and north of the anomaly, radians of its direction
-# and dip, and log10 of its depth, length, extent and conductance.
+# and dip, and log10 of its depth, length, extent, conductance and thickness.
 _HOST_BOUNDS = np.array([[-4.5, 0.7, -4.5, *[-30] * 5], [0.5, 1.8, 0.5, *[30] * 5]])
-_LOWER = np.array([-2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5])
-_UPPER = np.array([2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5])
+_LOWER = np.array([-2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5, 0])
+_UPPER = np.array([2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5, 1.8])
 _HOST, _PLATE, _DIP = _HOST_BOUNDS.shape[1], len(_LOWER), 3
 
 
@@ -50,7 +50,7 @@ def _anomaly(soundings: Soundings, elevation: Floats) -> Floats:
 
 def _guess(direction: float, shift: float, *shape: float) -> Floats:
     """A plate whose top is `shift` kilometres from the anomaly, the way that it dips."""
-    return np.array([shift * np.sin(direction), shift * np.cos(direction), direction, *shape])
+    return np.array([shift * np.sin(direction), shift * np.cos(direction), direction, *shape, 1.2])
 
 
 class _Search:
@@ -75,13 +75,11 @@ class _Search:
 
     def plate(self, values: Floats) -> Plate:
         east, north, direction, dip = values[:4].tolist()
-        depth, length, extent, conductance = (10 ** values[4:]).tolist()
+        depth, *sizes = (10 ** values[4:]).tolist()
         if dip > np.pi / 2:
             direction, dip = direction + np.pi, np.pi - dip
         x, y, top = (self._middle + np.array([1e3 * east, 1e3 * north, -depth])).tolist()
-        return Plate(
-            x, y, top, np.degrees(direction) % 360, np.degrees(dip), length, extent, conductance
-        )
+        return Plate(x, y, top, np.degrees(direction) % 360, np.degrees(dip), *sizes)
 
     def _predict_plate(self, *values: float) -> Floats:
         fields = self.plate(np.array(values)).response(self._coils)

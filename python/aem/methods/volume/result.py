@@ -33,6 +33,7 @@ _PLATE = {
     "length": ("along the strike", "m"),
     "extent": ("down the dip", "m"),
     "conductance": ("conductivity times thickness", "S"),
+    "thickness": ("or less, if the first windows are too late to tell", "m"),
     "misfit": ("PhiD of the plate and its host", ""),
 }
 
@@ -52,9 +53,9 @@ def plate_variables(plan: Plan) -> Variables:
 
 def plate_words(found: Variables) -> str:
     return (
-        "a plate of {conductance:.3g} S, {length:.0f} m long, whose top is at ({x:.0f}, {y:.0f}, "
-        "{top:.0f}); it dips {dip:.0f} degrees towards {direction:03.0f} for {extent:.0f} m, and "
-        "fits to PhiD {misfit:.3g}"
+        "a plate of {conductance:.3g} S, {length:.0f} m long and {thickness:.0f} m thick, "
+        "whose top is at ({x:.0f}, {y:.0f}, {top:.0f}); it dips {dip:.0f} degrees towards "
+        "{direction:03.0f} for {extent:.0f} m, and fits to PhiD {misfit:.3g}"
     ).format(**{name: float(found[f"plate_{name}"].data) for name in _PLATE})
 
 

@@ -59,7 +59,7 @@ class Volume(Inversion):
         fit, misfit = self._plan.plate, float(result["overall_misfit"].data)
         if fit and misfit > 2 * max(fit.misfit, self._plan.solver.target_misfit):
             warn(
-                f"the thin plate fits to PhiD {fit.misfit:.3g}, but the model in cells only to "
+                f"the plate fits to PhiD {fit.misfit:.3g}, but the model in cells only to "
                 f"{misfit:.3g}; the conductor is probably thinner than those, so go by the plate"
             )
         yield result

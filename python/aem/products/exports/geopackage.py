@@ -10,9 +10,14 @@ import shapely
 import xarray
 from numpy.typing import NDArray
 
+from aem._progress import tracked
 from aem.formats.staging import Staging
 from aem.products.layered import LayeredModels
+from aem.survey.result import block_slices
 
+Fields = dict[str, NDArray[Any]]
+
+_ROWS_AT_ONCE = 50_000
 _UNITS = (
     "Conductivity is in S/m. Depths and elevations are in metres. Layers count from 1 at the top."
 )
@@ -30,7 +35,7 @@ def write(
     path.unlink(missing_ok=True)
 
     def layer(
-        name: str, kind: str, shapes: Any, fields: dict[str, NDArray[Any]], about: str
+        name: str, kind: str, shapes: Any, fields: Fields, about: str, append: bool = False
     ) -> None:
         with warnings.catch_warnings():
             # Of the temporary name's ending, and of a missing CRS, which has its own warning.
@@ -45,13 +50,14 @@ def write(
                     driver="GPKG",
                     geometry_type=kind,
                     crs=crs,
+                    append=append,
                     dataset_options={"VERSION": "1.2"},
                     layer_options={"DESCRIPTION": about},
                 )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(f"{files[0]} could not be written ({error})") from None
 
-    def named(numbers: Any) -> dict[str, NDArray[Any]]:
+    def named(numbers: Any) -> Fields:
         known = {one: layered.line_name(one) for one in lines.rows}
         names = np.array([known.get(one) for one in numbers], dtype=object)
         return {"line": np.array(numbers, dtype=float), "line_name": names}
@@ -70,7 +76,13 @@ def write(
     for name, values in by_layer.items():
         known = np.where(np.isnan(layered.conductivity) & (name != "depth_top"), np.nan, values)
         fields |= {f"{name}_{index:02d}": one[rows] for index, one in enumerate(known.T, 1)}
-    layer("soundings", "Point", shapely.points(lines.x[rows], lines.y[rows]), fields, _UNITS)
+    points, parts = (
+        shapely.points(lines.x[rows], lines.y[rows]),
+        block_slices(len(rows), _ROWS_AT_ONCE),
+    )
+    for part in tracked(parts, len(rows), "soundings written", _ROWS_AT_ONCE):
+        some = {name: one[part] for name, one in fields.items()}
+        layer("soundings", "Point", points[part], some, _UNITS, append=part.start > 0)
     if long := {number: own for number, own in lines.rows.items() if len(own) > 1}:
         shapes = [shapely.linestrings(lines.x[own], lines.y[own]) for own in long.values()]
         layer("lines", "LineString", shapes, named(list(long)), "The flight lines.")
