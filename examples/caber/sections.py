@@ -1,6 +1,6 @@
 """Draws one line of the Caber survey: its data, its layered models, and any 3D models.
 
-python sections.py layers plate smooth
+Name the folders of their results, such as: python sections.py layers plate smooth
 """
 
 import sys
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import aem
 
-LINE = 3
+LINE, GATES = 3, slice(-20, -4, 2)
 COLOURS = {"norm": "log", "vmin": 1e-4, "vmax": 3, "cmap": "viridis"}
 DEPTH = np.arange(2.5, 600, 5)
 
@@ -22,7 +22,7 @@ def draw_layers(axes: Axes, line: xarray.Dataset, along: np.ndarray) -> None:
     section = np.take_along_axis(line.conductivity.values, layer, axis=1).T
     axes.pcolormesh(along, DEPTH, section, **COLOURS)
     axes.plot(along, line.doi, "w--", linewidth=1)
-    axes.set_title(f"Layers; median misfit {line.misfit.median():.1f}; doi dashed", loc="left")
+    axes.set_title(f"Layers; median misfit {line.misfit.median():.1f}", loc="left")
 
 
 def draw_volume(
@@ -53,11 +53,11 @@ def draw(layers: xarray.Dataset, volumes: list[xarray.Dataset]) -> Figure:
     for axes, volume in zip(panels[1, 1:], volumes, strict=True):
         draw_volume(axes, volume, line, along)
     for (data, section), result in zip(panels.T, [layers, *volumes], strict=True):
-        data.semilogy(along, np.abs(line.observed[:, 2:30:3]), "k.", markersize=3)
-        data.semilogy(along, np.abs(result.predicted[rows, 2:30:3]), "C3", linewidth=1)
+        data.semilogy(along, np.abs(line.observed[:, GATES]), "k.", markersize=3)
+        data.semilogy(along, np.abs(result.predicted[rows, GATES]), "C3", linewidth=1)
         section.set(xlabel="Metres from the south-west", xlim=(0, along[-1]), ylim=(DEPTH[-1], 0))
     panels[0, 0].set_ylabel("dBz/dt in pV/(A m⁴)")
-    panels[0, 0].set_title("Every third gate, and its fit in red", loc="left")
+    panels[0, 0].set_title("Gates from 0.7 to 5 ms, and their fit", loc="left")
     panels[1, 0].set_ylabel("Depth (m)")
     figure.colorbar(panels[1, 0].collections[0], ax=panels[1], label="Conductivity (S/m)")
     return figure

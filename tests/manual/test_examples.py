@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import shlex
 import shutil
 import tempfile
@@ -93,3 +94,20 @@ def test_the_wisconsin_example_fits_a_sample_of_its_survey(shared, tmp_path):
     best = aem.run(job, overwrite=True)
     assert best.sizes["sounding"] == 20 and best.misfit.median() < 3
     assert smooth.misfit.median() < 1.6 * best.misfit.median()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the ground's elevation")
+def test_the_caber_example_finds_a_steep_plate_below_the_trough(shared, tmp_path):
+    shutil.copytree(ROOT / "examples/caber", tmp_path, dirs_exist_ok=True)
+    for path in (shared / "data/caber-vtem").glob("[cC]aber*"):
+        shutil.copyfile(path, tmp_path / path.name)
+    layers = aem.run(tmp_path / "layers.toml", output=tmp_path / "layers")
+    with pytest.warns(aem.AemWarning, match="the plate is not unique"):
+        volume = aem.run(tmp_path / "volume.toml", output=tmp_path / "plate")
+    line = volume.isel(sounding=volume.line == 3)
+    trough = 6 + abs(line.observed[6:15, 4:10]).sum("datum").argmin("sounding").item()
+    assert abs(line.x[trough] - volume.plate_x + 1j * (line.y[trough] - volume.plate_y)) < 50
+    assert volume.plate_dip > 75 and volume.overall_misfit < 1
+    figure = runpy.run_path(tmp_path / "sections.py")["draw"](layers, [volume])
+    assert figure.axes[3].get_title("left").startswith("3D from a plate")

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from aem._arrays import Floats
+from aem.errors import warn
 from aem.inversion.parameters import Prior
 from aem.methods.volume.gauss_newton import compressed
 from aem.methods.volume.grids import Columns
@@ -20,7 +21,8 @@ from aem.methods.volume.soundings import Soundings
 
 _FEWEST, _MOST = 20, 200  # soundings
 _STARTS = 4
-_STEEP, _FLAT = 30.0, 10.0  # degrees
+_STEEP, _FLAT, _UNLIKE = 30.0, 10.0, 30.0  # degrees
+_AS_WELL = 1.3  # times its misfit, up to which another plate is a rival
 _OF_HOST, _OF_FLAT = 0.3, 0.5  # the shares of those misfits that a steep plate may leave
 
 # The host: log10 S/m of its basement, log10 m of its cover, and a quadratic in kilometres for the
@@ -106,7 +108,9 @@ class _Search:
         found = least_squares(self.residuals, start.clip(low, high), bounds=(low, high), **options)
         return np.asarray(found.x)
 
-    def best_plate(self, host: Floats) -> Floats:
+    def plates(self, host: Floats) -> list[Floats]:
+        """One from each start, the best first."""
+
         def start(direction: float) -> Floats:
             shapes = itertools.product((-0.08, 0, 0.08), (1, 1.57, 2.14), (1.6, 2.1), (1, 1.7))
             guesses = (
@@ -116,7 +120,18 @@ class _Search:
             return min(guesses, key=self.misfit)
 
         starts = (start(np.pi * turn / _STARTS) for turn in range(_STARTS))
-        return min(map(self.fitted, starts), key=self.misfit)
+        return sorted(map(self.fitted, starts), key=self.misfit)
+
+    def is_seen(self, values: Floats) -> bool:
+        """Whether it is flat, or soundings lie on both sides of its top. From one side only, a
+        steep plate beside the survey can stand in for almost anything."""
+        plate = self.plate(values[_HOST:])
+        offsets = self._coils.centres[:, 0] - [plate.x, plate.y, plate.top]
+        turn = np.radians(plate.direction)
+        across = offsets @ [np.sin(turn), np.cos(turn), 0]
+        is_beside = np.abs(offsets @ plate.sides[0]) < plate.length**2 / 2
+        sides = np.sign(across[is_beside & (np.abs(across) > offsets[:, 2] / 2)])
+        return plate.dip <= _STEEP or len(set(sides)) == 2
 
     def flat_misfit(self, host: Floats, direction: float) -> float:
         """The least that one flat plate leaves, or two that lie side by side in that direction."""
@@ -128,6 +143,19 @@ class _Search:
             double.append(np.r_[host, *(_guess(way, 0.04, *shape) for way in ways)])
         starts = (min(guesses, key=self.misfit) for guesses in (single, double))
         return min(self.misfit(self.fitted(start, _FLAT)) for start in starts)
+
+
+def _warn_of_rivals(search: _Search, best: Floats, others: list[Floats]) -> None:
+    normal, misfit = search.plate(best[_HOST:]).normal, search.misfit(best)
+    for other in others:
+        angle = np.degrees(np.arccos(min(abs(search.plate(other[_HOST:]).normal @ normal), 1)))
+        if angle > _UNLIKE and search.misfit(other) < _AS_WELL * misfit:
+            warn(
+                f"the plate is not unique: it fits to PhiD {misfit:.3g}, and another at "
+                f"{angle:.0f} degrees to it fits to {search.misfit(other):.3g}; judge it by the "
+                "geology, and by a run with plate set to false"
+            )
+            return
 
 
 def fit_plate(soundings: Soundings, elevation: Floats, is_forced: bool) -> PlateFit | None:
@@ -142,13 +170,16 @@ def fit_plate(soundings: Soundings, elevation: Floats, is_forced: bool) -> Plate
     middle = _anomaly(some := soundings.take(rows), elevation[rows])
     search = _Search(some, elevation[rows], middle)
     alone = search.fitted(np.r_[-2.5, 1.3, -2.5, np.zeros(_HOST - 3)])
-    best = search.best_plate(np.r_[alone[0] - 1, alone[1:]])  # which had stood in for the plate
+    found = search.plates(np.r_[alone[0] - 1, alone[1:]])  # which had stood in for the plate
+    best = next(filter(search.is_seen, found), found[0])
     plate, misfit = search.plate(best[_HOST:]), search.misfit(best)
     if not is_forced and not (
         plate.dip > _STEEP
+        and search.is_seen(best)
         and misfit < _OF_HOST * search.misfit(alone)
         and misfit < _OF_FLAT * search.flat_misfit(best[:_HOST], np.radians(plate.direction))
     ):
         return None
+    _warn_of_rivals(search, best, found)
     predicted = _Search(soundings, elevation, middle).predicted(best)
     return PlateFit(plate, search.host(best, soundings.x, soundings.y), predicted, misfit)
