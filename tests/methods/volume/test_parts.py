@@ -129,6 +129,19 @@ def test_a_turned_and_split_model_is_put_in_its_place_on_the_map():
     np.testing.assert_allclose(found, [x, y, -55], atol=10)
 
 
+@pytest.mark.parametrize("turn", [0, 30])
+def test_a_sheet_keeps_its_conductance_in_a_result_of_larger_cells(monkeypatch, turn):
+    monkeypatch.setattr("aem.methods.volume.stitching._MOST_CELLS", 1)
+    meshes = Meshes((np.array([0, 400.0]), np.array([0, 200.0]), np.zeros(2)), [40], 3e3, 10, 120)
+    grid, points = meshes.whole(0), np.array([[205.0, y, -55] for y in range(5, 200, 10)])
+    tree = Octree.of(grid).split(np.unique(Octree.of(grid).find_at(points)))
+    change = 6.0 * np.isin(np.arange(len(tree)), tree.find_at(points))
+    stitched = Stitched(meshes, grid, np.zeros(grid.shape)).changed(Tile(), tree, change)
+    nodes, _, model = stitched.on_the_map(Frame(turn, 100, 50))
+    found = np.einsum("kji,i,j,k", 10**model - 1, *map(np.diff, nodes))
+    assert found == pytest.approx(tree.widths.prod(axis=1) @ (10**change - 1), rel=0.1)
+
+
 @pytest.mark.parametrize(("patches", "tolerance"), [(None, [0.15, 0.1]), (24, [0.03, 0.01])])
 def test_a_plate_answers_as_a_finer_net_of_currents(monkeypatch, patches, tolerance):
     """In the first window, in which neither net has converged, and in the others."""

@@ -100,7 +100,7 @@ def test_it_starts_from_a_plate_only_if_flat_bodies_fit_far_worse(model, is_stee
     assert ("plate_dip" in result) == is_steep
     if is_steep:
         found = [result[f"plate_{name}"] for name in ("direction", "dip", "extent", "conductance")]
-        assert found == pytest.approx([50, 60, DOWN, 30], rel=0.05)
+        assert found == pytest.approx([50, 60, DOWN, 30], rel=0.05) and result.plate_thickness < 5
 
 
 def section_of_sheet(model, azimuth, sense):
@@ -130,7 +130,7 @@ def section_of_sheet(model, azimuth, sense):
 @pytest.mark.slow
 def test_a_steep_sheet_is_one_body_that_dips_the_right_way():
     result, _ = section_of_sheet(thick_sheet, 90, -1)
-    assert result.overall_misfit < 2
+    assert result.overall_misfit < 2 and 15 < result.plate_thickness < 35  # 20 m, in cells of 12
 
 
 @pytest.mark.slow

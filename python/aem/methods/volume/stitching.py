@@ -1,5 +1,6 @@
 """The tiles' models as one, and that model on a grid that runs east and north."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -64,21 +65,30 @@ class Stitched:
         return model
 
     def on_the_map(self, frame: Frame) -> Gridded:
-        """Each cell takes the value at its centre."""
+        """Each cell takes the mean conductivity across it, so that a thin body is not lost."""
         if not frame.turn and not self.details:
             return Gridded(self.grid.nodes, self.grid.ground, self.model)
-        levels, fineness = (
-            self._levels(),
-            max((one.tree.fineness for one in self.details), default=2),
-        )
+        levels = self._levels()
+        fineness = max((one.tree.fineness for one in self.details), default=2)
         grid = map_grid(self.meshes, frame, fineness, len(levels))
-        east, north = frame.from_map(*np.meshgrid(*grid.centres[:2]))
+        width = np.diff(grid.nodes[0]).min()
+        count = round(width * fineness / self.meshes.sizes[-1]) * (2 if frame.turn else 1)
+        offsets = width * ((np.arange(count) + 0.5) / count - 0.5)
+        x, y = np.meshgrid(*grid.centres[:2])
+        total = sum(
+            10 ** self._columns(*frame.from_map(x + east, y + north), levels)
+            for east, north in itertools.product(offsets, repeat=2)
+        )
+        ground = self.grid.ground[self.grid.column_of(*frame.from_map(x, y))]
+        return Gridded((*grid.nodes[:2], levels), ground, np.log10(total / count**2))
+
+    def _columns(self, east: Floats, north: Floats, levels: Floats) -> Floats:
         columns, middles = self.grid.column_of(east, north), (levels[1:] + levels[:-1]) / 2
         model = self.model[:, *columns][np.searchsorted(self.grid.nodes[2], middles) - 1]
         for values, middle in zip(model, middles, strict=True):
             points = np.column_stack([east.ravel(), north.ravel(), np.full(east.size, middle)])
             values += self._detail_at(points).reshape(east.shape)
-        return Gridded((*grid.nodes[:2], levels), self.grid.ground[columns], model)
+        return np.asarray(model)
 
     def _levels(self) -> Floats:
         nodes = self.grid.nodes[2]
