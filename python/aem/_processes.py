@@ -22,9 +22,9 @@ _work: Callable[[Any], Any]  # in a copy, as it inherited it
 
 
 def can_copy() -> bool:
-    """Copying is safe only on Linux, and while no other thread is running."""
+    """Copying is safe only on Linux, and while no other thread is running. JAX has its own."""
     is_alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
-    return is_alone and sys.platform == "linux"
+    return is_alone and sys.platform == "linux" and "jax" not in sys.modules
 
 
 @contextlib.contextmanager

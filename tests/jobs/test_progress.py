@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import aem
-from aem import _progress
+from aem import _processes, _progress
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import TableOptions
 from helpers.projects import command
@@ -80,6 +80,14 @@ def test_copies_do_the_work_and_pass_on_their_errors():
     )
     *workers, total = good.stdout.split()
     assert len(set(workers)) == 2 and total == "6.0" and "ZeroDivisionError" in bad.stderr
+
+
+def test_a_process_that_has_jax_is_not_copied(monkeypatch):
+    monkeypatch.setattr("threading.active_count", lambda: 1)
+    monkeypatch.delitem(sys.modules, "jax", raising=False)
+    assert _processes.can_copy()
+    monkeypatch.setitem(sys.modules, "jax", sys)
+    assert not _processes.can_copy()
 
 
 def test_copies_end_when_their_parent_is_killed():

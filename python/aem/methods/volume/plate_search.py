@@ -89,7 +89,7 @@ class _Search:
 
     def predicted(self, values: Floats) -> Floats:
         plates = (self._plate_data(*one) for one in values[_HOST:].reshape(-1, _PLATE))
-        return sum(plates, self._host_data(*values[:_HOST]))
+        return np.asarray(sum(plates, self._host_data(*values[:_HOST])))
 
     def residuals(self, values: Floats) -> Floats:
         problem = self._some.problem
@@ -148,7 +148,8 @@ class _Search:
 def _warn_of_rivals(search: _Search, best: Floats, others: list[Floats]) -> None:
     normal, misfit = search.plate(best[_HOST:]).normal, search.misfit(best)
     for other in others:
-        angle = np.degrees(np.arccos(min(abs(search.plate(other[_HOST:]).normal @ normal), 1)))
+        cosine = np.abs(search.plate(other[_HOST:]).normal @ normal)
+        angle = np.degrees(np.arccos(cosine.clip(0, 1)))
         if angle > _UNLIKE and search.misfit(other) < _AS_WELL * misfit:
             warn(
                 f"the plate is not unique: it fits to PhiD {misfit:.3g}, and another at "
