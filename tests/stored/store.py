@@ -37,8 +37,9 @@ depth = 100
 soundings = 4
 tile_soundings = 3
 test_soundings = 2
+min_improvement = 90
 [solver]
-max_iterations = 1
+max_iterations = 4
 """
 # Each method's job, and the file of its checkpoint that is about to be saved when it is stopped.
 KINDS = {
@@ -52,7 +53,7 @@ KINDS = {
         "checked-0000001",
         1,
     ),
-    "3d": (JOB + REFINEMENT, "checked-0000001", 1),
+    "3d": (JOB + REFINEMENT, "tile-0000001", 1),
 }
 BORE = "Easting,Northing,Depth (m),Conductivity (S/m)\n" + "".join(
     f"500250,6400020,{depth},{0.2 if 20 < depth < 50 else 0.01}\n" for depth in range(1, 60, 4)

@@ -67,7 +67,7 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(name, resumed):
     result, output, saved = resumed[name]
     stored = aem.open_result(JOBS[name].with_suffix(".nc"))
     kept = {one.name for one in JOBS[name].with_suffix(".checkpoint").glob("*.block")}
-    assert kept and saved and not (kept & saved) - {"state.block"}
+    assert kept and saved and all(re.match("state|tile-so-far", one) for one in kept & saved)
     assert ("state.block" in kept) == ("Resuming after iteration" in output)
     assert set(stored.variables) <= set(result.variables)
     np.testing.assert_allclose(result.conductivity, stored.conductivity, rtol=0.02)

@@ -117,7 +117,7 @@ class _Search:
                 np.r_[host, _guess(direction, shift, dip, depth, 2.5, 2.3, conductance)]
                 for shift, dip, depth, conductance in shapes
             )
-            return min(guesses, key=self.misfit)
+            return np.asarray(min(guesses, key=self.misfit))
 
         starts = (start(np.pi * turn / _STARTS) for turn in range(_STARTS))
         return sorted(map(self.fitted, starts), key=self.misfit)
