@@ -6,6 +6,7 @@ from hypothesis import given, strategies as st
 
 import aem
 from aem.formats.systems.gate_table import read_windows
+from aem.formats.systems.waveform_table import read_waveform
 from aem.jobs.reading.load import load_job, load_system
 from helpers.deliveries import GATES, WAVEFORM, write_columns
 from helpers.projects import command
@@ -112,3 +113,20 @@ def test_gates_count_from_the_turn_off_unless_they_follow_the_pulse(project, shi
 def test_a_wrong_one_says_why(project, keys, words):
     outcome = command("check", project.toml(('builtin = "tempest"', keys)))
     assert outcome.exit_code == 2 and words in outcome.output
+
+
+@pytest.mark.parametrize(("row", "left"), [(0, 5), (1, 4), (5, 5)])
+@pytest.mark.parametrize("fault", ["#DIV/0!", "n/a", ""])
+def test_a_faulty_cell_among_the_gates_is_named(tmp_path, row, left, fault):
+    rows = [[str(i + 1), f"{0.1 * 2**i:g}", f"{0.2 * 2**i:g}"] for i in range(6)]
+    rows[row][1] = fault
+    (path := tmp_path / "gates.csv").write_text("\n".join(["gate,start,end", *map(",".join, rows)]))
+    with pytest.warns(aem.AemWarning, match=f"line {row + 2}: it looks like a gate"):
+        assert len(read_windows(path, 30)) == left
+
+
+@pytest.mark.filterwarnings("ignore:.*read as null")
+def test_a_spreadsheet_error_at_the_start_of_a_short_row_is_no_comment(tmp_path):
+    (path := tmp_path / "wave.csv").write_text("time (ms),current\n#DIV/0!,0\n1,1\n4,1\n5,0\n")
+    with pytest.raises(aem.InputError, match="line 2: the time or the current is not a number"):
+        read_waveform(path, 30)

@@ -10,6 +10,7 @@ import pytest
 import shapely
 
 import aem
+from aem.formats.tables.edits import read_edits
 from aem.survey.culling import Culled
 from helpers.flights import flight, with_data
 
@@ -185,3 +186,11 @@ def test_the_result_says_what_was_culled_and_why():
     assert set(result.reason[SURVEY.geometry.tx_height > 43.9].values) == {
         "culled: flown too high or too low"
     }
+
+
+def test_an_edit_with_points_between_its_thousands_is_refused(tmp_path):
+    (path := tmp_path / "edits.csv").write_text(
+        "fiducial;to_fiducial;use;remarks\n3520,5;3.528;off;\n"
+    )
+    with pytest.raises(aem.InputError, match="line 2: fiducial and to_fiducial mix points"):
+        read_edits(path)

@@ -1,5 +1,6 @@
 """The viewer answers only this machine's browser, with the token, and serves no other file."""
 
+import functools
 import http.client
 import signal
 import socket
@@ -73,7 +74,9 @@ def test_the_command_prints_its_address_and_stops_at_ctrl_c(tmp_path):
         port = taken.getsockname()[1]
         assert "choose another" in command("view", tmp_path, "--no-browser", "--port", port).output
     arguments = [*AEM, "view", tmp_path, "--no-browser", "--port", str(port)]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
+    # A shell's background job would pass on that it ignores Ctrl-C.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         try:
             url = process.stdout.readline().split()[-1]
             assert urlsplit(url).port == port and status(url, "/{token}/") == 200

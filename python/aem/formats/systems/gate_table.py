@@ -3,16 +3,30 @@
 import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, warn
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.workbook import text_lines
 from aem.formats.units import parse_unit
 
 _LEAST_GATES, _MOST_GATES = 3, 300
+
+
+class _Run(NamedTuple):
+    rows: Floats
+    above: str  # the words of its heading
+    beside: list[str]  # the lines just before and after it
+
+    def nearly_holds(self, line: str) -> bool:
+        """Whether that has a row's numbers, but for one that is missing or spoilt."""
+        is_number = [to_number(one, ".") is not None for one in re.findall(r"[^\s,;]+", line)]
+        width = self.rows.shape[1]
+        is_short = len(is_number) <= width + is_number[0]
+        return width > 2 and sum(is_number) in (width - 1, width) and is_short
 
 
 def read_windows(path: Path, base_frequency: float) -> Floats:
@@ -23,17 +37,22 @@ def read_windows(path: Path, base_frequency: float) -> Floats:
     """
     lines = text_lines(path)
     tables = [
-        (windows, above)
-        for rows, above in _tables(lines)
-        if (windows := _windows(rows, above)) is not None
+        (windows, run)
+        for run in _tables(lines)
+        if (windows := _windows(run.rows, run.above)) is not None
     ]
     if not tables:
         raise InputError(
             f"{path}: no table of gate times is found in it; give a row for each gate, with its "
             "start and end, or its centre"
         )
-    windows, above = max(tables, key=lambda one: len(one[0]))
-    words = re.findall(r"[^\W\d_]+", above)
+    windows, run = max(tables, key=lambda one: len(one[0]))
+    for line in filter(run.nearly_holds, run.beside):
+        warn(
+            f"{path}, line {lines.index(line) + 1}: it looks like a gate with a faulty cell, so "
+            f"only the {len(windows)} gates to one side of it are read; mend or remove it"
+        )
+    words = re.findall(r"[^\W\d_]+", run.above)
     stated = {unit.factor for word in words if (unit := parse_unit(word, "time"))}
     fitting = [f for f in (1, 1e-3, 1e-6) if 2e-3 < windows[-1, 1] * f * 2 * base_frequency <= 2]
     factors = [one for one in fitting if one in stated] or (
@@ -64,8 +83,8 @@ def _numbers(line: str) -> list[float]:
     return []
 
 
-def _tables(lines: list[str]) -> list[tuple[Floats, str]]:
-    """Each run of rows with as many numbers and the same label, and the words above it."""
+def _tables(lines: list[str]) -> list[_Run]:
+    """Each run of rows with as many numbers and the same label."""
     lines, found, start = [line for line in lines if line.strip(" \t\r,;")], [], 0
 
     def form(line: str) -> tuple[int, str]:
@@ -74,7 +93,8 @@ def _tables(lines: list[str]) -> list[tuple[Floats, str]]:
     for (count, _), run in itertools.groupby(lines, form):
         rows = list(map(_numbers, run))
         if count and _LEAST_GATES <= len(rows) <= _MOST_GATES:
-            found.append((np.array(rows), " ".join(lines[max(start - 2, 0) : start])))
+            above, end = lines[max(start - 2, 0) : start], start + len(rows)
+            found.append(_Run(np.array(rows), " ".join(above), above[-1:] + lines[end : end + 1]))
         start += len(rows)
     return found
 

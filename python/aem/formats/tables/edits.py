@@ -17,7 +17,7 @@ from aem.physics.frequency_system import PARTS
 from aem.physics.geometry import COMPONENTS
 
 COLUMNS = ("line", "fiducial", "to_fiducial", "system", "component", "gate", "to_gate", "use")
-_REMARKS = ("note", "notes", "comment", "comments", "reason", "why")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "reason", "why")
 _HEADING = re.compile(
     r"(?i)(^|[,;\t|]|(line|fiducial|gate|component|system) )[\s\"]*use[\s\"]*($|[,;\t|]|note)"
 )
@@ -104,6 +104,11 @@ def _edit(cells: dict[str, str], place: str) -> Edit:
 
     def span(name: str) -> tuple[float, float]:
         first, last = number(name), number(f"to_{name}")
+        if {".", ","} <= set(cells.get(name, "") + cells.get(f"to_{name}", "")):
+            raise InputError(
+                f"{place}{name} and to_{name} mix points and commas; write them without marks "
+                "between the thousands"
+            )
         if first is None:
             return -math.inf, math.inf if last is None else last
         return (first, first) if last is None else (min(first, last), max(first, last))

@@ -30,9 +30,9 @@ _UNIT = re.compile(
 
 def is_comment(line: str) -> bool:
     text = line.lstrip()
-    return text.startswith(("/", "#", "```")) and not (
-        _SPREADSHEET_ERROR.match(text) and is_mostly_digits(text)
-    )
+    if error := _SPREADSHEET_ERROR.match(text):
+        return not (is_mostly_digits(text) or is_mostly_digits(text[error.end() :]))
+    return text.startswith(("/", "#", "```"))
 
 
 def flight_line(line: str) -> str | None:
