@@ -49,7 +49,7 @@ KINDS = {
     "three-pass": (replaced(JOB, BIRD), "0000001", 1),
     "mcmc": (JOB + "[monte_carlo]\nmax_layers = 4\n", "0000001", 1),
     "amortised": (
-        JOB + "[amortised]\nmax_layers = 4\ntraining_steps = 1000\nsimulations = 16000\n",
+        JOB + "[amortised]\nmax_layers = 4\ntraining_steps = 1000\nsimulations = 4000\n",
         "checked-0000001",
         1,
     ),
