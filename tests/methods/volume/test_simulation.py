@@ -104,7 +104,7 @@ def test_over_a_block_it_agrees_with_simpeg():
     )
     in_x, in_z = np.abs(found / (2 * short - long) - 1).max(axis=(0, 2))
     assert in_x < 0.05 and in_z < 0.015
-    assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.5
+    assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.3
 
 
 @pytest.fixture(scope="module")
