@@ -3,7 +3,7 @@ A buried block in 3D
 ====================
 
 A conductive block under a small survey is inverted in 3D, and by stitched layered models. The
-script prints how well each places the block. It needs the extra ``3d``, and a few minutes.
+script prints how well each places the block. It needs the extra ``3d``, and about a minute.
 """
 
 import numpy as np
