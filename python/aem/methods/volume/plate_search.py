@@ -29,9 +29,10 @@ _OF_HOST, _OF_FLAT = 0.3, 0.5  # the shares of those misfits that a steep plate 
 # cover's log10 S/m. A plate: kilometres east and north of the anomaly, radians of its direction
 # and dip, and log10 of its depth, length, extent, conductance and thickness.
 _HOST_BOUNDS = np.array([[-4.5, 0.7, -4.5, *[-30] * 5], [0.5, 1.8, 0.5, *[30] * 5]])
-_LOWER = np.array([-2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5, 0])
-_UPPER = np.array([2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5, 1.8])
-_HOST, _PLATE, _DIP = _HOST_BOUNDS.shape[1], len(_LOWER), 3
+_PLATE_BOUNDS = np.array(
+    [[-2, -2, -20, 0, 0.7, 1.5, 1.5, -0.5, 0], [2, 2, 20, np.pi, 2.8, 3.2, 3, 3.5, 1.8]]
+)
+_HOST, _PLATE, _DIP = _HOST_BOUNDS.shape[1], _PLATE_BOUNDS.shape[1], 3
 
 
 class PlateFit(NamedTuple):
@@ -101,7 +102,7 @@ class _Search:
         )
 
     def fitted(self, start: Floats, steepest: float = 180) -> Floats:
-        plate = np.array([_LOWER, _UPPER])
+        plate = _PLATE_BOUNDS.copy()
         plate[1, _DIP] = np.radians(steepest)
         low, high = np.hstack([_HOST_BOUNDS, *[plate] * (len(start[_HOST:]) // _PLATE)])
         options = {"loss": "soft_l1", "f_scale": 3, "ftol": 2e-3, "max_nfev": 40}

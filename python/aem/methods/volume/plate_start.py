@@ -49,8 +49,7 @@ def allowing_for_thickness(stage: Stage, fit: PlateFit | None) -> Stage:
     """
     if fit is None:
         return stage
-    host = np.clip(stage.grid.model_from(fit.host), *stage.bounds).ravel()
-    tree, model = with_plate(stage, host, fit.plate)
+    tree, model = with_plate(stage, stage.model_from(fit.host), fit.plate)
     thickness = _BLUR * stage.cell_size / tree.fineness
     if fit.plate.thickness > _THINNER * thickness:
         return stage

@@ -12,7 +12,7 @@ from aem.inversion.options import Solver
 from aem.methods.ranks import Ranks
 from aem.methods.volume import gauss_newton
 from aem.methods.volume.edges import Edges
-from aem.methods.volume.grids import Grid
+from aem.methods.volume.grids import Columns, Grid
 from aem.methods.volume.maxwell import AIR
 from aem.methods.volume.mesh import diffusion_distance
 from aem.methods.volume.octree import Octree
@@ -90,6 +90,10 @@ class Stage:
 
     def tests(self, level: int) -> Integers:
         return self.soundings.draw(self.inside, self.options.test_soundings, self.random(0, level))
+
+    def model_from(self, columns: Columns) -> Floats:
+        """On its grid, and within its bounds."""
+        return np.clip(self.grid.model_from(columns), *self.bounds).ravel()
 
     def simulation(self, model: Floats) -> Simulation:
         cells = np.where(self.tree.is_ground, 10**model, AIR)

@@ -38,10 +38,6 @@ def _carried(stage: Stage, model: Floats, source: Grid) -> Floats:
     return np.clip(stage.grid.carried(model, source), *stage.bounds).ravel()
 
 
-def _start(plan: Plan, stage: Stage) -> Floats:
-    return np.clip(stage.grid.model_from(plan.columns), *stage.bounds).ravel()
-
-
 def _first_state(plan: Plan, stage: Stage, model: Floats, soundings: int) -> State:
     """From a model on the stage's grid. Any plate goes in where that is the last to be inverted."""
     if plan.plate is None or (plan.tiles and not stage.tile):
@@ -63,7 +59,7 @@ def whole_survey(
     assert plan is not None
     if state is None:
         first = plan.whole_stage(0)
-        state = _first_state(plan, first, _start(plan, first), plan.options.soundings)
+        state = _first_state(plan, first, first.model_from(plan.columns), plan.options.soundings)
     for level in plan.whole_levels[state.level :]:
         stage = replace(plan.whole_stage(level), ranks=ranks, threads=threads)
         if level > state.level:

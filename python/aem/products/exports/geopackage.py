@@ -76,10 +76,8 @@ def write(
     for name, values in by_layer.items():
         known = np.where(np.isnan(layered.conductivity) & (name != "depth_top"), np.nan, values)
         fields |= {f"{name}_{index:02d}": one[rows] for index, one in enumerate(known.T, 1)}
-    points, parts = (
-        shapely.points(lines.x[rows], lines.y[rows]),
-        block_slices(len(rows), _ROWS_AT_ONCE),
-    )
+    points = shapely.points(lines.x[rows], lines.y[rows])
+    parts = block_slices(len(rows), _ROWS_AT_ONCE)
     for part in tracked(parts, len(rows), "soundings written", _ROWS_AT_ONCE):
         some = {name: one[part] for name, one in fields.items()}
         layer("soundings", "Point", points[part], some, _UNITS, append=part.start > 0)
