@@ -47,6 +47,7 @@ KINDS = {
     "aao": (JOB + '[[log]]\nfile = "bore.csv"\n', "state", 3),
     "lpc": (replaced(JOB, FEW_LAYERS), "0000001", 1),
     "three-pass": (replaced(JOB, BIRD), "0000001", 1),
+    "bunches": (replaced(JOB, BIRD) + "[bunches]\nsoundings = 3\ncable_weight = 1\n", "0000001", 1),
     "mcmc": (JOB + "[monte_carlo]\nmax_layers = 4\n", "0000001", 1),
     "amortised": (
         JOB + "[amortised]\nmax_layers = 4\ntraining_steps = 1000\nsimulations = 4000\n",
