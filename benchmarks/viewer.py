@@ -21,7 +21,7 @@ from large_survey import make_survey
 
 import aem
 from aem.formats.models.result_file import write_result
-from aem.survey.dataset import from_dataset
+from aem.survey.result import from_dataset
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from helpers.browser import Tab, chromium

@@ -19,7 +19,7 @@ from aem.formats.tables.writing import Column
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
 from aem.methods.volume import mesh as design
 from aem.methods.volume.coils import place_coils
-from aem.methods.volume.edges import Edges
+from aem.methods.volume.maxwell import Edges
 from aem.methods.volume.simulation import Simulation
 from aem.physics.geometry import stack_elements
 

@@ -21,14 +21,14 @@ from .inversion.options import (
 from .inversion.parameters import Prior as Prior
 from .jobs.drafting.init import init as init
 from .jobs.running.run import run as run
-from .methods.all_at_once.options import AllAtOnce as AllAtOnce
-from .methods.amortised.options import Amortised as Amortised
-from .methods.bunches.options import Bunches as Bunches
+from .methods.all_at_once import AllAtOnce as AllAtOnce
+from .methods.amortised import Amortised as Amortised
+from .methods.bunches import Bunches as Bunches
 from .methods.invert import invert as invert
-from .methods.lateral_correlation.correlate import correlate as correlate
-from .methods.lateral_correlation.options import LateralCorrelation as LateralCorrelation
-from .methods.monte_carlo.options import MonteCarlo as MonteCarlo
-from .methods.three_pass.options import ThreePass as ThreePass
+from .methods.lateral_correlation import LateralCorrelation as LateralCorrelation
+from .methods.lateral_correlation.inversion import correlate as correlate
+from .methods.monte_carlo import MonteCarlo as MonteCarlo
+from .methods.three_pass import ThreePass as ThreePass
 from .physics.builtin import builtin_system as builtin_system
 from .physics.earth import Earth as Earth, layer_thicknesses as layer_thicknesses
 from .physics.forward import Response as Response, forward as forward
@@ -36,7 +36,7 @@ from .physics.frequency_system import FrequencySystem as FrequencySystem
 from .physics.geometry import Geometry as Geometry
 from .physics.system import LowPassFilter as LowPassFilter, System as System
 from .processing.options import Processing as Processing
-from .processing.process import process as process
+from .processing.processor import process as process
 from .survey.logs import BoreholeLog as BoreholeLog
 from .survey.noise import estimate_noise as estimate_noise, noise_model as noise_model
 from .survey.survey import Observations as Observations, Survey as Survey

@@ -7,7 +7,7 @@ import pytest
 import rasterio
 
 import aem
-from aem.formats.locking import locked
+from aem.formats.staging import locked
 from helpers.projects import AEM, command
 
 

@@ -65,7 +65,7 @@ def test_the_misfit_and_prediction_are_those_of_the_model(norm):
 
 @pytest.mark.parametrize("search", ["linearised", "nested"])
 def test_each_iteration_lowers_the_misfit_to_about_seven_tenths(search, monkeypatch):
-    monkeypatch.setattr("aem.inversion.minimise._LONGEST_STRIDE", 1)
+    monkeypatch.setattr("aem.inversion.search.minimise._LONGEST_STRIDE", 1)
     survey = helicopter_survey(3)
     misfits = [
         aem.invert(survey, **SMOOTH, solver=aem.Solver(max_iterations=n, search=search))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.inversion.sharpening import relative_weights
+from aem.inversion.search.sharpening import relative_weights
 from helpers.synthetic import FRAME, HIGH, LOW, SMOOTH, helicopter_survey, observe
 
 DEPTHS = np.arange(1.0, 90)

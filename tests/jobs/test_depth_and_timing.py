@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.physics.system import shifted
 from helpers.projects import command
 from helpers.synthetic import FRAME, LOW, earths
 
@@ -38,7 +37,7 @@ def test_only_a_control_file_keeps_ga_aems_stopping_rule(project):
 
 
 def test_a_mistimed_system_is_found_and_mended(project):
-    z = aem.forward(shifted(LOW, -6e-6), earths(12), aem.Geometry(**FRAME)).secondary[:, 2]
+    z = aem.forward(LOW._shifted(-6e-6), earths(12), aem.Geometry(**FRAME)).secondary[:, 2]
     project.write(EMZ=-z, ZNoise=aem.noise_model(z, 1e-3, 1), Height=np.full(12, 35.0))
     changes = [AUTOMATIC, ("-108", "-13"), ("-52", "2")]
     said = command("check", project.toml(*changes, ('"tempest"', '"helicopter-low"'))).output

@@ -8,7 +8,7 @@ import xarray
 
 import aem
 from aem.jobs.running.checkpoint import Checkpoint
-from aem.methods.lateral_correlation import tiles
+from aem.methods.lateral_correlation import correlation as tiles
 from helpers.projects import AEM, command, mpiexec
 from helpers.strata import roughness
 

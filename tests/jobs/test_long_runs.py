@@ -209,7 +209,7 @@ def test_a_failing_rank_ends_the_job(project, job, rank, fault):
     script = f"""
 import os
 from aem.cli import main
-from aem.inversion import minimise as sample_by_sample
+from aem.inversion.search import minimise as sample_by_sample
 if os.environ["PMI_RANK"] == "{rank}":
     sample_by_sample.minimise = lambda objective: {fault}
 main()

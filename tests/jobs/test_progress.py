@@ -9,14 +9,14 @@ import psutil
 import pytest
 
 import aem
-from aem import _processes, _progress
+from aem import _pool, _progress
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import TableOptions
 from helpers.projects import command
 
 SHARED_WORK = """
 import os, sys, time
-from aem._processes import Processes
+from aem._pool import Processes
 
 def task():
     os.write(1, b"%d\\n" % os.getpid())
@@ -85,9 +85,9 @@ def test_copies_do_the_work_and_pass_on_their_errors():
 def test_a_process_that_has_jax_is_not_copied(monkeypatch):
     monkeypatch.setattr("threading.active_count", lambda: 1)
     monkeypatch.delitem(sys.modules, "jax", raising=False)
-    assert _processes.can_copy()
+    assert _pool.can_fork()
     monkeypatch.setitem(sys.modules, "jax", sys)
-    assert not _processes.can_copy()
+    assert not _pool.can_fork()
 
 
 def test_copies_end_when_their_parent_is_killed():

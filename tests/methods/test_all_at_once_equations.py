@@ -13,8 +13,8 @@ from aem.inversion.placement import place
 from aem.inversion.problem import build_problem
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.methods.all_at_once.coarse import hat_functions
+from aem.methods.all_at_once.constraints import LateralOperator, Neighbourhood, find_links
 from aem.methods.all_at_once.iteration import Iteration
-from aem.methods.all_at_once.lateral import LateralOperator, Neighbourhood, find_links
 from aem.methods.all_at_once.plan import make_plan
 from aem.methods.all_at_once.system import Chunks, DataBlocks, LinearSystem
 from aem.methods.ranks import Ranks

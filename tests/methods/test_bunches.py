@@ -15,7 +15,7 @@ from aem.inversion.problem import build_problem
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.reading.load import load_job
 from aem.jobs.running.checkpoint import Checkpoint
-from aem.methods.bunches.run import _Neighbourhood, members
+from aem.methods.bunches.inversion import _Neighbourhood, members
 from aem.methods.task import Block, neighbour_rows
 from helpers.chargeable import PRIOR, conductivity_error, lens
 from helpers.projects import AEM, command, mpiexec

@@ -7,8 +7,8 @@ from hypothesis import given, settings, strategies as st
 from scipy import integrate
 
 import aem
-from aem.inversion import von_karman
-from aem.methods.lateral_correlation import tiles
+from aem.inversion.regularisation import layer_covariance, whitening_rows
+from aem.methods.lateral_correlation import correlation as tiles
 from helpers.strata import LAYERING, strata_survey
 
 
@@ -147,7 +147,7 @@ def test_other_layerings_and_logs_count_at_their_elevations():
 
 def test_the_vertical_covariance_is_the_integral_over_layers():
     thickness = np.array([0.5, 2.0, 30.0])
-    edges, found = np.r_[0, np.cumsum(thickness)], von_karman.layer_covariance(thickness)
+    edges, found = np.r_[0, np.cumsum(thickness)], layer_covariance(thickness)
     for i, j in np.ndindex(3, 3):
 
         def pairs(lag, i=i, j=j):
@@ -157,7 +157,7 @@ def test_the_vertical_covariance_is_the_integral_over_layers():
         kinks = [0, 0.05, -0.05, *(edges[j : j + 2] - edges[i : i + 2, None]).ravel()]
         integral = integrate.quad(pairs, -33, 33, points=kinks, limit=300)[0]
         assert found[i, j] == pytest.approx(integral / thickness[i] / thickness[j], rel=1e-6)
-    rows = von_karman.whitening_rows(thickness[None])[0]
+    rows = whitening_rows(thickness[None])[0]
     np.testing.assert_allclose(rows.T @ rows, np.linalg.inv(found + 1e6), atol=1e-5)
 
 
@@ -172,7 +172,7 @@ def test_the_single_variance_is_that_of_equation_3():
         )
         jacobian = response.derivatives["conductivity"][0, 2] * conductivity * np.log(10)
         precision += jacobian.T @ (jacobian / one.noise["z"][0][:, None] ** 2)
-    vertical = von_karman.layer_covariance(np.r_[thickness, thickness[-1] ** 2 / thickness[-2]])
+    vertical = layer_covariance(np.r_[thickness, thickness[-1] ** 2 / thickness[-2]])
     precision = precision / max(single.misfit.item(), 1) + np.linalg.inv(vertical + 1e6) / 0.5**2
     expected = np.sqrt(np.diag(np.linalg.inv(precision)))
     np.testing.assert_allclose(correlated(single)[1][0], expected, rtol=1e-4)

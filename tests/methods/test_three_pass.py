@@ -8,8 +8,8 @@ import xarray
 
 import aem
 from aem.jobs.running.checkpoint import Checkpoint
-from aem.methods.three_pass import passes as three_pass
-from aem.methods.three_pass.passes import tapered_reference
+from aem.methods.three_pass import inversion as three_pass
+from aem.methods.three_pass.inversion import tapered_reference
 from helpers.examples import example
 from helpers.projects import command
 from helpers.synthetic import SMOOTH, helicopter_survey, observe

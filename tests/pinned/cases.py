@@ -105,7 +105,7 @@ def outputs(name, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", aem.AemWarning)
         result = CASES[name](folder)
-    arrays = {key: result[key].to_numpy() for key in result.variables}
+    arrays = {key: result[key].to_numpy() for key in result.variables if "seconds" not in key}
     return {key: data.astype(str) if data.dtype == object else data for key, data in arrays.items()}
 
 

@@ -14,7 +14,7 @@ from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
 from aem.inversion.parameters import Prior
 from aem.methods.invert import invert
-from aem.methods.monte_carlo.options import MonteCarlo
+from aem.methods.monte_carlo import MonteCarlo
 from aem.physics.builtin import builtin_system
 from aem.physics.earth import Earth
 from aem.physics.forward import forward

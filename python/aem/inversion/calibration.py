@@ -12,12 +12,12 @@ import numpy as np
 
 from aem._arrays import Flags, Floats
 from aem.errors import InputError, warn
-from aem.inversion.minimise import minimise
 from aem.inversion.objective import LambdaRange, Objective, Points
 from aem.inversion.options import Calibration, Regularisation, Solver
 from aem.inversion.parameters import Prior
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
+from aem.inversion.sounding_solver import TrialFit
 from aem.physics.earth import layer_thicknesses
 from aem.physics.frequency_system import CALIBRATION, FrequencySystem, displacement_effect
 from aem.physics.system import AnySystem
@@ -92,7 +92,7 @@ def calibrated(sample: Problem, options: Calibration) -> tuple[AnySystem, ...]:
     problem = sample.with_earth(Prior(0.02), _THICKNESS, nuisances=True)
     norm, free = model_norm(problem, Regularisation()), std > 0
     count = np.count_nonzero(problem.inverse_noise, axis=1)
-    model = minimise(Objective(problem, norm, Solver(target_misfit=3))).model
+    model = TrialFit(problem, Solver(target_misfit=3)).solution.model
     for _ in range(_ROUNDS):
         objective = Objective(problem, norm, Solver(norm="huber"))
         at = _settled(objective, model, _PULL / count)

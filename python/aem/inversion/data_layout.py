@@ -12,7 +12,7 @@ from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.parameters import ParameterLayout
 from aem.physics.engine import Shift, forward_model
-from aem.physics.system import AnySystem, System, components_of, digest, time_domain, window_count
+from aem.physics.system import AnySystem, time_domain
 from aem.survey.survey import Survey
 
 _ON_THE_GROUND = 3.0  # m; a survey that is never higher may have heights of zero
@@ -66,7 +66,7 @@ class DataLayout:
     def of(cls, survey: Survey) -> "DataLayout":
         series = []
         for index, one in enumerate(survey.observations):
-            singly = [(component,) for component in components_of(one.system)]
+            singly = [(component,) for component in one.system._components]
             groups = [("x", "z"), ("y",)] if one.amplitude else singly
             series += [
                 DataSeries(tuple(Coil(index, c) for c in group), one.primary is not None)
@@ -74,7 +74,7 @@ class DataLayout:
                 if group[0] in one.secondary
             ]
         systems = tuple(one.system for one in survey.observations)
-        series.sort(key=lambda one: (digest(systems[one.coils[0].system]), one.coils[0].component))
+        series.sort(key=lambda one: (systems[one.coils[0].system]._digest, one.coils[0].component))
         own = (i for i, one in enumerate(survey.observations) if one.height_offset is not None)
         surveys = tuple(one._survey for one in survey.observations)
         is_high = np.broadcast_to(
@@ -89,7 +89,7 @@ class DataLayout:
         return tuple(coil for one in self.series for coil in one.coils)
 
     def windows(self, coil: Coil) -> int:
-        return window_count(self.systems[coil.system])
+        return self.systems[coil.system]._window_count
 
     def receiver_shift(self, index: int) -> Shift:
         surveys = self.surveys or (0,) * len(self.systems)
@@ -127,7 +127,7 @@ class DataLayout:
         order = list(dict.fromkeys(coil.system for coil in self.coils))
         return forward_model(
             tuple(self.systems[i] for i in order),
-            tuple((order.index(i), components_of(self.systems[i]).index(c)) for i, c in self.coils),
+            tuple((order.index(i), self.systems[i]._components.index(c)) for i, c in self.coils),
             tuple(map(self.receiver_shift, order)),
             frozenset(order.index(i) for i in self.own_heights),
             tuple(self.surveys[i] for i in order) if self.surveys else (),
@@ -172,10 +172,9 @@ class DataLayout:
 def receiver_shift(system: AnySystem, together: Sequence[AnySystem]) -> Shift:
     """How far this system's receiver is from that of the first time-domain system that is flown
     with it, which the geometry describes."""
-    if not isinstance(system, System):
+    own = system._receiver_position
+    first = None if own is None else time_domain(together)[0]._receiver_position
+    if own is None or first is None:
         return (0.0, 0.0, 0.0)
-    first = time_domain(together)[0]
-    if system.receiver_position is None or first.receiver_position is None:
-        return (0.0, 0.0, 0.0)
-    x, y, z = np.subtract(system.receiver_position, first.receiver_position).tolist()
+    x, y, z = (own - first).tolist()
     return (x, y, z)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from aem._arrays import Floats
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import Solver
 from aem.inversion.parameters import ParameterLayout, Prior
 from aem.inversion.problem import Problem
-from aem.inversion.sounding_solver import SoundingSolver
+from aem.inversion.sounding_solver import TrialFit
 from aem.physics.earth import layer_thicknesses
 from aem.survey.result import Variables
 
@@ -31,10 +31,8 @@ def automatic_depth(sample: Problem, solver: Solver) -> float:
     start = 10 ** np.mean(np.log10(sample.group("conductivity")), axis=1, keepdims=True)
     thickness = layer_thicknesses(_TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP)
     trial = sample.with_earth(Prior(start), thickness, nuisances=True)
-    each = SoundingSolver(
-        Regularisation(), Solver(norm=solver.norm, target_misfit=solver.target_misfit)
-    )
-    seen = _depth_seen(each.solve(trial, np.full(len(trial), "", dtype=object)))
+    fit = TrialFit(trial, Solver(norm=solver.norm, target_misfit=solver.target_misfit))
+    seen = _depth_seen(fit.variables)
     depth = max(_MARGIN * float(np.percentile(np.nan_to_num(seen), _CENTILE)), _SHALLOWEST)
     return round(depth, 1 - math.floor(math.log10(depth)))  # two significant digits
 

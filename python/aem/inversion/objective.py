@@ -2,17 +2,44 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.options import Solver
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import ModelNorm
-from aem.inversion.schedule import takes_short_cuts
 from aem.physics.engine import instruction_set
+
+MISFIT_RATIO = 0.7  # Eq. 39
+FALSE_MINIMUM = 2.0  # times the misfit that an earlier pass reached, above which a minimum is false
+_UNDERSHOOT = 0.99  # the last step aims just below the target misfit, so as to cross it
+GRACE_ITERATIONS = 10  # before which a small improvement stops nothing
+_LONG_SEARCH = 20  # iterations
+
+
+def takes_short_cuts(solver: Solver) -> bool:
+    """The paper's own search takes none, and nor does one that is cut short on purpose."""
+    is_long = solver.max_iterations >= _LONG_SEARCH
+    return solver.short_cuts and solver.search == "linearised" and is_long
+
+
+def misfit_goal(target: ArrayLike, misfit: ArrayLike, iterations: ArrayLike = 1) -> Any:
+    """What the misfit should be after so many more iterations."""
+    return np.maximum(np.power(MISFIT_RATIO, iterations) * misfit, np.multiply(_UNDERSHOOT, target))
+
+
+def improved(solver: Solver, before: ArrayLike, after: ArrayLike) -> Any:
+    return np.less(after, np.multiply(before, 1 - solver.min_improvement / 100))
+
+
+def has_stalled(slow: ArrayLike, iterations: ArrayLike) -> Any:
+    """`slow` counts the latest iterations in a row that did not improve."""
+    return np.greater_equal(slow, 2) & np.greater(iterations, GRACE_ITERATIONS)
+
 
 _LONGEST_STEP = 1.5  # decades
 _HUBER = 2.0  # standard deviations, beyond which Huber's norm is linear

@@ -7,7 +7,7 @@ import numpy as np
 from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
-from aem.survey.strays import without_strays
+from aem.survey.screening import without_strays
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from aem.inversion.data_layout import DataLayout
 from aem.inversion.options import Polarisation
 from aem.inversion.parameters import CHARGEABLE, ParameterLayout, Prior, Quantity, Unknowns
 from aem.physics.earth import require_layers
-from aem.physics.frequency_system import require_rigid_bird
 from aem.physics.geometry import ELEMENTS
 from aem.physics.system import component_title, time_domain
 from aem.survey.survey import Survey
@@ -163,7 +162,7 @@ def build_problem(survey: Survey, unknowns: Unknowns) -> Problem:
         if not isinstance(prior, Prior):
             raise InputError(f"geometry['{name}'] must be a Prior; fixed values go in the survey")
     if not time_domain(data.systems):
-        require_rigid_bird(survey.geometry, list(unknowns.geometry))
+        data.systems[0]._require_geometry(survey.geometry, list(unknowns.geometry))
     for key in unknowns.scale_factors:
         require_choice("a scale factor's key", key, map(tuple, data.coils))
     given = {"conductivity": unknowns.conductivity, "thickness": unknowns.thickness}

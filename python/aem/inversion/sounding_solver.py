@@ -1,22 +1,24 @@
 """From a block of soundings to its result, with each sounding alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from aem._arrays import Floats
 from aem.inversion.appraisal import Pull
-from aem.inversion.chargeable import minimise_chargeable
-from aem.inversion.minimise import minimise
 from aem.inversion.objective import Objective
 from aem.inversion.options import Regularisation, Solver
-from aem.inversion.outcome import Solution, outcome_variables
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
-from aem.inversion.sharpening import is_sharpened, sharpen
-from aem.survey.result import Variables
+from aem.inversion.search.chargeable import minimise_chargeable
+from aem.inversion.search.minimise import minimise
+from aem.inversion.search.sharpening import is_sharpened, sharpen
+from aem.inversion.variables import Solution, outcome_variables
+from aem.survey.result import Status, Variables
 
 
 def search_alone(
@@ -60,3 +62,32 @@ class SoundingSolver:
         return outcome_variables(
             objective, solution, reasons, self.covariance, pull=pull, with_depths=self.with_depths
         )
+
+
+class TrialFit:
+    """A smooth fit of a few sound soundings, each alone, on which some decision will rest.
+
+    Every such trial is made here: for the depth, for a starting model, and to draft or check a job.
+    """
+
+    def __init__(
+        self, problem: Problem, solver: Solver, regularisation: Regularisation | None = None
+    ) -> None:
+        smooth = replace(regularisation or Regularisation(), norm="l2")
+        self._objective, self.solution = search_alone(problem, smooth, solver)
+
+    @property
+    def misfits(self) -> Floats:
+        """Each sounding's misfit, which is infinite if its search failed."""
+        misfit = self.solution.misfit
+        return np.where(np.isnan(misfit) | (self.solution.status == Status.FAILED), np.inf, misfit)
+
+    @property
+    def median_misfit(self) -> float:
+        return float(np.median(self.misfits))
+
+    @cached_property
+    def variables(self) -> Variables:
+        """The fit as a result, with the appraisal that the other members do without."""
+        reasons = np.full(len(self.solution.misfit), "", dtype=object)
+        return outcome_variables(self._objective, self.solution, reasons, covariance=False)

@@ -31,11 +31,10 @@ from aem.methods.context import Context, Store
 from aem.methods.task import Block, Task, neighbour_rows
 from aem.physics.earth import layer_thicknesses
 from aem.physics.engine import thread_count
-from aem.survey.dataset import to_dataset
 from aem.survey.joining import join_surveys
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import block_slices, failures, join, result_attributes
-from aem.survey.strays import warn_of_strays
+from aem.survey.result import block_slices, failures, join, result_attributes, to_dataset
+from aem.survey.screening import warn_of_strays
 from aem.survey.survey import Survey, altered, culling_reasons, take_soundings
 
 if TYPE_CHECKING:

@@ -5,16 +5,15 @@ finished block, or nothing at first, and gets the next block in reply. Rank 0 sp
 spoken to, so no two ranks ever wait on each other.
 """
 
-import contextlib
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from aem._processes import can_copy, copies
+from aem._pool import can_fork, pool
 from aem.methods.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -28,21 +27,9 @@ _MANY_THREADS = 4  # from so many, they would queue for Python's lock
 _MANY_RANKS = 16  # from so many, they would queue for a rank 0 that computes
 
 
-@contextlib.contextmanager
-def _threads(
-    work: Callable[[Task], Outcome], count: int
-) -> Iterator[Callable[[Task], Future[Outcome]]]:
-    """Yields a function that submits a task."""
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield lambda task: pool.submit(work, task)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _is_for_copies(work: object, threads: int) -> bool:
-    """OpenMP, which PyTorch and PARDISO bring, hangs in a copy of a process that has used it."""
-    if threads < _MANY_THREADS or isinstance(work, Limited) or not can_copy():
+def _suits_forks(work: object, threads: int) -> bool:
+    """OpenMP, which PyTorch and PARDISO bring, hangs in a fork of a process that has used it."""
+    if threads < _MANY_THREADS or isinstance(work, Limited) or not can_fork():
         return False
     return all(one["user_api"] != "openmp" for one in threadpool_info())
 
@@ -55,16 +42,16 @@ def share(
 ) -> Generator[tuple[int, "Outcome | Unfinished"], None, None]:
     """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`.
 
-    On a lone rank, copies of the process stand in for many threads.
+    On a lone rank, forked processes stand in for many threads.
     """
     slots = _start_ranks(comm, work) if comm else 0
     running: dict[Future[Outcome], int] = {}
-    pool, own = _threads(work, threads), _slots(work, threads)
-    if comm is None and _is_for_copies(work, threads):
-        pool, own = copies(work, threads), own + own // 4  # so that none waits for its next task
+    own = _slots(work, threads)
+    if forks := comm is None and _suits_forks(work, threads):
+        own += own // 4  # so that none waits for its next task
     elif comm and comm.size >= _MANY_RANKS and not isinstance(work, Limited):
         own -= 1
-    with pool as submit:
+    with pool(work, threads, forks) as submit:
 
         def refill() -> None:
             while len(running) < own and (task := next(tasks, None)):
@@ -178,7 +165,7 @@ def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) ->
     comm.gather(slots := _slots(work, threads))
     running: dict[Future[Any], int] = {}
     outcomes: list[Any] = [None] * slots
-    with _threads(work, threads) as submit:
+    with pool(work, threads) as submit:
         while outcomes:
             for outcome in outcomes:
                 comm.send((comm.rank, outcome), dest=0)

@@ -1,17 +1,19 @@
 """What a method is given: soundings a block at a time, options, and whatever else is known."""
 
+import time
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from aem._arrays import Integers
-from aem._progress import tracked
+from aem._progress import duration, tracked
 from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
-from aem.inversion.sharpening import require_sharpenable
+from aem.inversion.search.sharpening import require_sharpenable
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.inversion.variables import data_variables, survey_variables
 from aem.survey.logs import BoreholeLog
@@ -99,3 +101,29 @@ class Task:
         """Raises InputError if the soundings have no positions, or have them in degrees."""
         first, spread = next(self.blocks(_NEIGHBOURS)).survey, self.sample.survey
         require_positions(np.r_[first.x, spread.x], np.r_[first.y, spread.y])
+
+
+_PROGRAM, _THREAD = 1.0e8, 4e7  # bytes
+
+
+def time_needed(task: Task, effort: float = 1.0) -> list[tuple[str, str]]:
+    """By a trial. The method does `effort` times the work of inverting each sounding alone."""
+    sample, count = task.sample, len(task.soundings.records)
+    rows = np.flatnonzero(sample.reasons == "")
+    if not len(rows):
+        return []
+    rows = rows[:: -(-2 * len(rows) // task.solver.block_size(sample.problem, 512, 1))]
+    with threadpool_limits(1, "blas"):
+        for some in (rows[:1], rows):  # the first makes what all will share
+            start = time.perf_counter()
+            task.solver.solve(sample.problem.take(some), sample.reasons[some])
+    seconds = (time.perf_counter() - start) / len(rows) * count * effort
+    return [("Time", f"about {duration(seconds)} of one processor, which threads or ranks share")]
+
+
+def memory_by_blocks(task: Task, held: float = 0.0) -> list[tuple[str, str]]:
+    """For a method that holds so many bytes of every sounding between its steps."""
+    first = _PROGRAM + _THREAD + held * len(task.soundings.records)
+    return [
+        ("Memory", f"about {first / 1e9:.1f} GB, and {_THREAD / 1e9:.2f} for each further thread")
+    ]

@@ -5,7 +5,7 @@ import os
 
 from aem import _core
 from aem.errors import InputError
-from aem.physics.system import AnySystem, to_core
+from aem.physics.system import AnySystem
 
 Shift = tuple[float, float, float]
 
@@ -51,7 +51,7 @@ def _build(
     surveys: tuple[int, ...],
     instructions: str,
 ) -> _core.ForwardModel:
-    natives = [to_core(system) for system in systems]
+    natives = [system._to_core() for system in systems]
     for index, (native, shift) in enumerate(zip(natives, shifts, strict=True)):
         native.receiver_shift, native.has_own_height = list(shift), index in own_heights
         native.survey = surveys[index] if surveys else 0

@@ -12,9 +12,8 @@ from aem import _core
 from aem.errors import InputError, require_choice
 from aem.physics.earth import PROPERTIES, Earth
 from aem.physics.engine import forward_model, thread_count
-from aem.physics.frequency_system import FrequencySystem, require_rigid_bird
 from aem.physics.geometry import ELEMENTS, Geometry, stack_elements
-from aem.physics.system import AnySystem, components_of, window_count
+from aem.physics.system import AnySystem
 
 ALL_COILS = ((0, 0), (0, 1), (0, 2))
 
@@ -124,9 +123,8 @@ def forward(
         np.broadcast_to(array, (*batch, array.shape[-1])).reshape(math.prod(batch), array.shape[-1])
         for array in arrays
     )
-    if isinstance(system, FrequencySystem):
-        require_rigid_bird(geometry)
-    parts = len(components_of(system))
+    system._require_geometry(geometry)
+    parts = len(system._components)
     primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS[:parts]).run(
         conductivity,
         thickness,
@@ -137,13 +135,11 @@ def forward(
     )
 
     def shaped(rows: NDArray[Any]) -> NDArray[Any]:
-        rows = rows.reshape(len(rows), parts, window_count(system), *rows.shape[2:])
-        rows = rows[:, 0] + 1j * rows[:, 1] if isinstance(system, FrequencySystem) else rows
+        rows = rows.reshape(len(rows), parts, system._window_count, *rows.shape[2:])
+        rows = system._as_secondary(rows)
         return rows.reshape(*batch, *rows.shape[1:])
 
-    if isinstance(system, FrequencySystem):
-        primary = np.full((len(primary), window_count(system)), 1e6)
-        primary_rates = np.zeros((*primary.shape, len(elements)))
+    primary, primary_rates = system._as_primary(primary, primary_rates)
     jacobian, coils = shaped(jacobian), (*batch, primary.shape[1])
     found, column = {}, 0
     for name in (name for name in PROPERTIES if name in names):

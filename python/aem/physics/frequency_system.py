@@ -2,16 +2,17 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Literal, get_args
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from aem import _core
 from aem._arrays import Floats, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.physics.geometry import Geometry
+from aem.physics.system import AnySystem
 
 Orientation = Literal["coaxial", "vertical-coplanar", "coplanar"]  # along x, y and z
 PARTS = ("in_phase", "quadrature")
@@ -22,7 +23,7 @@ _INTO_THE_GROUND = 15.0  # m, there and back, at the frequencies at which that m
 
 
 @dataclass(frozen=True, eq=False)
-class FrequencySystem:
+class FrequencySystem(AnySystem):
     """A frequency-domain system, such as RESOLVE or DIGHEM: coil pairs in one rigid bird.
 
     Its data are the secondary field in parts per million of the primary, signed as they are
@@ -68,7 +69,11 @@ class FrequencySystem:
     quadrature_bias: ArrayLike = field(default=0.0, repr=False)
     _digest: str = field(init=False, repr=False)
 
-    units: ClassVar[str] = "ppm"
+    units = "ppm"
+    _components = PARTS
+    _window_noun = "coil pair"
+    _has_decays = False
+    _response_fields = ([], ["InPhase", "Quadrature"])
 
     def __post_init__(self) -> None:
         frequencies = np.atleast_1d(frozen_floats("frequencies", self.frequencies))
@@ -83,14 +88,57 @@ class FrequencySystem:
         for one in given:
             require_choice("an orientation", one, get_args(Orientation))
         vars(self)["orientations"] = tuple(given) * (count // len(given))
-        pairs_to_core(self).validate()
+        self._to_core().validate()
         vars(self)["_digest"] = hashlib.sha256(repr(_rows(self)).encode()).hexdigest()
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FrequencySystem) and self._digest == other._digest
+    @property
+    def _window_count(self) -> int:
+        return len(np.asarray(self.frequencies))
 
-    def __hash__(self) -> int:
-        return hash(self._digest)
+    @property
+    def _delays(self) -> Floats:
+        """1 / ω, the time at which a transient sees about as deep as each pair."""
+        return np.asarray(0.5 / np.pi / np.asarray(self.frequencies))
+
+    @property
+    def _window_axis(self) -> tuple[Floats, str]:
+        return np.asarray(self.frequencies), "Frequency (Hz)"
+
+    def _to_core(self) -> _core.System:
+        native = _core.System()
+        native.pairs = [_core.CoilPair(*row) for row in _rows(self)]
+        return native
+
+    def _shifted(self, seconds: float) -> Self:
+        if seconds:
+            raise InputError("coil pairs have no windows; give a phase")
+        return self
+
+    def _within(self, earliest: float, latest: float) -> tuple[Self, slice]:
+        raise InputError("coil pairs have no windows; remove it")
+
+    def _with_calibration(self, **calibration: Any) -> Self:
+        return replace(self, **calibration)
+
+    def _require_geometry(self, geometry: Geometry, solved: Sequence[str] = ()) -> None:
+        for name, values in vars(geometry).items():
+            is_own = name.startswith("rx_") and values != getattr(geometry, f"t{name[1:]}")
+            is_given = np.any(np.nan_to_num(values) * (name.startswith("txrx") | is_own))
+            if is_given or (name in solved and not name.startswith("tx_")):
+                raise InputError(
+                    f"{name} means nothing to a frequency-domain system, whose coils are fixed in "
+                    "the bird; give only tx_height, tx_roll, tx_pitch and tx_yaw"
+                )
+
+    def _as_primary(self, fields: Floats, rates: Floats) -> tuple[Floats, Floats]:
+        shape = (len(fields), self._window_count)
+        return np.full(shape, 1e6), np.zeros((*shape, rates.shape[-1]))  # in ppm of itself
+
+    def _as_secondary(self, fields: Floats) -> NDArray[Any]:
+        return np.asarray(fields[:, 0] + 1j * fields[:, 1])
+
+    def _response_columns(self, primary: Floats, secondary: NDArray[Any]) -> Floats:
+        return np.hstack([secondary.real, secondary.imag])
 
 
 def _rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
@@ -98,12 +146,6 @@ def _rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
     numbers = np.column_stack([getattr(system, name) for name in names]).tolist()
     axes = map(get_args(Orientation).index, system.orientations)
     return [(*row[:2], axis, *row[2:4], row[4:]) for row, axis in zip(numbers, axes, strict=True)]
-
-
-def pairs_to_core(system: FrequencySystem) -> _core.System:
-    native = _core.System()
-    native.pairs = [_core.CoilPair(*row) for row in _rows(system)]
-    return native
 
 
 def pairs_from_core(native: _core.System) -> FrequencySystem:
@@ -117,18 +159,6 @@ def pairs_from_core(native: _core.System) -> FrequencySystem:
 
 def is_calibrated(system: FrequencySystem) -> bool:
     return system != FrequencySystem(system.frequencies, system.separations, system.orientations)
-
-
-def require_rigid_bird(geometry: Geometry, others: Sequence[str] = ()) -> None:
-    """`others` names elements that are solved for."""
-    for name, values in vars(geometry).items():
-        is_own = name.startswith("rx_") and values != getattr(geometry, f"t{name[1:]}")
-        is_given = np.any(np.nan_to_num(values) * (name.startswith("txrx") | is_own))
-        if is_given or (name in others and not name.startswith("tx_")):
-            raise InputError(
-                f"{name} means nothing to a frequency-domain system, whose coils are fixed in the "
-                "bird; give only tx_height, tx_roll, tx_pitch and tx_yaw"
-            )
 
 
 def displacement_effect(system: FrequencySystem, height: float) -> Floats:

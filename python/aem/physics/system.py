@@ -1,18 +1,17 @@
-"""A time-domain system: waveform, windows, filters and units; and what serves either kind."""
+"""What every system can say of itself, and the time-domain system: waveform, windows and units."""
 
+import abc
 import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from aem import _core
-from aem._arrays import Floats, frozen_floats, spread
-from aem.errors import InputError, require_choice, warn
-from aem.physics.frequency_system import PARTS, FrequencySystem, pairs_to_core
+from aem._arrays import Flags, Floats, frozen_floats, spread
+from aem.errors import InputError, OptionError, require_choice, warn
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 
 # In the order of the core's enumerations.
@@ -22,6 +21,90 @@ Normalisation = Literal["none", "ppm", "ppm_peak_to_peak"]
 _CHOICES = {"output": Output, "weighting": Weighting, "normalisation": Normalisation}
 
 _PREFIXES = {1.0: "", 1e3: "m", 1e6: "u", 1e9: "n", 1e12: "p", 1e15: "f"}
+_CURRENT_IS_ON = 0.05  # of its peak; a turn-off rings by a few percent after it has ended
+
+
+class AnySystem(abc.ABC):
+    """What the package asks of a system, whether it measures in time or in frequency.
+
+    A *window* is one datum of a component: a time gate, or a coil pair. The members start with an
+    underscore to keep them out of the public interface; they serve the whole package.
+    """
+
+    _components: ClassVar[tuple[str, ...]]
+    _window_noun: ClassVar[str]  # what messages call a window
+    _has_decays: ClassVar[bool]  # and so a primary field, a turn-off and a receiver of its own
+    _response_fields: ClassVar[tuple[list[str], list[str]]]  # of one column; of one a window
+
+    name: str
+    _digest: str  # the same for any two systems that respond alike, whatever their names
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @property
+    @abc.abstractmethod
+    def units(self) -> str:
+        """The units of the response."""
+
+    @property
+    @abc.abstractmethod
+    def _window_count(self) -> int:
+        """The number of data in each component."""
+
+    @property
+    @abc.abstractmethod
+    def _delays(self) -> Floats:
+        """Seconds from the turn-off to each window, or the equivalent; NaN for one before it."""
+
+    @property
+    @abc.abstractmethod
+    def _window_axis(self) -> tuple[Floats, str]:
+        """Where a plot puts each window, and the label of that axis."""
+
+    @property
+    def _receiver_position(self) -> Floats | None:
+        """The receiver's nominal offset from the transmitter in metres, if the system has one."""
+        return None
+
+    @abc.abstractmethod
+    def _to_core(self) -> _core.System:
+        """Return the system as the C++ core holds it."""
+
+    @abc.abstractmethod
+    def _shifted(self, seconds: float) -> Self:
+        """Return the system with its windows that much later."""
+
+    @abc.abstractmethod
+    def _within(self, earliest: float, latest: float) -> tuple[Self, slice]:
+        """Return the system with only the windows between those times, and which they were."""
+
+    @abc.abstractmethod
+    def _with_calibration(self, **calibration: ArrayLike) -> Self:
+        """Return the system with these gains, phases or biases."""
+
+    def _as_circle(self) -> Self:
+        """Return the system without its loop's corners, if it has a radius too."""
+        return self
+
+    def _require_geometry(self, geometry: Geometry, solved: Sequence[str] = ()) -> None:
+        """Raise InputError if an element that is given, or solved for, means nothing to it."""
+        return
+
+    def _as_primary(self, fields: Floats, rates: Floats) -> tuple[Floats, Floats]:
+        """Turn the core's primary fields and their derivatives into those of a `Response`."""
+        return fields, rates
+
+    def _as_secondary(self, fields: Floats) -> NDArray[Any]:
+        """Turn the core's fields, (model, component, window, ...), into those of a `Response`."""
+        return fields
+
+    @abc.abstractmethod
+    def _response_columns(self, primary: Floats, secondary: NDArray[Any]) -> Floats:
+        """Lay out the fields of a `Response` as (model, column), as `_response_fields` says."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +135,7 @@ class LowPassFilter:
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class System(AnySystem):
     """A transmitter's waveform and a receiver's windows: what stays the same along a survey.
 
     Parameters
@@ -131,6 +214,11 @@ class System:
     coincident: bool = False
     _digest: str = field(init=False, repr=False)
 
+    _components = COMPONENTS
+    _window_noun = "window"
+    _has_decays = True
+    _response_fields = (["XP", "YP", "ZP"], ["XS", "YS", "ZS"])
+
     def __post_init__(self) -> None:
         tables = {"waveform": "time, current", "windows": "start, end"}
         tables |= {} if self.loop_vertices is None else {"loop_vertices": "x, y"}
@@ -146,7 +234,7 @@ class System:
             vars(self)["receiver_position"] = position
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), get_args(choices))
-        native = to_core(self)
+        native = self._to_core()
         native.validate()
         values = [getattr(native, name) for name in (*_COPIED, *_CHOICES, "reference_geometry")]
         values += [native.sample_rate, np.asarray(self.receiver_position).tolist()]
@@ -156,12 +244,6 @@ class System:
         if self.loop_radius and not is_like_its_circle(self.loop_vertices, self.loop_radius):
             warn("loop_radius has no effect beside loop_vertices; give None for those, or 0 for it")
         vars(self)["_digest"] = hashlib.sha256(repr(values).encode()).hexdigest()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and self._digest == other._digest
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
 
     @property
     def times(self) -> Floats:
@@ -179,6 +261,102 @@ class System:
             return _PREFIXES[scale] + unit
         return f"{1 / scale:.6g} {unit}" if scale else unit
 
+    @property
+    def _window_count(self) -> int:
+        return len(np.asarray(self.windows))
+
+    @property
+    def _delays(self) -> Floats:
+        half_period = 0.5 / self.base_frequency
+        delay = (self.times - self._turn_off[0]) % half_period
+        is_early = self._in_on_time | (delay == 0) | (delay > delay[-1])
+        return np.where(is_early, np.nan, delay)
+
+    @property
+    def _window_axis(self) -> tuple[Floats, str]:
+        return 1e3 * self._delays, "Time after the turn-off (ms)"
+
+    @property
+    def _receiver_position(self) -> Floats | None:
+        return None if self.receiver_position is None else np.asarray(self.receiver_position)
+
+    def _current(self) -> tuple[Floats, Floats]:
+        """Return times, and the size of the current then as a fraction of its peak."""
+        time, level = np.asarray(self.waveform).T
+        if self.waveform_is_derivative:
+            level = np.r_[0, np.cumsum(np.diff(time) * (level[1:] + level[:-1]))]
+        return time, np.abs(level) / max(np.abs(level).max(), 1e-300)
+
+    @property
+    def _in_on_time(self) -> Flags:
+        """Which windows are open while the current flows. A square wave has none such."""
+        time, current = self._current()
+        half_period = 0.5 / self.base_frequency
+
+        def is_on(times: Floats) -> Flags:
+            return np.asarray(np.interp(times, time, current) > _CURRENT_IS_ON)
+
+        opens, closes = np.asarray(self.windows).T
+        across = np.linspace(opens, closes, 20)
+        is_pulse = np.mean(is_on(time[0] + np.linspace(0, half_period, 200))) < 0.9
+        return np.asarray(is_on(time[0] + (across - time[0]) % half_period).any(axis=0) & is_pulse)
+
+    @property
+    def _turn_off(self) -> tuple[float, float]:
+        """When the current has first fallen from its peak to 5% of it, and to 0.1%."""
+        time, current = self._current()
+        peak = current.argmax()
+        falling = np.minimum.accumulate(current[peak:])
+        start, end = np.interp([-_CURRENT_IS_ON, -1e-3], -falling, time[peak:])
+        return float(start), float(end)
+
+    def _to_core(self) -> _core.System:
+        native = _core.System()
+        if self.loop_vertices is not None:
+            native.loop_vertices = np.asarray(self.loop_vertices).tolist()
+        native.coincident = bool(self.coincident)
+        for name in _COPIED:
+            try:
+                setattr(native, name, np.asarray(getattr(self, name)).tolist())
+            except TypeError:
+                raise InputError(f"{name} cannot be {getattr(self, name)!r}") from None
+        for name, choices in _CHOICES.items():
+            setattr(native, name, get_args(choices).index(getattr(self, name)))
+        native.sample_rate = self.sample_rate or 0.0
+        native.filters = [_core.LowPassFilter(*astuple(one)) for one in self.filters]
+        if self.reference_geometry is not None:
+            elements = stack_elements(self.reference_geometry)
+            if elements.ndim != 1:
+                raise InputError("reference_geometry must be one geometry, not a batch")
+            native.reference_geometry = elements.tolist()
+        return native
+
+    def _shifted(self, seconds: float) -> Self:
+        return replace(self, windows=np.asarray(self.windows) + seconds) if seconds else self
+
+    def _within(self, earliest: float, latest: float) -> tuple[Self, slice]:
+        inside = np.flatnonzero((self.times >= earliest) & (self.times <= latest))
+        if not len(inside):
+            raise InputError(
+                f"no window lies within it; they run from {self.times.min():.3g} to "
+                f"{self.times.max():.3g} s"
+            )
+        kept = slice(inside[0], inside[-1] + 1)
+        return replace(self, windows=np.asarray(self.windows)[kept]), kept
+
+    def _with_calibration(self, **calibration: ArrayLike) -> Self:
+        if calibration:
+            raise OptionError(next(iter(calibration)), "this serves only coil pairs; remove it")
+        return self
+
+    def _as_circle(self) -> Self:
+        if self.loop_radius and self.loop_vertices is not None:
+            return replace(self, loop_vertices=None)
+        return self
+
+    def _response_columns(self, primary: Floats, secondary: NDArray[Any]) -> Floats:
+        return np.hstack([primary, secondary.reshape(len(primary), -1)])
+
 
 _COPIED = (
     "base_frequency",
@@ -191,9 +369,6 @@ _COPIED = (
 )
 
 
-AnySystem = System | FrequencySystem
-
-
 def equal_area_radius(vertices: ArrayLike) -> float:
     x, y = np.asarray(vertices, dtype=float).T
     return float(np.sqrt(abs(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / (2 * np.pi)))
@@ -203,64 +378,19 @@ def is_like_its_circle(vertices: ArrayLike | None, radius: float) -> bool:
     return vertices is None or abs(equal_area_radius(vertices) - radius) <= 0.1 * radius
 
 
-def as_circle(system: AnySystem) -> AnySystem:
-    """Without its corners, if it has a radius too."""
-    if isinstance(system, System) and system.loop_radius and system.loop_vertices is not None:
-        return replace(system, loop_vertices=None)
-    return system
-
-
 def rectangle(length: float, width: float) -> Floats:
     """Its vertices, with the length along x."""
     x, y = length / 2, width / 2
     return np.array([[x, y], [-x, y], [-x, -y], [x, -y]])
 
 
-def components_of(system: AnySystem) -> tuple[str, ...]:
-    return PARTS if isinstance(system, FrequencySystem) else COMPONENTS
-
-
 def component_title(component: str) -> str:
-    return component.replace("_", "-") if component in PARTS else component.upper()
-
-
-def window_count(system: AnySystem) -> int:
-    """The data in each component: its windows, or its coil pairs."""
-    is_pairs = isinstance(system, FrequencySystem)
-    return len(np.asarray(getattr(system, "frequencies" if is_pairs else "windows")))
+    return component.upper() if component in COMPONENTS else component.replace("_", "-")
 
 
 def time_domain(systems: Sequence[AnySystem]) -> list[System]:
+    """Return those that have a waveform, for work that needs one."""
     return [one for one in systems if isinstance(one, System)]
-
-
-def digest(system: AnySystem) -> str:
-    """The same text for any two systems that respond alike, whatever their names."""
-    return system._digest
-
-
-def to_core(system: AnySystem) -> _core.System:
-    if isinstance(system, FrequencySystem):
-        return pairs_to_core(system)
-    native = _core.System()
-    if system.loop_vertices is not None:
-        native.loop_vertices = np.asarray(system.loop_vertices).tolist()
-    native.coincident = bool(system.coincident)
-    for name in _COPIED:
-        try:
-            setattr(native, name, np.asarray(getattr(system, name)).tolist())
-        except TypeError:
-            raise InputError(f"{name} cannot be {getattr(system, name)!r}") from None
-    for name, choices in _CHOICES.items():
-        setattr(native, name, get_args(choices).index(getattr(system, name)))
-    native.sample_rate = system.sample_rate or 0.0
-    native.filters = [_core.LowPassFilter(*astuple(one)) for one in system.filters]
-    if system.reference_geometry is not None:
-        elements = stack_elements(system.reference_geometry)
-        if elements.ndim != 1:
-            raise InputError("reference_geometry must be one geometry, not a batch")
-        native.reference_geometry = elements.tolist()
-    return native
 
 
 def from_core(native: _core.System) -> System:
@@ -275,30 +405,17 @@ def from_core(native: _core.System) -> System:
     )
 
 
-def shifted(system: System, seconds: float) -> System:
-    """With its windows that much later."""
-    return replace(system, windows=np.asarray(system.windows) + seconds) if seconds else system
+def end_of_ramp(waveform: Floats) -> float:
+    """Where the turn-off would reach zero if it kept its slope. Contractors count gates from there.
 
-
-def systems_text(systems: Sequence[AnySystem]) -> str:
-    """As JSON, so that a result can hold them."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, AnySystem | LowPassFilter | Geometry):
-            return {name: one for name, one in vars(value).items() if not name.startswith("_")}
-        return np.asarray(value).tolist()
-
-    return json.dumps(list(systems), default=plain)
-
-
-def systems_from(text: str) -> list[AnySystem]:
-    found: list[AnySystem] = []
-    for one in json.loads(text):
-        if "frequencies" in one:
-            found.append(FrequencySystem(**one))
-            continue
-        one["filters"] = [LowPassFilter(**each) for each in one["filters"]]
-        if one["reference_geometry"]:
-            one["reference_geometry"] = Geometry(**one["reference_geometry"])
-        found.append(System(**one))
-    return found
+    `waveform` has rows of time and current. The current itself ends later, in a slow tail.
+    """
+    time, current = waveform[:, 0], np.abs(waveform[:, 1]) / np.abs(waveform[:, 1]).max()
+    peak = int(np.argmax(current > 0.9))
+    end = peak + int(np.argmax(np.r_[current[peak:], 0] < _CURRENT_IS_ON))
+    if end == len(time):
+        return float(time[-1])
+    # The last crossings of two levels, before the current is first off.
+    falling = np.maximum.accumulate(current[peak : end + 1][::-1])
+    low, high = np.interp([_CURRENT_IS_ON, 2 * _CURRENT_IS_ON], falling, time[peak : end + 1][::-1])
+    return float(2 * low - high)

@@ -14,9 +14,55 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.problem import Problem
-from aem.processing.along_line import filled, odd, quantile, running_mean, running_median, runs
-from aem.processing.ringing import ringing_gates
-from aem.processing.stretch import Stretch, columns_by_coil, quick_fit
+from aem.processing.segments import (
+    LineSegment,
+    columns_by_coil,
+    filled,
+    odd,
+    quantile,
+    quick_fit,
+    running_mean,
+    running_median,
+    runs,
+)
+
+_SWING = 4.0  # standard deviations of a second difference between gates
+_REVERSALS = 3  # A spike makes two. Chargeable ground, whose decay turns negative, makes up to two.
+_SHARE = 0.025  # of a datum; no swing below this counts
+_RINGING_SMOOTHED = 0.5  # flying heights
+_USUAL = 30.0  # flying heights, over which the noise is taken
+
+
+def ringing_gates(stretch: LineSegment) -> Flags:
+    """The gates from the first swing to the last, at each sounding that rings."""
+    width = odd(_RINGING_SMOOTHED * stretch.footprint)
+    noise = running_median(filled(stretch.noise), odd(_USUAL * stretch.footprint, 5))
+    data = running_mean(filled(stretch.levelled), width)
+    noise = np.where(stretch.is_known, noise, np.nan)
+    found = np.zeros(data.shape, dtype=bool)
+    for columns in columns_by_coil(stretch.problem).values():
+        if columns.stop - columns.start > _REVERSALS + 2:
+            own, usual = data[:, columns], stretch.background[:, columns]
+            # Over a strong conductor, a smooth decay is far from the background and bends with it.
+            envelope = np.exp(running_mean(np.log(np.abs(own.T) + 1e-300), 3).T)
+            scale = np.maximum(noise[:, columns], _SHARE * np.maximum(envelope, np.abs(usual)))
+            found[:, columns] = _swinging((own - usual) / scale)
+    return found
+
+
+def _swinging(departure: Floats) -> Flags:
+    bend = np.diff(departure, 2, axis=1) / np.sqrt(6)
+    # A gate that is always out of step is badly calibrated, and one that always jumps is noisy.
+    bend -= quantile(bend, 0.5, np.isfinite(bend))
+    bend /= np.fmax(1.5 * quantile(np.abs(bend), 0.5, np.isfinite(bend)), 1)
+    sign = np.where(np.abs(bend) > _SWING, np.sign(bend), 0)
+    gates = np.arange(sign.shape[1])
+    latest = np.take_along_axis(sign, np.maximum.accumulate(gates * (sign != 0), axis=1), axis=1)
+    rings = (latest[:, 1:] * latest[:, :-1] < 0).sum(axis=1, keepdims=True) >= _REVERSALS
+    swings = np.pad(sign != 0, ((0, 0), (1, 1))) & rings
+    has_begun = np.logical_or.accumulate(swings, axis=1)
+    return np.asarray(has_begun & np.logical_or.accumulate(swings[:, ::-1], axis=1)[:, ::-1])
+
 
 # Lengths are in flying heights.
 _WINDOWS = (3.0, 6.0, 12.0)  # of the running medians above which a bump stands
@@ -57,7 +103,7 @@ class _Bumps:
         return self.height / self.usual
 
 
-def find_couplings(stretch: Stretch) -> Couplings:
+def find_couplings(stretch: LineSegment) -> Couplings:
     ringing = ringing_gates(stretch)
     smooth, footprint = np.zeros_like(ringing), stretch.footprint
     if footprint < _SPARSEST or len(ringing) < _LEAST_SOUNDINGS:
@@ -78,7 +124,7 @@ def _second_largest(values: Floats) -> Floats:
     return np.asarray(np.sort(values, axis=1)[:, -min(2, values.shape[1])])
 
 
-def _bumps(stretch: Stretch, data: Floats, noise: Floats, window: float) -> _Bumps:
+def _bumps(stretch: LineSegment, data: Floats, noise: Floats, window: float) -> _Bumps:
     footprint, is_known = stretch.footprint, stretch.is_known
     height = is_known * (data - running_median(data, odd(window * footprint, 5))) / noise
     usual = np.hypot(1, 1.3 * np.nan_to_num(quantile(np.abs(height), 0.7, is_known)))
@@ -94,7 +140,7 @@ def _bumps(stretch: Stretch, data: Floats, noise: Floats, window: float) -> _Bum
     return _Bumps(height, usual)
 
 
-def _confirmed(stretch: Stretch, bumps: list[_Bumps], rings: Flags) -> list[tuple[int, bool]]:
+def _confirmed(stretch: LineSegment, bumps: list[_Bumps], rings: Flags) -> list[tuple[int, bool]]:
     """The sounding at the peak of each coupling, and whether that one rings."""
     footprint = stretch.footprint
     # Where the ground is not layered, X has bumps of its own. Z is the better witness.
@@ -142,7 +188,7 @@ def _is_unlayered(line: Problem, peaks: Integers, is_quiet: Flags, footprint: fl
 
 
 def _spoilt_gates(
-    stretch: Stretch, data: Floats, noise: Floats, bumps: list[_Bumps], peak: int
+    stretch: LineSegment, data: Floats, noise: Floats, bumps: list[_Bumps], peak: int
 ) -> tuple[slice, Flags]:
     """Near one coupling: the soundings, and which of their gates it changes by well over the noise.
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from aem._arrays import Flags, Floats
 from aem.inversion.problem import Problem
-from aem.physics.waveform import delays
 from aem.processing.options import Processing, listed
-from aem.processing.stretch import columns_by_coil
+from aem.processing.segments import columns_by_coil
 from aem.survey.culling import Culled
 
 _CLEAR = 3.0  # standard deviations
@@ -36,7 +35,7 @@ def failed_gates(
         expected = np.sign(replace(problem, values=usual).predict(problem.reference)[0])
     for coil, columns in columns_by_coil(problem).items():
         data, noise = problem.observed[:, columns], problem.noise[:, columns]
-        time = delays(problem.data.systems[coil.system])
+        time = problem.data.systems[coil.system]._delays
         data = np.where(time >= options.test_from, data, np.nan)
         found: dict[Culled, Flags] = {}
         if tests_shape and coil.component == "z":

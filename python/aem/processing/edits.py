@@ -5,33 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aem._arrays import Flags, Floats, Integers
+from aem._arrays import Flags, Floats
 from aem.errors import InputError, some_of, warn
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.edits import Edit
 from aem.inversion.data_layout import Coil
+from aem.survey.survey import Positions
 
 _CLOSE = 1e-6  # fiducials that differ by less are the same
-
-
-@dataclass(frozen=True)
-class Whereabouts:
-    """Of every sounding in a survey."""
-
-    line: Floats
-    fiducial: Floats  # the record's number, from 1, if the survey has no fiducials
-    x: Floats
-    y: Floats
-    line_names: Mapping[float, str]
-
-    def take(self, rows: Integers) -> "Whereabouts":
-        line, fiducial, x, y = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
-        return Whereabouts(line, fiducial, x, y, self.line_names)
-
-
-def fiducials(fiducial: Floats, record: Integers) -> Floats:
-    """By which edits name the soundings."""
-    return np.where(np.isnan(fiducial), record + 1, fiducial)
 
 
 @dataclass(frozen=True)
@@ -54,7 +35,7 @@ class Edits:
     def written(self) -> list[Edit]:
         return [one for one, _ in self.edits]
 
-    def check(self, places: Whereabouts, windows: Mapping[Coil, int]) -> None:
+    def check(self, places: Positions, windows: Mapping[Coil, int]) -> None:
         """Raises InputError for a system or gate that is not there, and warns of idle rows."""
         by_line: dict[float | None, Floats] = {None: places.fiducial}
         idle = []

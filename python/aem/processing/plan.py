@@ -8,8 +8,8 @@ import numpy as np
 
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import OptionError, warn
-from aem.processing.along_line import runs
 from aem.processing.options import Processing, listed
+from aem.processing.segments import runs
 
 _GAP = 20.0  # usual steps; a longer one breaks a line
 _LONGEST, _MARGIN = 4000, 400  # soundings in a part of a long line, and on either side of it

@@ -1,31 +1,29 @@
-"""Culls, stacks and thins one piece of a survey."""
+"""Culls, stacks and thins a survey, one piece at a time."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from aem._arrays import Flags, Floats
-from aem.errors import OptionError, warn
+from aem._arrays import Flags, Floats, spread
+from aem._pool import in_parallel
+from aem.errors import InputError, OptionError, warn
 from aem.formats.tables.edits import read_edits
-from aem.formats.tables.polygons import is_inside, read_polygons
-from aem.formats.vectors import read_shapes
+from aem.formats.vectors import is_inside, read_polygons, read_shapes
 from aem.inversion.data_layout import Coil
 from aem.inversion.problem import Problem, input_problems
-from aem.physics.system import System, window_count
-from aem.physics.waveform import delays
+from aem.physics.engine import thread_count
 from aem.processing.couplings import find_couplings
 from aem.processing.decays import failed_gates
-from aem.processing.edits import Edits, Whereabouts, fiducials
+from aem.processing.edits import Edits
 from aem.processing.options import Processing, listed
-from aem.processing.plan import Piece
-from aem.processing.stacking import stacked
-from aem.processing.stretch import Stretch, as_measured, columns_by_coil, is_polarised
+from aem.processing.plan import Piece, Plan
+from aem.processing.segments import LineSegment, as_measured, columns_by_coil, is_polarised, stacked
 from aem.survey.culling import Culled
-from aem.survey.result import Variables, variable
-from aem.survey.survey import Survey, altered
+from aem.survey.result import Variables, join, variable
+from aem.survey.survey import Positions, Survey, altered, fiducials, take_soundings
 
 _HIGH_MONITOR = 6.0  # robust standard deviations above the line's median,
 _MONITOR_FACTOR = 1.5  # and times that median
@@ -45,12 +43,12 @@ class Processor:
 
     @classmethod
     def of(
-        cls, options: Processing, sample: Survey, places: Whereabouts, crs: str, unit: float = 1.0
+        cls, options: Processing, sample: Survey, places: Positions, crs: str, unit: float = 1.0
     ) -> "Processor":
         """`unit` is that of the polygons' coordinates, in metres."""
         if len(listed(options.noise_floor)) not in (0, 1, len(sample.observations)):
             raise OptionError("noise_floor", "noise_floor needs one number, or one for each system")
-        if not all(isinstance(one.system, System) for one in sample.observations):
+        if not all(one.system._has_decays for one in sample.observations):
             for name in options._decay_tests:
                 raise OptionError(
                     name, f"{name} tests decays, which coil pairs do not have; remove it"
@@ -58,7 +56,7 @@ class Processor:
         if options.max_tilt and not np.any([np.any(one) for one in _tilts(sample)]):
             warn("max_tilt has no effect, as the geometry has neither tx_roll nor tx_pitch")
         windows = {
-            Coil(index, component): window_count(one.system)
+            Coil(index, component): one.system._window_count
             for index, one in enumerate(sample.observations)
             for component in one.secondary
         }
@@ -130,14 +128,14 @@ class Processor:
         if options.cull and searched.inverse_noise.any():
             height = np.nanmedian(searched.group("geometry")[:, 0])
             found = find_couplings(
-                Stretch(searched, step if step > 0.01 else height / _ASSUMED_FOOTPRINT)
+                LineSegment(searched, step if step > 0.01 else height / _ASSUMED_FOOTPRINT)
             )
             verdicts.add(Culled.RINGING, found.ringing)
             verdicts.add(Culled.SMOOTH_COUPLING, found.smooth)
         if options.stack and step > 0:
             for cause, where, fails in failed_gates(verdicts.remaining(), options, only_clear=True):
                 verdicts.add(cause, fails, where)
-            stretch = Stretch(verdicts.remaining(), step)
+            stretch = LineSegment(verdicts.remaining(), step)
             if stretch.is_known.any():
                 data, noise = stacked(stretch, _by_gate(delivered, listed(options.stack)))
                 return (
@@ -179,7 +177,7 @@ def _tilts(survey: Survey) -> tuple[Floats, Floats]:
 def _by_gate(problem: Problem, ends: list[float], is_geometric: bool = True) -> Floats:
     """For each datum, between the values for the earliest and the latest gate, by log time."""
     times = np.log(
-        np.concatenate([delays(problem.data.systems[c.system]) for c in problem.data.coils])
+        np.concatenate([problem.data.systems[c.system]._delays for c in problem.data.coils])
     )
     known = times[np.isfinite(times)]
     share = (
@@ -202,7 +200,7 @@ def _is_high(monitor: Floats, limit: float | str) -> Flags:
     return size > limit
 
 
-def _nearby(path: Path, crs: str, places: Whereabouts, reach: float) -> NDArray[Any]:
+def _nearby(path: Path, crs: str, places: Positions, reach: float) -> NDArray[Any]:
     shapes = read_shapes(path, crs)
     import shapely
 
@@ -239,7 +237,7 @@ def with_processed(survey: Survey, processed: Variables) -> Survey:
     for one in survey.observations:
         parts: dict[str, dict[str, Any]] = {"data": {}, "noise": {}, "culled": {}}
         for component in one.secondary:
-            columns = slice(start, start := start + window_count(one.system))
+            columns = slice(start, start := start + one.system._window_count)
             for name, values in parts.items():
                 values[component] = processed[name].data[:, columns]
         culled = {
@@ -256,3 +254,70 @@ def with_processed(survey: Survey, processed: Variables) -> Survey:
             )
         )
     return replace(survey, observations=observations)
+
+
+def process(
+    survey: Survey,
+    processing: Processing,
+    *,
+    powerline_monitor: ArrayLike | None = None,
+    crs: str = "",
+    threads: int | None = None,
+) -> Survey:
+    """Cull, stack and thin a survey, as a job's `[processing]` table does.
+
+    Parameters
+    ----------
+    survey : Survey
+        Its soundings are in the order in which they were flown. It is not changed.
+    processing : Processing
+        What to do.
+    powerline_monitor : array_like, optional
+        The monitor's reading at each sounding, for `max_monitor`.
+    crs : str, optional
+        The coordinate system of x and y, into which maps of infrastructure are projected.
+    threads : int, optional
+        By default all processors. The result does not depend on it.
+
+    Returns
+    -------
+    Survey
+        With NaN for what is culled. Its observations' `culled` says why, and `invert` passes that
+        on to its result.
+
+    Raises
+    ------
+    InputError
+        If a file is wrong, or a step needs something that the survey lacks.
+
+    Examples
+    --------
+    >>> import aem
+    >>> steps = aem.Processing(cull=True, stack=(20, 100), spacing=40)
+    >>> len(aem.process(aem.datasets.demo_survey(), steps))
+    836
+    """
+    if not len(survey):
+        raise InputError("the survey has no soundings")
+    if (powerline_monitor is None) != (processing.max_monitor is None):
+        raise InputError("give both powerline_monitor and max_monitor, or neither")
+    monitor = None
+    if powerline_monitor is not None:
+        monitor = spread("powerline_monitor", powerline_monitor, (len(survey),), "sounding")
+    line, x, y = (np.asarray(one) for one in (survey.line, survey.x, survey.y))
+    fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
+    names = (
+        {}
+        if survey.line_name is None
+        else dict(zip(line, np.asarray(survey.line_name), strict=True))
+    )
+    plan = Plan.of(line, x, y, processing)
+    processor = Processor.of(processing, survey, Positions(line, fiducial, x, y, names), crs)
+
+    def work(piece: Piece) -> Variables:
+        rows = slice(piece.seen.start, piece.seen.stop)
+        own = None if monitor is None else monitor[rows]
+        return processor(take_soundings(survey, rows), own, piece)
+
+    processed = join(list(in_parallel(work, plan.pieces, thread_count(threads))))
+    return with_processed(take_soundings(survey, plan.kept), processed)

@@ -9,7 +9,8 @@ import xarray
 
 from aem._arrays import Floats, Integers
 from aem.physics.frequency_system import PARTS
-from aem.physics.system import AnySystem, component_title, systems_from
+from aem.physics.system import AnySystem, component_title
+from aem.survey.result import systems_from
 
 
 class Series(NamedTuple):

@@ -8,11 +8,10 @@ from pathlib import Path
 import xarray
 from numpy.typing import ArrayLike
 
-from aem._processes import Processes
+from aem._pool import Processes
 from aem._progress import Callback, progress_for
 from aem.errors import InputError, require_choice
-from aem.formats.locking import locked
-from aem.formats.staging import OVERWRITE, PARTIAL, staged
+from aem.formats.staging import OVERWRITE, PARTIAL, locked, staged
 from aem.formats.text import PathLike
 from aem.physics.engine import thread_count
 from aem.products import maps
@@ -30,7 +29,7 @@ from aem.products.line_section import with_positions
 from aem.products.probability import as_probability
 from aem.products.sections import Sections
 from aem.products.writer import Writer
-from aem.spatial.levelling import Microlevelling
+from aem.spatial.gridding import Microlevelling
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
 from aem.survey.logs import BoreholeLog, checked_logs
 

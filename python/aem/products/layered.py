@@ -18,9 +18,8 @@ from aem.products.colouring import Colouring
 from aem.spatial.crs import field_crs, parse_crs
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import names_by_number, number_lines, number_text, numbered
-from aem.survey.result import Flagged
-from aem.survey.strays import warn_of_strays, without_strays
-from aem.survey.volumes import is_volume
+from aem.survey.result import Flagged, is_volume
+from aem.survey.screening import warn_of_strays, without_strays
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats
-from aem._processes import ALONE, Processes
+from aem._pool import ALONE, Processes
 from aem.errors import InputError, require_positive
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
@@ -20,11 +20,10 @@ from aem.products.chargeability import as_chargeability
 from aem.products.layered import LayeredModels, filled, lines_of
 from aem.products.probability import as_probability
 from aem.spatial.crs import field_crs
-from aem.spatial.gridding import minimum_curvature
-from aem.spatial.levelling import Microlevelling as Microlevelling, stripes
+from aem.spatial.gridding import Microlevelling as Microlevelling, minimum_curvature, stripes
 from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
-from aem.survey.strays import warn_of_strays, without_strays
+from aem.survey.screening import warn_of_strays, without_strays
 
 FRACTION = "1"  # its units
 DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
@@ -178,7 +177,7 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
     >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
     >>> aem.products.write_grid(slices[0], aem.datasets.demo_folder() / "slice.tif")
     """
-    from aem.formats.rasters.geotiff import write_geotiff
+    from aem.formats.rasters import write_geotiff
 
     if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
         raise InputError("give one grid or slice, such as slices[0], with its attributes")

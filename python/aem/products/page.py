@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from matplotlib.figure import Figure
 from PIL import Image
 
-from aem._processes import ALONE, Processes
+from aem._pool import ALONE, Processes
 from aem.products.pictures import rendered
 
 MARK = '<meta name="generator" content="aem report">'

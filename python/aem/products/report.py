@@ -10,7 +10,7 @@ import xarray
 from matplotlib.figure import Figure
 
 from aem._arrays import Flags, Floats
-from aem._processes import Processes
+from aem._pool import Processes
 from aem._progress import Callback, progress_for
 from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
@@ -37,10 +37,8 @@ from aem.products.profile_plots import (
 )
 from aem.products.sections import Sections
 from aem.survey.culling import CULLED
-from aem.survey.dataset import from_dataset
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import Status, block_slices
-from aem.survey.volumes import is_volume, under_soundings
+from aem.survey.result import Status, block_slices, from_dataset, is_volume, under_soundings
 
 _ONE_LINE = "There are no maps, as the survey is a single line."
 _POOR = 2.0  # Φd

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.rasters.vtk import write_structured_grid
+from aem.formats.rasters import write_structured_grid
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.text import PathLike
 from aem.products import style
 from aem.products.colouring import COLOURS, CONDUCTIVITY
 from aem.products.layered import colour_limits
-from aem.survey.volumes import VOLUME_SUFFIXES, core_depth_of, is_volume, slices_at
+from aem.survey.result import VOLUME_SUFFIXES, core_depth_of, is_volume, slices_at
 
 _UBC_AIR = 1e-8
 

@@ -1,8 +1,9 @@
-"""The variables of a result, as plain arrays. `aem.survey.dataset` makes a Dataset of them."""
+"""The variables of a result: as plain arrays, and as a Dataset that follows the CF conventions."""
 
 import enum
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +11,14 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem._version import __version__
 from aem.physics.earth import depth_to_top
-from aem.physics.system import AnySystem, systems_text
+from aem.physics.frequency_system import FrequencySystem
+from aem.physics.geometry import Geometry
+from aem.physics.system import AnySystem, LowPassFilter, System
+from aem.spatial.crs import usable_crs
 from aem.survey.culling import CULLED
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT_VERSION = 1
 
@@ -126,3 +133,153 @@ def result_attributes(method: str, job: str, systems: Sequence[AnySystem] = ()) 
         "method": method,
         "job": job,
     } | ({"systems": systems_text(systems)} if systems else {})
+
+
+GRID_MAPPING = "spatial_ref"
+COORDINATES = ("x", "y", "line", "line_name")  # along `sounding`
+RESERVED_NAMES = (GRID_MAPPING, *COORDINATES, "sounding", "layer", "datum", "channel")
+
+_EAST = {"standard_name": "projection_x_coordinate", "axis": "X"}
+_NORTH = {"standard_name": "projection_y_coordinate", "axis": "Y"}
+_AXES = {
+    ("x", "sounding"): _EAST,
+    ("y", "sounding"): _NORTH,
+    ("easting", "easting"): _EAST,
+    ("northing", "northing"): _NORTH,
+    ("level", "level"): {"axis": "Z", "positive": "up"},
+}
+
+
+def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A result's own attributes, and the conventions that it follows."""
+    is_grid = attrs.get("method") == "3d"
+    return {"Conventions": "CF-1.10"} | ({} if is_grid else {"featureType": "point"}) | dict(attrs)
+
+
+def with_cf_description(variables: Variables, crs: str) -> Variables:
+    """With the layers' coordinate, the CRS as a grid mapping, and what points to that.
+
+    No variable's data are read.
+    """
+    found, mapping = {}, usable_crs(crs)
+    for name, one in variables.items():
+        attrs = one.attrs | _AXES.get((name, *one.dims[:1]), {})  # type: ignore[arg-type]
+        is_placed = name not in COORDINATES if one.by_sounding else "easting" in one.dims[1:]
+        if mapping and is_placed:
+            attrs["grid_mapping"] = GRID_MAPPING
+        found[name] = one._replace(attrs=attrs)
+    if (model := variables.get("conductivity")) and "layer" in model.dims:
+        layers = np.arange(model.data.shape[model.dims.index("layer")], dtype=np.int32)
+        layer = Variable(("layer",), layers, {"long_name": "layer, from 0 at the top"})
+        found.setdefault("layer", layer)
+    if mapping:
+        found.setdefault(GRID_MAPPING, Variable((), np.array(0, np.int32), mapping.to_cf()))
+    return found
+
+
+def to_dataset(variables: Variables, attrs: Mapping[str, Any]) -> "xarray.Dataset":
+    import xarray
+
+    plain = {name: tuple(one) for name, one in variables.items()}
+    return with_coordinates(xarray.Dataset(plain, attrs=dict(attrs)))
+
+
+def with_coordinates(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    """Completes a dataset's CF description, which results of release 1.0 lack."""
+    shapes = {
+        str(name): Variable(tuple(map(str, one.dims)), np.broadcast_to(0, one.shape), one.attrs)
+        for name, one in dataset.variables.items()
+    }
+    for name, one in with_cf_description(shapes, dataset.attrs.get("crs", "")).items():
+        if name in dataset.variables:
+            dataset.variables[name].attrs = one.attrs
+        else:
+            dataset.coords[name] = tuple(one)
+    kept = {*COORDINATES, GRID_MAPPING, *dataset.dims} & set(dataset.variables)
+    found = dataset.reset_coords(list(set(dataset.coords) - kept)).set_coords(list(kept))
+    # With an index, xarray would align layers by number: a[:, 1:] - a[:, :-1] would be zero.
+    found = found.drop_indexes("layer", errors="ignore")
+    found.attrs = cf_attributes(dataset.attrs)
+    found.set_close(dataset.close)
+    return found
+
+
+def from_dataset(dataset: "xarray.Dataset") -> Variables:
+    ordered = dataset.transpose("sounding", ..., missing_dims="ignore")
+    return {
+        str(name): Variable(tuple(map(str, one.dims)), one.to_numpy(), dict(one.attrs))
+        for name, one in ordered.variables.items()
+    }
+
+
+VOLUME_SUFFIXES = (".vts", ".msh", ".mod", ".png")
+
+
+def is_volume(result: "xarray.Dataset") -> bool:
+    return "level_edge" in getattr(result, "variables", ())
+
+
+def core_depth(levels: Floats, width: float, ground: float) -> float:
+    """From the lowest ground down to where cells get thicker than the last mesh's are wide."""
+    fine = np.flatnonzero(np.diff(levels) <= 1.01 * max(width, np.diff(levels).min()))
+    return float(max(ground - levels[fine[0]], width))
+
+
+def core_depth_of(result: "xarray.Dataset") -> float:
+    """Release 1.0 did not store it."""
+    if "core_depth" in result.variables:
+        return float(result["core_depth"])
+    width = np.diff(result.easting_edge).min()
+    return core_depth(result.level_edge.to_numpy(), width, result.ground.min().item())
+
+
+def slices_at(result: "xarray.Dataset", elevation: Floats) -> Floats:
+    """The conductivity at those elevations, (slice, northing, easting); NaN in the air."""
+    levels = result.level_edge.to_numpy()
+    index = np.searchsorted(levels, elevation) - 1
+    found = np.take_along_axis(
+        result.conductivity.to_numpy(), index.clip(0, len(levels) - 2), axis=0
+    )
+    return np.where(elevation > levels[-1], np.nan, found)
+
+
+def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
+    """The column of cells below each sounding, as layered models."""
+    levels = result.level_edge.to_numpy()
+    north, east = (
+        np.searchsorted(result[f"{axis}_edge"][1:-1], result[name].to_numpy())
+        for axis, name in (("northing", "y"), ("easting", "x"))
+    )
+    top = np.searchsorted(levels, result.ground.to_numpy()[north, east]) - 1
+    lowest = np.searchsorted(levels, result.ground.min().item() - core_depth_of(result)) - 2
+    cells = np.maximum(top[:, None] - np.arange(top.max() - lowest + 1), 0)
+    conductivity = result.conductivity.to_numpy()[cells, north[:, None], east[:, None]]
+    conductivity[result.reason.to_numpy() != ""] = np.nan
+    earth = earth_variables(conductivity, np.diff(levels)[cells][:, :-1])
+    grid = [dim for dim in result.dims if str(dim).startswith(("level", "northing", "easting"))]
+    layers = {name: tuple(one) for name, one in earth.items()}
+    return result.drop_dims(grid).assign(layers | {"doi": ("sounding", np.full(len(top), np.nan))})
+
+
+def systems_text(systems: Sequence[AnySystem]) -> str:
+    """As JSON, so that a result can hold them."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, AnySystem | LowPassFilter | Geometry):
+            return {name: one for name, one in vars(value).items() if not name.startswith("_")}
+        return np.asarray(value).tolist()
+
+    return json.dumps(list(systems), default=plain)
+
+
+def systems_from(text: str) -> list[AnySystem]:
+    found: list[AnySystem] = []
+    for one in json.loads(text):
+        if "frequencies" in one:
+            found.append(FrequencySystem(**one))
+            continue
+        one["filters"] = [LowPassFilter(**each) for each in one["filters"]]
+        if one["reference_geometry"]:
+            one["reference_geometry"] = Geometry(**one["reference_geometry"])
+        found.append(System(**one))
+    return found

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
 from aem.physics.geometry import ELEMENTS, Geometry
-from aem.physics.system import AnySystem, System, components_of, window_count
+from aem.physics.system import AnySystem
 from aem.survey.culling import CAUSES, CULLED, Culled
 from aem.survey.line_names import named, names_by_number, number_lines, numbered
 
@@ -88,14 +88,14 @@ class Observations:
     ) -> None:
         given = _by_component("secondary", secondary, system)
         data = {c: np.atleast_2d(frozen_floats(f"secondary['{c}']", given[c])) for c in given}
-        shape = (len(next(iter(data.values()))), window_count(system))
+        shape = (len(next(iter(data.values()))), system._window_count)
         for component, values in data.items():
             if values.shape != shape:
                 raise InputError(
                     f"secondary['{component}'] has the shape {values.shape}; {shape[0]} soundings "
                     f"of this system's {shape[1]} windows need {shape}"
                 )
-        if primary is not None and not isinstance(system, System):
+        if primary is not None and not system._has_decays:
             raise InputError("frequency-domain data are fitted without their primary; leave it out")
         if amplitude and not {"x", "z"} <= set(data):
             raise InputError("the XZ amplitude needs both the x and the z component")
@@ -121,7 +121,7 @@ class Observations:
 def _by_component(
     name: str, arrays: Mapping[str, ArrayLike], system: AnySystem
 ) -> dict[str, ArrayLike]:
-    known = components_of(system)
+    known = system._components
     if not isinstance(arrays, Mapping) or not arrays:
         raise InputError(f"{name} must name its components, as in {{'{known[-1]}': values}}")
     lowered = {str(key).lower(): values for key, values in arrays.items()}
@@ -245,3 +245,23 @@ def take_soundings(survey: Survey, rows: slice | Integers) -> Survey:
         observations.append(altered(one, **parts))
     places = taken({name: getattr(survey, name) for name in (*POSITIONS, "record", "line_name")})
     return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places)
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where every sounding of a survey lies, without its data."""
+
+    line: Floats
+    fiducial: Floats  # the record's number, from 1, if the survey has no fiducials
+    x: Floats
+    y: Floats
+    line_names: Mapping[float, str]
+
+    def take(self, rows: Integers) -> "Positions":
+        line, fiducial, x, y = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
+        return Positions(line, fiducial, x, y, self.line_names)
+
+
+def fiducials(fiducial: Floats, record: Integers) -> Floats:
+    """Return the numbers by which edits name the soundings: fiducials, or else records."""
+    return np.where(np.isnan(fiducial), record + 1, fiducial)

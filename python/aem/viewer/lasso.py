@@ -7,9 +7,9 @@ import numpy as np
 
 from aem._arrays import Flags, Floats
 from aem.formats.tables.edits import Edit
-from aem.formats.tables.polygons import is_inside
-from aem.processing.along_line import runs
-from aem.processing.edits import fiducials
+from aem.formats.vectors import is_inside
+from aem.processing.segments import runs
+from aem.survey.survey import fiducials
 from aem.viewer.shown import ShownLine
 
 

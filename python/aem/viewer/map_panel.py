@@ -15,7 +15,7 @@ from aem.errors import InputError
 from aem.products import maps
 from aem.products.colouring import MISFIT as MISFIT_LABEL
 from aem.survey.logs import BoreholeLog
-from aem.survey.volumes import slices_at
+from aem.survey.result import slices_at
 from aem.viewer import plots
 from aem.viewer.shown import Shown, ShownLine
 

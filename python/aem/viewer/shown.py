@@ -14,7 +14,6 @@ from aem.inversion.data_layout import receiver_shift
 from aem.physics.earth import POLARISATION, Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import ELEMENTS, Geometry
-from aem.physics.system import components_of
 from aem.products.chargeability import as_chargeability, has_chargeability
 from aem.products.colouring import Colouring
 from aem.products.decays import Decays, Series, stored_systems
@@ -22,7 +21,7 @@ from aem.products.layered import LayeredModels, lines_of
 from aem.products.line_section import Section, with_positions
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import number_text
-from aem.survey.volumes import is_volume, under_soundings
+from aem.survey.result import is_volume, under_soundings
 
 _MOST_MAPPED = 30_000  # soundings; a map has no more cells than that
 
@@ -178,5 +177,5 @@ class ShownLine:
             fields = forward(system, earth, Geometry(**given), threads=1).secondary
             fields = np.array([fields.real, fields.imag]) if series.is_pairs else fields
             factor = value(f"scale_factor_{number}_{series.component}", 1.0)
-            parts.append(factor * fields[components_of(system).index(series.component)])
+            parts.append(factor * fields[system._components.index(series.component)])
         return np.concatenate(parts)

@@ -6,7 +6,6 @@ import numpy as np
 from bokeh.models import ColumnDataSource, FixedTicker, Span
 
 from aem._arrays import Flags, Floats
-from aem.physics.waveform import delays
 from aem.products.decays import Series, stored_systems
 from aem.products.probability import probability_density
 from aem.viewer import plots
@@ -52,7 +51,7 @@ class DecayPanel:
         for one in decays.series:
             self._signs[one.columns] = decays.sign(one)
             if systems and not one.is_pairs:
-                self._times[one.columns] = 1e3 * delays(systems[one.system])
+                self._times[one.columns] = 1e3 * systems[one.system]._delays
         shown = self._times[self._times > 0]
         self._times[~(self._times > 0)] = shown.min(initial=1) / 1.5  # within the turn-off
         self._axis = plots.SignedLog.for_data(decays.noise)

@@ -33,9 +33,8 @@ from aem.processing.options import Processing
 from aem.processing.plan import Plan
 from aem.processing.processor import Processor
 from aem.spatial.lines import FlightLines
-from aem.survey.dataset import to_dataset
 from aem.survey.line_names import number_text
-from aem.survey.result import join
+from aem.survey.result import join, to_dataset
 
 _OVERVIEW = 1200  # soundings that are inverted for the map, if the job has no result yet
 _FILE_NAME = re.compile(r"\w[\w .+()-]{0,100}")

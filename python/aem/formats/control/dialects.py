@@ -5,9 +5,10 @@ from typing import Any
 
 from aem import _core
 from aem.errors import suggestion, warn
-from aem.formats.control import bunches
 from aem.formats.control.blocks import (
     ELEMENT_KEYS,
+    Reader,
+    Translation,
     read_ancillary,
     read_component,
     read_error_addition,
@@ -21,10 +22,9 @@ from aem.formats.control.blocks import (
     reconstructs,
 )
 from aem.formats.control.monte_carlo import read_monte_carlo
-from aem.formats.control.reader import Reader, Translation
 from aem.formats.places import Places
 from aem.formats.text import native_path, read_blocks
-from aem.methods.all_at_once.options import AllAtOnce
+from aem.methods.all_at_once import AllAtOnce
 from aem.physics.geometry import ELEMENTS
 
 _DERIVATIVES = [f"Minimi{s}e{order}Derivatives" for s in "sz" for order in ("1st", "2nd")]
@@ -138,7 +138,7 @@ def _inversion_2024(control: Reader) -> None:
         required=control.job.document["earth"]["layers"] > 1,
     )
     control.job.section(("earth", "conductivity")).setdefault("solve", False)
-    bunches.settle(control.job)
+    settle_bunches(control.job)
     read_output(control.require_inner("Output"), ("DFN",))
 
 
@@ -182,7 +182,7 @@ def _inversion_2016(control: Reader) -> None:
             std.copy((*key, "std"), std.value, name, required=True)
         elif element == "conductivity":
             job.set((*key, "solve"), False)
-    bunches.settle(job)
+    settle_bunches(job)
     read_output(control.require_inner("Output"), ("DFN", "HDR"))
 
 
@@ -235,7 +235,7 @@ def _constraints(block: Reader) -> None:
     """Rows of "Type alpha [method]". A term that has no row has no weight."""
     block.mark(("regularisation",))
     weights = block.job.section(("regularisation",))
-    names = {name.lower(): name for name in (*_CONSTRAINTS, *bunches.CONSTRAINTS, "Bounds")}
+    names = {name.lower(): name for name in (*_CONSTRAINTS, *_BUNCH_CONSTRAINTS, "Bounds")}
     block.rows()
     block.known += names.values()
     for row in block.block.entries:
@@ -249,8 +249,8 @@ def _constraints(block: Reader) -> None:
                 )
             continue
         alpha = block.block.number(_core.Entry(name, rest[0] if rest else "", row.line))
-        if name in bunches.CONSTRAINTS and alpha:
-            bunches.read_constraint(block, row, name, alpha, rest[1:])
+        if name in _BUNCH_CONSTRAINTS and alpha:
+            read_constraint(block, row, name, alpha, rest[1:])
         if name not in _CONSTRAINTS or _CONSTRAINTS[name] in weights:
             continue
         weights[_CONSTRAINTS[name]] = alpha
@@ -259,3 +259,69 @@ def _constraints(block: Reader) -> None:
             weights["derivative"] = block.block.choice(method, _DERIVATIVES) % 2 + 1
     for term in _CONSTRAINTS.values():
         weights.setdefault(term, 0.0)
+
+
+# The start of each constraint's keys in [bunches], and our names for its methods.
+_BUNCH_CONSTRAINTS = {
+    "LateralConductivity": (
+        "conductivity",
+        {
+            "Minimise1stDerivatives": "slope",
+            "Minimise2ndDerivatives": "curvature",
+            "Similarity": "similarity",
+        },
+    ),
+    "LateralGeometry": (
+        "geometry",
+        {
+            "MinimiseAccelerations": "curvature",
+            "Minimise2ndDerivativesOfDifferenceFromReferenceModel": "curvature-of-change",
+            "MinimiseAccelerationDerivatives": "fourth-difference",
+            "Similarity": "similarity",
+        },
+    ),
+    "CableLength": (
+        "cable",
+        {"Input": "input", "InputBunchMean": "input-mean", "BunchSimilarity": "similarity"},
+    ),
+}
+
+
+def read_constraint(
+    block: Reader, row: _core.Entry, name: str, alpha: float, rest: list[str]
+) -> None:
+    """`rest` has the words after the weight: the method, and the cable's standard deviation."""
+    (start, methods), job = _BUNCH_CONSTRAINTS[name], block.job
+    table = job.section(("bunches",))
+    if f"{start}_weight" in table:
+        return
+    if len(rest) < 1 + (start == "cable"):
+        wanted = (
+            f"its method, one of {', '.join(methods)}"
+            + ", and then a standard deviation in metres" * (start == "cable")
+        )
+        raise block.refuse(row, f"after its weight, {name} needs {wanted}")
+    method = _core.Entry(f"the method of {name}", rest[0].replace("inimize", "inimise"), row.line)
+    found: dict[str, object] = {
+        "weight": alpha,
+        "constraint": [*methods.values()][block.block.choice(method, [*methods])],
+    }
+    if start == "cable":
+        found["std"] = block.block.number(_core.Entry(name, rest[1], row.line))
+    for key, value in found.items():
+        table[f"{start}_{key}"], job.lines["bunches", f"{start}_{key}"] = value, (row.line, name)
+
+
+def settle_bunches(job: Translation) -> None:
+    """A bunch of one sounding needs the method only for its cable."""
+    table = {"soundings": 1, "conductivity_weight": 0.0} | job.document.pop("bunches", {})
+    has_cable = table.get("cable_weight") and table["cable_constraint"] != "similarity"
+    if table["soundings"] != 1 or has_cable:
+        job.document |= {"method": "bunches", "bunches": table}
+        return
+    for start, _ in _BUNCH_CONSTRAINTS.values():
+        if table.get(key := f"{start}_weight"):
+            warn(
+                f"{job.places('bunches', key)}this has no effect, as it acts only on "
+                "bunches of soundings"
+            )

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from aem.errors import InputError, warn
-from aem.formats.control.blocks import ELEMENT_KEYS, read_named_columns, read_numbered_systems
-from aem.formats.control.reader import Reader
+from aem.formats.control.blocks import (
+    ELEMENT_KEYS,
+    Reader,
+    read_named_columns,
+    read_numbered_systems,
+)
 from aem.formats.text import native_path
-from aem.methods.monte_carlo import METHOD
-from aem.methods.monte_carlo.options import MonteCarlo
+from aem.methods.monte_carlo import METHOD, MonteCarlo
 
 _TABLE = METHOD.table
 # The chains run until they agree and choose their own steps, so these are not needed.

@@ -12,12 +12,11 @@ import numpy as np
 from aem._arrays import Floats
 from aem.errors import InputError, some_of, suggestion, warn
 from aem.formats.logs.sheets import BORE_NAMES, Sheet, header_length, read_log_sheets
-from aem.formats.names import POSITION, matching
+from aem.formats.tables.fields import POSITION, matching
 from aem.formats.text import PathLike, read_text
 from aem.formats.units import METRE, declared_unit, parse_unit, unit_names
 from aem.survey.logs import BoreholeLog
-from aem.survey.nulls import looks_null, out_of_sequence
-from aem.survey.strays import stray_elevations
+from aem.survey.screening import looks_null, out_of_sequence, stray_elevations
 
 _CURVES = (r"(app\w*)?(cond|sigma|ec(?![a-z])|cil[dm]|indu)", r"res|rho(?!b)|il[dm]|rt$")
 _PLACE = {

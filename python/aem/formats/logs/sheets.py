@@ -10,8 +10,8 @@ import numpy as np
 from aem._arrays import Floats
 from aem.errors import InputError, warn
 from aem.formats.logs.las import Item, is_las, read_las
-from aem.formats.names import matching
 from aem.formats.tables._tokeniser import is_null, to_number
+from aem.formats.tables.fields import matching
 from aem.formats.tables.reading import open_table, read_whole
 from aem.formats.tables.table import Source, TableOptions
 from aem.formats.tables.text_table import TextTable

@@ -14,8 +14,16 @@ from aem.formats.tables.fields import Field
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.table import Table
 from aem.formats.text import PathLike, first_bytes
-from aem.survey.dataset import COORDINATES, cf_attributes, with_cf_description, with_coordinates
-from aem.survey.result import FORMAT_VERSION, Variable, Variables, join
+from aem.survey.result import (
+    COORDINATES,
+    FORMAT_VERSION,
+    Variable,
+    Variables,
+    cf_attributes,
+    join,
+    with_cf_description,
+    with_coordinates,
+)
 
 if TYPE_CHECKING:
     import xarray

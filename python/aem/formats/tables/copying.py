@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from aem.errors import InputError
 from aem.formats.models.result_file import field_variables, write_netcdf
-from aem.formats.names import POSITION, matching
 from aem.formats.staging import Staging
-from aem.formats.tables.fields import Field
+from aem.formats.tables.fields import POSITION, Field, matching
 from aem.formats.tables.table import Table
 from aem.formats.tables.writing import Column, write_table
 from aem.spatial.crs import header_attributes

@@ -1,9 +1,9 @@
-"""The fields of a table, and the arrays that its numbered columns form."""
+"""The fields of a table: the arrays that numbered columns form, and the usual names."""
 
 import itertools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -149,3 +149,26 @@ def why_no_array(fields: Sequence[Field], name: str) -> str:
     """Why the numbered columns with this stem are not an array; empty if there are none."""
     run = _numbered(fields).get(name.strip().lower(), [])
     return _why_no_array(run) if len(run) > 1 else ""
+
+
+# Patterns, best first.
+POSITION = {
+    "x": ("easting", "x|east|utmx|xcoord", r"\w*easting\w*|mgae(ast)?|en\d\d\w*|eutm\w*"),
+    "y": ("northing", "y|north|utmy|ycoord", r"\w*northing\w*|mgan(orth)?|nn\d\d\w*|nutm\w*"),
+}
+LINE = (r"line(no|number)?", r"(flight)?line(name|id)?")
+
+
+def matching(names: Iterable[str], patterns: Iterable[str]) -> list[str]:
+    """The names that fit a pattern, best first. Case, marks and units are ignored."""
+    forms = {
+        name: [re.sub(r"\(.*\)|[\W_]", "", one.lower()) for one in (name, split_name(name)[0])]
+        for name in names
+    }
+    fits = (
+        name
+        for pattern in patterns
+        for name in forms
+        if any(re.fullmatch(pattern, form) for form in forms[name])
+    )
+    return list(dict.fromkeys(fits))

@@ -14,7 +14,7 @@ from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.sniffing import is_blank, is_comment
 from aem.formats.text import open_text, tidy
 from aem.physics.geometry import ELEMENTS
-from aem.physics.system import AnySystem, System, window_count
+from aem.physics.system import AnySystem
 
 _WIDTH = 16
 
@@ -74,20 +74,13 @@ def _model_row(place: str, number: int, values: list[float]) -> ModelRow:
     )
 
 
-def _response_fields(system: AnySystem) -> tuple[list[str], list[str]]:
-    """Those of one column, and then those that have one for each window or pair."""
-    if isinstance(system, System):
-        return ["XP", "YP", "ZP"], ["XS", "YS", "ZS"]
-    return [], ["InPhase", "Quadrature"]
-
-
 def response_names(system: AnySystem) -> str:
-    (singles, arrays), numbers = _response_fields(system), range(1, window_count(system) + 1)
+    (singles, arrays), numbers = system._response_fields, range(1, system._window_count + 1)
     return ",".join([*singles, *(f"{one}[{w:02d}]" for one in arrays for w in numbers)]) + "\n"
 
 
 def response_header(system: AnySystem) -> str:
-    (singles, arrays), count = _response_fields(system), window_count(system)
+    (singles, arrays), count = system._response_fields, system._window_count
     spans = [(len(singles) + i * count, name) for i, name in enumerate(arrays)]
     lines = [f"{i}\t{name}\n" for i, name in enumerate(singles, 1)]
     return "".join(lines + [f"{start + 1}-{start + count}\t{name}\n" for start, name in spans])

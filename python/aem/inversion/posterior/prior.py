@@ -10,7 +10,7 @@ from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
 from aem.inversion.parameters import GROUPS, ParameterLayout
-from aem.inversion.posterior.options import PosteriorOptions
+from aem.inversion.posterior import PosteriorOptions
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top, layer_thicknesses
 

@@ -9,7 +9,7 @@ import numpy as np
 from aem._progress import tracked
 from aem.errors import InputError, counted, warn
 from aem.formats.tables.table import ROWS_AT_ONCE, Table
-from aem.formats.tables.workbench_data import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData
 from aem.inversion.calibration import warn_of_displacement
 from aem.inversion.problem import Problem
 from aem.jobs.checking.plausibility import FOOT, is_too_high
@@ -27,7 +27,7 @@ from aem.physics.frequency_system import (
     is_calibrated,
 )
 from aem.physics.geometry import ELEMENTS
-from aem.physics.system import component_title, time_domain, window_count
+from aem.physics.system import System, component_title, time_domain
 
 _EXAMPLES = 5
 _USUAL_HEIGHT = 30.0  # m, of a bird
@@ -156,7 +156,7 @@ def _assumptions(opened: OpenJob, index: int) -> Iterator[str]:
     one = opened.reader.systems[index]
     if isinstance(one.system, FrequencySystem):
         yield from _pair_assumptions(one.system, bool(opened.job.system[index].builtin))
-    elif opened.job.system[index].builtin:
+    elif isinstance(one.system, System) and opened.job.system[index].builtin:
         first, last = 1e3 * one.system.times[[0, -1]]
         yield (
             f"built in: a base frequency of {one.system.base_frequency:g} Hz and windows from "
@@ -191,7 +191,7 @@ def describe_survey(opened: OpenJob, problem: Problem) -> list[tuple[str, str]]:
     for index, one in enumerate(opened.reader.systems):
         kind = "coil pairs" if isinstance(one.system, FrequencySystem) else "windows"
         parts = ", ".join(map(component_title, one.components))
-        data = f"{window_count(one.system)} {kind} of {parts}"
+        data = f"{one.system._window_count} {kind} of {parts}"
         form = "total field" if one.total_field else "secondary field"
         form += ", as the XZ amplitude" if one.amplitude else ""
         lines.append(

@@ -6,12 +6,12 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.data_layout import Coil
-from aem.inversion.minimise import minimise
 from aem.inversion.objective import Objective
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.parameters import Prior
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
+from aem.inversion.search.minimise import minimise
 from aem.physics.earth import layer_thicknesses
 
 _HALFSPACES = np.geomspace(1e-4, 10, 26)  # S/m

@@ -4,10 +4,10 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import some_of, warn
-from aem.inversion.chargeable import needs_polarisation
 from aem.inversion.options import Polarisation, Regularisation, Solver
 from aem.inversion.parameters import Prior
 from aem.inversion.problem import Problem, polarisation_priors
+from aem.inversion.search.chargeable import needs_polarisation
 from aem.jobs.reading.block_reader import TableBlock
 from aem.jobs.reading.open_job import OpenJob
 from aem.physics.earth import layer_thicknesses

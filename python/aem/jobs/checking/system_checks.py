@@ -8,7 +8,6 @@ from aem._arrays import Flags
 from aem.errors import some_of
 from aem.jobs.reading.open_job import OpenJob
 from aem.physics.system import System
-from aem.physics.waveform import in_on_time, turn_off
 from aem.spatial.crs import usable_crs
 
 
@@ -18,8 +17,8 @@ def system_findings(opened: OpenJob) -> Iterator[str]:
             continue
         place, windows = opened.places("system", index), np.asarray(one.system.windows)
         is_measured = one.channel and one.system.waveform_is_derivative  # and so serves early gates
-        if (early := in_on_time(one.system)).any() and not is_measured:
-            start, end = turn_off(one.system)
+        if (early := one.system._in_on_time).any() and not is_measured:
+            start, end = one.system._turn_off
             yield (
                 f"{place}{_windows(early)} in the on-time, while the current flows. Unless the "
                 "survey measured then, put the windows and the waveform on one clock: the current "

@@ -9,8 +9,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.inversion.problem import Problem
-from aem.physics.system import System, shifted, time_domain
-from aem.physics.waveform import in_on_time, turn_off
+from aem.physics.system import System, time_domain
 
 _SHARES = (0.1, 0.25, 0.5, 1.0, 2.0)  # of the first window's delay; each is tried both ways
 _ACROSS = 10  # shifts across the turn-off, for windows that seem to open in the on-time
@@ -42,7 +41,7 @@ def best_shifts(
 def _with_shift(problem: Problem, index: int, seconds: float) -> Problem:
     systems = list(problem.data.systems)
     (system,) = time_domain([systems[index]])
-    systems[index] = shifted(system, seconds)
+    systems[index] = system._shifted(seconds)
     return replace(problem, data=replace(problem.data, systems=tuple(systems)))
 
 
@@ -54,11 +53,11 @@ def _misfit_at(
 
 def _candidates(system: System) -> Floats:
     """An error in timing matters in proportion to how soon after the turn-off the windows start."""
-    first, (start, end) = np.asarray(system.windows)[0], turn_off(system)
+    first, (start, end) = np.asarray(system.windows)[0], system._turn_off
     half = 0.5 / system.base_frequency
     delay = max(abs((first.mean() - start + half / 2) % half - half / 2), np.ptp(first))
     shifts = min(delay, half / 50) * np.outer([-1, 1], _SHARES).ravel()
-    across = np.linspace(start, end, _ACROSS * bool(in_on_time(system).any()))
+    across = np.linspace(start, end, _ACROSS * bool(system._in_on_time.any()))
     return np.unique(np.r_[0.0, shifts, across])
 
 

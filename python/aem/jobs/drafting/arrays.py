@@ -8,7 +8,7 @@ import numpy as np
 from aem._arrays import Floats
 from aem.formats.tables.fields import Field
 from aem.jobs.drafting.delivery import Delivery
-from aem.processing.along_line import quantile
+from aem.processing.segments import quantile
 
 _ERRORS = r"std|sdev|dev|err|unc|sigma|variance|(?<!plus.)(?<!with.)(?<!plus)noise"
 _NOT_DATA = (

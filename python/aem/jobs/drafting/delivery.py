@@ -10,14 +10,13 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.names import matching
 from aem.formats.soundings.source import GroundSoundings
-from aem.formats.tables.fields import Field, column_number
+from aem.formats.tables.fields import Field, column_number, matching
 from aem.formats.tables.reading import open_table
 from aem.formats.tables.table import Source, Table, TableOptions
-from aem.formats.tables.workbench_data import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData
 from aem.formats.units import Dimension
-from aem.survey.nulls import looks_null
+from aem.survey.screening import looks_null
 
 _RUNS, _RUN = 12, 250  # of consecutive records, from all over the survey
 _LEAST_NULL = 999

@@ -7,7 +7,6 @@ from aem.formats.soundings.source import GroundSoundings
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, Draft, rounded
 from aem.physics.system import System
-from aem.physics.waveform import turn_off
 
 _WHOLE_ERROR = 0.025  # a share of the data; a smaller error is only that of the stacking
 _SETTLED = 2.5  # turn-offs, after which a coincident loop has stopped ringing
@@ -27,7 +26,7 @@ def _system(delivery: Delivery, index: int, system: System) -> dict[Key, Choice]
         found["z", "additive_noise"] = Choice(f"{name}Error", "The error of the stacking.")
         why = "In percent; for the calibration, and for ground that is not quite layered."
         found["z", "multiplicative_noise"] = Choice(5.0 if system.coincident else 3.0, why, True)
-    if system.coincident and system.times[0] < (start := _SETTLED * turn_off(system)[1]):
+    if system.coincident and system.times[0] < (start := _SETTLED * system._turn_off[1]):
         why = "In seconds. Until then the loop still rings from the turn-off."
         found["time_range",] = Choice([rounded(start), rounded(1.1 * system.times[-1])], why, True)
     return {("system", index, *key): one for key, one in found.items()}

@@ -25,7 +25,6 @@ from aem.jobs.drafting.positions import monitor_field, positions
 from aem.jobs.drafting.systems import Candidate, candidates
 from aem.jobs.drafting.trials import FITTED, Trials
 from aem.jobs.reading.toml_job import spell
-from aem.physics.waveform import delays
 
 _HEADING = (
     "A job drafted by 'aem init'. It runs as it stands. Each GUESS is a choice that the delivery "
@@ -233,7 +232,7 @@ def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
     typical = float(np.clip(10 ** np.nanmedian(seen), 1e-3, 1))
     # The layers that the data see best are the conductive ones, so the rest are more resistive.
     reference = rounded(float(np.clip(typical / 3, 0.005, 0.03)), 1)
-    earliest = np.nanmin(np.concatenate([[1e-3], *map(delays, problem.data.systems)]))
+    earliest = np.nanmin(np.concatenate([[1e-3], *(s._delays for s in problem.data.systems)]))
     diffused = np.sqrt(2 * earliest / (_MU0 * typical))
     height = float(np.median(problem.group("geometry")[:, 0]))
     first = rounded(float(np.clip(max(diffused / 20, height / 40), 1, 4)), 1)

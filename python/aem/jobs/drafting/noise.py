@@ -10,8 +10,7 @@ from aem.jobs.drafting.arrays import Array, errors_of
 from aem.jobs.drafting.draft import Choice, Draft, expression, rounded
 from aem.jobs.drafting.trials import Trials
 from aem.physics.system import System
-from aem.physics.waveform import delays
-from aem.processing.along_line import quantile
+from aem.processing.segments import quantile
 
 USUAL_PERCENT = 3.0  # for calibration, and for ground that is not quite layered
 MOST_PERCENT = 12.0
@@ -31,7 +30,7 @@ def scatter_floor(values: Floats, system: System) -> Floats:
     Such noise falls with time in a known way. The ground only adds to the scatter, so the floor is
     the curve of that shape that lies beneath it.
     """
-    time = delays(system)
+    time = system._delays
     time = np.where(np.isnan(time), np.nanmin(np.r_[time, 1.0]), time)
     shape = time ** (-0.5 if system.output == "dB/dt" else -0.25)
     size = quantile(np.abs(values), 0.5, np.isfinite(values))

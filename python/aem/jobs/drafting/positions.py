@@ -7,8 +7,8 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import some_of
-from aem.formats.names import LINE, POSITION
 from aem.formats.places import Key
+from aem.formats.tables.fields import LINE, POSITION
 from aem.jobs.checking.plausibility import FOOT
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, expression

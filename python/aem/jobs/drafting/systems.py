@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from aem.errors import AemWarning, InputError, suggestion
-from aem.formats.systems.assembly import assembled_system, found_time_zero
-from aem.formats.systems.gate_table import read_windows
+from aem.formats.systems.assembly import (
+    assembled_system,
+    found_time_zero,
+    read_waveform,
+    read_windows,
+    waveform_frequency,
+)
 from aem.formats.systems.gex import gex_components, read_gex
 from aem.formats.systems.reading import is_gex, is_system_file, read_system
-from aem.formats.systems.waveform_table import read_waveform, waveform_frequency
 from aem.formats.tables.workbook import text_lines
 from aem.formats.text import first_bytes
 from aem.jobs.drafting.arrays import Array, moment_in

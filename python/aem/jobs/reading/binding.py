@@ -12,7 +12,7 @@ from aem.formats.systems.gex import Channel, read_gex
 from aem.formats.systems.reading import is_gex
 from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Schema, Source
-from aem.formats.tables.workbench_data import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData
 from aem.formats.units import Dimension, coordinate_unit
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
 from aem.inversion.sounding_solver import SoundingSolver
@@ -23,7 +23,7 @@ from aem.jobs.reading.spec import NO_COMPONENT, Component, InversionJob, Quantit
 from aem.jobs.reading.values import Bands, BoundValue, bind, parse_field
 from aem.physics.earth import layer_thicknesses, require_layers
 from aem.physics.geometry import ELEMENTS, element_units
-from aem.physics.system import AnySystem, System, components_of, time_domain, window_count
+from aem.physics.system import AnySystem, System, time_domain
 from aem.survey.survey import POSITIONS
 
 _DEFAULT_CONDUCTIVITY = Quantity(value=0.01, solve=True, std=1.0)
@@ -230,7 +230,7 @@ class Binder:
             with located(self.places(*key, "channel")):
                 read = self.source.system(spec.channel)
         system = load_system(spec, self.places, key, read)
-        for name in spec.components.keys() - set(known := components_of(system)):
+        for name in spec.components.keys() - set(known := system._components):
             raise InputError(
                 f"{self.places(*key, name)}this system has only {', '.join(known)}; use those"
             )
@@ -240,7 +240,7 @@ class Binder:
                 "measures dB/dt"
             )
         windows = Bands(
-            window_count(system),
+            system._window_count,
             "window" if isinstance(system, System) else "coil pair",
             skip=channel.removed_gates if channel else 0,
         )

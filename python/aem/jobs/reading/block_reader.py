@@ -24,12 +24,11 @@ from aem.methods.task import Block
 from aem.physics.engine import forward_model
 from aem.physics.forward import ALL_COILS
 from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elements
-from aem.physics.system import AnySystem, window_count
+from aem.physics.system import AnySystem
 from aem.processing.processor import with_processed
-from aem.survey.dataset import RESERVED_NAMES
 from aem.survey.line_names import line_variables, named
 from aem.survey.noise import noise_model
-from aem.survey.result import Variables
+from aem.survey.result import RESERVED_NAMES, Variables
 from aem.survey.survey import Observations, Survey, culling_reasons
 
 
@@ -189,7 +188,7 @@ class BlockReader:
         for name, parts in bound.components.items():
             values = {key: one(table) for key, one in parts.items()}
             secondary[name] = np.broadcast_to(
-                values["data"], (len(table), window_count(bound.system))
+                values["data"], (len(table), bound.system._window_count)
             )
             noise[name] = _noise(secondary[name], values)
             if "primary" in values:

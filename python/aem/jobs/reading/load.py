@@ -17,7 +17,7 @@ from aem.jobs.reading.validation import validate
 from aem.physics.builtin import builtin_system
 from aem.physics.frequency_system import CALIBRATION, FrequencySystem
 from aem.physics.geometry import Geometry
-from aem.physics.system import AnySystem, LowPassFilter, System, shifted
+from aem.physics.system import AnySystem, LowPassFilter, System
 
 
 def load_job(path: Path) -> tuple[InversionJob | ForwardJob, Places]:
@@ -93,4 +93,4 @@ def load_system(
     for name in calibration:
         raise InputError(f"{places(*key, name)}this serves only coil pairs; remove it")
     with located(places(*key, "time_shift")):
-        return shifted(read, spec.time_shift)
+        return read._shifted(spec.time_shift)

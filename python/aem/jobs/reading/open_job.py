@@ -27,7 +27,7 @@ from aem.formats.tables.table import (
     TableOptions,
     overlapping,
 )
-from aem.formats.tables.workbench_data import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData
 from aem.inversion.calibration import calibrated
 from aem.inversion.layering import automatic_depth, shallowness
 from aem.inversion.options import Calibration
@@ -46,9 +46,9 @@ from aem.methods.context import Workers
 from aem.methods.contract import Inversion, Method
 from aem.methods.task import Block, Task, neighbour_rows
 from aem.physics.frequency_system import CALIBRATION, FrequencySystem
-from aem.processing.edits import Whereabouts
 from aem.spatial.crs import field_crs, in_metres, to_crs
 from aem.survey.logs import BoreholeLog
+from aem.survey.survey import Positions
 
 if TYPE_CHECKING:
     import xarray
@@ -68,7 +68,7 @@ class OpenJob:
     models: dict[str, "xarray.Dataset"]  # by file
     crs: str  # of x and y, in metres; empty if it is not known
     binder: Binder
-    whereabouts: Whereabouts  # of the records that are chosen, before any thinning
+    whereabouts: Positions  # of the records that are chosen, before any thinning
     watch: Callable[[], None] = lambda: None  # called whenever a part of the table has been read
     is_depth_automatic: bool = False
     processing: JobProcessing | None = None

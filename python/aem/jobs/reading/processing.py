@@ -14,11 +14,11 @@ from aem.formats.tables.table import Records, Source, Table, overlapping
 from aem.jobs.reading.block_reader import BlockReader
 from aem.jobs.reading.load import require_file
 from aem.methods.context import Store, Workers
-from aem.processing.edits import Whereabouts
 from aem.processing.options import Processing
 from aem.processing.plan import Piece, Plan
 from aem.processing.processor import Processor
 from aem.survey.result import Variables, join, take
+from aem.survey.survey import Positions
 
 STAGE = "processing"
 
@@ -53,7 +53,7 @@ class JobProcessing:
         source: Source,
         reader: BlockReader,
         records: Records,
-        whereabouts: Whereabouts,
+        whereabouts: Positions,
         crs: str,
     ) -> "JobProcessing":
         for path in options._files:

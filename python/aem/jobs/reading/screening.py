@@ -9,7 +9,7 @@ import numpy as np
 from aem._arrays import Flags, Floats, Integers
 from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Fault, Table
-from aem.survey.nulls import looks_null, out_of_sequence
+from aem.survey.screening import looks_null, out_of_sequence
 
 Content = Literal["gates", "length", "angle", "other"]
 

@@ -13,16 +13,15 @@ from aem._progress import tracked
 from aem.errors import InputError, counted, warn
 from aem.formats.places import Places
 from aem.formats.tables.line_field import LineField
-from aem.formats.tables.polygons import is_inside, read_polygons
 from aem.formats.tables.table import ROWS_AT_ONCE, Records, Source
+from aem.formats.vectors import is_inside, read_polygons
 from aem.jobs.reading.block_reader import BlockReader
 from aem.jobs.reading.load import require_file
 from aem.jobs.reading.screening import screened
 from aem.jobs.reading.spec import Input
-from aem.processing.edits import Whereabouts, fiducials
 from aem.survey.line_names import number_in, number_text
-from aem.survey.strays import warn_of_strays
-from aem.survey.survey import POSITIONS
+from aem.survey.screening import warn_of_strays
+from aem.survey.survey import POSITIONS, Positions, fiducials
 
 _LINES = re.compile(r"(\d+(?:\.\d*)?)(?::(\d+(?:\.\d*)?))?")
 
@@ -47,7 +46,7 @@ class _Overview:
 
 def choose_records(
     spec: Input, places: Places, source: Source, reader: BlockReader
-) -> tuple[Records, LineField | None, Whereabouts]:
+) -> tuple[Records, LineField | None, Positions]:
     """The records to invert, how to read their lines if a field gives those, and where they are."""
     count = source.count()
     records = range(spec.first_record - 1, min(spec.last_record or count, count), spec.subsample)
@@ -96,7 +95,7 @@ def choose_records(
     return (
         np.asarray(records)[rows] if spec.lines or spec.polygon else records,
         overview.line,
-        Whereabouts(overview.places["line"][rows], fiducial, x, y, line_names),
+        Positions(overview.places["line"][rows], fiducial, x, y, line_names),
     )
 
 

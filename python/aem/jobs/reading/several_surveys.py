@@ -14,11 +14,10 @@ from aem.inversion.problem import build_problem
 from aem.jobs.reading.block_reader import BlockReader, Parcel, TableBlock
 from aem.jobs.reading.spec import InversionJob
 from aem.methods.task import Block
-from aem.processing.edits import Whereabouts
 from aem.spatial.crs import to_crs
 from aem.survey.joining import Renaming, join_surveys, lines_apart
 from aem.survey.result import Variables, block_slices, take
-from aem.survey.survey import take_soundings
+from aem.survey.survey import Positions, take_soundings
 
 Parcels = list[Parcel | None]  # of each survey, if the block has any of it
 _SAMPLE = 200  # records in all
@@ -38,7 +37,7 @@ class Part(Protocol):
     @property
     def crs(self) -> str: ...
     @property
-    def whereabouts(self) -> Whereabouts: ...
+    def whereabouts(self) -> Positions: ...
     @property
     def watch(self) -> Callable[[], None]: ...
     def parcel(self, table: Table) -> Parcel: ...
@@ -109,7 +108,7 @@ class _Reader:
         )
 
 
-def _lines(places: Whereabouts) -> dict[float, str]:
+def _lines(places: Positions) -> dict[float, str]:
     numbers = np.unique(places.line[np.isfinite(places.line)]).tolist()
     return {number: places.line_names.get(number, "") for number in numbers}
 

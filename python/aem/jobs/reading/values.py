@@ -14,7 +14,7 @@ from aem.errors import InputError, located, warn
 from aem.formats.tables._tokeniser import is_null, to_number
 from aem.formats.tables.fields import Field, column_number
 from aem.formats.tables.table import Schema, Table
-from aem.formats.tables.workbench_data import NO_COLUMN
+from aem.formats.tables.workbench import NO_COLUMN
 from aem.formats.units import Unit
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

@@ -13,8 +13,7 @@ from aem.formats.places import Places
 from aem.formats.systems.gex import Channel, gex_components, read_gex
 from aem.formats.systems.reading import is_gex
 from aem.formats.tables.fields import Field
-from aem.formats.tables.workbench_data import RECEIVER_HEIGHT, WorkbenchData
-from aem.formats.tables.workbench_header import gate_times
+from aem.formats.tables.workbench import RECEIVER_HEIGHT, WorkbenchData, gate_times
 from aem.jobs.reading.load import require_file
 from aem.jobs.reading.spec import Component, InversionJob, Quantity, SystemData
 from aem.jobs.reading.values import Bands, parse_field

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from aem.errors import InputError
-from aem.formats.locking import locked
+from aem.formats.staging import locked
 from aem.jobs.running.fingerprint import CORNERS, STOPPING_RULE
 from aem.methods.context import Store
 from aem.survey.result import Variable, Variables

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from aem._progress import tracked
 from aem.errors import InputError
-from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import is_result, result_path
-from aem.formats.models.result_table import DEFAULT_EXTRAS
-from aem.formats.names import LINE, matching
+from aem.formats.models.result_table import DEFAULT_EXTRAS, write_result_table
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.tables.copying import TABLE_SUFFIXES, copy_table
+from aem.formats.tables.fields import LINE, matching
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.reading import ALL_RECORDS, is_netcdf, open_table, warn_of_faults

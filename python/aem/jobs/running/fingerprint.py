@@ -10,9 +10,8 @@ import numpy as np
 
 from aem._options import Options, changed
 from aem.errors import InputError
-from aem.formats.tables.workbench_data import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData
 from aem.jobs.reading.open_job import OpenJob
-from aem.physics.system import as_circle, digest
 from aem.survey.line_names import number_in
 
 STOPPING_RULE = "stopping rule"  # which a checkpoint of format 1 does not record
@@ -71,12 +70,12 @@ def _digests(opened: OpenJob) -> dict[str, str]:
     found = {
         "job": _digest(settings),
         STOPPING_RULE: _digest(stop),
-        "system": " ".join(digest(as_circle(one.system)) for one in opened.reader.systems),
+        "system": " ".join(one.system._as_circle()._digest for one in opened.reader.systems),
         "logs": _digest(logs),
         "polygon": _digest(opened.records if opened.job.input.polygon else None),
     }
-    if any(as_circle(one.system) != one.system for one in opened.reader.systems):
-        found[CORNERS] = " ".join(digest(one.system) for one in opened.reader.systems)
+    if any(one.system._as_circle() != one.system for one in opened.reader.systems):
+        found[CORNERS] = " ".join(one.system._digest for one in opened.reader.systems)
     for number, other in enumerate(opened.others, 2):
         found[f"survey {number}"] = _digest(_digests(other))
     # Release 1.0 misread these inputs, so what it finished of them must not be resumed.

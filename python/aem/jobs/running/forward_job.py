@@ -25,7 +25,7 @@ from aem.jobs.reading.spec import ForwardJob
 from aem.physics.earth import Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import Geometry
-from aem.physics.system import AnySystem, System
+from aem.physics.system import AnySystem
 
 _ROWS_AT_ONCE = 4096
 
@@ -77,9 +77,7 @@ def _earth(conductivity: ArrayLike, thickness: ArrayLike, polarisation: ArrayLik
 def _respond(system: AnySystem, rows: list[ModelRow], threads: int | None) -> Floats:
     _, geometry, *earth = (np.array(part) for part in zip(*rows, strict=True))
     response = forward(system, _earth(*earth), Geometry(*geometry.T), threads=threads)
-    if not isinstance(system, System):
-        return np.hstack([response.secondary.real, response.secondary.imag])
-    return np.hstack([response.primary, response.secondary.reshape(len(rows), -1)])
+    return system._response_columns(response.primary, response.secondary)
 
 
 def _blame(system: AnySystem, rows: list[ModelRow], path: Path) -> None:

@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from aem.inversion.appraisal import Pull, appraise
-from aem.inversion.investigation import depths_of_investigation
+from aem.inversion.appraisal import Pull, appraise, depths_of_investigation
 from aem.inversion.regularisation import model_norm
 from aem.jobs.reading.open_job import OpenJob
-from aem.physics.system import as_circle
 from aem.survey.result import Status, Variables
 
 
 def with_first_rules(opened: OpenJob) -> OpenJob:
     """Release 1.0 had only the target to stop at, and no flatness, polygons or short cuts."""
-    systems = [replace(one, system=as_circle(one.system)) for one in opened.reader.systems]
+    systems = [replace(one, system=one.system._as_circle()) for one in opened.reader.systems]
     job, opened = opened.job, replace(opened, reader=replace(opened.reader, systems=systems))
     if job.options and (first := opened.method.first_options):
         tables = (job.tables or {}) | {opened.method.table: replace(job.options, **first)}

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from aem.formats.models.posterior_table import write_result_table
 from aem.formats.models.result_file import open_result, write_result
+from aem.formats.models.result_table import write_result_table
 from aem.formats.staging import Staging
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.writing import Column, table_paths, write_arrays
 from aem.jobs.reading.open_job import OpenJob
 from aem.jobs.reading.toml_job import to_toml
 from aem.spatial.crs import header_attributes
-from aem.survey.result import Variables, result_attributes
-from aem.survey.volumes import VOLUME_SUFFIXES, under_soundings
+from aem.survey.result import VOLUME_SUFFIXES, Variables, result_attributes, under_soundings
 
 if TYPE_CHECKING:
     import xarray

@@ -11,18 +11,20 @@ import numpy as np
 
 from aem import _core
 from aem._arrays import Floats, Integers
-from aem.inversion.chargeable import needs_polarisation, without_phase
-from aem.inversion.noise_floor import NoiseFloor
-from aem.inversion.objective import Objective
-from aem.inversion.outcome import Solution
-from aem.inversion.problem import Problem
-from aem.inversion.schedule import (
+from aem.inversion.objective import (
     GRACE_ITERATIONS,
+    Objective,
     has_stalled,
     improved,
     misfit_goal,
 )
+from aem.inversion.problem import Problem
+from aem.inversion.regularisation import step_norm
+from aem.inversion.search.chargeable import needs_polarisation, without_phase
+from aem.inversion.search.sharpening import PASSES, SLACK, relative_weights, sharpened_norm
+from aem.inversion.search.stopping import NoiseFloor
 from aem.inversion.sounding_solver import search_alone
+from aem.inversion.variables import Solution
 from aem.methods.all_at_once import krylov
 from aem.methods.all_at_once.coarse import lump_near
 from aem.methods.all_at_once.plan import Part
@@ -455,3 +457,24 @@ def iterate(
         if (status := iteration.status(state.smooth)) is not None:
             return state, status
         keep(state := iteration.advance(state))
+
+
+_LATERAL_STEP = 0.007  # decades; a layer that differs more from its neighbours is held less to them
+_MORE_PASSES = 6  # if the misfit has not yet come back
+
+
+def sharpen_survey(iteration: Iteration, state: State, keep: Callable[[State], None]) -> State:
+    """From the smooth model or a later state. It leaves the iteration with the final norm."""
+    plan, smooth = iteration.plan, iteration.norm
+    options, steps = plan.each.regularisation, step_norm(plan.problem, plan.each.regularisation)
+    goal = max(state.smooth.history[-1].misfit, plan.each.solver.target_misfit)
+    while True:
+        rows = smooth.lateral.apply(state.model[:, smooth.compared])
+        iteration.norm = smooth.reweighted(
+            sharpened_norm(steps, options.norm, state.model, state.passes),
+            relative_weights(options.norm, rows, _LATERAL_STEP),
+        )
+        fits = plan.options.trade_off is not None or state.history[-1].misfit <= SLACK * goal
+        if state.passes >= PASSES + _MORE_PASSES * (not fits) or len(state.history) == 1:
+            return state
+        keep(state := replace(iteration.step_at(state, goal), passes=state.passes + 1))

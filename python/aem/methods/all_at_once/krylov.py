@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from aem._arrays import Floats
 from aem._extras import require_extra
 from aem.errors import InputError, warn
-from aem.methods.all_at_once.options import AllAtOnce
+from aem.methods.all_at_once import AllAtOnce
 from aem.methods.all_at_once.system import LinearSystem
 
 _MOST_ITERATIONS = 500

@@ -11,16 +11,15 @@ from scipy import sparse
 from aem._arrays import Floats, Integers
 from aem._memory import require_memory
 from aem.errors import InputError, warn
+from aem.inversion.objective import takes_short_cuts
 from aem.inversion.options import Regularisation
 from aem.inversion.placement import Placement, place
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
-from aem.inversion.schedule import takes_short_cuts
 from aem.inversion.sounding_solver import SoundingSolver
+from aem.methods.all_at_once import AllAtOnce
 from aem.methods.all_at_once.coarse import hat_functions
-from aem.methods.all_at_once.lateral import Neighbourhood, find_links
-from aem.methods.all_at_once.log_rows import LogRows, log_rows
-from aem.methods.all_at_once.options import AllAtOnce
+from aem.methods.all_at_once.constraints import LogRows, Neighbourhood, find_links, log_rows
 from aem.methods.task import Task
 from aem.physics.earth import depth_to_top
 from aem.survey.logs import BoreholeLog, log_deviation

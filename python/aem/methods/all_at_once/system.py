@@ -15,7 +15,7 @@ from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.regularisation import ModelNorm, apply_each, model_norm
 from aem.methods.all_at_once.coarse import CoarseSolver, lump
-from aem.methods.all_at_once.lateral import ChargeableLateral, LateralOperator, Neighbourhood
+from aem.methods.all_at_once.constraints import ChargeableLateral, LateralOperator, Neighbourhood
 from aem.methods.all_at_once.plan import Part
 from aem.methods.ranks import Ranks
 from aem.physics.engine import instruction_set

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from aem._arrays import Floats, Integers
 from aem.errors import InputError
 from aem.inversion.appraisal import inverses
-from aem.inversion.regularisation import weighting_thickness
-from aem.inversion.von_karman import whitening_rows
+from aem.inversion.regularisation import weighting_thickness, whitening_rows
 from aem.physics.earth import depth_to_top
 from aem.survey.logs import BoreholeLog, log_deviation, segments
 from aem.survey.result import Variables

@@ -6,20 +6,43 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 from aem import _core
 from aem._arrays import Floats, Integers
-from aem.inversion.minimise import minimise
-from aem.inversion.objective import Objective
-from aem.inversion.options import Regularisation, Solver
+from aem.inversion.options import Solver
 from aem.inversion.parameters import Prior
 from aem.inversion.posterior.prior import EarthPrior, Earths, other_values, predictor
 from aem.inversion.posterior.variables import depths_of_investigation
 from aem.inversion.problem import Problem
-from aem.inversion.regularisation import model_norm
-from aem.methods.monte_carlo.convergence import diagnostics
-from aem.methods.monte_carlo.options import MonteCarlo
+from aem.inversion.sounding_solver import TrialFit
+from aem.methods.monte_carlo import MonteCarlo
 from aem.physics.earth import depth_to_top, layer_thicknesses
+
+
+def diagnostics(samples: Floats) -> tuple[Floats, Floats]:
+    """R-hat and the effective sample size of each quantity in (chain, sample, quantity).
+
+    They are those of the ranks, so that no long tail decides them. Each chain is cut in two, so
+    that one that drifts disagrees with itself.
+    """
+    chains, length = 2 * len(samples), samples.shape[1] // 2
+    pooled = samples[:, : 2 * length].reshape(chains * length, -1)
+    scores = special.ndtri((stats.rankdata(pooled, axis=0) - 0.375) / (len(pooled) + 0.25))
+    scores = scores.reshape(chains, length, -1)
+    means = scores.mean(axis=1, keepdims=True)
+    power = np.abs(np.fft.rfft(scores - means, 2 * length, axis=1)) ** 2
+    autocovariance = np.fft.irfft(power.mean(axis=0), axis=0)[:length] / length
+    within = autocovariance[0] * length / (length - 1)
+    total = autocovariance[0] + means[:, 0].var(axis=0, ddof=1)
+    with np.errstate(all="ignore"):
+        correlation = 1 - (within - autocovariance) / total
+        # Geyer's (1992) sums of pairs, for as long as they are positive and fall.
+        pairs = correlation[: length - length % 2].reshape(length // 2, 2, -1).sum(axis=1)
+        lag = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum(axis=0) - 1
+        r_hat = np.nan_to_num(np.sqrt(total / within), nan=np.inf, posinf=np.inf)
+    return r_hat, np.nan_to_num(len(pooled) / np.maximum(lag, 1))
+
 
 _SMOOTH_LAYERS, _GRID_LAYERS = 24, 40  # of the starting model, and of the linear responses
 _FIRST_ROUND, _GROWTH = 40, 0.3  # samples of each chain; later rounds add that share
@@ -135,7 +158,7 @@ class Sampler:
         start = Prior(float(np.clip(0.01, low, high)), 1, low, high)
         smooth = self.problem.with_earth(start, thickness, nuisances=True)
         solver = Solver(norm=self.norm, max_iterations=50)  # type: ignore[arg-type]
-        solution = minimise(Objective(smooth, model_norm(smooth, Regularisation()), solver))
+        solution = TrialFit(smooth, solver).solution
         return depth_to_top(thickness), solution.model
 
     @cached_property

@@ -5,6 +5,6 @@ from aem.methods.contract import Method
 METHOD = Method(
     "sbs",
     "sample by sample",
-    f"{__name__}.run:EachAlone",
+    f"{__name__}.inversion:EachAlone",
     accepts=("regularisation", "covariance", "polarisation", "surveys"),
 )

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from aem._arrays import Flags, Floats
 from aem.methods.ranks import Ranks
+from aem.methods.volume import Refinement
 from aem.methods.volume.cholesky import Reals, SparseSystem
-from aem.methods.volume.octree import SIDE, Octree
-from aem.methods.volume.options import Refinement
+from aem.methods.volume.grids import SIDE, Octree
 from aem.survey.result import block_slices
 
 _LINEAR_BELOW = 5.0  # times the noise

@@ -1,14 +1,9 @@
-"""The meshes of an inversion, and how a model passes between them.
-
-A model is log10 conductivity as (level, northing, easting), with values in the air too, so that it
-can be carried onto a mesh whose ground differs. All meshes share their levels. East and north are
-those of the meshes' own `Frame`.
-"""
+"""The meshes of an inversion, their split cells, and how a model passes between them."""
 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +15,13 @@ from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError
 from aem.methods.volume import mesh as design
 from aem.spatial.profiles import interval_mean
-from aem.survey.volumes import core_depth
+from aem.survey.result import core_depth
+
+# The meshes of an inversion, and how a model passes between them.
+#
+# A model is log10 conductivity as (level, northing, easting), with values in the air too, so that
+# it can be carried onto a mesh whose ground differs. All meshes share their levels. East and north
+# are those of the meshes' own `Frame`.
 
 _LEVEL = (np.zeros(1),) * 3
 _PACE = 1.8  # of the padding; an inversion can bear errors of a few percent
@@ -221,3 +222,227 @@ class Meshes:
             )
             cores.append(np.concatenate([fine[0] - before[::-1], fine, fine[-1] + after]))
         return self.padded(cores)
+
+
+SIDE = 16  # of a cell of the grid, in steps of the lattice on which all cells lie
+
+
+@dataclass(frozen=True, eq=False)
+class Octree:
+    """Cells that touch differ in size by one halving at most. Before any is split, they are in the
+    grid's own order. A part of a cell is ground if the whole is."""
+
+    grid: Grid
+    cells: Integers  # (cell, 4): on the lattice, its lowest corner east, north and up; and its size
+
+    @classmethod
+    def of(cls, grid: Grid, cells: Integers | None = None) -> "Octree":
+        if cells is None or not len(cells):
+            corners = np.indices(grid.shape).reshape(3, -1)[::-1].T
+            cells = SIDE * np.column_stack([corners, np.ones(len(corners), np.int64)])
+        return cls(grid, cells)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def corners(self) -> Integers:
+        return self.cells[:, :3]
+
+    @property
+    def sizes(self) -> Integers:
+        return self.cells[:, 3]
+
+    @property
+    def fineness(self) -> int:
+        """How many of its smallest cells span one of the grid."""
+        return int(SIDE // self.sizes.min())
+
+    @property
+    def is_smallest(self) -> Flags:
+        return np.asarray(self.sizes == self.sizes.min())
+
+    @property
+    def _extent(self) -> Integers:
+        return np.array([SIDE * count for count in self.grid.shape[::-1]])
+
+    def key(self, points: Integers) -> Integers:
+        """A number for each point of the lattice, rising east, then north, then up."""
+        east, north, _ = self._extent + 1
+        return np.asarray((points[:, 2] * north + points[:, 1]) * east + points[:, 0])
+
+    @cached_property
+    def _keys(self) -> Integers:
+        return self.key(self.corners)
+
+    def metres(self, points: Integers | Floats) -> Floats:
+        """Of points on the lattice."""
+        along = zip(points.T, self.grid.nodes, strict=True)
+        return np.column_stack(
+            [np.interp(one / SIDE, np.arange(len(nodes)), nodes) for one, nodes in along]
+        )
+
+    @cached_property
+    def centres(self) -> Floats:
+        return self.metres(self.corners + self.sizes[:, None] / 2)
+
+    @cached_property
+    def widths(self) -> Floats:
+        return 2 * (self.centres - self.metres(self.corners))
+
+    @cached_property
+    def parents(self) -> Integers:
+        """Each one's cell of the grid."""
+        return np.asarray(
+            np.ravel_multi_index(tuple(self.corners.T[::-1] // SIDE), self.grid.shape)
+        )
+
+    @cached_property
+    def is_ground(self) -> Flags:
+        return self.inherited(self.grid.is_ground) > 0
+
+    def inherited(self, values: Floats | Flags) -> Floats:
+        """From the grid's cells."""
+        return values.ravel()[self.parents].astype(float)
+
+    def averaged(self, values: Floats) -> Floats:
+        """Over the grid's cells."""
+        means = np.bincount(self.parents, values * (self.sizes / SIDE) ** 3)
+        return means.reshape(self.grid.shape).astype(float)
+
+    def find(self, points: Integers) -> Integers:
+        """The cell that holds each point of the lattice, or that is nearest to it."""
+        points, found = points.clip(0, self._extent - 1), np.zeros(len(points), np.int64)
+        for size in np.unique(self.sizes):
+            keys = self.key(points // size * size)
+            index = np.searchsorted(self._keys, keys).clip(max=len(self) - 1)
+            found = np.where(
+                (self._keys[index] == keys) & (self.sizes[index] == size), index, found
+            )
+        return found
+
+    def find_at(self, points: Floats) -> Integers:
+        """Likewise, in metres."""
+        along = zip(points.T, self.grid.nodes, strict=True)
+        steps = [np.interp(one, nodes, SIDE * np.arange(len(nodes))) for one, nodes in along]
+        return self.find(np.column_stack(steps).astype(np.int64))
+
+    def beside(self, rows: Integers, direction: Integers) -> Integers:
+        """The cell that touches each of these in a direction of -1, 0 or 1 along each axis. Of
+        several smaller ones it is the first, and at the mesh's side it is not beyond that."""
+        step = np.where(direction > 0, self.sizes[rows, None], direction)
+        return self.find(self.corners[rows] + step)
+
+    def around(self, rows: Integers) -> Integers:
+        """(direction, row): the cells themselves, and those that touch them."""
+        directions = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+        return np.array([self.beside(rows, one) for one in directions])
+
+    def split(self, rows: Integers) -> "Octree":
+        """With these cells halved, and as many others as must be."""
+        chosen, rows = np.zeros(len(self), dtype=bool), rows[self.sizes[rows] > 1]
+        while len(rows):
+            chosen[rows], near = True, self.around(rows)
+            rows = np.unique(near[(self.sizes[near] > self.sizes[rows]) & ~chosen[near]])
+        half = self.sizes[chosen, None] // 2
+        parts = [
+            np.hstack([self.corners[chosen] + half * np.array(corner), half])
+            for corner in itertools.product((0, 1), repeat=3)
+        ]
+        cells = np.vstack([self.cells[~chosen], *parts])
+        return Octree(self.grid, cells[np.argsort(self.key(cells))])
+
+
+_MOST_CELLS = 5e6  # in a result, unless it needs more even in cells of the last mesh's size
+
+
+class _Detail(NamedTuple):
+    tile: Tile
+    tree: Octree
+    values: Floats  # each cell's difference from the mean over its cell of the grid
+
+
+class Gridded(NamedTuple):
+    nodes: tuple[Floats, ...]
+    ground: Floats
+    model: Floats
+
+
+def on_grid(tree: Octree, model: Floats) -> Floats:
+    return tree.grid.filled(tree.averaged(model))
+
+
+@dataclass(frozen=True, eq=False)
+class Stitched:
+    """A model on the last mesh, and what split cells add to it."""
+
+    meshes: Meshes
+    grid: Grid
+    model: Floats
+    details: tuple[_Detail, ...] = ()
+
+    def changed(self, tile: Tile, tree: Octree, change: Floats) -> "Stitched":
+        """By a tile's change, which fades across the overlap."""
+        east, north, _ = self.grid.centres
+        weight = tile.weight(east, north[:, None], self.meshes.overlap)
+        model = self.model + weight * self.grid.carried(on_grid(tree, change), tree.grid)
+        detail = _Detail(tile, tree, change - tree.inherited(tree.averaged(change)))
+        return replace(self, model=model, details=self.details + (detail,) * (tree.fineness > 1))
+
+    def _detail_at(self, points: Floats) -> Floats:
+        found = np.zeros(len(points))
+        for tile, tree, values in self.details:
+            weight = tile.weight(points[:, 0], points[:, 1], self.meshes.overlap)
+            rows = np.flatnonzero(weight)
+            found[rows] += weight[rows] * values[tree.find_at(points[rows])]
+        return found
+
+    def on(self, tree: Octree) -> Floats:
+        model, is_split = (
+            tree.inherited(tree.grid.carried(self.model, self.grid)),
+            tree.sizes < SIDE,
+        )
+        model[is_split] += self._detail_at(tree.centres[is_split])
+        return model
+
+    def on_the_map(self, frame: Frame) -> Gridded:
+        """Each cell takes the mean conductivity across it, so that a thin body is not lost."""
+        if not frame.turn and not self.details:
+            return Gridded(self.grid.nodes, self.grid.ground, self.model)
+        levels = self._levels()
+        fineness = max((one.tree.fineness for one in self.details), default=2)
+        grid = map_grid(self.meshes, frame, fineness, len(levels))
+        width = np.diff(grid.nodes[0]).min()
+        count = round(width * fineness / self.meshes.sizes[-1]) * (2 if frame.turn else 1)
+        offsets = width * ((np.arange(count) + 0.5) / count - 0.5)
+        x, y = np.meshgrid(*grid.centres[:2])
+        total = sum(
+            10 ** self._columns(*frame.from_map(x + east, y + north), levels)
+            for east, north in itertools.product(offsets, repeat=2)
+        )
+        ground = self.grid.ground[self.grid.column_of(*frame.from_map(x, y))]
+        return Gridded((*grid.nodes[:2], levels), ground, np.log10(total / count**2))
+
+    def _columns(self, east: Floats, north: Floats, levels: Floats) -> Floats:
+        columns, middles = self.grid.column_of(east, north), (levels[1:] + levels[:-1]) / 2
+        model = self.model[:, *columns][np.searchsorted(self.grid.nodes[2], middles) - 1]
+        for values, middle in zip(model, middles, strict=True):
+            points = np.column_stack([east.ravel(), north.ravel(), np.full(east.size, middle)])
+            values += self._detail_at(points).reshape(east.shape)
+        return np.asarray(model)
+
+    def _levels(self) -> Floats:
+        nodes = self.grid.nodes[2]
+        steps = [SIDE * np.arange(len(nodes))]
+        steps += [one.tree.corners[one.tree.is_ground, 2] for one in self.details]
+        return np.interp(np.unique(np.concatenate(steps)), steps[0], nodes)
+
+
+def map_grid(meshes: Meshes, frame: Frame, fineness: int, levels: int) -> Grid:
+    """Its core holds the last mesh's, in cells that are up to `fineness` times as small."""
+    size = meshes.sizes[-1]
+    corners = frame.to_map(*np.meshgrid(*(meshes.core(axis, size)[[0, -1]] for axis in (0, 1))))
+    cells = levels * math.prod(np.ptp(one) / size for one in corners)
+    while fineness > 1 and cells * fineness**2 > _MOST_CELLS:
+        fineness //= 2
+    return meshes.padded([design.steps(one.min(), one.max(), size / fineness) for one in corners])

@@ -12,19 +12,17 @@ from aem.errors import InputError, warn
 from aem.inversion.options import Solver
 from aem.inversion.placement import has_ground, require_positions
 from aem.inversion.problem import Problem, usable
-from aem.methods.volume import mesh
+from aem.methods.volume import Refinement, mesh
 from aem.methods.volume.coils import loop_systems
-from aem.methods.volume.grids import Columns, Frame, Grid, Meshes, Tile
+from aem.methods.volume.grids import SIDE, Columns, Frame, Grid, Meshes, Tile
 from aem.methods.volume.maxwell import LEAST_GROUND
-from aem.methods.volume.octree import SIDE
-from aem.methods.volume.options import Refinement
-from aem.methods.volume.plate_search import PlateFit, fit_plate
+from aem.methods.volume.plate import PlateFit, fit_plate
 from aem.methods.volume.soundings import Soundings
 from aem.methods.volume.stage import Stage
 from aem.physics.earth import depth_to_top
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables
-from aem.survey.strays import without_strays
+from aem.survey.screening import without_strays
 
 if TYPE_CHECKING:
     import xarray

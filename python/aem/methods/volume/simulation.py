@@ -1,30 +1,67 @@
 """The response of a 3D earth, and its sensitivities."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 from discretize import TensorMesh, TreeMesh
 from numpy.typing import ArrayLike
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from aem._arrays import Floats, frozen_floats
 from aem._memory import require_memory
 from aem.errors import InputError, require_choice
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
-from aem.methods.volume import backward_euler, cholesky, krylov
+from aem.methods.volume import cholesky
 from aem.methods.volume.cholesky import Precision, Reals
 from aem.methods.volume.coils import Coils, place_coils
-from aem.methods.volume.edges import Edges
-from aem.methods.volume.maxwell import LEAST_GROUND, Maxwell, Stepper
-from aem.methods.volume.sensitivity import Sensitivity
+from aem.methods.volume.maxwell import LEAST_GROUND, Edges, Maxwell, Stepper
+from aem.methods.volume.time_stepping import Reduced, reduce, respond, step_length
 from aem.physics.engine import thread_count
 from aem.physics.forward import Response
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 from aem.physics.system import System
 from aem.survey.result import block_slices
+
+# How the windows change with each cell's conductivity.
+#
+# By reciprocity, the field at a frequency changes by -s u_receiver' dM u_transmitter.
+
+_EDGES_AT_ONCE = 512  # whose spectra stay in the processor's cache
+
+
+class Sensitivity:
+    def __init__(self, maxwell: Maxwell, coils: Coils) -> None:
+        edges = maxwell.in_ground
+        by_cell = maxwell.edges.mass_by_cell[edges][:, maxwell.is_ground]
+        self._by_edge = sparse.csr_array(by_cell.T @ sparse.diags_array(1 / maxwell.mass[edges]))
+        self._omega, self._channels = coils.omega, coils.channels
+        self._windows = [
+            np.ascontiguousarray((-1j * coils.omega * one.windows).conj()).view(float).T
+            for one in coils.channels
+        ]
+
+    def __call__(self, reduced: Mapping[int, Reduced], sounding: int) -> Floats:
+        """(row, cell of ground), per S/m. `reduced` is by loop."""
+        vectors, mixtures = {}, {}
+        for loop, one in reduced.items():
+            rates = one.rates[sounding][:, None]
+            mixture = one.shares[sounding] @ (rates / (rates + 1j * self._omega))
+            mixtures[loop] = np.ascontiguousarray(mixture).view(float)
+            vectors[loop] = np.array(
+                [each[sounding] for each in one.vectors[: len(rates)]], float
+            ).T
+        found = [np.empty((self._by_edge.shape[1], one.shape[1])) for one in self._windows]
+        for edges in block_slices(len(found[0]), _EDGES_AT_ONCE):
+            spectra = {k: (vectors[k][edges] @ mixtures[k]).view(complex) for k in reduced}
+            for channel, windows, out in zip(self._channels, self._windows, found, strict=True):
+                product = spectra[channel.transmitter] * spectra[channel.receiver]
+                np.matmul(product.view(float), windows, out=out[edges])
+        return np.vstack([(self._by_edge @ one).T for one in found])
+
 
 SMALLER = "choose larger cells or a smaller area"
 _KEPT_VECTORS = 30  # of each loop, for its sensitivities
@@ -39,7 +76,7 @@ class Simulation:
         self, edges: Edges, conductivity: Floats, coils: Coils, precision: Precision, threads: int
     ) -> None:
         self.maxwell, self._coils, self._threads = Maxwell(edges, conductivity), coils, threads
-        self._stepper = Stepper(self.maxwell, krylov.step_length(coils), precision, threads)
+        self._stepper = Stepper(self.maxwell, step_length(coils), precision, threads)
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -57,7 +94,7 @@ class Simulation:
         def solve(rows: slice) -> None:
             some = coils.take(rows)
             reduced = {
-                loop: krylov.reduce(self.maxwell, self._stepper, some, loop, tolerance, keep)
+                loop: reduce(self.maxwell, self._stepper, some, loop, tolerance, keep)
                 for loop in loops
             }
             for loop in np.unique(senders).tolist():
@@ -178,7 +215,7 @@ def forward(
     shape, found = (*batch, 3, len(system.times)), {}
     with threadpool_limits(1, "blas"):
         if integrator != "krylov":
-            secondary = backward_euler.respond(Maxwell(Edges.of(mesh), cells), coils, workers)
+            secondary = respond(Maxwell(Edges.of(mesh), cells), coils, workers)
         else:
             simulation = Simulation(Edges.of(mesh), cells, coils, np.float64, workers)
             ground = simulation.maxwell.is_ground

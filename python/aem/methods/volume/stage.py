@@ -10,13 +10,10 @@ import numpy as np
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.options import Solver
 from aem.methods.ranks import Ranks
-from aem.methods.volume import gauss_newton
-from aem.methods.volume.edges import Edges
-from aem.methods.volume.grids import Columns, Grid
-from aem.methods.volume.maxwell import AIR
+from aem.methods.volume import Refinement, gauss_newton
+from aem.methods.volume.grids import Columns, Grid, Octree
+from aem.methods.volume.maxwell import AIR, Edges
 from aem.methods.volume.mesh import diffusion_distance
-from aem.methods.volume.octree import Octree
-from aem.methods.volume.options import Refinement
 from aem.methods.volume.simulation import Simulation, at_once
 from aem.methods.volume.soundings import Soundings
 from aem.survey.result import block_slices

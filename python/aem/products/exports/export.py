@@ -12,7 +12,7 @@ from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike
 from aem.products.layered import LayeredModels
-from aem.survey.volumes import is_volume, under_soundings
+from aem.survey.result import is_volume, under_soundings
 
 # Each format's module, and the package that it needs.
 FORMATS = {

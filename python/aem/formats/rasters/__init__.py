@@ -1,1 +1,0 @@
-"""Grids and meshes for other programs."""

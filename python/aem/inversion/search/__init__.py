@@ -1,0 +1,1 @@
+"""The searches for the model that minimises each sounding's objective."""
