@@ -20,7 +20,7 @@ import psutil
 from large_survey import make_survey
 
 import aem
-from aem.formats.models.result_file import write_result
+from aem.formats.result_file import write_result
 from aem.survey.result import from_dataset
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

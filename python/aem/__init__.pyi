@@ -6,10 +6,10 @@ from ._native import (
     get_pkgconfig_dir as get_pkgconfig_dir,
 )
 from .errors import AemWarning as AemWarning, InputError as InputError
-from .formats.logs.reading import read_logs as read_logs
-from .formats.models.reading import read_models as read_models
-from .formats.models.result_file import open_result as open_result
-from .formats.systems.reading import read_system as read_system
+from .formats.logs import read_logs as read_logs
+from .formats.models import read_models as read_models
+from .formats.result_file import open_result as open_result
+from .formats.systems import read_system as read_system
 from .formats.tables.reading import read_table as read_table
 from .formats.tables.table import Table as Table
 from .inversion.options import (

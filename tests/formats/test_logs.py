@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import aem
-from aem.formats.vectors import read_polygons
+from aem.formats.gis import read_polygons
 from aem.survey.logs import segments
 
 LAS = """~Version

@@ -5,7 +5,7 @@ import pytest
 import xarray
 
 import aem
-from aem.formats.vectors import is_inside, read_polygons
+from aem.formats.gis import is_inside, read_polygons
 from helpers.projects import command
 
 X, Y = (one.ravel() for one in np.meshgrid(5e5 + 20.0 * np.arange(250), 6e6 + 150.0 * np.arange(8)))

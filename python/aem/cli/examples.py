@@ -18,8 +18,8 @@ def demo(folder: Path, overwrite: bool) -> None:
     with plain_messages():
         from aem.cli.demo_figure import demo_figure
         from aem.datasets.demo import FILES, demo_folder
-        from aem.formats.logs.reading import read_logs
-        from aem.formats.models.result_file import open_result
+        from aem.formats.logs import read_logs
+        from aem.formats.result_file import open_result
         from aem.formats.staging import claimed, guard_outputs, staged
 
         picture, result, bore = folder / "section.png", folder / "output", folder / "bore.csv"

@@ -105,7 +105,7 @@ def products(
     """Make slices, grids, basement and sections from a result or a ga-aem table."""
     with plain_messages():
         with lasting_objects():
-            from aem.formats.models.reading import read_picks
+            from aem.formats.models import read_picks
             from aem.products import Microlevelling, write_products
 
         keep_freed_memory()
@@ -150,7 +150,7 @@ def make_report(
     **reading: Any,
 ) -> None:
     with lasting_objects():
-        from aem.formats.models.result_file import result_path
+        from aem.formats.result_file import result_path
         from aem.products import write_report
 
     keep_freed_memory()
@@ -178,7 +178,7 @@ def make_report(
 @contextlib.contextmanager
 def _models(path: Path, fields: Sequence[str] = (), **reading: Any) -> Iterator["xarray.Dataset"]:
     """Errors inside it name the file."""
-    from aem.formats.models.reading import read_models
+    from aem.formats.models import read_models
 
     if wrong := [one for one in fields if "=" not in one]:
         raise InputError(f"--field {wrong[0]}: write the part and its field, as in x=Easting")

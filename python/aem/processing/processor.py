@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from aem._arrays import Flags, Floats, spread
 from aem._pool import in_parallel
 from aem.errors import InputError, OptionError, warn
+from aem.formats.gis import is_inside, read_polygons, read_shapes
 from aem.formats.tables.edits import read_edits
-from aem.formats.vectors import is_inside, read_polygons, read_shapes
 from aem.inversion.data_layout import Coil
 from aem.inversion.problem import Problem, input_problems
 from aem.physics.engine import thread_count

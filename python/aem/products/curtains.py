@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aem._arrays import Floats, Integers
-from aem.formats.rasters import write_structured_grid
+from aem.formats.gis import write_structured_grid
 from aem.products.layered import LayeredModels
 
 

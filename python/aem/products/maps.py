@@ -177,7 +177,7 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
     >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
     >>> aem.products.write_grid(slices[0], aem.datasets.demo_folder() / "slice.tif")
     """
-    from aem.formats.rasters import write_geotiff
+    from aem.formats.gis import write_geotiff
 
     if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
         raise InputError("give one grid or slice, such as slices[0], with its attributes")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.rasters import write_structured_grid
+from aem.formats.gis import write_structured_grid
 from aem.formats.staging import Staging, claimed, staged
 from aem.formats.text import PathLike
 from aem.products import style

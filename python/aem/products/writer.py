@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import warn
-from aem.formats.rasters import collection_text
+from aem.formats.gis import collection_text
 from aem.formats.staging import Staging
 from aem.formats.tables.writing import Column, write_arrays
 from aem.products import log_comparison, maps
@@ -61,7 +61,7 @@ class Writer:
         )
 
     def grid(self, name: str, grid: xarray.DataArray, picture: bool = True) -> None:
-        from aem.formats.rasters import write_geotiff
+        from aem.formats.gis import write_geotiff
 
         self._later(f"{name}.tif", partial(write_geotiff, grid=grid))
         if picture:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from aem._arrays import Flags, Floats
+from aem.formats.gis import is_inside
 from aem.formats.tables.edits import Edit
-from aem.formats.vectors import is_inside
 from aem.processing.segments import runs
 from aem.survey.survey import fiducials
 from aem.viewer.shown import ShownLine

@@ -163,8 +163,8 @@ def _is_job(source: object) -> bool:
 
 
 def _shown(source: "xarray.Dataset | PathLike", title: str) -> "Shown":
-    from aem.formats.models.reading import is_result_file, read_models
-    from aem.formats.models.result_file import open_result, result_path
+    from aem.formats.models import is_result_file, read_models
+    from aem.formats.result_file import open_result, result_path
     from aem.viewer.shown import Shown
 
     if not isinstance(source, str | os.PathLike):

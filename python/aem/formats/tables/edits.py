@@ -11,8 +11,8 @@ from pathlib import Path
 
 from aem.errors import InputError, suggestion
 from aem.formats.tables._tokeniser import to_number
-from aem.formats.tables.workbook import text_lines
 from aem.formats.tables.writing import spreadsheet_text
+from aem.formats.text import text_lines
 from aem.physics.frequency_system import PARTS
 from aem.physics.geometry import COMPONENTS
 

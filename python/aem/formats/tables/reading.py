@@ -10,8 +10,7 @@ from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions, join_tables
 from aem.formats.tables.text_table import TextTable
 from aem.formats.tables.workbench import WorkbenchData
-from aem.formats.tables.workbook import is_workbook, read_sheets
-from aem.formats.text import PathLike, existing, first_bytes
+from aem.formats.text import PathLike, existing, first_bytes, is_workbook, read_sheets
 
 ALL_RECORDS = range(sys.maxsize)
 

@@ -12,8 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aem.errors import InputError
 from aem.formats.staging import Staging
 from aem.formats.tables._record_writer import print_numbers
+from aem.formats.tables.fields import POSITION, Field, matching
+from aem.formats.tables.table import Table
+from aem.spatial.crs import header_attributes
 from aem.survey.result import block_slices
 
 HEADER_KINDS = ("dfn", "hdr", "csv", "i3")
@@ -308,3 +312,47 @@ def _write_csv(path: Path, columns: Sequence[Column], chunks: Chunks) -> None:
             writer.writerows(
                 zip(*(band for values in chunk for band in cells(values)), strict=True)
             )
+
+
+TABLE_SUFFIXES = (".dat", ".asc", ".csv", ".nc")
+
+
+def require_table_name(target: Path) -> None:
+    if target.suffix.lower() not in TABLE_SUFFIXES:
+        raise InputError(
+            f"{target}: a table converts to {', '.join(TABLE_SUFFIXES)}; change the name's ending"
+        )
+
+
+def copy_table(
+    staging: Staging,
+    target: Path,
+    fields: Sequence[Field],
+    tables: Callable[[], Iterator[Table]],
+    count: int,
+    crs: str,
+) -> None:
+    """`tables` gives the `count` records, and may be asked for them twice."""
+
+    def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
+        return ([table._read(fields[i]) for i in wanted] for table in tables())
+
+    if target.suffix.lower() == ".nc":
+        from aem.formats.result_file import field_variables, write_netcdf
+
+        blocks = (field_variables(table, fields) for table in tables())
+        write_netcdf(staging.path_for(target), count, blocks, {"crs": crs} if crs else {})
+        return
+    names = [one.name for one in fields]
+    positions = [name for one in POSITION.values() for name in matching(names, one)[:1]]
+    columns = [
+        Column(
+            one.name,
+            one.bands,
+            one.units,
+            one.description,
+            one.attributes or (header_attributes(crs) if one.name in positions else {}),
+        )
+        for one in fields
+    ]
+    write_table(staging, target, columns, chunks, ["dfn"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from aem.errors import InputError, some_of
 from aem.formats.places import Key
-from aem.formats.systems.reading import read_system
+from aem.formats.systems import read_system
 from aem.jobs.drafting import geometry, mending
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice, Draft

@@ -9,17 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from aem.errors import AemWarning, InputError, suggestion
-from aem.formats.systems.assembly import (
+from aem.formats.gex import gex_components, read_gex
+from aem.formats.systems import (
     assembled_system,
     found_time_zero,
+    is_gex,
+    is_system_file,
+    read_system,
     read_waveform,
     read_windows,
     waveform_frequency,
 )
-from aem.formats.systems.gex import gex_components, read_gex
-from aem.formats.systems.reading import is_gex, is_system_file, read_system
-from aem.formats.tables.workbook import text_lines
-from aem.formats.text import first_bytes
+from aem.formats.text import first_bytes, text_lines
 from aem.jobs.drafting.arrays import Array, moment_in
 from aem.jobs.drafting.delivery import Delivery
 from aem.jobs.drafting.draft import Choice

@@ -6,10 +6,10 @@ import numpy as np
 
 from aem._options import changed
 from aem.errors import InputError, located, warn
+from aem.formats.gex import Channel, read_gex
 from aem.formats.places import Key, Places
 from aem.formats.soundings.source import GroundSoundings
-from aem.formats.systems.gex import Channel, read_gex
-from aem.formats.systems.reading import is_gex
+from aem.formats.systems import is_gex
 from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Schema, Source
 from aem.formats.tables.workbench import WorkbenchData

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Floats
-from aem.formats.models.result_file import field_variables
-from aem.formats.systems.gex import Channel
+from aem.formats.gex import Channel
+from aem.formats.result_file import field_variables
 from aem.formats.tables.fields import Field
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.table import Table

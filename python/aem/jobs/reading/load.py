@@ -5,10 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from aem.errors import InputError, located
-from aem.formats.control.dialects import read_con
+from aem.formats.control_files import read_con
 from aem.formats.places import Key, Places
-from aem.formats.systems.assembly import assembled_system
-from aem.formats.systems.reading import read_system
+from aem.formats.systems import assembled_system, read_system
 from aem.formats.text import first_bytes, read_text
 from aem.jobs.reading.spec import ForwardJob, InversionJob
 from aem.jobs.reading.system_spec import SystemFile

@@ -12,8 +12,8 @@ import numpy as np
 from aem._arrays import Floats, Integers
 from aem._options import Options, changed
 from aem.errors import InputError, located, warn
-from aem.formats.logs.reading import log_files, read_logs
-from aem.formats.models.reading import read_models
+from aem.formats.logs import log_files, read_logs
+from aem.formats.models import read_models
 from aem.formats.places import Key, Places
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import NetcdfTable

@@ -11,10 +11,10 @@ import numpy as np
 from aem._arrays import Flags, Floats, Integers
 from aem._progress import tracked
 from aem.errors import InputError, counted, warn
+from aem.formats.gis import is_inside, read_polygons
 from aem.formats.places import Places
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.table import ROWS_AT_ONCE, Records, Source
-from aem.formats.vectors import is_inside, read_polygons
 from aem.jobs.reading.block_reader import BlockReader
 from aem.jobs.reading.load import require_file
 from aem.jobs.reading.screening import screened

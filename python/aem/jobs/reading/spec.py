@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, PlainValidator
 from aem import methods
 from aem._options import Options, option
 from aem.errors import InputError, OptionError
-from aem.formats.models.result_table import DEFAULT_EXTRAS, Extra
-from aem.formats.systems.reading import is_gex
+from aem.formats.result_table import DEFAULT_EXTRAS, Extra
+from aem.formats.systems import is_gex
 from aem.inversion.options import Calibration, Polarisation, Regularisation, Solver
 from aem.jobs.reading.system_spec import SystemFile
 from aem.physics.frequency_system import PARTS

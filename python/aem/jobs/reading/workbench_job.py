@@ -9,9 +9,9 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, located, warn
+from aem.formats.gex import Channel, gex_components, read_gex
 from aem.formats.places import Places
-from aem.formats.systems.gex import Channel, gex_components, read_gex
-from aem.formats.systems.reading import is_gex
+from aem.formats.systems import is_gex
 from aem.formats.tables.fields import Field
 from aem.formats.tables.workbench import RECEIVER_HEIGHT, WorkbenchData, gate_times
 from aem.jobs.reading.load import require_file

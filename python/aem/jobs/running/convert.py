@@ -6,16 +6,15 @@ from pathlib import Path
 
 from aem._progress import tracked
 from aem.errors import InputError
-from aem.formats.models.result_file import is_result, result_path
-from aem.formats.models.result_table import DEFAULT_EXTRAS, write_result_table
+from aem.formats.result_file import is_result, result_path
+from aem.formats.result_table import DEFAULT_EXTRAS, write_result_table
 from aem.formats.staging import Staging, claimed, staged
-from aem.formats.tables.copying import TABLE_SUFFIXES, copy_table
 from aem.formats.tables.fields import LINE, matching
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.reading import ALL_RECORDS, is_netcdf, open_table, warn_of_faults
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions
-from aem.formats.tables.writing import table_paths
+from aem.formats.tables.writing import TABLE_SUFFIXES, copy_table, table_paths
 from aem.jobs.reading.load import load_job
 from aem.jobs.reading.toml_job import to_toml
 from aem.survey.line_names import are_numbers
@@ -73,7 +72,7 @@ def _exported(
     mask_doi: bool,
     overwrite: bool,
 ) -> list[Path]:
-    from aem.formats.models.reading import read_models
+    from aem.formats.models import read_models
     from aem.products.exports.export import FORMATS, write_export
 
     if target.suffix.lower() not in FORMATS:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from aem.formats.models.result_file import open_result, write_result
-from aem.formats.models.result_table import write_result_table
+from aem.formats.result_file import open_result, write_result
+from aem.formats.result_table import write_result_table
 from aem.formats.staging import Staging
 from aem.formats.tables.netcdf_table import open_netcdf
 from aem.formats.tables.writing import Column, table_paths, write_arrays

@@ -11,11 +11,10 @@ from aem._arrays import Floats
 from aem._progress import Progress, tracked
 from aem.errors import InputError
 from aem.formats.staging import guard_outputs, staged
-from aem.formats.tables.copying import copy_table, require_table_name
 from aem.formats.tables.fields import Field, column_number
 from aem.formats.tables.table import ROWS_AT_ONCE, Table
 from aem.formats.tables.workbench import WorkbenchData
-from aem.formats.tables.writing import table_paths, unique_names
+from aem.formats.tables.writing import copy_table, require_table_name, table_paths, unique_names
 from aem.jobs.checking.checks import check_sample
 from aem.jobs.reading.block_reader import TableBlock
 from aem.jobs.reading.load import load_job

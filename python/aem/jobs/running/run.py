@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from aem._options import Options
 from aem._progress import Callback, Progress, progress_for
 from aem.errors import InputError, recorded_warnings, warn
-from aem.formats.models.result_file import open_result
 from aem.formats.places import Places
+from aem.formats.result_file import open_result
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
 from aem.jobs.checking.checks import checked_sample

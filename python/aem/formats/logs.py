@@ -11,7 +11,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, some_of, suggestion, warn
-from aem.formats.logs.sheets import BORE_NAMES, Sheet, header_length, read_log_sheets
+from aem.formats.log_sheets import BORE_NAMES, Sheet, header_length, read_log_sheets
 from aem.formats.tables.fields import POSITION, matching
 from aem.formats.text import PathLike, read_text
 from aem.formats.units import METRE, declared_unit, parse_unit, unit_names

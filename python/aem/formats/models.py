@@ -11,7 +11,7 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, counted, require_choice, require_positive, warn
-from aem.formats.models.result_file import is_result, open_result, result_path
+from aem.formats.result_file import is_result, open_result, result_path
 from aem.formats.tables.fields import LINE, POSITION, Field, column_number, group_bands, matching
 from aem.formats.tables.line_field import LineField
 from aem.formats.tables.netcdf_table import NetcdfTable, open_netcdf, table_groups

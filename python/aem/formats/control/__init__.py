@@ -1,1 +1,0 @@
-"""ga-aem's control files, translated into the keys of a TOML job."""

@@ -1,1 +1,0 @@
-"""Results, and other programs' layered models."""
