@@ -1,6 +1,6 @@
 from .basement_depth import basement as basement, calibrate_basement as calibrate_basement
 from .data_plots import plot_fit as plot_fit, plot_system as plot_system
-from .exports.export import export as export
+from .exports import export as export
 from .folder import write_products as write_products
 from .log_comparison import compare_logs as compare_logs, plot_log_comparison as plot_log_comparison
 from .map_plots import plot_map as plot_map

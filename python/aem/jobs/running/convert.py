@@ -73,7 +73,7 @@ def _exported(
     overwrite: bool,
 ) -> list[Path]:
     from aem.formats.models import read_models
-    from aem.products.exports.export import FORMATS, write_export
+    from aem.products.exports import FORMATS, write_export
 
     if target.suffix.lower() not in FORMATS:
         raise InputError(
