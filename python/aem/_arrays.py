@@ -11,7 +11,7 @@ Flags = NDArray[np.bool_]
 
 
 def frozen_floats(name: str, values: ArrayLike) -> Floats:
-    """A read-only copy in double precision, with NaN for whatever was masked."""
+    """Return a read-only copy in double precision, with NaN for whatever was masked."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -24,8 +24,13 @@ def frozen_floats(name: str, values: ArrayLike) -> Floats:
     return array
 
 
+def evenly(count: int, most: int) -> slice:
+    """Return the slice that takes up to `most` of `count` items, from all over them."""
+    return slice(None, None, max(-(-count // most), 1))
+
+
 def spread(name: str, values: ArrayLike, shape: tuple[int, ...], meaning: str) -> Floats:
-    """`values` broadcast to `shape`, whose axes `meaning` describes."""
+    """Return `values` broadcast to `shape`, whose axes `meaning` describes."""
     array = frozen_floats(name, values)
     try:
         return np.broadcast_to(array, shape)

@@ -20,7 +20,8 @@ class InputError(ValueError):
 
 
 class OptionError(InputError):
-    """It names the option as its first argument, so that a job can point to its line."""
+    """A fault in one option. The arguments are its name and the message, so that a job can point
+    to its line."""
 
     def __str__(self) -> str:
         return str(self.args[1])
@@ -38,14 +39,19 @@ class AemWarning(UserWarning):
     ...     warnings.simplefilter("error", aem.AemWarning)
     """
 
+    _kind = "input"  # as `aem.Finding` gives it
 
-def warn(message: str) -> None:
-    warnings.warn(message, AemWarning, stacklevel=2)
+
+def warn(message: str, kind: str = AemWarning._kind) -> None:
+    """Give an `AemWarning`. `kind` is one of those that `aem.Finding` lists."""
+    warning = AemWarning(message)
+    warning._kind = kind
+    warnings.warn(warning, stacklevel=2)
 
 
 @contextlib.contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
-    """Lists the warnings that are shown inside it, without holding them back."""
+    """List the warnings that are shown inside it, without holding them back."""
     messages: list[str] = []
     show = warnings.showwarning
 
@@ -61,7 +67,7 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or else a list of them."""
+    """Return the end of a message about an unknown name: the nearest known one, or else a list."""
     from aem import _core
 
     names = list(known)
@@ -71,11 +77,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    """Return "1 gate" or "2 gates"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def some_of(items: Sequence[str], separator: str = ", ", most: int = 5) -> str:
-    """The first few, and how many more there are."""
+    """List the first few items, and say how many more there are."""
     more = [f"and {len(items) - most:,} more"] if len(items) > most else []
     return separator.join([*items[:most], *more])
 
@@ -87,7 +94,7 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
 
 
 def require_positive(**values: float | None) -> None:
-    """None passes, as it stands for a default."""
+    """Raise InputError unless each is positive and finite, or is None for a default."""
     for name, value in values.items():
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} is {value}; it must be positive")
@@ -95,7 +102,7 @@ def require_positive(**values: float | None) -> None:
 
 @contextlib.contextmanager
 def located(place: str) -> Iterator[None]:
-    """Starts the message of any InputError inside it with where the fault lies."""
+    """Start the message of any InputError inside it with where the fault lies."""
     try:
         yield
     except InputError as error:

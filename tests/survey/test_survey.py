@@ -1,7 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import xarray
 
 import aem
+from helpers import birds, posteriors
 from helpers.synthetic import TEMPEST
 
 DATA = np.ones((4, 15))
@@ -54,3 +58,86 @@ def test_the_noise_model_is_recovered_from_high_altitude_and_repeat_lines():
     assert percent == pytest.approx(2.5, rel=0.05)
     with pytest.raises(aem.InputError, match="two or more repeats"):
         aem.estimate_noise(np.ones((5, 12)), repeats[:1])
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return replace(aem.datasets.demo_survey(), crs="EPSG:28354")
+
+
+@pytest.mark.parametrize(
+    "index", [slice(5, 100, 7), slice(None, None, -1), 3, -1, np.int64(2), [9, 2, 2], [], slice(0)]
+)
+def test_a_survey_is_indexed_as_an_array_is(survey, index):
+    some, rows = survey[index], np.atleast_1d(np.arange(len(survey))[index])
+    np.testing.assert_array_equal(some.record, rows)
+    np.testing.assert_array_equal(some.geometry.tx_height, survey.geometry.tx_height[rows])
+    for part, whole in zip(some.observations, survey.observations, strict=True):
+        np.testing.assert_array_equal(part.secondary["z"], whole.secondary["z"][rows])
+        np.testing.assert_array_equal(part.noise["z"], whole.noise["z"][rows])
+    assert some.crs == survey.crs and f"{len(rows):,} sounding" in repr(some)
+
+
+def test_a_wrong_index_is_refused(survey):
+    with pytest.raises(IndexError):
+        survey[len(survey)]
+    with pytest.raises(IndexError):
+        survey[np.ones(3, dtype=bool)]
+    for index in (1.5, "x", (slice(3), 1)):
+        with pytest.raises(aem.InputError, match="choose by line with sel"):
+            survey[index]
+
+
+def test_soundings_are_chosen_by_line_and_place(survey):
+    assert set(survey.sel(line=1003).line) == set(survey.sel(line="1003").line) == {1003}
+    for lines in ([1001, 1002], survey.line[[0, 200]], slice(None, 1002), "1001:1002"):
+        assert set(survey.sel(line=lines).line) == {1001, 1002}
+    west = survey.x.min()
+    chosen = survey.sel(line=1003, x=slice(west, west + 100))
+    is_wanted = (survey.line == 1003) & (survey.x <= west + 100)
+    np.testing.assert_array_equal(chosen.record, survey[is_wanted].record)
+    with pytest.raises(aem.InputError, match="no sounding on line 7; the survey has 1001, 1002"):
+        survey.sel(line=7)
+    with pytest.raises(aem.InputError, match=r"no sounding has that fiducial; .* only nulls"):
+        survey.sel(fiducial=slice(0, 5))
+    with pytest.warns(aem.AemWarning, match="no sounding on line 7"):
+        survey.sel(line=[7, 1001])
+
+
+def test_lines_are_chosen_by_name(survey):
+    named = replace(survey[:4], line=["L10", "L10", "T20", "<b>"])
+    assert list(named.sel(line="t20").line_name) == list(named.sel(line=20).line_name) == ["T20"]
+    assert "&lt;b&gt;" in named._repr_html_() and "<b>" in repr(named)
+
+
+def test_a_survey_describes_itself_in_a_few_lines(survey):
+    text = repr(survey)
+    assert len(text) < 500 and len(repr(survey.observations)) < 300
+    for words in ("1,661 soundings", "1001", "helicopter", "18 windows of Z", "EPSG:28354"):
+        assert words in text and words in survey._repr_html_()
+
+
+def test_a_survey_becomes_a_dataset_that_can_be_saved(survey, tmp_path):
+    culled = aem.process(survey[:50], aem.Processing(max_height=37))
+    culled.to_xarray().to_netcdf(tmp_path / "survey.nc")
+    with xarray.open_dataset(tmp_path / "survey.nc") as saved:
+        high = culled.observations[1]
+        np.testing.assert_array_equal(saved.secondary_2_z, high.secondary["z"])
+        np.testing.assert_array_equal(saved.noise_2_z.time_2, high.system.times)
+        np.testing.assert_array_equal(saved.culled_1_z.any("window_1"), saved.tx_height > 37)
+        assert saved.crs == survey.crs and "spatial_ref" in saved.variables
+    assert "frequency_1" in birds.random_survey(3, 0)[0].to_xarray().secondary_1_in_phase.coords
+
+
+def test_the_plot_has_a_profile_for_every_window_and_the_decays(survey):
+    line = survey.sel(line=1003)
+    profiles, decays = line.plot().axes[:2]
+    drawn = np.array([curve.get_ydata() for curve in profiles.lines]).T
+    np.testing.assert_array_equal(drawn, -line.observations[0].secondary["z"])
+    np.testing.assert_array_equal(decays.lines[0].get_ydata(), np.abs(drawn[0]))
+
+
+def test_any_survey_can_be_plotted(survey):
+    culled = aem.process(survey[:400], aem.Processing(max_height=37))
+    for some in (culled, culled[0], birds.random_survey(3, 0)[0], posteriors.fixed_wing(2)[0]):
+        assert some.plot()._repr_png_().startswith(b"\x89PNG")

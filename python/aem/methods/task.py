@@ -15,10 +15,10 @@ from aem.inversion.placement import require_positions
 from aem.inversion.problem import Problem
 from aem.inversion.search.sharpening import require_sharpenable
 from aem.inversion.sounding_solver import SoundingSolver
-from aem.inversion.variables import data_variables, survey_variables
+from aem.inversion.variables import data_variables
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import Variables, block_slices, join
-from aem.survey.survey import Survey
+from aem.survey.survey import Survey, survey_variables
 
 if TYPE_CHECKING:
     import xarray

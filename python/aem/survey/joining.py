@@ -1,81 +1,81 @@
 """Several surveys as one: all their systems, with null data where a system was not flown."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem.physics.geometry import ELEMENTS, Geometry
+from aem.spatial.crs import to_crs
 from aem.survey.line_names import number_text
-from aem.survey.survey import POSITIONS, Observations, Survey, altered
+from aem.survey.survey import POSITIONS, Observations, Positions, Survey, altered
 
 Renaming = dict[float, tuple[float, str]]  # from a line's number, to its new number and name
 
 
-def lines_apart(surveys: Sequence[Mapping[float, str]]) -> list[Renaming] | None:
-    """Keeps the lines of different surveys apart. None if their numbers already do that.
-
-    Each survey maps its lines' numbers to their names, which may be empty.
-    """
-    found: list[Renaming] = []
+def lines_apart(surveys: Sequence[Positions]) -> list[Renaming] | None:
+    """Rename lines so that no two surveys share one. Return None if their numbers suffice."""
+    numbers = [np.unique(own.line[np.isfinite(own.line)]).tolist() for own in surveys]
+    step = 10.0 ** len(f"{max((abs(n) for own in numbers for n in own), default=0):.0f}")
+    is_named = any(name for own in surveys for name in own.line_names.values())
+    renamings: list[Renaming] = []
     taken: dict[float, str] = {}
-    step = 10.0 ** len(f"{max((abs(n) for one in surveys for n in one), default=0):.0f}")
-    is_named = any(name for one in surveys for name in one.values())
-    for index, lines in enumerate(surveys):
-        names = {number: name or number_text(number) for number, name in lines.items()}
+    for index, positions in enumerate(surveys):
+        names = {n: positions.line_names.get(n) or number_text(n) for n in numbers[index]}
         if names.keys() & taken.keys() or set(names.values()) & set(taken.values()):
-            found.append({n: (n + index * step, f"{one}-{index + 1}") for n, one in names.items()})
+            renaming = {n: (n + index * step, f"{name}-{index + 1}") for n, name in names.items()}
             is_named = True
         else:
-            found.append({number: (number, name) for number, name in names.items()})
-        taken |= dict(found[-1].values())
-    return found if is_named else None
+            renaming = {number: (number, name) for number, name in names.items()}
+        renamings.append(renaming)
+        taken |= dict(renaming.values())
+    return renamings if is_named else None
 
 
-def _lines_of(survey: Survey) -> dict[float, str]:
-    names = [""] * len(survey) if survey.line_name is None else np.asarray(survey.line_name)
-    pairs = zip(np.asarray(survey.line).tolist(), names, strict=True)
-    return {number: name for number, name in pairs if np.isfinite(number)}
+def _padded(data: Observations, survey: int, before: int, after: int) -> Observations:
+    """Return one survey's data with nulls for so many soundings of the others."""
 
-
-def _padded(one: Observations, survey: int, before: int, after: int) -> Observations:
     def pad(values: NDArray[Any]) -> NDArray[Any]:
         widths = [(before, after)] + [(0, 0)] * (values.ndim - 1)
         return np.pad(values, widths, constant_values=np.nan if values.dtype.kind == "f" else 0)
 
     parts: dict[str, Any] = {
         name: {component: pad(values) for component, values in part.items()}
-        for name, part in vars(one).items()
+        for name, part in vars(data).items()
         if isinstance(part, dict)
     }
-    if one.height_offset is not None:
-        parts["height_offset"] = pad(one.height_offset)
-    return altered(one, **parts, _survey=survey, _is_flown=pad(np.ones(len(one), dtype=bool)))
+    if data.height_offset is not None:
+        parts["height_offset"] = pad(data.height_offset)
+    is_flown = np.ones(len(data), dtype=bool) if data._is_flown is None else data._is_flown
+    return altered(data, **parts, _survey=survey + data._survey, _is_flown=pad(is_flown))
 
 
 def join_surveys(surveys: Sequence[Survey], renamings: list[Renaming] | None = None) -> Survey:
-    """End to end. `renamings` are from `lines_apart`, if these are only parts of the surveys."""
-    ends = np.cumsum([0, *map(len, surveys)]).tolist()
+    """Put surveys end to end, in the first one's CRS.
+
+    If these are only parts of the surveys, give the `renamings` that `lines_apart` found for all.
+    """
+    ends, crs = np.cumsum([0, *map(len, surveys)]).tolist(), surveys[0].crs
 
     def joined(values: Sequence[ArrayLike]) -> NDArray[Any]:
         return np.concatenate(list(map(np.broadcast_to, values, map(len, surveys))))
 
-    places = {name: joined([getattr(one, name) for one in surveys]) for name in POSITIONS}
-    if renamings := renamings or lines_apart(list(map(_lines_of, surveys))):
+    places = {name: joined([getattr(own, name) for own in surveys]) for name in POSITIONS}
+    projected = [to_crs(np.array(own.x), np.array(own.y), own.crs, crs) for own in surveys]
+    places["x"], places["y"] = map(joined, zip(*projected, strict=True))
+    if renamings := renamings or lines_apart(list(map(Positions.of, surveys))):
         lines = [
             renaming.get(number, (np.nan, ""))
-            for one, renaming in zip(surveys, renamings, strict=True)
-            for number in np.asarray(one.line).tolist()
+            for survey, renaming in zip(surveys, renamings, strict=True)
+            for number in np.asarray(survey.line).tolist()
         ]
         places["line"], places["line_name"] = map(np.array, zip(*lines, strict=True))
-    return Survey(
-        [
-            _padded(one, index, ends[index], ends[-1] - ends[index + 1])
-            for index, survey in enumerate(surveys)
-            for one in survey.observations
-        ],
-        Geometry(*(joined([getattr(one.geometry, name) for one in surveys]) for name in ELEMENTS)),
-        record=joined([np.asarray(one.record) for one in surveys]),
-        **places,
-    )
+    observations: list[Observations] = []
+    for index, survey in enumerate(surveys):
+        number = observations[-1]._survey + 1 if observations else 0
+        before, after = ends[index], ends[-1] - ends[index + 1]
+        observations += [_padded(data, number, before, after) for data in survey.observations]
+    geometry = (joined([getattr(own.geometry, name) for own in surveys]) for name in ELEMENTS)
+    record = joined([np.asarray(own.record) for own in surveys])
+    return Survey(observations, Geometry(*geometry), record=record, **places, crs=crs)

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem._arrays import Floats
-from aem.errors import warn
+from aem._arrays import Flags, Floats
+from aem.errors import InputError, warn
 from aem.survey.result import Variables, variable
 
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d*|\.\d+)([eE][-+]\d\d)?")
+_RANGE = re.compile(r"(\d+(?:\.\d*)?)(?::(\d+(?:\.\d*)?))?")  # 1010, or 1010:1200
 
 
 def number_text(number: float) -> str:
-    """A line's number with all its digits and no more: 1010, or 100101.01."""
+    """Write a line's number with all its digits and no more: 1010, or 100101.01."""
     return f"{number:.15g}"
 
 
 def number_in(name: str) -> float:
-    """The 1010 of "1010", "L1010" or "1010A". NaN if the name has no digits."""
+    """Return the 1010 of "1010", "L1010" or "1010A". NaN if the name has no digits."""
     if _NUMBER.fullmatch(name):
         return float(name)
     digits = re.search(r"\d{1,15}(\.\d+)?", name)
@@ -30,15 +31,15 @@ def number_in(name: str) -> float:
 
 
 def _identities(names: Iterable[str]) -> dict[str, str]:
-    """Each spelling's line. 10 and 10.0 are one line, but 10.1 and 10.10 are two."""
+    """Return each spelling's line. 10 and 10.0 are one line, but 10.1 and 10.10 are two."""
     names = [name for name in dict.fromkeys(names) if name]
     numeric = [name for name in names if _NUMBER.fullmatch(name)]
     spellings = Counter(float(name) for name in numeric)
-    found = {name: name for name in names}
+    lines = {name: name for name in names}
     for name in numeric:
         if spellings[float(name)] == 1 or float(name).is_integer() or "e" in name.lower():
-            found[name] = number_text(float(name))
-    return found
+            lines[name] = number_text(float(name))
+    return lines
 
 
 def are_numbers(names: Iterable[str]) -> bool:
@@ -47,7 +48,7 @@ def are_numbers(names: Iterable[str]) -> bool:
 
 
 def number_lines(names: Iterable[str], place: str = "") -> dict[str, float]:
-    """A number for each name, in which different lines differ. An empty name gets none.
+    """Give each line a number of its own, by its name. An empty name gets none.
 
     A line has the number in its name. If that is taken, it has the next free hundredth, and a
     warning that starts with `place` says so. Lines without digits are numbered on from the last.
@@ -68,8 +69,10 @@ def number_lines(names: Iterable[str], place: str = "") -> dict[str, float]:
         while number in owners or number == (own[line] if step < 1 else spare):
             number = max(round(number + step, 10), math.nextafter(number, math.inf))
         owners[number], numbers[line] = line, number
-        moved += [line] * (step < 1)
-        spare = spare if step < 1 else int(number)
+        if step < 1:
+            moved.append(line)
+        else:
+            spare = int(number)
     if moved:
         others = f", and likewise {len(moved) - 1} more" if moved[1:] else ""
         warn(
@@ -80,7 +83,7 @@ def number_lines(names: Iterable[str], place: str = "") -> dict[str, float]:
 
 
 def names_by_number(numbers: Mapping[str, float]) -> dict[float, str]:
-    """What to call each line. Empty if every line is called by its number."""
+    """Return what to call each line; nothing if every line is called by its number."""
     names = {numbers[name]: line for name, line in _identities(numbers).items()}
     return names if any(name != number_text(number) for number, name in names.items()) else {}
 
@@ -90,12 +93,49 @@ def numbered(names: Iterable[str], numbers: Mapping[str, float]) -> Floats:
 
 
 def line_variables(line: Floats, names: NDArray[Any] | None) -> Variables:
-    found = {"line": variable("sounding", line, "line number")}
+    variables = {"line": variable("sounding", line, "line number")}
     if names is not None:
-        found["line_name"] = variable("sounding", names, "the line's name, as it was written")
-    return found
+        variables["line_name"] = variable("sounding", names, "the line's name, as it was written")
+    return variables
 
 
 def named(line: Floats, names: Mapping[float, str]) -> NDArray[Any] | None:
-    """Each sounding's line's name; None if the lines have only numbers."""
-    return np.array([names.get(one, "") for one in line.tolist()], dtype=object) if names else None
+    """Return the name of each sounding's line; None if the lines have only numbers."""
+    if not names:
+        return None
+    return np.array([names.get(number, "") for number in line.tolist()], dtype=object)
+
+
+def on_lines(
+    line: Floats, names: Mapping[float, str], wanted: Iterable[float | str], place: str = ""
+) -> Flags:
+    """Return which soundings lie on the lines that are wanted, by number, name or "first:last".
+
+    A number also chooses the lines that have it in their names, such as L1010 and T1010.
+    """
+    chosen, absent = np.zeros(len(line), dtype=bool), []
+    for label in wanted:
+        if hasattr(label, "item"):  # one of NumPy's or xarray's values
+            label = label.item()
+        is_name = not isinstance(label, int | float)
+        text = re.sub(r"\s", "", str(label)) if is_name else number_text(float(label))
+        numbers = [
+            n for n, name in names.items() if re.sub(r"\s", "", name).lower() == text.lower()
+        ]
+        span = _RANGE.fullmatch(text)
+        if span and not (numbers and is_name):
+            first, last = float(span[1]), float(span[2] or span[1])
+            numbers = [n for n, name in names.items() if first <= number_in(name) <= last]
+            is_on = np.isin(line, numbers) if names else (line >= first) & (line <= last)
+        elif names:
+            is_on = np.isin(line, numbers)
+        elif not is_name:
+            is_on = line == label
+        else:
+            raise InputError(f"{place}'{text}' is not a line; give a number, or first:last")
+        if not is_on.any():
+            absent.append(text)
+        chosen |= is_on
+    if absent and chosen.any():
+        warn(f"{place}there is no sounding on line {', '.join(absent)}")
+    return chosen

@@ -1,24 +1,41 @@
 """Soundings: what was measured, and where."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import html
+import pkgutil
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
-from aem.errors import InputError, require_choice
-from aem.physics.geometry import ELEMENTS, Geometry
-from aem.physics.system import AnySystem
+from aem.errors import InputError, counted, require_choice, some_of
+from aem.physics.geometry import ELEMENTS, Geometry, element_units
+from aem.physics.system import AnySystem, component_title
 from aem.survey.culling import CAUSES, CULLED, Culled
-from aem.survey.line_names import named, names_by_number, number_lines, numbered
+from aem.survey.line_names import (
+    line_variables,
+    named,
+    names_by_number,
+    number_lines,
+    number_text,
+    numbered,
+    on_lines,
+)
+from aem.survey.result import Variables, to_dataset, variable
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 POSITIONS = ("line", "fiducial", "x", "y", "elevation")
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Observations:
     """The data of one system, or of one moment of a system that has several.
 
@@ -100,22 +117,35 @@ class Observations:
         if amplitude and not {"x", "z"} <= set(data):
             raise InputError("the XZ amplitude needs both the x and the z component")
 
-        def alike(name: str, arrays: Mapping[str, ArrayLike], axes: int) -> dict[str, Floats]:
-            found = _by_component(name, arrays, system)
-            if list(found) != list(data):
-                raise InputError(f"{name} has {list(found)}, but the data have {list(data)}")
+        def like_data(name: str, arrays: Mapping[str, ArrayLike], axes: int) -> dict[str, Floats]:
+            parts = _by_component(name, arrays, system)
+            if list(parts) != list(data):
+                raise InputError(f"{name} has {list(parts)}, but the data have {list(data)}")
             meaning = ", ".join(("sounding", "window")[:axes])
-            return {c: spread(f"{name}['{c}']", found[c], shape[:axes], meaning) for c in found}
+            return {c: spread(f"{name}['{c}']", parts[c], shape[:axes], meaning) for c in parts}
 
         if height_offset is not None:
             height_offset = spread("height_offset", height_offset, shape[:1], "sounding")
-        vars(self).update(system=system, secondary=data, noise=alike("noise", noise, 2))
+        vars(self).update(system=system, secondary=data, noise=like_data("noise", noise, 2))
         vars(self).update(amplitude=amplitude, height_offset=height_offset)
         vars(self).update(culled=None, delivered=None)
-        vars(self)["primary"] = None if primary is None else alike("primary", primary, 1)
+        vars(self)["primary"] = None if primary is None else like_data("primary", primary, 1)
 
     def __len__(self) -> int:
         return len(next(iter(self.secondary.values())))
+
+    def __repr__(self) -> str:
+        return f"<Observations at {counted(len(self), 'sounding')} by {self._description}>"
+
+    @property
+    def _description(self) -> str:
+        """Such as "tempest: 15 windows of X, Z in fT; total field"."""
+        system, components = self.system, ", ".join(map(component_title, self.secondary))
+        windows = counted(system._window_count, system._window_noun)
+        form = "total field" if self.primary else "secondary field"
+        if self.amplitude:
+            form += ", as the XZ amplitude"
+        return f"{system.name or 'unnamed'}: {windows} of {components} in {system.units}; {form}"
 
 
 def _by_component(
@@ -130,9 +160,13 @@ def _by_component(
     return {component: lowered[component] for component in known if component in lowered}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Survey:
     """Soundings to invert: what was measured, and where.
+
+    `read_survey` gives one from a file. `len(survey)` counts its soundings, and `survey[:100]` or
+    `survey[survey.x > 5e5]` is a survey of some of them; a slice, a mask, an index or a list of
+    indices will do.
 
     Parameters
     ----------
@@ -153,6 +187,8 @@ class Survey:
         The soundings' rows in their source. By default they count from 0.
     line_name : array_like, optional
         Each sounding's line's name, if that is more than its number.
+    crs : str, default ""
+        The coordinate system of x and y, such as "EPSG:28354". Results and maps take it over.
 
     Raises
     ------
@@ -165,8 +201,9 @@ class Survey:
     >>> system, geometry = aem.builtin_system("central-loop"), aem.Geometry(tx_height=[40, 45])
     >>> z = aem.forward(system, aem.Earth(0.05), geometry).secondary[:, 2]
     >>> data = aem.Observations(system, {"z": z}, noise={"z": aem.noise_model(z, 1e-4, 3)})
-    >>> len(aem.Survey([data], geometry, line=1010, x=[0, 25], y=0))
-    2
+    >>> survey = aem.Survey([data], geometry, line=1010, x=[0, 25], y=0)
+    >>> len(survey), survey[1:].x.tolist()
+    (2, [25.0])
     """
 
     observations: Sequence[Observations]
@@ -179,14 +216,17 @@ class Survey:
     elevation: ArrayLike = np.nan
     record: ArrayLike | None = None
     line_name: ArrayLike | None = None
+    crs: str = ""
 
     def __post_init__(self) -> None:
         vars(self)["observations"] = tuple(self.observations)
-        counts = [len(one) for one in self.observations]
+        counts = [len(data) for data in self.observations]
         if len(set(counts)) != 1:
             raise InputError(
                 f"a survey needs observations with one number of soundings; these have {counts}"
             )
+        if not isinstance(self.crs, str):
+            raise InputError(f'crs is {self.crs!r:.60}; give it as text, such as "EPSG:28354"')
         shape = (counts[0],)
         for name in ELEMENTS:
             spread(name, getattr(self.geometry, name), shape, "sounding")
@@ -197,6 +237,8 @@ class Survey:
         vars(self)["record"] = spread("record", record, shape, "sounding").astype(np.int64)
 
     def _name_lines(self, shape: tuple[int]) -> None:
+        """Number the lines if they were given by name, and give every sounding its line's name."""
+
         def words(name: str) -> NDArray[Any]:
             given = np.asarray(getattr(self, name)).astype(str)
             rows = spread(name, np.arange(given.size).reshape(given.shape), shape, "sounding")
@@ -204,8 +246,10 @@ class Survey:
 
         given = np.asarray(self.line)
         if given.dtype.kind == "U" or (given.dtype == object and str in map(type, given.flat)):
-            numbers = number_lines(written := words("line"))
-            object.__setattr__(self, "line", line := numbered(written, numbers))
+            written = words("line")
+            numbers = number_lines(written)
+            line = numbered(written, numbers)
+            vars(self)["line"] = line
             if self.line_name is None:
                 vars(self)["line_name"] = named(line, names_by_number(numbers))
         if self.line_name is not None:
@@ -214,37 +258,278 @@ class Survey:
     def __len__(self) -> int:
         return len(self.observations[0])
 
+    def __getitem__(self, soundings: slice | SupportsIndex | ArrayLike) -> "Survey":
+        if isinstance(soundings, slice):
+            return take_soundings(self, soundings)
+        rows = np.atleast_1d(np.asarray(soundings))
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
+            raise InputError(
+                f"a survey cannot be indexed by {soundings!r:.60}; give a slice, a mask or whole "
+                "numbers, or choose by line with sel"
+            )
+        return take_soundings(self, np.arange(len(self))[rows if rows.size else slice(0)])
+
+    def sel(
+        self,
+        *,
+        line: float | str | slice | Iterable[float | str] | None = None,
+        fiducial: float | slice | None = None,
+        x: slice | None = None,
+        y: slice | None = None,
+    ) -> "Survey":
+        """Choose soundings by their line or their place. Those chosen meet every condition.
+
+        Parameters
+        ----------
+        line : float, str, slice or list, optional
+            A line's number or name, or several of them, as `lines` takes them in a job.
+        fiducial, x, y : slice, optional
+            A range, such as `slice(500, 800)`. As in xarray, it includes both its ends.
+
+        Returns
+        -------
+        Survey
+            Those soundings, in the order that they had.
+
+        Raises
+        ------
+        InputError
+            If no sounding is chosen.
+
+        Examples
+        --------
+        >>> import aem
+        >>> len(aem.datasets.demo_survey().sel(line=[1001, 1002]))
+        302
+        """
+        chosen = np.ones(len(self), dtype=bool)
+        ranges = {"fiducial": fiducial, "x": x, "y": y}
+        if isinstance(line, slice):
+            chosen = _within("line", np.asarray(self.line), line)
+        elif line is not None:
+            wanted: Any = line if np.iterable(line) and not isinstance(line, str) else [line]
+            chosen = on_lines(np.asarray(self.line), self._line_names, wanted)
+            if not chosen.any():
+                lines = some_of(self._line_labels, most=12) or "no line numbers"
+                raise InputError(f"there is no sounding on line {line}; the survey has {lines}")
+        for name, span in ranges.items():
+            if span is not None:
+                chosen &= _within(name, getattr(self, name), span)
+        if not chosen.any():
+            raise InputError("no sounding meets all of those conditions; leave one out")
+        return self[chosen]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the positions, the geometry and the data, along the dimension `sounding`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The Z data of the first system are `secondary_1_z` (sounding, window_1), beside
+            `noise_1_z`, and `primary_1_z` and `culled_1_z` if there are any. `time_1` gives that
+            system's windows in seconds, or `frequency_1` its coil pairs in Hz.
+
+        Examples
+        --------
+        >>> import aem
+        >>> aem.datasets.demo_survey().to_xarray().secondary_2_z.dims
+        ('sounding', 'window_2')
+        """
+        variables = {k.removeprefix("input_"): v for k, v in survey_variables(self).items()}
+        labels = []
+        for number, data in enumerate(self.observations, 1):
+            name, values, meaning, units = _window_labels(data.system)
+            labels.append(f"{name}_{number}")
+            variables[labels[-1]] = variable(f"window_{number}", np.array(values), meaning, units)
+            variables |= _data_variables(data, number)
+        return to_dataset(variables, {"crs": self.crs} if self.crs else {}).set_coords(labels)
+
+    def plot(self) -> "Figure":
+        """Draw each component's stacked profiles beside some of its decays, above the height.
+
+        Several lines are drawn end to end. What was culled is grey. A survey of one sounding, such
+        as `survey[40]`, shows just its decays, with their error bars.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it; elsewhere, save it with `savefig`.
+
+        Raises
+        ------
+        InputError
+            If the survey has no soundings.
+
+        Examples
+        --------
+        >>> import aem
+        >>> aem.datasets.demo_survey().sel(line=1006).plot().savefig("line.png")
+        """
+        # By name, as that module needs this one, and Matplotlib is slow to import.
+        figure: Figure = pkgutil.resolve_name("aem.survey.plots:plot_survey")(self)
+        return figure
+
+    def __repr__(self) -> str:
+        rows = (f"  {label:<12}{text}" for label, text in self._summary())
+        return "\n".join([f"<aem.Survey of {self._size}>", *rows])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = (
+            f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in self._summary()
+        )
+        return f"<div><b>aem.Survey</b> of {self._size}<table>{''.join(rows)}</table></div>"
+
+    @property
+    def _size(self) -> str:
+        return "1 sounding" if len(self) == 1 else f"{len(self):,} soundings"
+
+    def _summary(self) -> list[tuple[str, str]]:
+        """Return a few labelled lines that describe the survey, however large it is."""
+        lines = self._line_labels
+        rows = [("Lines", some_of(lines, most=4))] if lines else []
+        systems = [data._description for data in self.observations]
+        rows += [(f"System {number}", text) for number, text in enumerate(systems[:6], 1)]
+        if systems[6:]:
+            rows.append(("", f"and {counted(len(systems[6:]), 'more system')}"))
+        spans = {"Height": self.geometry.tx_height, "Easting": self.x, "Northing": self.y}
+        for label, values in spans.items():
+            known = np.asarray(values)[np.isfinite(values)]
+            if known.size:
+                ends = dict.fromkeys(f"{end:,.0f}" for end in (known.min(), known.max()))
+                rows.append((label, f"{' to '.join(ends)} m"))
+        codes = [part for data in self.observations for part in (data.culled or {}).values()]
+        if codes and len(self):
+            rows.append(("Culled", f"{np.mean(np.hstack(codes) > 0):.1%} of the data"))
+        return [*rows, ("CRS", textwrap.shorten(self.crs, 70) or "not known")]
+
+    @property
+    def _line_names(self) -> dict[float, str]:
+        """The name of each line, by its number. It is empty if the lines have only numbers."""
+        if self.line_name is None:
+            return {}
+        pairs = zip(np.asarray(self.line).tolist(), np.asarray(self.line_name), strict=True)
+        return {number: name for number, name in pairs if np.isfinite(number)}
+
+    @property
+    def _line_labels(self) -> list[str]:
+        """What to call each line, in the order of their numbers."""
+        line, names = np.asarray(self.line), self._line_names
+        numbers = np.unique(line[np.isfinite(line)]).tolist()
+        return [names.get(number) or number_text(number) for number in numbers]
+
+
+def _within(name: str, values: Floats, span: float | slice) -> Flags:
+    """Return which values lie in a range, or equal a number. Raise InputError if none does."""
+    low, high, step = (
+        (span.start, span.stop, span.step) if isinstance(span, slice) else (span, span, None)
+    )
+    ends = [-np.inf if low is None else low, np.inf if high is None else high]
+    if step is not None or not all(isinstance(end, Real) for end in ends):
+        raise InputError(
+            f"{name} is {span!r:.60}; give a range of numbers, such as slice(500, 800)"
+        )
+    inside: Flags = (values >= min(ends)) & (values <= max(ends))
+    if not inside.any():
+        known = values[np.isfinite(values)]
+        has = f"{known.min():.10g} to {known.max():.10g}" if len(known) else "only nulls"
+        raise InputError(f"no sounding has that {name}; the survey has {has}")
+    return inside
+
+
+def _window_labels(system: Any) -> tuple[str, Floats, str, str]:
+    if system._has_decays:
+        return "time", system.times, "middle of the window", "s"
+    return "frequency", system.frequencies, "frequency of the coil pair", "Hz"
+
+
+def _data_variables(data: Observations, number: int) -> Variables:
+    """Return the arrays of the system of that number, as `Survey.to_xarray` names them."""
+    variables = {}
+    for name, parts, meaning, units in (
+        ("secondary", data.secondary, "secondary field", data.system.units),
+        ("noise", data.noise, "its standard deviation", data.system.units),
+        ("primary", data.primary, "primary field", data.system.units),
+        ("culled", data.culled, "why the datum was culled, or 0", ""),
+    ):
+        dims = "sounding" if name == "primary" else f"sounding window_{number}"
+        for component, values in (parts or {}).items():
+            label = f"{name}_{number}_{component}"
+            variables[label] = variable(dims, np.array(values), meaning, units)
+    return variables
+
+
+def survey_variables(survey: Survey) -> Variables:
+    """Return the positions and the geometry, as a result holds them."""
+    described = {
+        "record": ("row of the input, from 0", ""),
+        "line": ("line number", ""),
+        "fiducial": ("fiducial", ""),
+        "x": ("easting", "m"),
+        "y": ("northing", "m"),
+        "elevation": ("elevation of the ground", "m"),
+    }
+    variables = {
+        name: variable("sounding", np.array(getattr(survey, name)), *words)
+        for name, words in described.items()
+    }
+    if survey.line_name is not None:
+        variables |= line_variables(variables["line"].data, np.asarray(survey.line_name))
+    if (owner := survey_numbers(survey)) is not None:
+        variables["survey"] = variable("sounding", owner, "survey, from 1")
+    for number, data in enumerate(survey.observations, 1):
+        if data.height_offset is not None:
+            offset, meaning = (
+                np.array(data.height_offset),
+                f"height of system {number} above tx_height",
+            )
+            variables[f"input_height_offset_{number}"] = variable("sounding", offset, meaning, "m")
+    for name in ELEMENTS:
+        values, units = np.full(len(survey), getattr(survey.geometry, name)), element_units(name)
+        variables[f"input_{name}"] = variable("sounding", values, f"{name} as given", units)
+    return variables
+
+
+def survey_numbers(survey: Survey) -> Integers | None:
+    """Return which survey, from 1, each sounding came from; None unless several were joined."""
+    if survey.observations[0]._is_flown is None:
+        return None
+    numbers = [(data._survey + 1) * np.asarray(data._is_flown) for data in survey.observations]
+    return np.asarray(np.max(numbers, axis=0))
+
 
 def altered(observations: Observations, **parts: Any) -> Observations:
-    """A copy with those attributes, which are not checked."""
-    found = copy.copy(observations)
-    vars(found).update(parts)
-    return found
+    """Return a copy with those attributes, which are not checked."""
+    duplicate = copy.copy(observations)
+    vars(duplicate).update(parts)
+    return duplicate
 
 
 def culling_reasons(survey: Survey) -> NDArray[Any]:
-    """For each sounding of which processing has left nothing, the commonest cause; else empty."""
+    """Return the commonest cause for each sounding of which processing left nothing; else ""."""
     reasons = np.full(len(survey), "", dtype=object)
-    if parts := [codes for one in survey.observations for codes in (one.culled or {}).values()]:
-        data = np.hstack([part for one in survey.observations for part in one.secondary.values()])
+    parts = [codes for data in survey.observations for codes in (data.culled or {}).values()]
+    if parts:
+        fields = [part for data in survey.observations for part in data.secondary.values()]
         codes = np.hstack(parts)
-        for row in np.flatnonzero(np.isnan(data).all(axis=1) & codes.any(axis=1)):
+        for row in np.flatnonzero(np.isnan(np.hstack(fields)).all(axis=1) & codes.any(axis=1)):
             reasons[row] = CULLED + CAUSES[Culled(int(np.bincount(codes[row])[1:].argmax()) + 1)]
     return reasons
 
 
 def take_soundings(survey: Survey, rows: slice | Integers) -> Survey:
     def taken(arrays: Mapping[str, Any]) -> dict[str, Any]:
-        """A single number serves all soundings."""
+        """Take the rows of each array. A single number goes on serving all soundings."""
         return {k: v[rows] if np.shape(v)[:1] == (len(survey),) else v for k, v in arrays.items()}
 
     observations = []
-    for one in survey.observations:
-        parts = {name: taken(part) for name, part in vars(one).items() if isinstance(part, dict)}
-        parts |= taken({"height_offset": one.height_offset, "_is_flown": one._is_flown})
-        observations.append(altered(one, **parts))
+    for data in survey.observations:
+        parts = {name: taken(part) for name, part in vars(data).items() if isinstance(part, dict)}
+        parts |= taken({"height_offset": data.height_offset, "_is_flown": data._is_flown})
+        observations.append(altered(data, **parts))
     places = taken({name: getattr(survey, name) for name in (*POSITIONS, "record", "line_name")})
-    return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places)
+    return Survey(observations, Geometry(**taken(vars(survey.geometry))), **places, crs=survey.crs)
 
 
 @dataclass(frozen=True)
@@ -257,9 +542,15 @@ class Positions:
     y: Floats
     line_names: Mapping[float, str]
 
+    @classmethod
+    def of(cls, survey: Survey) -> "Positions":
+        fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
+        line, x, y = map(np.asarray, (survey.line, survey.x, survey.y))
+        return cls(line, fiducial, x, y, survey._line_names)
+
     def take(self, rows: Integers) -> "Positions":
-        line, fiducial, x, y = (one[rows] for one in (self.line, self.fiducial, self.x, self.y))
-        return Positions(line, fiducial, x, y, self.line_names)
+        arrays = self.line[rows], self.fiducial[rows], self.x[rows], self.y[rows]
+        return Positions(*arrays, self.line_names)
 
 
 def fiducials(fiducial: Floats, record: Integers) -> Floats:

@@ -110,7 +110,7 @@ class BlockReader:
 
     def survey(self, table: Table) -> Survey:
         """As it was delivered."""
-        positions = {name: bound(table) for name, bound in self.positions.items()}
+        positions: dict[str, Any] = {name: bound(table) for name, bound in self.positions.items()}
         if self.line:
             positions["line"] = self.line.read(table)[0]
         table = screened(table, self.needed())[0]

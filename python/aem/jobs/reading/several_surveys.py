@@ -129,7 +129,7 @@ class SeveralSurveys:
             [_some(one, slice(1)) for one in self.parts],
             [one.crs for one in self.parts],
             [len(dict.fromkeys(one.job.input.keep)) for one in self.parts],
-            lines_apart([_lines(one.whereabouts) for one in self.parts]),
+            lines_apart([one.whereabouts for one in self.parts]),
         )
 
     def sample(self) -> Block:
