@@ -10,8 +10,12 @@ PAGES = {
 }
 
 
-def blocks(page, language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", PAGES[page])
+def blocks(page, language, section=None):
+    """Return the code blocks in one language, from a whole page or from one of its sections."""
+    text = PAGES[page]
+    if section:
+        text = text.split(f"\n## {section}\n")[1].split("\n## ")[0]
+    return re.findall(rf"(?s)```{language}\n(.*?)```", text)
 
 
 def tables(page, heading=None):

@@ -16,26 +16,15 @@ from helpers.manual import PAGES, ROOT, blocks
 from helpers.projects import command, replaced
 
 # numpydoc's checks of the sections, parameters and examples; not those of its house style.
-CHECKS = {
-    "GL06",
-    "GL07",
-    "GL08",
-    "SS01",
-    "PR01",
-    "PR02",
-    "PR03",
-    "PR04",
-    "PR07",
-    "RT01",
-    "RT03",
-    "EX01",
-}
+CHECKS = {"GL06", "GL07", "GL08", "SS01", "PR01", "PR02", "PR03", "PR04", "PR07"}
+CHECKS |= {"RT01", "RT03", "EX01"}
 
 
 @pytest.mark.parametrize("name", PYTHON)
 def test_a_public_name_has_a_whole_docstring(name):
-    checks = CHECKS - ({"PR01"} if arguments(PYTHON[name]) is None else set())
-    assert not [one for one in numpydoc.validate.validate(name)["errors"] if one[0] in checks]
+    checks = CHECKS - {"PR01"} if arguments(PYTHON[name]) is None else CHECKS
+    errors = numpydoc.validate.validate(name)["errors"]
+    assert not [(code, message) for code, message in errors if code in checks]
 
 
 @pytest.mark.parametrize("name", PYTHON)
@@ -50,7 +39,7 @@ def test_a_public_names_examples_hold(name, tmp_path, monkeypatch, request):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("page", [one for one in PAGES if blocks(one, "python")])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_a_pages_python_runs(page, project, monkeypatch):
     monkeypatch.chdir(project.toml().parent)
     names = {}

@@ -13,23 +13,26 @@ from helpers.projects import command
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("guide", "misfit"), [("tempest", 2.5), ("skytem", 4), ("vtem", 2), ("ga-aem", 1.1)]
+    ("page", "section", "misfit"),
+    [
+        ("docs/deliveries.md", "TEMPEST", 2.5),
+        ("docs/deliveries.md", "SkyTEM", 4),
+        ("docs/deliveries.md", "VTEM", 2),
+        ("docs/ga-aem.md", None, 1.1),
+    ],
 )
-def test_a_guide_leads_to_a_fitted_section(guide, misfit, shared, tmp_path, monkeypatch):
-    page = f"docs/{guide}.md"
+def test_a_guide_leads_to_a_fitted_section(page, section, misfit, shared, tmp_path, monkeypatch):
     monkeypatch.setenv("AEM_SHARED", str(shared))
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "examples/wisconsin/skytem304.gex", tmp_path)
     for name in ("caber.csv", "Caber_Waveform_Final.csv", "CaberNorth_readme.txt"):
         shutil.copy(shared / "data/caber-vtem" / name, tmp_path)
-    (tmp_path / "job.toml").write_text(
-        blocks(page, "toml")[0] if guide != "ga-aem" else "", "utf-8"
-    )
-    for line in "".join(blocks(page, "sh")).splitlines():
+    (tmp_path / "job.toml").write_text("".join(blocks(page, "toml", section)), "utf-8")
+    for line in "".join(blocks(page, "sh", section)).splitlines():
         outcome = command(*shlex.split(line)[1:])
         assert outcome.exit_code == 0, outcome.output
         assert not re.search("look wrong|too shallow|sign|no effect", outcome.stderr)
-    assert max(aem.open_result(one).misfit.median() for one in tmp_path.rglob("*.nc")) < misfit
+    assert max(aem.open_result(path).misfit.median() for path in tmp_path.rglob("*.nc")) < misfit
     assert [*tmp_path.rglob("*.html"), *tmp_path.rglob("sections/*.png")]
 
 

@@ -21,11 +21,11 @@ GENERATOR = SimpleNamespace(**runpy.run_path(ROOT / "docs/tables.py"))
 
 
 def test_the_manuals_tables_of_keys_are_those_that_the_options_declare():
-    places = [one[2] for text in PAGES.values() for one in GENERATOR.MARKED.finditer(text)]
+    places = [mark[2] for text in PAGES.values() for mark in GENERATOR.MARKED.finditer(text)]
     assert set(map(GENERATOR.table_at, places)) == {*SECTIONS.values(), *GENERATOR.WRITTEN.values()}
     stale = [page for page, text in PAGES.items() if GENERATOR.with_tables(text) != text]
     assert not stale, "run: python docs/tables.py"
-    assert all(all(meanings(one).values()) for one in SECTIONS.values())
+    assert all(all(meanings(section).values()) for section in SECTIONS.values())
 
 
 def test_every_job_in_the_manual_has_only_real_keys():
@@ -43,7 +43,7 @@ def test_every_job_in_the_manual_has_only_real_keys():
 
 def test_every_command_and_flag_is_listed():
     usages = [quoted(row[0])[0] for row in tables("commands.md")[0][1:]]
-    listed = {one.split()[1]: set(re.findall(r"--[\w-]+", one)) for one in usages}
+    listed = {usage.split()[1]: set(re.findall(r"--[\w-]+", usage)) for usage in usages}
     options = tables("commands.md", "Options of `aem products`")[0]
     listed["products"] |= {flag for row in options[1:] for flag in quoted(row[0])}
     assert listed == {name: set(interface.flags(name)) for name in main.commands}
@@ -51,9 +51,9 @@ def test_every_command_and_flag_is_listed():
 
 def test_every_command_in_the_manual_parses():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [found[1] for line in lines if (found := re.search(r"(?:^|\d )aem (\w.*)", line))]
+    commands = re.findall(r"(?m)(?:^|\d )aem (\w.*)", "\n".join(lines))
     assert len(commands) > 10
-    for name, *words in (shlex.split(one, comments=True) for one in commands):
+    for name, *words in (shlex.split(command, comments=True) for command in commands):
         main.commands[name].make_context(name, words)
 
 
@@ -68,11 +68,11 @@ def test_the_c_header_the_pxd_the_library_and_the_manual_agree():
     listed = " ".join(row[0] for row in tables("embedding.md", "The interface")[0])
     assert interface.c_names(listed) == names
     library = ctypes.CDLL(str(next(Path(aem.get_library_dir()).glob("libaem.*"))))
-    assert all(hasattr(library, one) for one in re.findall(r"(aem_\w+)\(", interface.HEADER))
+    assert all(hasattr(library, name) for name in re.findall(r"(aem_\w+)\(", interface.HEADER))
 
 
 def test_every_environment_variable_and_extra_is_listed():
-    source = "".join(one.read_text("utf-8") for one in Path(aem.__file__).parent.rglob("*.py"))
+    source = "".join(path.read_text("utf-8") for path in Path(aem.__file__).parent.rglob("*.py"))
     listed = {quoted(row[0])[0] for row in tables("commands.md", "Environment")[0][1:]}
     assert listed == set(re.findall(r'environ.get\("(AEM_\w+)', source))
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
