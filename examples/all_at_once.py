@@ -3,7 +3,7 @@ Lateral constraints and a borehole
 ==================================
 
 Three lines of the demonstration survey are inverted sample by sample, and then all at once with a
-bore's log. Each sounding borrows strength from its neighbours, and the log sharpens the channel.
+bore's log. Each model is drawn towards its neighbours, and the log sharpens the channel.
 """
 
 import numpy as np
@@ -24,12 +24,12 @@ panels = figure.subplots(2, sharex=True)
 for axes, (name, result) in zip(panels, results.items(), strict=True):
     line = result.isel(sounding=np.flatnonzero(result.line == 1005))
     distance = np.broadcast_to(line.x - line.x[0], line.conductivity.T.shape)
-    level = (line.elevation - line.depth_top - line.thickness / 2).T
-    scale = {"norm": "log", "vmin": 0.003, "vmax": 0.3, "shading": "gouraud"}
-    mesh = axes.pcolormesh(distance, level, line.conductivity.T, **scale)
+    elevation = (line.elevation - line.depth_top - line.thickness / 2).T
+    colours = {"norm": "log", "vmin": 0.003, "vmax": 0.3, "shading": "gouraud"}
+    image = axes.pcolormesh(distance, elevation, line.conductivity.T, **colours)
     axes.axvline(bore.x - line.x[0].item(), color="crimson", linewidth=1)
     axes.set(ylim=(-30, 115), ylabel="Elevation (m)")
     axes.set_title(name, loc="left")
 panels[1].set_xlabel("Distance (m); the bore is red")
-figure.colorbar(mesh, ax=panels, label="Conductivity (S/m)")
+figure.colorbar(image, ax=panels, label="Conductivity (S/m)")
 figure.savefig("all_at_once.png", dpi=100)

@@ -11,8 +11,9 @@ import numpy as np
 
 import aem
 
-random, x = np.random.default_rng(0), 20.0 * np.arange(120)
-lens = np.clip(4 - np.abs(x - 1200) / 150, 0, 1)
+random = np.random.default_rng(0)
+x = 20.0 * np.arange(120)
+lens = np.clip(4 - np.abs(x - 1200) / 150, 0, 1)  # 1 from 750 to 1,650 m, fading over 150 m
 earth = aem.Earth(
     conductivity=[0.005, 0.02, 0.002, 0.02],
     thickness=[5, 25, 70],
@@ -25,9 +26,10 @@ whole, dropped = [], []
 for name, floor in (("helicopter-low", 0.3), ("helicopter-high", 0.003)):
     system = aem.builtin_system(name)
     clean = aem.forward(system, earth, geometry).secondary[:, 2]
-    z = random.normal(clean, aem.noise_model(clean, floor, 3))
-    noise = {"z": aem.noise_model(z, floor, 3)}
+    z = random.normal(clean, aem.noise_model(clean, floor, percent=3))
+    noise = {"z": aem.noise_model(z, floor, percent=3)}
     whole.append(aem.Observations(system, {"z": z}, noise))
+    # Z is negative over ordinary ground. End each decay one gate before its sign first changes.
     is_late = np.maximum.accumulate(np.pad(z[:, 1:], ((0, 0), (0, 1))) > 0, axis=1)
     dropped.append(aem.Observations(system, {"z": np.where(is_late, np.nan, z)}, noise))
 
@@ -41,15 +43,12 @@ top.set_yscale("asinh", linear_width=0.01)
 top.set(ylabel="−dB/dt (pT/s)", title="The high moment", yticks=[-0.1, 0, 0.1, 10])
 middle = result.depth_top[0] + result.thickness[0] / 2
 conductive = {"norm": "log", "vmin": 3e-4, "vmax": 0.1}
+chargeable = {"cmap": "magma_r"}
+box = "it is 0.6 in the box, and fades over 150 m each side"
 panels = (
     (ordinary.conductivity, conductive, "Conductivity, with the negative gates dropped", "S/m"),
     (result.conductivity, conductive, "Conductivity, with polarisation", "S/m"),
-    (
-        result.chargeability,
-        {"cmap": "magma_r"},
-        "Chargeability; it is 0.6 in the box, and fades over 150 m each side",
-        "",
-    ),
+    (result.chargeability, chargeable, f"Chargeability; {box}", ""),
 )
 for axes, (values, colours, title, units) in zip(sections, panels, strict=True):
     figure.colorbar(axes.pcolormesh(x, middle, values.T, **colours), label=units, aspect=10)

@@ -14,7 +14,7 @@ import aem
 system = aem.builtin_system("central-loop")
 geometry = aem.Geometry(tx_height=35)
 figure = Figure(figsize=(10, 4.2), layout="constrained")
-decays, kernels = figure.subplots(1, 2)
+decays, sensitivities = figure.subplots(1, 2)
 
 for depth in (20, 60, 150):
     earth = aem.Earth(conductivity=[0.01, 0.3, 0.01], thickness=[depth, 20])
@@ -25,13 +25,14 @@ decays.loglog(1e3 * system.times, -z, "k", label="0.01 S/m alone")
 decays.set(xlabel="Time (ms)", ylabel=f"−dBz/dt ({system.units})")
 decays.legend(frameon=False)
 
+# The same halfspace, cut into layers of 5 m.
 earth = aem.Earth(np.full(120, 0.01), np.full(119, 5.0))
 response = aem.forward(system, earth, geometry, derivatives=["conductivity"])
+jacobian = response.derivatives["conductivity"][2, :, :-1]  # of Z, without the halfspace
 for window in np.linspace(0, len(system.times) - 1, 4).astype(int):
-    rate = response.derivatives["conductivity"][2, window, :-1] / response.secondary[2, window]
-    kernels.plot(
-        rate / rate.max(), 5 * np.arange(119), label=f"{1e3 * system.times[window]:.2g} ms"
-    )
-kernels.set(xlabel="Sensitivity, relative to its peak", ylabel="Depth (m)", ylim=(590, 0))
-kernels.legend(frameon=False)
+    relative = jacobian[window] / response.secondary[2, window]
+    label = f"{1e3 * system.times[window]:.2g} ms"
+    sensitivities.plot(relative / relative.max(), 5 * np.arange(119), label=label)
+sensitivities.set(xlabel="Sensitivity, relative to its peak", ylabel="Depth (m)", ylim=(590, 0))
+sensitivities.legend(frameon=False)
 figure.savefig("decays.png", dpi=100)

@@ -10,9 +10,8 @@ to be more resistive.
 import aem
 
 result = aem.datasets.demo_posterior()
-chance = aem.products.exceedance(result, 0.1).isel(sounding=1)
-salty = result.depth_top[1, chance > 0.9]
-print(
-    f"Over 0.1 S/m with a probability above 0.9 from {salty.min():.0f} to {salty.max() + 4:.0f} m"
-)
+probability = aem.products.exceedance(result, 0.1).isel(sounding=1)
+salty_tops = result.depth_top[1, probability > 0.9]
+top, base = salty_tops.min(), salty_tops.max() + 4  # the cells are 4 m thick
+print(f"Over 0.1 S/m with a probability above 0.9 from {top:.0f} to {base:.0f} m")
 aem.products.plot_posterior(result, 1).savefig("error_bars.png", dpi=100)

@@ -23,50 +23,47 @@ LAYERING = {"conductivity": aem.Prior(0.02), "thickness": aem.layer_thicknesses(
 
 
 def fly() -> aem.Survey:
+    """Return a dual-moment helicopter line over the clay, with 3% noise."""
     # Where a bed is eroded away, a micrometre of it is left.
     thickness = np.maximum(np.column_stack([GROUND - TOP, np.minimum(GROUND, TOP) - BOTTOM]), 1e-6)
-    earth, geometry = (
-        aem.Earth([SAND, CLAY, SAND], thickness),
-        aem.Geometry(35, txrx_dx=-13, txrx_dz=2),
-    )
-    random, data = np.random.default_rng(0), []
+    earth = aem.Earth([SAND, CLAY, SAND], thickness)
+    geometry = aem.Geometry(35, txrx_dx=-13, txrx_dz=2)
+    random = np.random.default_rng(0)
+    data = []
     for name, floor in (("helicopter-low", 0.3), ("helicopter-high", 0.003)):
         system = aem.builtin_system(name)
         clean = aem.forward(system, earth, geometry).secondary[:, 2]
-        noise = aem.noise_model(clean, floor, 3)
-        # As in most surveys, the stated noise is a little generous.
-        data.append(
-            aem.Observations(system, {"z": random.normal(clean, 0.9 * noise)}, {"z": noise})
-        )
+        noise = aem.noise_model(clean, floor, percent=3)
+        noisy = random.normal(clean, 0.9 * noise)  # most surveys overstate their noise a little
+        data.append(aem.Observations(system, {"z": noisy}, {"z": noise}))
     return aem.Survey(data, geometry, x=DISTANCE, y=0, elevation=GROUND)
 
 
 def invert(survey: aem.Survey) -> dict:
-    """The first step serves both directions."""
-    results = {"single": aem.invert(survey, **LAYERING, covariance=True)}
+    """Return the single inversions, and the two correlations that start from them."""
+    single = aem.invert(survey, **LAYERING, covariance=True)
+    results = {"single": single}
     for direction in ("layers", "horizontal"):
         method = aem.LateralCorrelation(direction=direction, lateral_std=0.05)
-        results[direction] = aem.invert(
-            survey, **LAYERING, method=method, previous=results["single"]
-        )
+        results[direction] = aem.invert(survey, **LAYERING, method=method, previous=single)
     return results
 
 
 def section(conductivity: np.ndarray, depth_top: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """(level, sounding), with NaN in the air."""
+    """Return the conductivity at each elevation and sounding, with NaN in the air."""
     depth = GROUND - levels[:, None]
     layer = np.searchsorted(depth_top, depth) - 1
     return np.where(depth > 0, conductivity[np.arange(len(GROUND)), layer], np.nan)
 
 
 def draw(results: dict) -> Figure:
+    """Return the sections after each step, and the misfits."""
     figure = Figure(figsize=(12, 7.5), layout="constrained")
     (first, fit), *rows = figure.subplots(3, 2, sharex=True)
     panels = [(first, "Single inversions", results["single"].conductivity)]
-    for (left, right), name, words in zip(
-        rows, ("layers", "horizontal"), ("along layers", "horizontally"), strict=True
-    ):
-        panels.append((left, f"Correlated {words}", results[name].correlated_conductivity))
+    titles = {"layers": "Correlated along layers", "horizontal": "Correlated horizontally"}
+    for (left, right), (name, title) in zip(rows, titles.items(), strict=True):
+        panels.append((left, title, results[name].correlated_conductivity))
         panels.append((right, "and inverted again", results[name].conductivity))
     levels, tops = np.arange(15, 72, 0.25), results["single"].depth_top[0].values
     for axes, title, conductivity in panels:

@@ -13,8 +13,6 @@ import aem
 with tempfile.TemporaryDirectory() as temporary:
     folder = aem.datasets.real_survey("tempest", temporary)
     result = aem.run(folder / "galeisbstdem/galeisbstdem-xzamplitude-solve-offsets.con")
-print(
-    f"Median misfit {result.misfit.median():.2f}, depth of investigation {result.doi.median():.0f} "
-    "m"
-)
+misfit, doi = result.misfit.median(), result.doi.median()
+print(f"Median misfit {misfit:.2f}, depth of investigation {doi:.0f} m")
 aem.products.plot_section(result).savefig("real_tempest.png", dpi=100)

@@ -15,7 +15,7 @@
 #   source ~/aem-env/bin/activate
 
 # Slurm requeues a job whose node fails, but not one that runs out of time. So two minutes before
-# the limit it signals this script, which asks to be requeued. Each start resumes the checkpoint.
+# the limit it signals this script, which asks to be requeued. Each start resumes the run.
 trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
 
 # The shell acts on a signal only while it waits, so the run goes in the background.

@@ -3,7 +3,7 @@ Smooth, blocky and sharp models
 ===============================
 
 One noisy sounding is inverted with each of the three norms. All fit the data equally well. Below
-the depth of investigation, in grey, the reference decides.
+the depth of investigation, in grey, the reference sets the model.
 """
 
 import numpy as np
@@ -13,7 +13,8 @@ import aem
 
 conductivity, thickness = [0.01, 0.2, 0.005], [25, 30]
 geometry = aem.Geometry(tx_height=35, txrx_dx=-13, txrx_dz=2)
-random, observations = np.random.default_rng(0), []
+random = np.random.default_rng(0)
+observations = []
 for name, floor in (("helicopter-low", 0.3), ("helicopter-high", 0.003)):
     system = aem.builtin_system(name)
     clean = aem.forward(system, aem.Earth(conductivity, thickness), geometry).secondary[2]

@@ -3,8 +3,7 @@ Two surveys together
 ====================
 
 A RESOLVE bird resolves a thin clay near the surface, but does not see through the salt water at
-70 m. A fixed-wing TEMPEST survey sees the basement, and blurs the clay.
-Together they find both.
+70 m. A fixed-wing TEMPEST survey sees the basement, and blurs the clay. Together they find both.
 """
 
 import matplotlib.pyplot as plt
@@ -17,49 +16,47 @@ DEPTHS = np.geomspace(2, 300, 60)
 
 
 def earth(x: np.ndarray) -> aem.Earth:
-    """Sand, a thin clay, brackish gravel, salt water and basement."""
-    upper = [4 + np.sin(x / 150), 5 + 0 * x, 60 + 15 * np.cos(x / 400), 50 + 0 * x]
-    return aem.Earth([0.01, 0.2, 0.05, 0.3, 0.003], np.column_stack(upper))
+    """Return sand, a thin clay, brackish gravel, salt water and basement."""
+    thickness = np.broadcast_arrays(4 + np.sin(x / 150), 5, 60 + 15 * np.cos(x / 400), 50)
+    return aem.Earth([0.01, 0.2, 0.05, 0.3, 0.003], np.column_stack(thickness))
 
 
 def fly(seed: int = 0) -> list[aem.Survey]:
-    """Two lines 10 m apart, with their soundings at different places."""
-    random, surveys = np.random.default_rng(seed), []
-    for name, x, y, geometry, floor, percent in (
-        ("resolve", np.arange(0.0, 1500, 15), 0, aem.Geometry(30), 5, [3, 3, 3, 3, 3, 7]),
-        (
-            "tempest",
-            np.arange(5.0, 1500, 20),
-            10,
-            aem.Geometry(120, txrx_dx=-110, txrx_dz=-45),
-            0.005,
-            3,
-        ),
-    ):
-        system = aem.builtin_system(name)
-        fields = aem.forward(system, earth(x), geometry).secondary
-        parts = {"in_phase": fields.real, "quadrature": fields.imag}
-        parts = parts if name == "resolve" else {"x": fields[:, 0], "z": fields[:, 2]}
-        noise = {key: aem.noise_model(one, floor, percent) for key, one in parts.items()}
-        data = {key: random.normal(one, noise[key]) for key, one in parts.items()}
-        observations = [aem.Observations(system, data, noise)]
-        surveys.append(aem.Survey(observations, geometry, line=1, x=x, y=y, elevation=0))
-    return surveys
+    """Return a RESOLVE and a TEMPEST line, 10 m apart, with their soundings at different places."""
+    random = np.random.default_rng(seed)
+
+    def noisy(system, clean: dict, floor, percent) -> list[aem.Observations]:
+        noise = {name: aem.noise_model(values, floor, percent) for name, values in clean.items()}
+        data = {name: random.normal(values, noise[name]) for name, values in clean.items()}
+        return [aem.Observations(system, data, noise)]
+
+    system, geometry = aem.builtin_system("resolve"), aem.Geometry(30)
+    x = np.arange(0.0, 1500, 15)
+    ppm = aem.forward(system, earth(x), geometry).secondary
+    data = noisy(system, {"in_phase": ppm.real, "quadrature": ppm.imag}, 5, [3, 3, 3, 3, 3, 7])
+    bird = aem.Survey(data, geometry, line=1, x=x, y=0, elevation=0)
+
+    system, geometry = aem.builtin_system("tempest"), aem.Geometry(120, txrx_dx=-110, txrx_dz=-45)
+    x = np.arange(5.0, 1500, 20)
+    field = aem.forward(system, earth(x), geometry).secondary
+    data = noisy(system, {"x": field[:, 0], "z": field[:, 2]}, 0.005, 3)
+    aircraft = aem.Survey(data, geometry, line=1, x=x, y=10, elevation=0)
+    return [bird, aircraft]
 
 
 def invert(bird: aem.Survey, aircraft: aem.Survey) -> dict:
-    """All three have the same method and weights."""
+    """Return the results of each survey alone and of both, with the same method and weights."""
     choices = {"RESOLVE alone": bird, "TEMPEST alone": aircraft, "Together": [bird, aircraft]}
     method = aem.AllAtOnce(radius=100)
-    return {name: aem.invert(one, **LAYERS, method=method) for name, one in choices.items()}
+    return {name: aem.invert(survey, **LAYERS, method=method) for name, survey in choices.items()}
 
 
 def error(result) -> float:
-    """The mean in decades, at depths from 2 to 300 m that are even in their logarithm."""
+    """Return the mean error in decades, at logarithmically spaced depths from 2 to 300 m."""
     true = earth(result.x.to_numpy())
-    layers = (true.thickness.cumsum(axis=1)[:, None] < DEPTHS[:, None]).sum(axis=2)
-    found = result.conductivity[:, np.searchsorted(np.cumsum(LAYERS["thickness"]), DEPTHS)]
-    return float(np.abs(np.log10(found / true.conductivity[layers])).mean())
+    true_layer = (true.thickness.cumsum(axis=1)[:, None] < DEPTHS[:, None]).sum(axis=2)
+    inverted = result.conductivity[:, np.searchsorted(np.cumsum(LAYERS["thickness"]), DEPTHS)]
+    return float(np.abs(np.log10(inverted / true.conductivity[true_layer])).mean())
 
 
 if __name__ == "__main__":

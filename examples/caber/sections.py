@@ -18,6 +18,7 @@ DEPTH = np.arange(2.5, 600, 5)
 
 
 def draw_layers(axes: Axes, line: xarray.Dataset, along: np.ndarray) -> None:
+    """Draw the layered models, with their depth of investigation dashed."""
     layer = (line.depth_top.values[:, :, None] <= DEPTH).sum(axis=1) - 1
     section = np.take_along_axis(line.conductivity.values, layer, axis=1).T
     axes.pcolormesh(along, DEPTH, section, **COLOURS)
@@ -28,19 +29,19 @@ def draw_layers(axes: Axes, line: xarray.Dataset, along: np.ndarray) -> None:
 def draw_volume(
     axes: Axes, volume: xarray.Dataset, line: xarray.Dataset, along: np.ndarray
 ) -> None:
-    """The ground is flat, at an elevation of 0."""
+    """Draw the cells below the line. The ground is flat, at an elevation of 0."""
     places = np.linspace(0, along[-1], 200)
     x, y = (np.interp(places, along, line[name]) for name in "xy")
-    cells = (
-        np.searchsorted(volume[f"{name}_edge"], one) - 1
-        for name, one in (("level", -DEPTH[:, None]), ("northing", y), ("easting", x))
-    )
-    axes.pcolormesh(places, DEPTH, volume.conductivity.values[tuple(cells)], **COLOURS)
+    level = np.searchsorted(volume.level_edge, -DEPTH[:, None]) - 1
+    row = np.searchsorted(volume.northing_edge, y) - 1
+    column = np.searchsorted(volume.easting_edge, x) - 1
+    axes.pcolormesh(places, DEPTH, volume.conductivity.values[level, row, column], **COLOURS)
     start = "a plate" if "plate_dip" in volume else "a halfspace"
     axes.set_title(f"3D from {start}; misfit {volume.overall_misfit:.1f}", loc="left")
 
 
 def draw(layers: xarray.Dataset, volumes: list[xarray.Dataset]) -> Figure:
+    """Return a column for each result, with its fit above its section."""
     rows = np.flatnonzero(layers.line == LINE)
     rows = rows[np.argsort(layers.x.values[rows])]
     line = layers.isel(sounding=rows)
