@@ -18,9 +18,9 @@ import aem
 from aem.formats.tables.writing import Column
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
 from aem.methods.volume import mesh as design
-from aem.methods.volume.coils import place_coils
 from aem.methods.volume.maxwell import Edges
 from aem.methods.volume.simulation import Simulation
+from aem.methods.volume.soundings import place_coils
 from aem.physics.geometry import stack_elements
 
 HEIGHT, PERCENT, CELL = 50.0, 5.0, 45.0

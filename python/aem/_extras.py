@@ -6,28 +6,27 @@ import sys
 from aem.errors import InputError
 
 
+def pip_command(*requirements: str) -> str:
+    """Return the command that installs these packages for the Python that is running."""
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    return f"{python} -m pip install " + " ".join(f'"{name}"' for name in requirements)
+
+
 def install_command(extra: str) -> str:
-    """It names the extra's packages, and so works wherever aem itself was installed from."""
+    """Return the command for an extra. It names packages, so it works wherever aem came from."""
     from importlib import metadata
 
     from packaging.requirements import Requirement
 
-    names = (
-        f'"{one.name}{one.specifier}"'
-        for one in map(Requirement, metadata.requires("aem") or ())
-        if one.marker and one.marker.evaluate({"extra": extra})
-    )
-    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
-    return f"{python} -m pip install {' '.join(names)}"
+    requirements = map(Requirement, metadata.requires("aem") or ())
+    wanted = (r for r in requirements if r.marker and r.marker.evaluate({"extra": extra}))
+    return pip_command(*(f"{package.name}{package.specifier}" for package in wanted))
 
 
 def require_extra(extra: str, package: str, otherwise: str = "") -> None:
+    """Raise InputError, with the cure, unless that package of the extra is installed."""
     if not importlib.util.find_spec(package):
-        raise missing_extra(extra, package, otherwise)
-
-
-def missing_extra(extra: str, package: str, otherwise: str = "") -> InputError:
-    return InputError(
-        f"this needs {package}, from aem's extra '{extra}'{otherwise}. To install it, run:\n"
-        f"  {install_command(extra)}"
-    )
+        raise InputError(
+            f"this needs {package}, from aem's extra '{extra}'{otherwise}. To install it, run:\n"
+            f"  {install_command(extra)}"
+        )

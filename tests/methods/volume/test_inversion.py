@@ -14,10 +14,9 @@ import aem
 from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
 from aem.jobs.running.checkpoint import Checkpoint
-from aem.methods.volume.grids import Meshes
-from aem.methods.volume.refinement import State, descend
+from aem.methods.volume.mesh import Meshes
+from aem.methods.volume.refinement import Misfits, Stage, State, descend
 from aem.methods.volume.soundings import Soundings
-from aem.methods.volume.stage import Misfits, Stage
 from aem.spatial.lines import FlightLines
 from helpers.examples import example
 from helpers.projects import AEM, Project, command, mpiexec
@@ -86,7 +85,7 @@ def test_a_model_is_carried_whole_and_tiles_join_without_seams():
     assert np.abs(np.diff(weights)).max() <= 0.25 and sum(
         one.holds(X, Y) for one in tiles
     ).tolist() == [1] * len(X)
-    mixed = meshes.mixed(tiles[0])
+    mixed = meshes.of_tile(tiles[0])
     assert mixed.width_at(np.array([0, 450, 700.0]), np.zeros(3)).tolist() == [50, 50, 100]
     assert np.abs(fine.ground[fine.column_of(X, Y)] - X / 20).max() < 7
 

@@ -12,12 +12,12 @@ from aem.inversion.data_layout import Coil, DataLayout, DataSeries
 from aem.methods.ranks import Ranks
 from aem.methods.volume import gauss_newton
 from aem.methods.volume.cholesky import SparseSystem
-from aem.methods.volume.coils import place_coils
-from aem.methods.volume.grids import SIDE, Frame, Grid, Meshes, Octree, Stitched, Tile
 from aem.methods.volume.maxwell import Edges
-from aem.methods.volume.mesh import MU0
+from aem.methods.volume.mesh import MU0, Frame, Grid, Meshes, Tile
+from aem.methods.volume.octree import SIDE, Octree, Stitched
 from aem.methods.volume.plate import Plate
 from aem.methods.volume.simulation import Simulation
+from aem.methods.volume.soundings import place_coils
 from aem.physics.geometry import stack_elements
 from helpers.volumes import sheet_step_off, step_off
 
@@ -129,7 +129,7 @@ def test_a_turned_and_split_model_is_put_in_its_place_on_the_map():
 
 @pytest.mark.parametrize("turn", [0, 30])
 def test_a_sheet_keeps_its_conductance_in_a_result_of_larger_cells(monkeypatch, turn):
-    monkeypatch.setattr("aem.methods.volume.grids._MOST_CELLS", 1)
+    monkeypatch.setattr("aem.methods.volume.octree._MOST_CELLS", 1)
     meshes = Meshes((np.array([0, 400.0]), np.array([0, 200.0]), np.zeros(2)), [40], 3e3, 10, 120)
     grid, points = meshes.whole(0), np.array([[205.0, y, -55] for y in range(5, 200, 10)])
     tree = Octree.of(grid).split(np.unique(Octree.of(grid).find_at(points)))

@@ -1,5 +1,7 @@
 """The 3D forward model and its sensitivities."""
 
+import sys
+
 import discretize
 import numpy as np
 import pytest
@@ -151,6 +153,14 @@ def test_the_libraries_agree_with_our_solver(linearised, monkeypatch, library):
     respond, cells, _, at = linearised
     monkeypatch.setenv("AEM_SPARSE_SOLVER", library)
     np.testing.assert_allclose(respond(cells).secondary[2], at.secondary[2], rtol=1e-5)
+
+
+def test_pardiso_says_how_to_install_it(linearised, monkeypatch):
+    respond, cells, *_ = linearised
+    monkeypatch.setenv("AEM_SPARSE_SOLVER", "pardiso")
+    monkeypatch.setitem(sys.modules, "pypardiso", None)
+    with pytest.raises(aem.InputError, match=r'python.* -m pip install "pypardiso>='):
+        respond(cells)
 
 
 def test_a_tree_mesh_serves():

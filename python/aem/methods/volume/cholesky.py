@@ -14,72 +14,77 @@ from scipy import sparse
 
 from aem import _core
 from aem._arrays import Floats
-from aem._extras import missing_extra
+from aem._extras import pip_command, require_extra
 from aem.errors import InputError, require_choice
 from aem.physics.engine import instruction_set
 
 Reals = NDArray[np.floating]
 Precision = type[np.float32] | type[np.float64]
-_LIBRARIES = {"pardiso": "pypardiso", "cholmod": "cvxopt"}
+_OUT_OF_MEMORY = -2  # as PARDISO reports it
+_NOT_DEFINITE = (
+    "the 3D system cannot be factorised; the mesh's cells differ too much in size, or the "
+    "conductivities in value"
+)
 
 
 class Factor(Protocol):
     def solve(self, sides: Reals, scale: Floats, /) -> Reals:
-        """S A⁻¹ S times each column, for a diagonal S. Many at once cost much less each."""
+        """Return S A⁻¹ S times each column, for a diagonal S. Many at once cost much less each."""
 
 
 def library() -> str:
-    """The one that is asked for; empty if none is."""
-    if name := os.environ.get("AEM_SPARSE_SOLVER", "").lower():
-        require_choice("AEM_SPARSE_SOLVER", name, _LIBRARIES)
-        if not importlib.util.find_spec(_LIBRARIES[name]):
-            raise missing_extra("3d", _LIBRARIES[name])
+    """Return the library that AEM_SPARSE_SOLVER names, or "" for the core's own solver."""
+    name = os.environ.get("AEM_SPARSE_SOLVER", "").lower()
+    if name:
+        require_choice("AEM_SPARSE_SOLVER", name, ("pardiso", "cholmod"))
+    if name == "cholmod":
+        require_extra("3d", "cvxopt")
+    if name == "pardiso" and not importlib.util.find_spec("pypardiso"):
+        raise InputError(
+            "AEM_SPARSE_SOLVER=pardiso needs pypardiso, which is only for x86 Linux and Windows. "
+            "Unset the variable to use aem's own solver, or run:\n"
+            f"  {pip_command('pypardiso>=0.4.6')}"
+        )
     return name
 
 
 class SparseSystem:
-    """A symmetric matrix, to which any diagonal may be added. Its order is found only once."""
+    """A symmetric matrix, to which any diagonal may be added. It is ordered only once."""
 
     def __init__(self, matrix: sparse.csr_array, points: Floats) -> None:
-        """`points` is where each unknown lies, (unknown, 3)."""
+        """`points` is where each unknown lies, (unknown, 3), which guides the nested dissection."""
         self._matrix, self._points = matrix, points
 
     @cached_property
     def _dissection(self) -> _core.Dissection:
         matrix = self._matrix
-        places = [np.unique(one.round(6), return_inverse=True)[1] for one in self._points.T]
-        return _core.Dissection(matrix.indptr, matrix.indices, matrix.data, np.array(places))
+        planes = [np.unique(axis.round(6), return_inverse=True)[1] for axis in self._points.T]
+        return _core.Dissection(matrix.indptr, matrix.indices, matrix.data, np.array(planes))
 
     def factorise(self, diagonal: Floats, precision: Precision, threads: int) -> Factor:
-        """It is found in double precision, whatever that in which it is kept and used."""
+        """Factorise the matrix plus `diagonal` in double precision, and keep it in `precision`."""
         if name := library():
             whole = self._matrix + sparse.diags_array(diagonal)
-            return _Library(_pardiso(whole, threads) if name == "pardiso" else _cholmod(whole))
+            solve = _pardiso(whole, threads) if name == "pardiso" else _cholmod(whole)
+            return _LibraryFactor(solve)
         kind = _core.SingleFactor if precision is np.float32 else _core.DoubleFactor
         return kind(self._dissection, diagonal, instruction_set(), threads)
 
 
 def factor_bytes(unknowns: float, precision: Precision) -> float:
-    """A rough rule for a mesh's edges: nested dissection fills in as their 4/3 power."""
-    own = 14 * np.dtype(precision).itemsize
-    return float({"pardiso": 100, "cholmod": 220, "": own}[library()] * unknowns ** (4 / 3))
+    """Estimate a factor's size: nested dissection fills in as the 4/3 power of a mesh's edges."""
+    coefficients = {"pardiso": 100, "cholmod": 220, "": 14 * np.dtype(precision).itemsize}
+    return float(coefficients[library()] * unknowns ** (4 / 3))
 
 
-class _Library:
+class _LibraryFactor:
     def __init__(self, solve: Callable[[Floats], Any]) -> None:
         self._solve, self._lock = solve, threading.Lock()
 
     def solve(self, sides: Reals, scale: Floats, /) -> Reals:
         with self._lock:
-            found = np.reshape(self._solve(sides * scale[:, None]), sides.shape)
-        return np.ascontiguousarray(found * scale[:, None], sides.dtype)
-
-
-def _not_definite() -> InputError:
-    return InputError(
-        "the 3D system cannot be factorised; the mesh's cells differ too much in size, or the "
-        "conductivities in value"
-    )
+            solution = np.reshape(self._solve(sides * scale[:, None]), sides.shape)
+        return np.ascontiguousarray(solution * scale[:, None], sides.dtype)
 
 
 def _pardiso(matrix: sparse.csr_array, threads: int) -> Callable[[Floats], Any]:
@@ -105,7 +110,9 @@ def _pardiso(matrix: sparse.csr_array, threads: int) -> Callable[[Floats], Any]:
     try:
         solver.factorize(upper)
     except PyPardisoError as error:
-        raise (MemoryError() if error.value == -2 else _not_definite()) from None
+        raise (
+            MemoryError() if error.value == _OUT_OF_MEMORY else InputError(_NOT_DEFINITE)
+        ) from None
     return solve
 
 
@@ -119,7 +126,7 @@ def _cholmod(matrix: sparse.csr_array) -> Callable[[Floats], Any]:
     try:
         cholmod.numeric(stored, factor)
     except ArithmeticError:
-        raise _not_definite() from None
+        raise InputError(_NOT_DEFINITE) from None
 
     def solve(sides: Floats) -> Any:
         columns = cvxopt.matrix(sides)

@@ -1,10 +1,12 @@
 """One Gauss-Newton update from stored sensitivities (Yang and Oldenburg, Eq. 2).
 
-There are far fewer data than cells, so it is solved among the data. With B = J W⁻¹, the change from
-the reference is W⁻¹ B' (B B' + β)⁻¹ d, where d is the residual plus J times the present change.
+The change x from the reference minimises |d - J x|² + β |W x|², where d is the residual plus J
+times the present change, and W the roughness. There are far fewer data than cells, so it is solved
+among the data: with B = J W⁻¹,
+
+    x = W⁻¹ B' (B B' + β)⁻¹ d.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +14,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from aem._arrays import Flags, Floats
+from aem._pool import in_parallel
 from aem.methods.ranks import Ranks
 from aem.methods.volume import Refinement
 from aem.methods.volume.cholesky import Reals, SparseSystem
-from aem.methods.volume.grids import SIDE, Octree
+from aem.methods.volume.octree import SIDE, Octree
 from aem.survey.result import block_slices
 
-_LINEAR_BELOW = 5.0  # times the noise
+# These were chosen by trial.
+_LINEAR_BELOW = 5.0  # times the noise, for the compression of the data
 _LONGEST_STEP = 1.0  # decades, to which a step is eased
-_MOST_DAMPINGS = 12
-_GOAL, _UNDERSHOOT = 0.4, 0.8  # of the misfit, and of its target
+_MOST_DAMPINGS, _DAMPING_GROWTH = 12, 3
+_GOAL, _UNDERSHOOT = 0.4, 0.8  # a step aims at this share of the misfit, or of its target if more
 _NEGLIGIBLE = 1e-2  # of β, for a pattern in one sounding's data
 _SIDES_AT_ONCE, _CELLS_AT_ONCE = 96, 4096
 
@@ -51,14 +55,13 @@ class Roughness:
         self._factor = system.factorise(reference, np.float32, threads)
 
     def solve(self, rows: Reals) -> Reals:
-        """W⁻¹ times each."""
-        return self._factor.solve(
-            np.ascontiguousarray(rows.T, np.float32), np.ones(rows.shape[1])
-        ).T
+        """Return W⁻¹ times each row."""
+        sides = np.ascontiguousarray(rows.T, np.float32)
+        return self._factor.solve(sides, np.ones(len(sides))).T
 
 
 def compressed(observed: Floats, predicted: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Residuals over their noise, and the factor on the Jacobian's rows; both 0 for a null.
+    """Return residuals over their noise, and the factor on the Jacobian's rows; 0 for a null.
 
     They are differences of inverse hyperbolic sines. Near a fit those are the plain residuals, and
     far from it they are as nearly linear in log conductivity as logarithms are, for either sign.
@@ -80,46 +83,43 @@ class Cooling(NamedTuple):
     is_careful: bool  # then only while it would better predict a sounding that is left out
 
 
-class Goal(NamedTuple):
-    target: float  # Φd
-    groups: Flags  # (group, datum): each must meet it
-
-
-def _products(rows: Reals) -> Floats:
-    """Of each row with each, in double precision."""
-    found = np.zeros((len(rows),) * 2)
+def _gram(rows: Reals) -> Floats:
+    """Return the product of each row with each, in double precision."""
+    products = np.zeros((len(rows),) * 2)
     for cells in block_slices(rows.shape[1], _CELLS_AT_ONCE):
         part = rows[:, cells].astype(float)
-        found += part @ part.T
-    return found
+        products += part @ part.T
+    return products
 
 
 class _Patterns:
-    """A sounding's windows are so much alike that a few sums of them hold all that they tell."""
+    """B, cut down to a few sums of each sounding's windows, which hold all that those tell."""
 
     def __init__(self, smoothed: Reals, bases: list[Floats], ranks: Ranks) -> None:
-        """`smoothed` is B, and `bases` has each sounding's sums, (datum, pattern)."""
+        """`smoothed` is this rank's B, and `bases` has each sounding's sums, (datum, pattern)."""
         self._bases, self._ranks = bases, ranks
-        own = [basis.T.astype(np.float32) @ one for basis, one in zip(bases, smoothed, strict=True)]
+        own = [basis.T.astype(np.float32) @ b for basis, b in zip(bases, smoothed, strict=True)]
         first = sum(ranks.everyone(sum(map(len, own)))[: ranks.rank])
         self._ends = np.cumsum([first, *map(len, own)])
-        self.rows = ranks.joined(
-            np.concatenate([np.empty((0, smoothed.shape[2]), np.float32), *own])
-        )
-        self._products = _products(self.rows)
+        no_rows = np.empty((0, smoothed.shape[2]), np.float32)
+        self._rows = ranks.joined(np.concatenate([no_rows, *own]))
+        self._gram = _gram(self._rows)
 
-    def of(self, data: Floats) -> Floats:
-        """From this rank's data to all the patterns."""
-        sums = (one @ basis for basis, one in zip(self._bases, data, strict=True))
+    def _sums(self, data: Floats) -> Floats:
+        """Turn this rank's data into every rank's patterns."""
+        sums = (windows @ basis for basis, windows in zip(self._bases, data, strict=True))
         return self._ranks.joined(np.concatenate([[], *sums]))
 
-    def weights(self, side: Floats, trade_off: float) -> Floats:
-        return np.asarray(np.linalg.solve(self._products + trade_off * np.eye(len(side)), side))
+    def solve(self, data: Floats, trade_off: float) -> Reals:
+        """Return B' (B B' + β)⁻¹ d, as one row."""
+        side = self._sums(data)
+        weights = np.linalg.solve(self._gram + trade_off * np.eye(len(side)), side)
+        return np.asarray(weights.astype(np.float32)[None] @ self._rows)
 
-    def residuals(self, wanted: Floats, trade_off: float) -> tuple[Floats, Floats]:
-        """Linearised; and what each sounding's would be, if it alone were left out."""
-        side, residual, unseen = self.of(wanted), wanted.copy(), wanted.copy()
-        inverse = np.linalg.inv(self._products + trade_off * np.eye(len(side)))
+    def residuals(self, data: Floats, trade_off: float) -> tuple[Floats, Floats]:
+        """Return the linearised residuals, and each sounding's if it alone were left out."""
+        side, residual, unseen = self._sums(data), data.copy(), data.copy()
+        inverse = np.linalg.inv(self._gram + trade_off * np.eye(len(side)))
         weights = inverse @ side
         for index, basis in enumerate(self._bases):
             own = slice(*self._ends[index : index + 2])
@@ -150,57 +150,56 @@ class Linearisation:
         self._explained, self._ranks = jacobian @ change.astype(np.float32), ranks
         rows = jacobian.reshape(-1, len(change))
 
-        def smooth(some: slice) -> None:
-            rows[some] = roughness.solve(rows[some])
+        def smooth(block: slice) -> None:
+            rows[block] = roughness.solve(rows[block])
 
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(smooth, block_slices(len(rows), _SIDES_AT_ONCE)))
-            spectra = list(pool.map(lambda one: np.linalg.eigh(_products(one)), jacobian))
+        list(in_parallel(smooth, block_slices(len(rows), _SIDES_AT_ONCE), threads))
+        spectra = list(in_parallel(lambda b: np.linalg.eigh(_gram(b)), jacobian, threads))
         if np.isnan(cooling.trade_off):
             trace = ranks.total(sum(float(values.sum()) for values, _ in spectra))
-            cooling = cooling._replace(
-                trade_off=trace / max(ranks.total(np.count_nonzero(residual)), 1)
-            )
+            count = max(ranks.total(np.count_nonzero(residual)), 1)
+            cooling = cooling._replace(trade_off=trace / count)
         least = _NEGLIGIBLE * cooling.trade_off / cooling.factor**cooling.times
         bases = [vectors[:, values > least] for values, vectors in spectra]
         self._cooling, self._patterns = cooling, _Patterns(jacobian, bases, ranks)
         self.solves = 0
 
-    def trade_off(self, goal: Goal) -> float:
-        def by_group(values: Floats) -> Floats:
-            return np.asarray(self._ranks.total(goal.groups @ np.sum(values**2, axis=0)))
+    def trade_off(self, target: float, groups: Flags) -> float:
+        """Cool β until a step would meet its goal in each of the `groups`, (group, datum)."""
+
+        def squares(values: Floats) -> Floats:
+            return np.asarray(self._ranks.total(groups @ np.sum(values**2, axis=0)))
 
         def misfits(trade_off: float) -> list[Floats]:
             self.solves += 1
-            wanted = self._residual + self._explained
-            return list(map(by_group, self._patterns.residuals(wanted, trade_off)))
+            data = self._residual + self._explained
+            return list(map(squares, self._patterns.residuals(data, trade_off)))
 
         trade_off, factor, times, is_careful = self._cooling
-        least = _UNDERSHOOT * goal.target * by_group(np.sign(self._residual))
-        goals = np.maximum(_GOAL * by_group(self._residual), least)
+        counts = squares(np.sign(self._residual))
+        goals = np.maximum(_GOAL * squares(self._residual), _UNDERSHOOT * target * counts)
         fitted, unseen = misfits(trade_off)
         for _ in range(times):
             if (fitted <= goals).all():
                 break
-            fitted, closer = misfits(trade_off / factor)
-            if is_careful and closer[0] > unseen[0]:
+            fitted, next_unseen = misfits(trade_off / factor)
+            if is_careful and next_unseen[0] > unseen[0]:
                 break
-            trade_off, unseen = trade_off / factor, closer
+            trade_off, unseen = trade_off / factor, next_unseen
         return trade_off
 
-    def _damped(self, trade_off: float, damping: float) -> Floats:
-        """`damping` weighs the step's own roughness, as β does that of the whole change."""
-        self.solves += 1
-        pull = trade_off / (trade_off + damping)
-        side = self._patterns.of(self._residual + pull * self._explained)
-        weights = self._patterns.weights(side, trade_off + damping).astype(np.float32)
-        change = self._roughness.solve(weights[None] @ self._patterns.rows)[0]
-        return np.asarray(change - pull * self._change)
-
     def step(self, trade_off: float, reach: float) -> Floats:
-        """It is damped until no cell would change by more than `reach` decades, and then eased."""
+        """Return the step, damped until no cell changes by over `reach` decades, and then eased.
+
+        The damping weighs the step's own roughness, as β does that of the whole change.
+        """
         for count in range(_MOST_DAMPINGS):
-            step = self._damped(trade_off, trade_off * (3**count - 1))
+            self.solves += 1
+            damping = trade_off * (_DAMPING_GROWTH**count - 1)
+            pull = trade_off / (trade_off + damping)
+            data = self._residual + pull * self._explained
+            change = self._roughness.solve(self._patterns.solve(data, trade_off + damping))[0]
+            step = change - pull * self._change
             if np.abs(step).max() <= reach:
                 break
         return np.asarray(_LONGEST_STEP * np.tanh(step / _LONGEST_STEP))

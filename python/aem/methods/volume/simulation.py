@@ -1,8 +1,12 @@
-"""The response of a 3D earth, and its sensitivities."""
+"""The response of a 3D earth, and its sensitivities.
+
+By reciprocity, a change dM in the conductivity changes the field at s = iω by -s uᵣ' dM uₜ, where
+uₜ and uᵣ are the potentials that the transmitter and the receiver would each drive. Both are sums
+of the modes that `maxwell.reduce` finds, so a sensitivity costs about one more forward model.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -13,60 +17,58 @@ from threadpoolctl import threadpool_limits
 
 from aem._arrays import Floats, frozen_floats
 from aem._memory import require_memory
+from aem._pool import in_parallel
 from aem.errors import InputError, require_choice
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
-from aem.methods.volume import cholesky
-from aem.methods.volume.cholesky import Precision, Reals
-from aem.methods.volume.coils import Coils, place_coils
-from aem.methods.volume.maxwell import LEAST_GROUND, Edges, Maxwell, Stepper
-from aem.methods.volume.time_stepping import Reduced, reduce, respond, step_length
+from aem.methods.volume import maxwell
+from aem.methods.volume.cholesky import Precision, Reals, factor_bytes
+from aem.methods.volume.maxwell import Edges, Maxwell, Reduced, Stepper
+from aem.methods.volume.soundings import Coils, place_coils
 from aem.physics.engine import thread_count
 from aem.physics.forward import Response
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 from aem.physics.system import System
 from aem.survey.result import block_slices
 
-# How the windows change with each cell's conductivity.
-#
-# By reciprocity, the field at a frequency changes by -s u_receiver' dM u_transmitter.
-
+SMALLER = "choose larger cells or a smaller area"
+BLOCK = 48  # the most soundings whose fields a thread holds at once
+_LANES = 16  # soundings, a multiple of which is solved for fastest
 _EDGES_AT_ONCE = 512  # whose spectra stay in the processor's cache
+_STEP = 0.3  # of the geometric mean of the first and last times; this needs the fewest steps
+_KEPT_VECTORS, _GROUND_SHARE = 30, 0.7  # for each loop's sensitivities; and of the edges, as a rule
+_EDGE_BYTES = 3000  # for the matrices, while they are assembled
 
 
 class Sensitivity:
-    def __init__(self, maxwell: Maxwell, coils: Coils) -> None:
-        edges = maxwell.in_ground
-        by_cell = maxwell.edges.mass_by_cell[edges][:, maxwell.is_ground]
-        self._by_edge = sparse.csr_array(by_cell.T @ sparse.diags_array(1 / maxwell.mass[edges]))
+    """The derivatives of a sounding's windows by each cell's conductivity."""
+
+    def __init__(self, equations: Maxwell, coils: Coils) -> None:
+        edges = equations.in_ground
+        by_cell = equations.edges.mass_by_cell[edges][:, equations.is_ground]
+        self._by_edge = sparse.csr_array(by_cell.T @ sparse.diags_array(1 / equations.mass[edges]))
         self._omega, self._channels = coils.omega, coils.channels
+        # Complex arrays are viewed as real ones, so that only the products' real parts are found.
         self._windows = [
-            np.ascontiguousarray((-1j * coils.omega * one.windows).conj()).view(float).T
-            for one in coils.channels
+            np.ascontiguousarray((-1j * coils.omega * channel.windows).conj()).view(float).T
+            for channel in coils.channels
         ]
 
     def __call__(self, reduced: Mapping[int, Reduced], sounding: int) -> Floats:
-        """(row, cell of ground), per S/m. `reduced` is by loop."""
+        """Return (row, cell of ground), per S/m. `reduced` is by loop."""
         vectors, mixtures = {}, {}
-        for loop, one in reduced.items():
-            rates = one.rates[sounding][:, None]
-            mixture = one.shares[sounding] @ (rates / (rates + 1j * self._omega))
+        for loop, modes in reduced.items():
+            rates = modes.rates[sounding][:, None]
+            mixture = modes.shares[sounding] @ (rates / (rates + 1j * self._omega))
             mixtures[loop] = np.ascontiguousarray(mixture).view(float)
-            vectors[loop] = np.array(
-                [each[sounding] for each in one.vectors[: len(rates)]], float
-            ).T
-        found = [np.empty((self._by_edge.shape[1], one.shape[1])) for one in self._windows]
-        for edges in block_slices(len(found[0]), _EDGES_AT_ONCE):
+            vectors[loop] = np.array([v[sounding] for v in modes.vectors[: len(rates)]], float).T
+        count = self._by_edge.shape[1]
+        slopes = [np.empty((count, windows.shape[1])) for windows in self._windows]
+        for edges in block_slices(count, _EDGES_AT_ONCE):
             spectra = {k: (vectors[k][edges] @ mixtures[k]).view(complex) for k in reduced}
-            for channel, windows, out in zip(self._channels, self._windows, found, strict=True):
+            for channel, windows, out in zip(self._channels, self._windows, slopes, strict=True):
                 product = spectra[channel.transmitter] * spectra[channel.receiver]
                 np.matmul(product.view(float), windows, out=out[edges])
-        return np.vstack([(self._by_edge @ one).T for one in found])
-
-
-SMALLER = "choose larger cells or a smaller area"
-_KEPT_VECTORS = 30  # of each loop, for its sensitivities
-_LANES = 16  # soundings, a multiple of which is solved for fastest
-_BLOCK = 48  # the most at once
+        return np.vstack([(self._by_edge @ slope).T for slope in slopes])
 
 
 class Simulation:
@@ -76,54 +78,45 @@ class Simulation:
         self, edges: Edges, conductivity: Floats, coils: Coils, precision: Precision, threads: int
     ) -> None:
         self.maxwell, self._coils, self._threads = Maxwell(edges, conductivity), coils, threads
-        self._stepper = Stepper(self.maxwell, step_length(coils), precision, threads)
+        length = _STEP * math.sqrt(coils.times[0] * coils.times[1])
+        self._stepper = Stepper(self.maxwell, length, precision, threads)
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
         return Sensitivity(self.maxwell, self._coils)
 
     def respond(self, coils: Coils, tolerance: float, jacobian: Reals | None = None) -> Floats:
-        """(sounding, row). Fills `jacobian`, (sounding, row, cell of ground), if given one."""
-        found = np.empty((len(coils), coils.rows))
-        senders = np.repeat(
-            *np.transpose([(c.transmitter, len(c.windows)) for c in coils.channels])
-        )
-        keep = jacobian is not None
-        loops = range(len(coils.radii)) if keep else np.unique(senders).tolist()
+        """Return the windows, (sounding, row). Fill any `jacobian`, (sounding, row, cell)."""
+        windows = np.empty((len(coils), coils.rows))
+        senders = [channel.transmitter for channel in coils.channels for _ in channel.windows]
+        transmitters, keep = sorted(set(senders)), jacobian is not None
 
         def solve(rows: slice) -> None:
-            some = coils.take(rows)
+            block = coils.take(rows)
             reduced = {
-                loop: reduce(self.maxwell, self._stepper, some, loop, tolerance, keep)
-                for loop in loops
+                loop: maxwell.reduce(self.maxwell, self._stepper, block, loop, tolerance, keep)
+                for loop in (range(len(coils.radii)) if keep else transmitters)
             }
-            for loop in np.unique(senders).tolist():
-                found[rows, senders == loop] = reduced[loop].windows
-            for sounding, out in enumerate(() if jacobian is None else jacobian[rows]):
-                out[:] = self._sensitivity(reduced, sounding)
+            for loop in transmitters:
+                windows[rows, np.equal(senders, loop)] = reduced[loop].windows
+            if jacobian is not None:
+                for sounding in range(len(block)):
+                    jacobian[rows.start + sounding] = self._sensitivity(reduced, sounding)
 
-        with ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(solve, _blocks(len(coils), self._threads)))
-        return found
-
-
-def _blocks(count: int, threads: int) -> list[slice]:
-    number = threads * max(math.ceil(count / threads / _BLOCK), 1)
-    return block_slices(count, _LANES * max(math.ceil(count / number / _LANES), 1))
+        blocks = self._threads * max(math.ceil(len(coils) / self._threads / BLOCK), 1)
+        size = _LANES * max(math.ceil(len(coils) / blocks / _LANES), 1)
+        list(in_parallel(solve, block_slices(len(coils), size), self._threads))
+        return windows
 
 
 def memory_needed(
     edges: float, coils: Coils, count: int, sensitivities: bool, precision: Precision
 ) -> float:
-    """Bytes for a factorisation, and the fields of `count` soundings at once; not the Jacobian."""
-    vectors = 8 + len(coils.radii) * (2 + 0.7 * _KEPT_VECTORS * sensitivities)
+    """Estimate the bytes of a factorisation and of `count` soundings' fields; not the Jacobian."""
+    kept = _GROUND_SHARE * _KEPT_VECTORS if sensitivities else 0
+    vectors = 8 + len(coils.radii) * (2 + kept)
     fields = np.dtype(precision).itemsize * vectors * count
-    return float(cholesky.factor_bytes(edges, precision) + edges * (3000 + fields))
-
-
-def at_once(count: int, threads: int) -> int:
-    """How many of so many soundings have their fields in memory together."""
-    return min(count, threads * _BLOCK)
+    return float(factor_bytes(edges, precision) + edges * (_EDGE_BYTES + fields))
 
 
 def forward(
@@ -200,32 +193,29 @@ def forward(
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"tolerance is {tolerance}; it must be above 0 and below 1")
     cells = _checked_cells(mesh, conductivity)
-    batch, places, poses = _soundings(x, y, elevation, heading, geometry)
+    batch, places, poses = _broadcast(x, y, elevation, heading, geometry)
     data = DataLayout((system,), tuple(DataSeries((Coil(0, name),), False) for name in COMPONENTS))
     coils, workers = place_coils(data, places[:, :3], places[:, 3], poses), thread_count(threads)
     _require_in_air(mesh, cells, coils)
 
-    held = at_once(len(coils), workers) if integrator == "krylov" else len(coils)
+    held = min(len(coils), workers * BLOCK) if integrator == "krylov" else len(coils)
     needed = memory_needed(mesh.n_edges, coils, held, bool(names), np.float64)
-    require_memory(
-        needed + 16 * len(names) * len(coils) * coils.rows * len(cells),
-        f"a mesh of {len(cells):,} cells",
-        SMALLER,
-    )
-    shape, found = (*batch, 3, len(system.times)), {}
+    needed += 16 * len(names) * len(coils) * coils.rows * len(cells)  # the Jacobian, twice
+    require_memory(needed, f"a mesh of {len(cells):,} cells", SMALLER)
+    shape, slopes = (*batch, 3, len(system.times)), {}
     with threadpool_limits(1, "blas"):
         if integrator != "krylov":
-            secondary = respond(Maxwell(Edges.of(mesh), cells), coils, workers)
+            secondary = maxwell.step_through_time(Maxwell(Edges.of(mesh), cells), coils, workers)
         else:
             simulation = Simulation(Edges.of(mesh), cells, coils, np.float64, workers)
             ground = simulation.maxwell.is_ground
             jacobian = np.empty((len(coils), coils.rows, ground.sum())) if names else None
             secondary = simulation.respond(coils, tolerance or 1e-3, jacobian)
             if jacobian is not None:
-                found["conductivity"] = np.zeros((*shape, len(cells)))
-                found["conductivity"][..., ground] = jacobian.reshape(*shape, -1)
+                slopes["conductivity"] = np.zeros((*shape, len(cells)))
+                slopes["conductivity"][..., ground] = jacobian.reshape(*shape, -1)
     primary = data.forward_model().primary(poses).reshape(*batch, 3)
-    return Response(primary, secondary.reshape(shape), found, {})
+    return Response(primary, secondary.reshape(shape), slopes, {})
 
 
 def _checked_cells(mesh: TensorMesh, conductivity: ArrayLike) -> Floats:
@@ -239,41 +229,41 @@ def _checked_cells(mesh: TensorMesh, conductivity: ArrayLike) -> Floats:
             f"conductivity has the shape {cells.shape}; give one for each of the mesh's "
             f"{mesh.n_cells} cells, in its order"
         )
-    if len(wrong := np.flatnonzero(~((cells >= 0) & (cells <= 1e8)))):
+    wrong = np.flatnonzero(~((cells >= 0) & (cells <= 1e8)))
+    if len(wrong):
         raise InputError(
             f"conductivity[{wrong[0]}] is {cells[wrong[0]]}; give 0 to 1e8 S/m, and 1e-8 for air"
         )
     return cells
 
 
-def _soundings(
+def _broadcast(
     x: ArrayLike, y: ArrayLike, elevation: ArrayLike, heading: ArrayLike, geometry: Geometry
 ) -> tuple[tuple[int, ...], Floats, Floats]:
-    """The batch's shape; each sounding's x, y, elevation and heading; and its geometry."""
+    """Return the batch's shape; each sounding's x, y, elevation and heading; and its geometry."""
     given = {"x": x, "y": y, "elevation": elevation, "heading": heading}
     given |= dict(zip(ELEMENTS, np.moveaxis(stack_elements(geometry), -1, 0), strict=True))
-    arrays = [frozen_floats(name, one) for name, one in given.items()]
+    arrays = [frozen_floats(name, values) for name, values in given.items()]
+    what = "x, y, elevation, heading and the geometry"
     try:
         rows = np.stack(np.broadcast_arrays(*arrays), axis=-1)
     except ValueError:
-        raise InputError(
-            "x, y, elevation, heading and the geometry do not broadcast together"
-        ) from None
+        raise InputError(f"{what} do not broadcast together") from None
     if not rows.size or not np.isfinite(rows).all():
-        raise InputError("x, y, elevation, heading and the geometry must be finite, and not empty")
+        raise InputError(f"{what} must be finite, and not empty")
     flat = rows.reshape(-1, len(given))
     return rows.shape[:-1], flat[:, :4], np.ascontiguousarray(flat[:, 4:])
 
 
 def _require_in_air(mesh: TensorMesh, cells: Floats, coils: Coils) -> None:
     points = coils.centres.reshape(-1, 3)
-    far = mesh.origin + np.array([one.sum() for one in mesh.h])
+    far = mesh.origin + np.array([widths.sum() for widths in mesh.h])
     wrong, where = ~((points > mesh.origin) & (points < far)).all(axis=1), "outside the mesh"
     if not wrong.any():
-        wrong = cells[mesh.point2index(points)] >= LEAST_GROUND
+        wrong = cells[mesh.point2index(points)] >= maxwell.LEAST_GROUND
         where = "in the ground, whose cells are 1e-6 S/m or more"
     if wrong.any():
-        place = ", ".join(f"{one:g}" for one in points[wrong.argmax()])
+        place = ", ".join(f"{metres:g}" for metres in points[wrong.argmax()])
         raise InputError(
             f"a coil of sounding {wrong.argmax() // len(coils.radii)}, at ({place}), is {where}; "
             "check x, y, the elevation and the air's conductivity"
