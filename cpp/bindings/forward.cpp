@@ -53,14 +53,13 @@ Array primary(const ForwardModel& model, const Array& geometry) {
 
 std::vector<std::string> problems(const ForwardModel& model, const Array& conductivity,
                                   const Array& thickness, const Array& geometry,
-                                  const Array& height_offset) {
+                                  const ArrayOf<bool>& is_flown) {
     const Batch batch = batch_of(conductivity, thickness, geometry);
-    const double* offsets =
-        checked(height_offset, "height_offset", {conductivity.shape(0), model.coils()});
+    const bool* flown = checked(is_flown, "is_flown", {conductivity.shape(0), model.coils()});
     std::vector<std::string> found(batch.count);
     for (std::size_t i = 0; i < batch.count; ++i) {
         Sounding sounding = batch[i];
-        sounding.height_offset = offsets + i * model.coils();
+        sounding.is_flown = flown + i * model.coils();
         found[i] = model.problem(sounding);
     }
     return found;

@@ -13,13 +13,17 @@ namespace aem::bindings {
 namespace {
 
 using Indices = py::array_t<std::int64_t, py::array::c_style | py::array::forcecast>;
+using Mask = std::optional<ArrayOf<bool>>;
 
 py::tuple predict(const Predictor& predictor, const Array& parameters, const Array& values,
-                  bool with_jacobian, const std::optional<ArrayOf<bool>>& is_rough) {
+                  bool with_jacobian, const Mask& is_approximate, const Mask& is_flown) {
     checked(parameters, "parameters", {kAny, predictor.parameters()});
     const py::ssize_t count = parameters.shape(0);
     checked(values, "values", {count, predictor.values()});
-    const bool* rough = is_rough ? checked(*is_rough, "is_rough", {count}) : nullptr;
+    const bool* approximate =
+        is_approximate ? checked(*is_approximate, "is_approximate", {count}) : nullptr;
+    const bool* flown =
+        is_flown ? checked(*is_flown, "is_flown", {count, predictor.coils()}) : nullptr;
     Array predicted(Shape{count, predictor.data()});
     Array jacobian(Shape{count, predictor.data(), with_jacobian ? predictor.parameters() : 0});
     double* predicted_data = predicted.mutable_data();
@@ -27,7 +31,7 @@ py::tuple predict(const Predictor& predictor, const Array& parameters, const Arr
     {
         const py::gil_scoped_release released;
         predictor.run(count, parameters.data(), values.data(), predicted_data, jacobian_data,
-                      rough);
+                      approximate, flown);
     }
     return py::make_tuple(predicted, jacobian);
 }
@@ -77,11 +81,17 @@ private:
     py::ssize_t size_;
 };
 
-py::tuple regularised_steps(const Array& jacobians, const Indices& jacobian_index,
-                            const Array& hessians, const Indices& hessian_index,
-                            const Array& residual, const Array& weight, const Array& gradient,
-                            const Array& lower, const Array& upper, const Array& search,
-                            int watched, bool svd, const std::string& instruction_set) {
+// The parts of a StepProblem, with one more leading axis.
+using LinearisedData = std::tuple<Array, Indices, Array, Array>;
+using QuadraticNorm = std::tuple<Array, Indices, Array>;
+using Bounds = std::pair<Array, Array>;
+
+py::tuple regularised_steps(const LinearisedData& linearised, const QuadraticNorm& norm,
+                            const Bounds& bounds, const Array& search, int watched, bool svd,
+                            const std::string& instruction_set) {
+    const auto& [jacobians, jacobian_index, residual, weight] = linearised;
+    const auto& [hessians, hessian_index, gradient] = norm;
+    const auto& [lower, upper] = bounds;
     checked(residual, "residual", {kAny, kAny});
     const py::ssize_t count = residual.shape(0), data = residual.shape(1);
     checked(gradient, "gradient", {count, kAny});
@@ -256,9 +266,13 @@ void bind_inversion(py::module_& module) {
              }),
              py::arg("model").none(false), py::arg("assembly"), py::arg("layers"), py::arg("size"),
              py::arg("starts"), py::arg("parameters"))
-        .def("run", &predict);
+        .def("run", &predict, py::arg("parameters"), py::arg("values"), py::kw_only(),
+             py::arg("jacobian") = false, py::arg("is_approximate") = py::none(),
+             py::arg("is_flown") = py::none());
     module.def("from_phase", &from_phase);
-    module.def("regularised_steps", &regularised_steps);
+    module.def("regularised_steps", &regularised_steps, py::arg("data"), py::arg("norm"),
+               py::arg("bounds"), py::kw_only(), py::arg("search"), py::arg("watched"),
+               py::arg("svd"), py::arg("instruction_set"));
     module.def("covariances", &covariances);
     module.def("precision_steps", &find_precision_steps);
     module.def("root_size", &root_size);

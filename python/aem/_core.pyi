@@ -4,7 +4,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Flags, Floats, Integers
 
 MAX_LAYERS: int
 MAX_THREADS: int
@@ -75,7 +75,7 @@ class ForwardModel:
     def window_matrix(self, coil: int, /) -> list[float]: ...
     def primary(self, geometry: Floats, /) -> Floats: ...
     def problems(
-        self, conductivity: Floats, thickness: Floats, geometry: Floats, height_offset: Floats, /
+        self, conductivity: Floats, thickness: Floats, geometry: Floats, is_flown: Flags, /
     ) -> list[str]: ...
 
 def frequency_response(
@@ -109,9 +109,10 @@ class Predictor:
         self,
         parameters: Floats,
         values: Floats,
-        with_jacobian: bool,
-        is_rough: NDArray[np.bool_] | None,
-        /,
+        *,
+        jacobian: bool = False,
+        is_approximate: Flags | None = None,
+        is_flown: Flags | None = None,
     ) -> tuple[Floats, Floats]: ...
 
 class SamplingPrior:
@@ -154,20 +155,14 @@ class Chain:
 
 def from_phase(rows: Floats, /) -> Floats: ...
 def regularised_steps(
-    jacobians: Floats,
-    jacobian_index: Integers,
-    hessians: Floats,
-    hessian_index: Integers,
-    residual: Floats,
-    weight: Floats,
-    gradient: Floats,
-    lower: Floats,
-    upper: Floats,
-    search: Floats,
+    data: tuple[Floats, Integers, Floats, Floats],  # Jacobians, their index, residual, weight
+    norm: tuple[Floats, Integers, Floats],  # Hessians, their index, gradient
+    bounds: tuple[Floats, Floats],
+    *,
+    search: Floats,  # columns: the target; λ's guess, least and greatest; a short step; damping
     watched: int,
     svd: bool,
     instruction_set: str,
-    /,
 ) -> tuple[Floats, Floats, Floats]: ...
 def covariances(
     jacobian: Floats,
@@ -241,7 +236,7 @@ def inverse_roots(
     hessian_index: Integers,
     trade_off: float,
     extra: Floats,
-    free: NDArray[np.bool_],
+    free: Flags,
     instructions: str,
     /,
 ) -> tuple[NDArray[np.float32], Floats]: ...

@@ -105,15 +105,9 @@ def test_the_jacobian_of_the_fitted_data_matches_central_differences(amplitude):
         {(0, "z"): aem.Prior(1.1), (0, "x"): 0.9},
     )
     problem = build_problem(survey, unknowns)
-    predictor, settings = (
-        problem.data.predictor(problem.parameters),
-        np.repeat(problem.values, 9, axis=0),
-    )
-    up, down = (
-        predictor.run(problem.reference + step * np.eye(9), settings, False, None)[0]
-        for step in (1e-4, -1e-4)
-    )
-    jacobian = predictor.run(problem.reference, problem.values, True, None)[1][0]
+    repeated = problem.take(np.zeros(9, int))
+    up, down = (repeated.predict(problem.reference + h * np.eye(9))[0] for h in (1e-4, -1e-4))
+    jacobian = problem.predict(problem.reference, jacobian=True)[1][0]
     for found, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
@@ -127,33 +121,38 @@ def test_a_moment_with_its_own_height_is_modelled_there():
     solved = {"tx_height": aem.Prior(35)}
     unknowns = Unknowns(aem.Prior(THREE_LAYERS.conductivity), THREE_LAYERS.thickness, solved)
     problem = build_problem(aem.Survey(data, geometry), unknowns)
-    predictor = problem.data.predictor(problem.parameters)
-    predicted, jacobian = predictor.run(problem.reference, problem.values, True, None)[:2]
+    predicted, jacobian = problem.predict(problem.reference, jacobian=True)
     np.testing.assert_allclose(predicted, problem.observed, rtol=1e-4)
-    up, down = (
-        predictor.run(
-            problem.reference + step * np.eye(4), np.repeat(problem.values, 4, axis=0), False, None
-        )[0]
-        for step in (1e-4, -1e-4)
-    )
+    repeated = problem.take(np.zeros(4, int))
+    up, down = (repeated.predict(problem.reference + h * np.eye(4))[0] for h in (1e-4, -1e-4))
     np.testing.assert_allclose(jacobian[0].T / predicted, (up - down) / 2e-4 / predicted, atol=1e-4)
+
+
+def test_a_null_height_offset_is_a_fault_only_where_its_system_was_flown():
+    geometry = aem.Geometry(**FRAME | {"tx_height": [35.0, 35.0]})
+    raised = observe(HIGH, THREE_LAYERS, geometry, height_offset=[0, np.nan])
+    surveys = [
+        aem.Survey([data], geometry) for data in (raised, observe(LOW, THREE_LAYERS, geometry))
+    ]
+    with pytest.warns(aem.AemWarning, match="1 of 4 soundings were not inverted; sounding 1: tx_h"):
+        result = aem.invert(surveys, **SMOOTH)
+    assert np.isfinite(result.misfit).values.tolist() == [True, False, True, True]
+    np.testing.assert_array_equal(np.isnan(result.predicted[2:]), np.isnan(result.observed[2:]))
 
 
 def step(jacobian, residual, hessian, gradient, search, bound=np.inf, svd=False, instructions=""):
     index, size = np.zeros(1, int), len(gradient)
     limits = np.full((1, size), bound)
-    arrays = (
-        residual[None],
-        np.ones((1, len(residual))),
-        gradient[None],
-        -limits,
-        limits,
-        np.array([[*search, 0, 0]]),
+    outcome = _core.regularised_steps(
+        data=(jacobian[None], index, residual[None], np.ones((1, len(residual)))),
+        norm=(hessian[None], index, gradient[None]),
+        bounds=(-limits, limits),
+        search=np.array([[*search, 0, 0]]),
+        watched=size,
+        svd=svd,
+        instruction_set=instructions,
     )
-    found = _core.regularised_steps(
-        jacobian[None], index, hessian[None], index, *arrays, size, svd, instructions
-    )
-    return [one[0] for one in found]
+    return [part[0] for part in outcome]
 
 
 @pytest.mark.parametrize("instructions", _core.instruction_sets())

@@ -198,7 +198,7 @@ def test_a_large_survey_takes_half_the_iterations_to_as_good_a_model(monkeypatch
         for one in survey.observations
     ]
     survey = dataclasses.replace(survey, observations=parts)
-    monkeypatch.setattr("aem.methods.all_at_once.plan._LARGE", 0)
+    monkeypatch.setattr("aem.methods.all_at_once.inversion._LARGE", 0)
     monkeypatch.setattr("aem.methods.all_at_once.iteration._FLOOR_SAMPLE", 100)
     quick, papers = (together(survey, LOGS, aem.Solver(short_cuts=one)) for one in (True, False))
     assert quick.iterations[0] <= papers.iterations[0] / 2

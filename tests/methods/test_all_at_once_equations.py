@@ -12,11 +12,15 @@ from aem.inversion.parameters import Unknowns
 from aem.inversion.placement import place
 from aem.inversion.problem import build_problem
 from aem.inversion.sounding_solver import SoundingSolver
-from aem.methods.all_at_once.coarse import hat_functions
-from aem.methods.all_at_once.constraints import LateralOperator, Neighbourhood, find_links
+from aem.methods.all_at_once.constraints import (
+    LateralOperator,
+    Neighbourhood,
+    find_links,
+    hat_functions,
+)
+from aem.methods.all_at_once.inversion import make_plan
 from aem.methods.all_at_once.iteration import Iteration
-from aem.methods.all_at_once.plan import make_plan
-from aem.methods.all_at_once.system import Chunks, DataBlocks, LinearSystem
+from aem.methods.all_at_once.krylov import Chunks, DataBlocks, LinearSystem
 from aem.methods.ranks import Ranks
 from helpers.strata import ground
 from helpers.synthetic import FRAME, HIGH, earths, observe
@@ -226,7 +230,7 @@ def test_the_linear_system_is_equation_14(derivative, form):
 
 
 def test_a_ranks_part_does_not_grow_with_the_rest_of_the_survey(monkeypatch):
-    monkeypatch.setattr("aem.methods.all_at_once.plan._LARGE", 0)  # so that both have a sketch
+    monkeypatch.setattr("aem.methods.all_at_once.inversion._LARGE", 0)  # so that both have a sketch
 
     def size(lines):
         count, geometry = 100 * lines, aem.Geometry(**FRAME)

@@ -15,7 +15,7 @@ from aem.inversion.problem import build_problem
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.reading.load import load_job
 from aem.jobs.running.checkpoint import Checkpoint
-from aem.methods.bunches.inversion import _Neighbourhood, members
+from aem.methods.bunches.inversion import bunch_objective, members
 from aem.methods.task import Block, neighbour_rows
 from helpers.chargeable import PRIOR, conductivity_error, lens
 from helpers.projects import AEM, command, mpiexec
@@ -95,13 +95,8 @@ def test_each_constraint_has_its_value_and_gradient_and_a_banded_step_is_the_den
         cable_constraint=cable,
         cable_std=0.1,
     )
-    solver = _Neighbourhood(
-        None, None, None, options, SoundingSolver(aem.Regularisation(), aem.Solver())
-    )
-    bunch, first = (
-        solver._bunches(Block(survey, problem, None), np.arange(5)[None]),
-        np.zeros(1, dtype=int),
-    )
+    alone, first = SoundingSolver(aem.Regularisation(), aem.Solver()), np.zeros(1, dtype=int)
+    bunch = bunch_objective(Block(survey, problem, None), np.arange(5)[None], options, alone)
     model = bunch.problem.reference + random.normal(0, 0.1, bunch.problem.reference.shape)
 
     (own,), ties = bunch.split(model), bunch.ties(model, first)

@@ -234,7 +234,8 @@ def test_the_core_answers_or_refuses_whatever_the_numbers(wild, chosen):
             1,
         )[1]
     except aem.InputError:
-        assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:], np.zeros((1, 3)))[0]
+        is_flown = np.ones((1, 3), dtype=bool)
+        assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:], is_flown)[0]
     else:
         assert np.isfinite(secondary).all()
 

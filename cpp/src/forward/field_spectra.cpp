@@ -37,14 +37,14 @@ std::string sounding_problem(const Sounding& s) {
 
 FieldSpectra::FieldSpectra(const simd::Kernels& kernels, std::vector<double> omega,
                            std::vector<Probe> probes, int layers, Derivatives derivatives,
-                           bool is_rough)
+                           bool is_approximate)
     : kernels_(kernels),
       omega_(std::move(omega)),
       probes_(static_cast<int>(probes.size())),
       layers_(layers),
       derivatives_(std::move(derivatives)),
-      is_rough_(is_rough),
-      weights_(kernels, std::move(probes), derivatives_.geometry, is_rough),
+      is_approximate_(is_approximate),
+      weights_(kernels, std::move(probes), derivatives_.geometry, is_approximate),
       values_(probes_ * (1 + derivatives_.geometry.size()) * parts()),
       scratch_(
           simd::reflection_scratch(layers, static_cast<int>(values_.size()) / parts(), probes_)) {
@@ -70,7 +70,7 @@ void FieldSpectra::compute(const Sounding& s, const Platform& platform) {
                       s.conductivity, s.thickness, integrals, weights, values_.data(),
                       by_conductivity.empty() ? 0 : probes_, by_conductivity.data(),
                       by_thickness.empty() ? nullptr : by_thickness.data(), scratch_.data(),
-                      is_chargeable ? spectrum_.data() : nullptr, is_rough_});
+                      is_chargeable ? spectrum_.data() : nullptr, is_approximate_});
     if (is_chargeable && !by_conductivity.empty()) chain_dispersion(s);
 }
 

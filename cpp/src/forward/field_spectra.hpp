@@ -18,7 +18,7 @@ std::string sounding_problem(const Sounding& sounding);
 class FieldSpectra {
 public:
     FieldSpectra(const simd::Kernels& kernels, std::vector<double> omega, std::vector<Probe> probes,
-                 int layers, Derivatives derivatives, bool is_rough = false);
+                 int layers, Derivatives derivatives, bool is_approximate = false);
 
     // The sounding must have no problem.
     void compute(const Sounding& sounding, const Platform& platform);
@@ -39,7 +39,7 @@ private:
     std::vector<double> omega_;
     int probes_, layers_;
     Derivatives derivatives_;
-    bool is_rough_;
+    bool is_approximate_;
     ProbeWeights weights_;
     Buffer values_, scratch_;
     std::array<Buffer, kProperties> by_layers_;

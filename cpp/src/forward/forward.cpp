@@ -22,6 +22,10 @@ void require_layers(int layers) {
                          " layers; the limits are 1 and " + std::to_string(kMaxLayers));
 }
 
+bool is_flown(const Instrument& instrument, const Sounding& sounding) {
+    return !sounding.is_flown || sounding.is_flown[instrument.channels().front().coil];
+}
+
 }  // namespace
 
 Sounding Batch::operator[](std::size_t i) const {
@@ -35,12 +39,6 @@ struct ForwardModel::Plan {
     const simd::Kernels* kernels;
     std::deque<Instrument> instruments;
     std::vector<int> first_rows{0};  // of each coil, and then their end
-    bool has_surveys = false;
-
-    bool is_flown(const Instrument& instrument, const Sounding& sounding) const {
-        return !has_surveys || !sounding.height_offset ||
-               !std::isnan(sounding.height_offset[instrument.channels().front().coil]);
-    }
 
     // Of time-domain systems that are flown together.
     const Instrument& only() const {
@@ -67,7 +65,6 @@ ForwardModel::ForwardModel(const std::vector<System>& systems, std::vector<Coil>
         (system.pairs.empty() ? by_survey[system.survey] : by_bird[coil.system])
             .push_back({coil, index, plan->first_rows.back(), system.has_own_height ? first : -1});
         plan->first_rows.push_back(plan->first_rows.back() + system.rows());
-        plan->has_surveys |= system.survey != systems[0].survey;
     }
     for (const auto& one : by_survey) plan->instruments.emplace_back(systems, one.second);
     for (const auto& [index, outlets] : by_bird) {
@@ -97,7 +94,7 @@ std::string ForwardModel::problem(const Sounding& sounding) const {
     if (auto why = sounding_problem(sounding); !why.empty()) return why;
     for (const Instrument& instrument : plan_->instruments)
         for (const Probe& probe : instrument.probes())
-            if (plan_->is_flown(instrument, sounding))
+            if (is_flown(instrument, sounding))
                 if (auto why = probe.problem(sounding); !why.empty()) return why;
     return {};
 }
@@ -132,7 +129,7 @@ void ForwardModel::run(const Batch& batch, const Derivatives& derivatives, const
 struct ForwardModel::Worker::State {
     const Plan& plan;
     Derivatives derivatives;
-    bool is_rough;
+    bool is_approximate;
     Buffer product;
     std::vector<std::map<Instrument::Demand, std::pair<const Instrument::Tier&, FieldSpectra>>>
         tiers;
@@ -143,14 +140,14 @@ struct ForwardModel::Worker::State {
 };
 
 ForwardModel::Worker::Worker(const ForwardModel& model, int layers, const Derivatives& derivatives,
-                             bool is_rough) {
+                             bool is_approximate) {
     require_layers(layers);
     for (const Element element : derivatives.geometry)
         if (element < 0 || element >= kElements) throw InputError("no such geometry element");
     const Plan& plan = *model.plan_;
     state_.reset(new State{plan,
                            derivatives,
-                           is_rough,
+                           is_approximate,
                            Buffer(simd::padded(model.rows()) * simd::padded(layers)),
                            {}});
     state_->tiers.resize(plan.instruments.size());
@@ -164,7 +161,7 @@ void ForwardModel::Worker::run(const Sounding& sounding, const Response& out) {
     const Platform platform(sounding.geometry);
     const Plan& plan = state_->plan;
     for (std::size_t i = 0; i < plan.instruments.size(); ++i) {
-        if (plan.is_flown(plan.instruments[i], sounding)) {
+        if (is_flown(plan.instruments[i], sounding)) {
             state_->run(i, sounding, platform, out);
         } else {
             state_->clear(plan.instruments[i], sounding.layers, out);
@@ -187,7 +184,7 @@ void ForwardModel::Worker::State::run(std::size_t index, const Sounding& soundin
                                       const Platform& platform, const Response& out) {
     const Instrument& instrument = plan.instruments[index];
     const Derivatives& wanted = derivatives;
-    const Instrument::Demand demand = instrument.demand(sounding, wanted, is_rough);
+    const Instrument::Demand demand = instrument.demand(sounding, wanted, is_approximate);
     auto found = tiers[index].find(demand);
     if (found == tiers[index].end()) {
         const Instrument::Tier& tier = instrument.tier(demand);

@@ -22,9 +22,12 @@ struct Sounding {
     Geometry geometry{};
 
     // [coil], or null: metres by which a coil and its transmitter are above the geometry's. It is
-    // read only for systems that have their own height, at the first coil of each. Where
-    // the systems are of several surveys, NaN marks the coils that were not there, which give 0.
+    // read only for systems that have their own height, at the first coil of each.
     const double* height_offset = nullptr;
+
+    // [coil], or null for all. Where the systems are of several surveys, a sounding was measured
+    // only by its own survey's coils. The others give 0.
+    const bool* is_flown = nullptr;
 
     Polarisation polarisation{};  // with it, the conductivity is that at DC
 };
@@ -113,10 +116,10 @@ public:
     // Working storage for one thread.
     class Worker {
     public:
-        // A rough model has fewer wavenumbers and frequencies, and errs by about 0.1%. It
-        // serves to steer a search.
+        // An approximate model has fewer wavenumbers and frequencies, and errs by about 0.1%.
+        // It serves to steer a search.
         Worker(const ForwardModel& model, int layers, const Derivatives& derivatives,
-               bool is_rough = false);
+               bool is_approximate = false);
         Worker(Worker&&) noexcept;
         ~Worker();
 

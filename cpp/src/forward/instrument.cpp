@@ -12,8 +12,8 @@ namespace {
 // Tolerances of the window operator. Where the offset is long beside the heights, the field is a
 // small difference of large relaxations, and each must be modelled more closely.
 constexpr double kTolerance = 3e-4, kFarTolerance = 1e-6;
-constexpr double kRoughSlack = 20;  // times the tolerance
-constexpr double kFarReach = 2.0;   // (offset + loop radius) / summed heights
+constexpr double kApproximateSlack = 20;  // times the tolerance
+constexpr double kFarReach = 2.0;         // (offset + loop radius) / summed heights
 
 // Each of these sectors of decay rates, in degrees, has a window operator of its own.
 constexpr double kSectors[] = {0, 22, 42, 57, 69, 78, 82, 85};
@@ -115,27 +115,27 @@ Instrument::Tier Instrument::make_tier(const WindowOperator& folded) const {
 }
 
 Instrument::Demand Instrument::demand(const Sounding& s, const Derivatives& wanted,
-                                      bool may_be_rough) const {
+                                      bool may_approximate) const {
     const double least = decay_sector(s.polarisation, s.layers) * 180 / simd::kPi;
     const double sector = *std::lower_bound(std::begin(kSectors) + wanted.has_polarisation(),
                                             std::end(kSectors) - 1, least);
     const bool is_far = std::any_of(probes_.begin(), probes_.end(), [&](const Probe& probe) {
         return probe.relative_reach(s) > kFarReach;
     });
-    return {is_far, sector, may_be_rough && !is_far && sector == 0};
+    return {is_far, sector, may_approximate && !is_far && sector == 0};
 }
 
 const Instrument::Tier& Instrument::tier(const Demand& demand) const {
     if (is_pair() || demand == Demand{}) return first_;
-    const auto [is_far, sector, is_rough] = demand;
+    const auto [is_far, sector, is_approximate] = demand;
     const std::lock_guard lock(mutex_);
-    const double slack = sector > 0 ? kSectorSlack : is_rough ? kRoughSlack : 1;
+    const double slack = sector > 0 ? kSectorSlack : is_approximate ? kApproximateSlack : 1;
     for (double tolerance = is_far ? kFarTolerance : kTolerance; !others_.count(demand);
          tolerance = std::min(10 * tolerance, kTolerance)) {
         if (const auto folded =
                 fold_windows(systems_, slack * tolerance, sector * simd::kPi / 180, is_far))
             others_.emplace(demand, make_tier(*folded));
-        else if (is_rough)
+        else if (is_approximate)
             others_.emplace(demand, first_);
         else if (tolerance == kTolerance)
             throw InputError(

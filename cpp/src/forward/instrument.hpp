@@ -45,9 +45,9 @@ public:
     bool is_pair() const { return systems_.empty(); }
 
     // Which tier a sounding needs: whether its receiver is far, its sector in degrees, and whether
-    // it is rough. It is not, even if it may be, where either of the others needs more care.
+    // it is approximate. It is not, even if it may be, where either of the others needs more care.
     using Demand = std::tuple<bool, double, bool>;
-    Demand demand(const Sounding& sounding, const Derivatives& wanted, bool may_be_rough) const;
+    Demand demand(const Sounding& sounding, const Derivatives& wanted, bool may_approximate) const;
 
     // All but the first are folded on first use.
     const Tier& tier(const Demand& demand = {}) const;

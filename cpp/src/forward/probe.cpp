@@ -93,10 +93,10 @@ std::string Probe::problem(const Sounding& sounding) const {
 }
 
 ProbeWeights::ProbeWeights(const simd::Kernels& kernels, std::vector<Probe> probes,
-                           std::vector<Element> elements, bool is_rough)
+                           std::vector<Element> elements, bool is_approximate)
     : probes_(std::move(probes)),
       elements_(std::move(elements)),
-      grid_(is_rough),
+      grid_(is_approximate),
       hankel_(kernels) {
     for (int p = 0; p < static_cast<int>(probes_.size()); ++p) {
         if (p == 0 || !probes_[p].placed_like(probes_[p - 1])) placements_.push_back({p, p});

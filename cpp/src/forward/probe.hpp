@@ -51,7 +51,7 @@ struct Probe {
 class ProbeWeights {
 public:
     ProbeWeights(const simd::Kernels& kernels, std::vector<Probe> probes,
-                 std::vector<Element> elements, bool is_rough);
+                 std::vector<Element> elements, bool is_approximate);
 
     // [integral][wavenumber]: each probe's field, and then each one's rate by each element.
     const double* compute(const Sounding& sounding, const Platform& platform,

@@ -13,10 +13,11 @@ namespace aem {
 constexpr double kLn10 = 2.302585092994045684;
 constexpr double kMilliradian = 1e-3;
 
-Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian, bool is_rough)
+Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian, bool is_approximate)
     : p_(predictor),
       model_(*predictor.model_),
-      forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{}, is_rough),
+      forward_(model_, p_.layout_.layers, with_jacobian ? p_.wanted_ : Derivatives{},
+               is_approximate),
       columns_(p_.wanted_.columns(p_.layout_.layers)),
       values_(p_.values()),
       chain_(p_.parameters()),
@@ -26,8 +27,9 @@ Predictor::Worker::Worker(const Predictor& predictor, bool with_jacobian, bool i
       jacobian_(secondary_.size() * columns_) {}
 
 void Predictor::Worker::run(const double* parameters, const double* values, double* predicted,
-                            double* jacobian) {
-    const Sounding sounding = unpack(parameters, values);
+                            double* jacobian, const bool* is_flown) {
+    Sounding sounding = unpack(parameters, values);
+    sounding.is_flown = is_flown;
     const int width = p_.parameters();
     if (!model_.problem(sounding).empty()) {
         constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
@@ -170,13 +172,15 @@ Predictor::Predictor(std::shared_ptr<const ForwardModel> model, DataAssembly ass
 }
 
 void Predictor::run(std::size_t count, const double* parameters, const double* values,
-                    double* predicted, double* jacobian, const bool* is_rough) const {
+                    double* predicted, double* jacobian, const bool* is_approximate,
+                    const bool* is_flown) const {
     const std::size_t width = this->parameters(), rows = data();
-    Worker exact(*this, jacobian != nullptr), rough(*this, jacobian != nullptr, true);
+    Worker exact(*this, jacobian != nullptr), approximate(*this, jacobian != nullptr, true);
     for (std::size_t i = 0; i < count; ++i)
-        (is_rough && is_rough[i] ? rough : exact)
+        (is_approximate && is_approximate[i] ? approximate : exact)
             .run(parameters + i * width, values + i * this->values(), predicted + i * rows,
-                 jacobian ? jacobian + i * rows * width : nullptr);
+                 jacobian ? jacobian + i * rows * width : nullptr,
+                 is_flown ? is_flown + i * coils() : nullptr);
 }
 
 }  // namespace aem

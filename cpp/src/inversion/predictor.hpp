@@ -40,21 +40,23 @@ public:
     int layers() const { return layout_.layers; }
     int values() const { return layout_.size; }
     int parameters() const { return static_cast<int>(parameters_.size()); }
+    int coils() const { return assembly_.coils(); }
     int data() const { return assembly_.data(); }
 
     // Writes predicted[count][data] and, unless it is null, jacobian[count][data][parameters].
     // A sounding that cannot be modelled gets NaN, so that one bad trial stops nothing.
-    // `is_rough` is [count], or null for none.
+    // `is_approximate` is [count], or null for none; `is_flown` is [count][coil], or null for all.
     void run(std::size_t count, const double* parameters, const double* values, double* predicted,
-             double* jacobian, const bool* is_rough = nullptr) const;
+             double* jacobian, const bool* is_approximate = nullptr,
+             const bool* is_flown = nullptr) const;
 
     // Working storage for one thread, which predicts one sounding at a time.
     class Worker {
     public:
-        Worker(const Predictor& predictor, bool with_jacobian, bool is_rough = false);
+        Worker(const Predictor& predictor, bool with_jacobian, bool is_approximate = false);
 
         void run(const double* parameters, const double* values, double* predicted,
-                 double* jacobian);
+                 double* jacobian, const bool* is_flown = nullptr);
 
     private:
         Sounding unpack(const double* parameters, const double* values);

@@ -40,7 +40,7 @@ struct ReflectionTask {
     // derivatives are then by these complex numbers.
     const double* spectrum = nullptr;
 
-    bool is_rough = false;  // good to about 1e-4, and not 1e-10
+    bool is_approximate = false;  // good to about 1e-4, and not 1e-10
 };
 
 constexpr int kLayerScratch = 10;

@@ -34,10 +34,10 @@
 namespace aem::simd {
 
 // Ground below the depth where the field has fallen by this many e-foldings, one way, is unseen.
-constexpr double kOpaque = 11.0, kRoughOpaque = 5.0;
+constexpr double kOpaque = 11.0, kApproximateOpaque = 5.0;
 
-// A rough model takes each degree of the series so much further.
-constexpr double kRoughReach = 10.0;
+// An approximate model takes each degree of the series so much further.
+constexpr double kApproximateReach = 10.0;
 
 template <class P>
 struct Complex {
@@ -264,10 +264,10 @@ void reflect_all(const ReflectionTask& task) {
             layer.t * sqrt(0.5 * task.conductivity[i]) + (i ? layers[i - 1].diffusion_path : 0.0);
     }
 
-    const double opaque = task.is_rough ? kRoughOpaque : kOpaque;
-    const double strictness = task.is_rough ? 1 / kRoughReach : 1;
-    // What is left out of a rough model must not depend on the width of the vectors.
-    const int group = task.is_rough ? kPadding : P::kWidth;
+    const double opaque = task.is_approximate ? kApproximateOpaque : kOpaque;
+    const double strictness = task.is_approximate ? 1 / kApproximateReach : 1;
+    // What is left out of an approximate model must not depend on the width of the vectors.
+    const int group = task.is_approximate ? kPadding : P::kWidth;
     for (int frequency = 0; frequency < task.frequencies; ++frequency) {
         // Re(u) is at least sqrt(w mu0 sigma / 2), and at least l.
         const double omega_mu = task.omega[frequency] * kMu0;

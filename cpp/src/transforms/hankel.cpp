@@ -23,8 +23,8 @@ constexpr double kPhaseSlack = 1.1;  // so that a small phase needs no finer gri
 constexpr double kLastExponent = 19.0;
 // ...and starts this far below the smallest scale of the integrand.
 constexpr double kFirstFraction = 0.1;
-// A rough grid has these, and is one level wider.
-constexpr double kRoughLastExponent = 10.0, kRoughFirstFraction = 0.45;
+// An approximate grid has these, and is one level wider.
+constexpr double kApproximateLastExponent = 10.0, kApproximateFirstFraction = 0.45;
 
 // The taper, in l times the offset: where it is a half, its width, and where it has ended. Against
 // a halfspace's closed forms it errs by 2e-5 at offsets of up to 30 diffusion lengths.
@@ -81,17 +81,19 @@ void WavenumberGrid::cover(const Extent& e, bool may_taper, double earth_wavenum
     const double tapered = 1 / (1 / kTaperSpacing + 1 / for_earth);
     is_tapered_ = may_taper && tapered > plain;
     const double needed = is_tapered_ ? tapered : std::min(plain, for_earth);
-    const bool is_rough = is_rough_ && !is_tapered_;
+    const bool is_approximate = is_approximate_ && !is_tapered_;
     const int level =
-        std::max(0, static_cast<int>(std::ceil(3 * std::log2(kWidestSpacing / needed)))) - is_rough;
+        std::max(0, static_cast<int>(std::ceil(3 * std::log2(kWidestSpacing / needed)))) -
+        is_approximate;
     const double spacing = kWidestSpacing * std::exp2(-level / 3.0);
 
     double highest =
-        ((is_rough ? kRoughLastExponent : kLastExponent) + 3 * cancellation) / e.least_height_sum;
+        ((is_approximate ? kApproximateLastExponent : kLastExponent) + 3 * cancellation) /
+        e.least_height_sum;
     if (is_tapered_) highest = std::min(highest, kTaperEnd / std::max(e.nearest, 1e-6 * e.reach));
     const double widest = e.greatest_height_sum + e.reach;
     const double scale = is_tapered_ ? widest : e.greatest_height_sum;
-    const double lowest = (is_rough ? kRoughFirstFraction : kFirstFraction) *
+    const double lowest = (is_approximate ? kApproximateFirstFraction : kFirstFraction) *
                           std::clamp(earth_wavenumber * scale, 1e-5, scale / widest) / scale;
     const int last = static_cast<int>(std::floor(std::log(highest) / spacing));
     const int count =

@@ -33,8 +33,8 @@ struct Extent {
 // the analytic derivatives are exactly those of the sum.
 class WavenumberGrid {
 public:
-    // A rough rule is good to about 1e-3, unless it is tapered, which leaves it exact.
-    explicit WavenumberGrid(bool is_rough = false) : is_rough_(is_rough) {}
+    // An approximate rule is good to about 1e-3, unless it is tapered, which leaves it exact.
+    explicit WavenumberGrid(bool is_approximate = false) : is_approximate_(is_approximate) {}
 
     // r is a smooth function of l below `earth_wavenumber`. `phase` is the greatest of any
     // conductivity, in radians. A circle's factor cannot be tapered.
@@ -50,7 +50,7 @@ public:
 private:
     Buffer nodes_, weights_;
     int level_ = -1, first_ = 0;
-    bool is_rough_, is_tapered_ = false;
+    bool is_approximate_, is_tapered_ = false;
 };
 
 // The wavenumber at which the earth turns from a mirror to a window, at the frequency `omega`.

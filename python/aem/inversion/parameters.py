@@ -4,11 +4,12 @@ A sounding's model is one row of *values*, in named groups. Its *parameters* are
 solved for, in the same order, each after its group's transform.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,9 +60,7 @@ class Group:
     widest: tuple[float, float] = (-math.inf, math.inf)  # the bounds, where none is given
     layers_without: int | None = None  # for a property of the earth: the last layers that lack it
     is_shared: bool = False  # by all the layers
-    step: float = (
-        1.0  # otherwise it is solved for in these units, which matter about as a decade does
-    )
+    step: float = 1.0  # the unit of a linear parameter, which matters about as a decade does
 
     def to_parameter(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -70,8 +69,8 @@ class Group:
 
 # The earth's come first. The core's Predictor finds each group by its name.
 GROUPS = {
-    one.name: one
-    for one in (
+    group.name: group
+    for group in (
         Group("conductivity", "S/m", True, (1e-8, 1e4), layers_without=0),
         Group("thickness", "m", True, (1e-2, 1e5), layers_without=1),
         Group("phase", "mrad", widest=(0.0, 1200.0), layers_without=0, step=200.0),
@@ -84,6 +83,9 @@ GROUPS = {
 }
 CHARGEABLE = ("phase", "phase_time_constant", "exponent")  # which other earths do not have
 _HELD = 1e-3  # the standard deviation of what one survey holds fixed while another solves for it
+_FEW_LAYERS = 5  # as many as a sounding's data can determine
+
+Key = TypeVar("Key")
 
 
 class Quantity(NamedTuple):
@@ -117,13 +119,23 @@ class Unknowns:
     polarisation: Polarisation | None = None
 
 
-def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+def consecutive(sizes: Mapping[Key, int]) -> dict[Key, slice]:
+    """Return the slices that things of these sizes take, when they are laid end to end."""
+    ends = itertools.accumulate(sizes.values())
+    return {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
+
+
+def _by_group(quantities: list[Quantity]) -> dict[str, slice]:
+    sizes = dict.fromkeys(GROUPS, 0)
+    for quantity in quantities:
+        sizes[quantity.group.name] += quantity.size
+    return consecutive(sizes)
 
 
 @dataclass(frozen=True)
 class ParameterLayout:
+    """Where each quantity lies in a sounding's row of values, and in its row of parameters."""
+
     layers: int
     coils: tuple[str, ...]  # their labels
     solved: frozenset[str]  # the names of quantities
@@ -141,69 +153,69 @@ class ParameterLayout:
                 continue
             if group.layers_without is not None:
                 members[name] = group, 1 if group.is_shared else self.layers - group.layers_without
+            elif name == "geometry":
+                members |= dict.fromkeys(ELEMENTS, (group, 1))
             else:
-                names = ELEMENTS if name == "geometry" else [f"{name}_{one}" for one in self.coils]
-                members |= dict.fromkeys(names, (group, 1))
-        places = _slices({name: size * self.soundings for name, (_, size) in members.items()})
+                members |= {f"{name}_{coil}": (group, 1) for coil in self.coils}
+        places = consecutive({name: size * self.soundings for name, (_, size) in members.items()})
         return [Quantity(name, group, places[name]) for name, (group, _) in members.items()]
 
     @cached_property
     def unknowns(self) -> list[Quantity]:
-        return [one for one in self.quantities if one.name in self.solved and one.size]
-
-    def _by_group(self, quantities: list[Quantity]) -> dict[str, slice]:
-        return _slices(
-            {name: sum(one.size for one in quantities if one.group.name == name) for name in GROUPS}
-        )
+        """The quantities that are solved for."""
+        return [part for part in self.quantities if part.name in self.solved and part.size]
 
     @cached_property
     def value_groups(self) -> dict[str, slice]:
         """Where each group lies among the values."""
-        return self._by_group(self.quantities)
+        return _by_group(self.quantities)
 
     @cached_property
     def groups(self) -> dict[str, slice]:
         """Where each group that is solved for lies among the parameters."""
-        return {k: v for k, v in self._by_group(self.unknowns).items() if v.stop > v.start}
+        places = _by_group(self.unknowns)
+        return {name: place for name, place in places.items() if place.stop > place.start}
 
     @cached_property
     def places(self) -> dict[str, slice]:
         """Where each quantity that is solved for lies among the parameters."""
-        return _slices({one.name: one.size for one in self.unknowns})
+        return consecutive({unknown.name: unknown.size for unknown in self.unknowns})
 
     @cached_property
     def earth(self) -> slice:
         """The parameters that describe the earth."""
-        return slice(0, sum(one.size for one in self.unknowns if one.is_earth))
+        return slice(0, sum(unknown.size for unknown in self.unknowns if unknown.is_earth))
 
     @cached_property
     def nuisances(self) -> dict[str, int]:
         """Each of the other parameters, such as a height or a scale factor, and its place."""
-        return {one.name: self.places[one.name].start for one in self.unknowns if not one.is_earth}
+        starts = {name: place.start for name, place in self.places.items()}
+        return {name: start for name, start in starts.items() if start >= self.earth.stop}
 
     @cached_property
     def value_index(self) -> Integers:
         """Each parameter's place among the values."""
-        return np.concatenate(
-            [np.arange(one.values.start, one.values.stop) for one in self.unknowns]
-        )
+        return np.concatenate([np.r_[unknown.values] for unknown in self.unknowns])
 
     @cached_property
     def is_logarithmic(self) -> Flags:
-        sizes = [one.size for one in self.unknowns]
-        return np.repeat([one.group.is_logarithmic for one in self.unknowns], sizes)
+        sizes = [unknown.size for unknown in self.unknowns]
+        return np.repeat([unknown.group.is_logarithmic for unknown in self.unknowns], sizes)
 
     @cached_property
     def steps(self) -> Floats:
-        return np.repeat(
-            [one.group.step for one in self.unknowns], [one.size for one in self.unknowns]
-        )
+        sizes = [unknown.size for unknown in self.unknowns]
+        return np.repeat([unknown.group.step for unknown in self.unknowns], sizes)
+
+    @property
+    def has_fixed_layers(self) -> bool:
+        """Whether conductivities are solved for, and thicknesses are not."""
+        return "conductivity" in self.groups and "thickness" not in self.groups
 
     @property
     def has_many_layers(self) -> bool:
-        """Whether the model is the conductivities of more fixed layers than the data can
-        determine."""
-        return "conductivity" in self.groups and "thickness" not in self.groups and self.layers > 5
+        """Whether there are more such layers than the data can determine."""
+        return self.has_fixed_layers and self.layers > _FEW_LAYERS
 
     @property
     def size(self) -> int:
@@ -212,9 +224,9 @@ class ParameterLayout:
     @cached_property
     def names(self) -> list[str]:
         return [
-            f"{one.name}_{layer + 1}" if one.is_earth and not one.group.is_shared else one.name
-            for one in self.unknowns
-            for layer in range(one.size)
+            f"{part.name}_{layer + 1}" if part.is_earth and not part.group.is_shared else part.name
+            for part in self.unknowns
+            for layer in range(part.size)
         ]
 
 
@@ -224,39 +236,31 @@ def join_unknowns(
     systems: Sequence[int],
     held: Sequence[Geometry],
 ) -> Unknowns:
-    """For surveys that are joined end to end, with so many soundings and systems each.
+    """Return the unknowns of surveys that are joined, with so many soundings and systems each.
 
-    `held` has each one's geometry, for the elements that it does not solve for.
+    `held` has each survey's geometry, for the elements that it does not solve for.
     """
 
     def joined(group: str, values: Sequence[Prior | ArrayLike], *layers: int) -> Prior | ArrayLike:
         def column(given: Iterable[ArrayLike]) -> Floats:
-            pairs = zip(given, soundings, strict=True)
-            return np.concatenate([np.broadcast_to(one, (count, *layers)) for one, count in pairs])
+            shapes = [(count, *layers) for count in soundings]
+            return np.concatenate(list(map(np.broadcast_to, given, shapes)))
 
-        if not any(isinstance(one, Prior) for one in values):
-            return column(one for one in values if not isinstance(one, Prior))
-        priors = [one if isinstance(one, Prior) else Prior(one, _HELD, one, one) for one in values]
+        if not any(isinstance(value, Prior) for value in values):
+            return column(value for value in values if not isinstance(value, Prior))
+        priors = [v if isinstance(v, Prior) else Prior(v, _HELD, v, v) for v in values]
         least, most = GROUPS[group].widest
         return Prior(
-            column(one.reference for one in priors),
-            column(one.std for one in priors),
-            column(least if one.min is None else one.min for one in priors),
-            column(most if one.max is None else one.max for one in priors),
+            column(prior.reference for prior in priors),
+            column(prior.std for prior in priors),
+            column(least if prior.min is None else prior.min for prior in priors),
+            column(most if prior.max is None else prior.max for prior in priors),
         )
 
     first = parts[0].thickness
-    upper = np.shape(first.reference if isinstance(first, Prior) else first)[-1]
-    geometry = {
-        name: joined(
-            "geometry",
-            [
-                one.geometry.get(name, getattr(given, name))
-                for one, given in zip(parts, held, strict=True)
-            ],
-        )
-        for name in ELEMENTS
-    }
+    boundaries = np.shape(first.reference if isinstance(first, Prior) else first)[-1]
+    poses = [vars(fixed) | dict(part.geometry) for part, fixed in zip(parts, held, strict=True)]
+    geometry = {name: joined("geometry", [pose[name] for pose in poses]) for name in ELEMENTS}
     factors = {
         (sum(systems[:index]) + system, component): joined(
             "scale_factor", [factor if other is part else 1.0 for other in parts]
@@ -265,9 +269,9 @@ def join_unknowns(
         for (system, component), factor in part.scale_factors.items()
     }
     return Unknowns(
-        joined("conductivity", [one.conductivity for one in parts], upper + 1),
-        joined("thickness", [one.thickness for one in parts], upper),
-        {name: one for name, one in geometry.items() if isinstance(one, Prior)},
+        joined("conductivity", [part.conductivity for part in parts], boundaries + 1),
+        joined("thickness", [part.thickness for part in parts], boundaries),
+        {name: prior for name, prior in geometry.items() if isinstance(prior, Prior)},
         factors,
         parts[0].polarisation,
     )

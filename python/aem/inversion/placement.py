@@ -9,6 +9,8 @@ from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
 from aem.survey.screening import without_strays
 
+_CLOSEST = 0.1  # a median spacing below this is of degrees, and not of metres
+
 
 @dataclass(frozen=True, eq=False)
 class Placement:
@@ -24,30 +26,42 @@ class Placement:
         return len(self.order)
 
     def tree(self) -> _core.PointTree:
-        """Its order is this one."""
+        """Return a k-d tree of the soundings that have a position, in this same order."""
         return _core.PointTree(self.x, self.y)
 
 
 def require_positions(x: Floats, y: Floats) -> Flags:
-    """Returns which soundings have one."""
+    """Return which soundings have a position. Raise InputError if none has, or for degrees."""
     located: Flags = np.isfinite(x) & np.isfinite(y)
     if not located.any():
         raise InputError("this needs each sounding's position; give the survey's x and y")
-    _refuse_degrees(x[located], y[located])
+    x, y = x[located], y[located]
+    spacing = np.hypot(np.diff(x), np.diff(y))
+    moved = spacing[spacing > 0]
+    smaller, larger = sorted([np.abs(x).max(), np.abs(y).max()])
+    if len(moved) and smaller <= 90 and larger <= 360 and np.median(moved) < _CLOSEST:
+        raise InputError(
+            f"x and y look like degrees of longitude and latitude ({x[0]:g}, {y[0]:g}); "
+            "give projected coordinates in metres"
+        )
     return located
 
 
 def has_ground(elevation: Floats) -> bool:
-    if not (is_known := bool(np.isfinite(elevation).any())):
+    """Return whether any elevation is known, and warn if none is."""
+    is_known = bool(np.isfinite(elevation).any())
+    if not is_known:
         warn("the ground's elevation is not given, so it is taken to be flat")
     return is_known
 
 
 def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
+    """Put the soundings in the order of a k-d tree."""
     is_null = np.isnan(x + y) | (np.isnan(elevation) & np.isfinite(elevation).any())
     x, y, elevation = without_strays(x, y, elevation)  # which have been named already
     located = require_positions(x, y)
-    if has_elevation := has_ground(elevation[located]):
+    has_elevation = has_ground(elevation[located])
+    if has_elevation:
         located &= np.isfinite(elevation)
     if is_null.any():
         warn(
@@ -57,18 +71,5 @@ def place(x: Floats, y: Floats, elevation: Floats) -> Placement:
     rows = np.flatnonzero(located)
     rows = rows[_core.PointTree(x[rows], y[rows]).order]
     order = np.r_[rows, np.flatnonzero(~located)]
-    return Placement(
-        order, x[rows], y[rows], np.nan_to_num(elevation[order], posinf=0, neginf=0), has_elevation
-    )
-
-
-def _refuse_degrees(x: Floats, y: Floats) -> None:
-    """In metres, soundings are never a few centimetres apart."""
-    spacing = np.hypot(np.diff(x), np.diff(y))
-    moved = spacing[spacing > 0]
-    sizes = sorted(float(np.abs(one).max()) for one in (x, y))
-    if len(moved) and sizes[0] <= 90 and sizes[1] <= 360 and np.median(moved) < 0.1:
-        raise InputError(
-            f"x and y look like degrees of longitude and latitude ({x[0]:g}, {y[0]:g}); "
-            "give projected coordinates in metres"
-        )
+    ground = np.nan_to_num(elevation[order], posinf=0, neginf=0)
+    return Placement(order, x[rows], y[rows], ground, has_elevation)

@@ -1,7 +1,8 @@
 """The model norm Φm (Brodie 2015, section 5), shared by all methods.
 
-Each function gives a term's rows, (..., row, layer), scaled so that the term is the sum of their
-squares. `thickness` is (..., layer), from `weighting_thickness`.
+Φm is a weighted sum of terms: each group's distance from its reference, and the vertical roughness.
+A function of `_rows` returns a term as a matrix, (..., row, layer), such that the term is the sum
+of the squares of its product with the model. Its `thickness` is from `weighting_thickness`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,13 +14,19 @@ from aem.inversion.options import Regularisation
 from aem.inversion.parameters import CHARGEABLE
 from aem.inversion.problem import Problem
 
+# The default weights, which were chosen by trial.
+_SMOOTHNESS, _FLATNESS = 30.0, 100.0  # on curvature and slope, over the mean thickness squared
+_PHASE_FLATNESS = 20.0  # on the changes in phase from layer to layer, over its std
+_BROADBAND_SMOOTHNESS = 10.0  # 1 / σ_v²
+
+# The broadband covariance of Christensen (2016) is a sum of exponentials.
 _ORDER, _FACTOR, _LONGEST = 0.1, 0.1, 1e7  # ν, k and L_N (m)
 AMPLITUDES = _FACTOR ** (_ORDER * np.arange(10.0))
 LENGTHS = 0.65 * _LONGEST * _FACTOR ** np.arange(10.0)  # 6,500 km down to 6.5 mm
 
 
 def layer_covariance(thickness: Floats) -> Floats:
-    """For σ = 1, between the averages over layers: (..., layer, layer) from (..., layer)."""
+    """Return the covariance between the averages over layers, (..., layer, layer), for σ = 1."""
     bottom = np.cumsum(thickness, axis=-1)
     gap = np.maximum((bottom - thickness)[..., None, :] - bottom[..., None], 0)
     gap += np.swapaxes(gap, -1, -2)
@@ -35,7 +42,7 @@ def layer_covariance(thickness: Floats) -> Floats:
 
 
 def whitening_rows(thickness: Floats) -> Floats:
-    """R such that R'R is the inverse of the covariance about a free mean, so that R 1 = 0.
+    """Return R such that R'R is the inverse of the covariance about a free mean, so that R 1 = 0.
 
     `thickness` is (sounding, layer). If all are alike, one matrix serves.
     """
@@ -47,15 +54,8 @@ def whitening_rows(thickness: Floats) -> Floats:
     return np.asarray(rows - ones @ (np.swapaxes(ones, -1, -2) @ rows))
 
 
-# The default weight on roughness, over the square of the mean layer thickness.
-_SMOOTHNESS = 30.0
-_FLATNESS = 100.0  # and that on the slope
-_PHASE_FLATNESS = 20.0  # on the changes in phase from layer to layer, over its std
-_BROADBAND_SMOOTHNESS = 10.0  # 1 / σ_v², which needs no such factor
-
-
 def weighting_thickness(thickness: Floats) -> Floats:
-    """Thicknesses with one more for the halfspace, which continues their growth (Eq. 19)."""
+    """Add a thickness for the halfspace, which continues the layers' growth (Eq. 19)."""
     if thickness.shape[-1] == 0:
         return np.ones((*thickness.shape[:-1], 1))
     last = thickness[..., -1:]
@@ -64,7 +64,7 @@ def weighting_thickness(thickness: Floats) -> Floats:
 
 
 def _share(thickness: Floats) -> Floats:
-    """s of Eq. 27."""
+    """Return each layer's thickness over the mean: s of Eq. 27."""
     return np.asarray(thickness / thickness.mean(axis=-1, keepdims=True))
 
 
@@ -72,8 +72,12 @@ def _mean_square(rows: Floats) -> Floats:
     return np.asarray(rows / np.sqrt(max(rows.shape[-2], 1)))
 
 
-def roughness_rows(thickness: Floats, options: Regularisation) -> Floats:
-    """Eq. 24 for first derivatives, Eq. 28 for second; or their other forms."""
+def _change_rows(layers: int) -> Floats:
+    return _mean_square(np.diff(np.eye(layers), axis=0))
+
+
+def _roughness_rows(thickness: Floats, options: Regularisation) -> Floats:
+    """Return Eq. 24 for first derivatives, or Eq. 28 for second, in the options' form."""
     if options.vertical == "von-karman":
         return _mean_square(whitening_rows(thickness))
     weighted = options.form in (None, "weighted")
@@ -89,11 +93,6 @@ def roughness_rows(thickness: Floats, options: Regularisation) -> Floats:
         bottom = difference[-1:] * weight[..., -2:-1, :] / thickness[..., -1:, None]
         rows = np.concatenate([top, rows, bottom], axis=-2)
     return _mean_square(rows)
-
-
-def similarity_rows(layers: int) -> Floats:
-    """Each layer minus the mean of the others."""
-    return _mean_square((layers * np.eye(layers) - 1) / max(layers - 1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,42 +127,40 @@ class ModelNorm:
         return self.groups["phase" if term == "phase_flatness" else "conductivity"]
 
     def reweighted(self, term: str, weights: Floats) -> "ModelNorm":
-        """With the square of each of a term's rows multiplied by a weight, (sounding, row).
+        """Return the norm with the squares of one term's rows weighted, by (sounding, row).
 
         Norms other than the sum of squares are minimised by doing this at one model after another.
         """
-        rows = {name: one[self.kind] for name, one in self.rows.items()}
+        rows = {name: matrix[self.kind] for name, matrix in self.rows.items()}
         rows[term] *= np.sqrt(weights)[..., None]
-        alphas = {name: one[self.kind] for name, one in self.weights.items()}
+        alphas = {name: alpha[self.kind] for name, alpha in self.weights.items()}
         own = np.arange(len(self.kind))
         return ModelNorm(self.reference, own, self.diagonal[self.kind], rows, self.groups, alphas)
 
     def __call__(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
-        """Φm, and half its gradient."""
+        """Return Φm, and half its gradient."""
         change, slope = model - self.reference[soundings], self.slope[soundings]
         gradient = apply_each(self.hessians, self.kind[soundings], change) + slope
         return np.sum(change * (gradient + slope), axis=1) + self.level[soundings], gradient
 
     def terms(self, model: Floats) -> dict[str, Floats]:
-        """Each term of Φm with its α, for every sounding."""
+        """Return each term of Φm, times its α, for every sounding."""
         squares = self.diagonal[self.kind] * (model - self.reference) ** 2
-        found = {name: squares[:, group].sum(axis=1) for name, group in self.groups.items()}
+        terms = {name: squares[:, group].sum(axis=1) for name, group in self.groups.items()}
         for name, rows in self.rows.items():
-            found[name] = np.sum(
-                apply_each(rows, self.kind, model[:, self._layers(name)]) ** 2, axis=1
-            )
-        return {name: found[name] for name in self.weights}
+            values = apply_each(rows, self.kind, model[:, self._layers(name)])
+            terms[name] = np.sum(values**2, axis=1)
+        return {name: terms[name] for name in self.weights}
 
 
 def apply_each(matrices: Floats, kind: Integers, vectors: Floats) -> Floats:
-    """One product a sounding: a single matrix product would round differently by block."""
-    return np.asarray(
-        np.matmul(matrices if len(matrices) == 1 else matrices[kind], vectors[..., None])[..., 0]
-    )
+    """Multiply each vector by its kind's matrix, singly: one product would round by the block."""
+    own = matrices if len(matrices) == 1 else matrices[kind]
+    return np.asarray(np.matmul(own, vectors[..., None])[..., 0])
 
 
 def step_norm(problem: Problem, options: Regularisation) -> ModelNorm:
-    """With the squared changes between layers in place of the roughness and the slope.
+    """Return the norm with the squared changes between layers in place of roughness and slope.
 
     The blocky and the sharp norm reweight this term, "flatness". A step costs as much at any depth.
     """
@@ -171,57 +168,58 @@ def step_norm(problem: Problem, options: Regularisation) -> ModelNorm:
     weight = np.full(len(smooth.diagonal), _FLATNESS)
     if options.flatness:
         thickness = weighting_thickness(problem.group("thickness")[: len(weight)])
-        weight[:] = options.flatness / (
-            1 if options.form == "plain" else thickness.mean(axis=1) ** 2
-        )
-    steps = _mean_square(np.diff(np.eye(problem.parameters.layers), axis=0))
-    rows = smooth.rows | {"flatness": np.sqrt(weight)[:, None, None] * steps}
-    weights = smooth.weights | {"flatness": weight}
+        weight[:] = options.flatness / _spacing_squared(thickness, options)
+    steps = np.sqrt(weight)[:, None, None] * _change_rows(problem.parameters.layers)
+    rows, weights = smooth.rows | {"flatness": steps}, smooth.weights | {"flatness": weight}
     return ModelNorm(smooth.reference, smooth.kind, smooth.diagonal, rows, smooth.groups, weights)
 
 
+def _spacing_squared(thickness: Floats, options: Regularisation) -> Floats | float:
+    return 1.0 if options.form == "plain" else thickness.mean(axis=1) ** 2
+
+
 def model_norm(problem: Problem, options: Regularisation) -> ModelNorm:
-    """Solved thicknesses enter the weights at their reference values."""
-    parameters, groups = problem.parameters, problem.parameters.groups
-    thickness, std = problem.group("thickness"), problem.std
+    """Return Φm. Thicknesses that are solved for enter its weights at their reference values."""
+    groups, thickness, std = problem.parameters.groups, problem.group("thickness"), problem.std
     kind = np.arange(len(problem))
     if (thickness == thickness[:1]).all() and (std == std[:1]).all():
         thickness, std, kind = thickness[:1], std[:1], np.zeros_like(kind)
-    thickness = weighting_thickness(thickness)
+    thickness, is_fixed = weighting_thickness(thickness), "thickness" not in groups
 
-    # Eq. 16, 20 and 22.
-    diagonal, weights = 1 / std**2, {}
+    # The distances from the reference: Eq. 16, 20 and 22.
+    diagonal, weights, rows = 1 / std**2, {}, {}
     for name, group in groups.items():
         weight = 1.0 if name in CHARGEABLE else float(getattr(options, name))
         weights[name] = np.full(len(std), weight)
         diagonal[:, group] *= weight / (group.stop - group.start)
-    rows = {}
-    if "phase" in groups and "thickness" not in groups:
+    if "phase" in groups and is_fixed:
         weights["phase_flatness"] = np.full(len(std), _PHASE_FLATNESS)
-        change = _mean_square(np.diff(np.eye(parameters.layers), axis=0))
-        rows["phase_flatness"] = (
-            np.sqrt(_PHASE_FLATNESS) * change / std[:, groups["phase"].start, None, None]
-        )
+        changes = np.sqrt(_PHASE_FLATNESS) * _change_rows(problem.parameters.layers)
+        rows["phase_flatness"] = changes / std[:, groups["phase"].start, None, None]
     if "conductivity" in groups:
-        layers = groups["conductivity"]
         if options.form in (None, "weighted", "weighted-reference"):
-            diagonal[:, layers] *= _share(thickness)
-        natural = _SMOOTHNESS * (1 if options.form == "plain" else thickness.mean(axis=1) ** 2)
-        if options.vertical == "von-karman":
-            natural = _BROADBAND_SMOOTHNESS
-        smoothness = (
-            natural * ("thickness" not in groups)
-            if options.smoothness is None
-            else options.smoothness
-        )
-        terms = {
-            "smoothness": (smoothness, roughness_rows(thickness, options)),
-            "similarity": (options.similarity, similarity_rows(parameters.layers)),
-        }
-        if options.flatness or (options.is_flattened_by_default and "thickness" not in groups):
-            slope = roughness_rows(thickness, Regularisation(derivative=1, form=options.form))
-            terms["flatness"] = options.flatness or _FLATNESS * thickness.mean(axis=1) ** 2, slope
-        for name, (weight, unweighted) in terms.items():
-            weights[name] = np.full(len(std), weight, dtype=float)
+            diagonal[:, groups["conductivity"]] *= _share(thickness)
+        for name, (alpha, unweighted) in _vertical_terms(thickness, options, is_fixed).items():
+            weights[name] = np.full(len(std), alpha, dtype=float)
             rows[name] = np.sqrt(weights[name])[:, None, None] * unweighted
     return ModelNorm(problem.reference, kind, diagonal, rows, groups, weights)
+
+
+def _vertical_terms(
+    thickness: Floats, options: Regularisation, is_fixed: bool
+) -> dict[str, tuple[Floats | float, Floats]]:
+    """Return the weight α and the rows of each term that compares the layers' conductivities."""
+    smoothness: Floats | float = options.smoothness or 0.0
+    if options.smoothness is None and is_fixed:
+        usual = _SMOOTHNESS * _spacing_squared(thickness, options)
+        smoothness = _BROADBAND_SMOOTHNESS if options.vertical == "von-karman" else usual
+    layers = thickness.shape[-1]
+    less_the_others = _mean_square((layers * np.eye(layers) - 1) / max(layers - 1, 1))
+    terms = {
+        "smoothness": (smoothness, _roughness_rows(thickness, options)),
+        "similarity": (options.similarity, less_the_others),
+    }
+    if options.flatness or (options.is_flattened_by_default and is_fixed):
+        slope = _roughness_rows(thickness, Regularisation(derivative=1, form=options.form))
+        terms["flatness"] = options.flatness or _FLATNESS * thickness.mean(axis=1) ** 2, slope
+    return terms

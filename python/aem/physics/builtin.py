@@ -34,6 +34,7 @@ def _log_windows(start: float, end: float, count: int) -> Floats:
 
 
 def _helicopter(name: str, frequency: float, on: float, ramp: float, windows: Floats) -> System:
+    """Return a moment whose current flows for `on` seconds, and takes `ramp` more to turn off."""
     return System(
         frequency,
         np.array([[-on, 0], [-0.8 * on, 0.9], [0, 1], [ramp, 0], [0.5 / frequency - on, 0]]),
@@ -85,7 +86,7 @@ def builtin_system(name: Literal["resolve"]) -> FrequencySystem: ...  # type: ig
 @overload
 def builtin_system(name: str) -> System: ...
 def builtin_system(name: str) -> AnySystem:
-    """A ready-made system, so that a first model needs no file.
+    """Return a ready-made system, so that a first model needs no file.
 
     "tempest" is the fixed-wing TEMPEST at 25 Hz, which gives B in fT. It is typically flown at 120
     m, with the bird 120 m behind and 40 m below.

@@ -12,6 +12,8 @@ from aem.errors import InputError, require_positive
 POLARISATION = ("chargeability", "time_constant", "exponent")
 PROPERTIES = ("conductivity", "thickness", *POLARISATION)  # in the core's order
 _MOST_CHARGEABILITY = 0.99
+_DEEPEST_OVER_TOP = 15.0  # the default ratio of layers' thicknesses
+_BISECTIONS = 60  # enough for double precision
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -83,24 +85,28 @@ class Earth:
 
 
 def _require(name: str, values: Floats, is_right: Flags, what: str) -> None:
-    if len(wrong := np.argwhere(~(np.isfinite(values) & is_right))):
-        shown = np.broadcast_to(values, is_right.shape)[tuple(wrong[0])]
-        raise InputError(f"{name}{wrong[0].tolist()} is {shown}; it must be {what}")
+    wrong = np.argwhere(~(np.isfinite(values) & is_right))
+    if len(wrong):
+        raise InputError(
+            f"{name}{wrong[0].tolist()} is {values[tuple(wrong[0])]}; it must be {what}"
+        )
 
 
 def _polarisation(layers: int, *given: ArrayLike | None) -> dict[str, Floats | None]:
-    parts = {name: one for name, one in zip(POLARISATION, given, strict=True) if one is not None}
+    """Return Pelton's three parameters by name, checked and broadcast to (..., layer)."""
+    parts = {name: part for name, part in zip(POLARISATION, given, strict=True) if part is not None}
     if not parts:
         return dict.fromkeys(POLARISATION)
     if missing := [name for name in POLARISATION if name not in parts]:
         raise InputError(f"a chargeable earth needs its {' and '.join(missing)} too; give that")
-    arrays = [frozen_floats(name, one) for name, one in parts.items()]
+    arrays = [frozen_floats(name, part) for name, part in parts.items()]
+    shapes = [array.shape for array in arrays]
     try:
-        shape = np.broadcast_shapes((layers,), *(one.shape for one in arrays))
-        m, tau, c = (np.broadcast_to(one, (*shape[:-1], layers)) for one in arrays)
+        batch = np.broadcast_shapes((layers,), *shapes)[:-1]
+        m, tau, c = (np.broadcast_to(array, (*batch, layers)) for array in arrays)
     except ValueError:
         raise InputError(
-            f"{', '.join(parts)} have the shapes {', '.join(str(one.shape) for one in arrays)}; "
+            f"{', '.join(parts)} have the shapes {', '.join(map(str, shapes))}; "
             f"each needs one value, or one for each of the {layers} layers"
         ) from None
     most = _MOST_CHARGEABILITY
@@ -116,7 +122,7 @@ def require_layers(layers: int) -> None:
 
 
 def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> Floats:
-    """Thicknesses that grow by a constant factor, so that the halfspace starts at a given depth.
+    """Return thicknesses that grow by a constant factor, down to a halfspace at a given depth.
 
     Parameters
     ----------
@@ -149,7 +155,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
     powers = np.arange(layers - 1)
     sizes: Floats
     if first is None or layers == 1:
-        sizes = 15.0 ** (powers / max(layers - 2, 4))
+        sizes = _DEEPEST_OVER_TOP ** (powers / max(layers - 2, 4))
     elif not 0 < first * (layers - 1) <= depth * (1 + 1e-9) or (layers == 2 and first != depth):
         raise InputError(
             f"{layers - 1} layers that grow from {first} m cannot end at {depth} m; "
@@ -157,7 +163,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
         )
     else:
         low, high = 1.0, (depth / first) ** (1 / max(layers - 2, 1))
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             growth = (low + high) / 2
             low, high = (growth, high) if first * np.sum(growth**powers) < depth else (low, growth)
         sizes = np.power(low, powers)
@@ -165,7 +171,7 @@ def layer_thicknesses(layers: int, depth: float, first: float | None = None) -> 
 
 
 def depth_to_top(thickness: Floats) -> Floats:
-    """The depth of each layer's top, (..., layer), from thicknesses (..., layer - 1)."""
+    """Return the depth of each layer's top, (..., layer), from thicknesses (..., layer - 1)."""
     tops = np.zeros((*thickness.shape[:-1], thickness.shape[-1] + 1))
     np.cumsum(thickness, axis=-1, out=tops[..., 1:])
     return tops

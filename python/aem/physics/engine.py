@@ -11,12 +11,12 @@ Shift = tuple[float, float, float]
 
 
 def instruction_set() -> str:
-    """The vector instructions in use: the best there are, unless AEM_INSTRUCTION_SET names one."""
+    """Name the vector instructions to use: the best there are, or AEM_INSTRUCTION_SET."""
     return os.environ.get("AEM_INSTRUCTION_SET", "").lower() or _core.instruction_sets()[0]
 
 
 def thread_count(threads: int | None) -> int:
-    """`threads`, or by default every processor that this process may use."""
+    """Return `threads`, checked; or by default, count every processor that this process may use."""
     if threads is None:
         affinity = getattr(os, "sched_getaffinity", None)
         return len(affinity(0)) if affinity else os.cpu_count() or 1
@@ -32,11 +32,10 @@ def forward_model(
     own_heights: frozenset[int] = frozenset(),
     surveys: tuple[int, ...] = (),
 ) -> _core.ForwardModel:
-    """The model for `coils`, each a (system, axis), with each system's receiver moved by a shift.
+    """Return the model of `coils`, each a (system, axis). It is slow to build, so it is cached.
 
-    The systems of `own_heights` take each sounding's height offset. `surveys` says which
-    survey each system belongs to, if there are several.
-    Folding the windows takes far longer than a sounding, so recent models are kept.
+    Each system's receiver is moved by its shift. The systems of `own_heights` take each sounding's
+    height offset. `surveys` says which survey each system belongs to, if there are several.
     """
     shifts = shifts or ((0.0, 0.0, 0.0),) * len(systems)
     return _build(systems, coils, shifts, own_heights, surveys, instruction_set())

@@ -20,8 +20,7 @@ ALL_COILS = ((0, 0), (0, 1), (0, 2))
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Fields along the receiver's X, Y and Z axes, in the system's units, as `forward` returns
-    them.
+    """What `forward` returns: fields along the receiver's X, Y and Z axes, in the system's units.
 
     A `FrequencySystem` has no axis of components. Its arrays are complex, as in-phase + i
     quadrature, with (..., pair) in place of (..., 3, window). Its primary field is 1e6 ppm.
@@ -110,8 +109,8 @@ def forward(
         [name in names for name in PROPERTIES], [ELEMENTS.index(name) for name in elements]
     )
 
-    properties = (getattr(earth, name) for name in PROPERTIES)
-    arrays = [*(one for one in properties if one is not None), stack_elements(geometry)]
+    properties = [getattr(earth, name) for name in PROPERTIES if getattr(earth, name) is not None]
+    arrays = [*properties, stack_elements(geometry)]
     try:
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     except ValueError:
@@ -124,32 +123,25 @@ def forward(
         for array in arrays
     )
     system._require_geometry(geometry)
-    parts = len(system._components)
-    primary, secondary, primary_rates, jacobian = forward_model((system,), ALL_COILS[:parts]).run(
-        conductivity,
-        thickness,
-        poses,
-        wanted,
-        thread_count(threads),
-        np.array(polarisation) if polarisation else None,
+    components = len(system._components)
+    model = forward_model((system,), ALL_COILS[:components])
+    pelton = np.array(polarisation) if polarisation else None
+    primary, secondary, primary_rates, jacobian = model.run(
+        conductivity, thickness, poses, wanted, thread_count(threads), pelton
     )
 
     def shaped(rows: NDArray[Any]) -> NDArray[Any]:
-        rows = rows.reshape(len(rows), parts, system._window_count, *rows.shape[2:])
+        rows = rows.reshape(len(rows), components, system._window_count, *rows.shape[2:])
         rows = system._as_secondary(rows)
         return rows.reshape(*batch, *rows.shape[1:])
 
     primary, primary_rates = system._as_primary(primary, primary_rates)
-    jacobian, coils = shaped(jacobian), (*batch, primary.shape[1])
-    found, column = {}, 0
-    for name in (name for name in PROPERTIES if name in names):
-        count = earth.layers - (name == "thickness")
-        found[name] = jacobian[..., column : column + count]
+    jacobian, shape = shaped(jacobian), (*batch, primary.shape[1])
+    rates, column = {}, 0
+    for name in [name for name in PROPERTIES if name in names]:
+        count = earth.layers - 1 if name == "thickness" else earth.layers
+        rates[name] = jacobian[..., column : column + count]
         column += count
-    found |= {name: jacobian[..., column + i] for i, name in enumerate(elements)}
-    return Response(
-        primary.reshape(coils),
-        shaped(secondary),
-        found,
-        {name: primary_rates[..., i].reshape(coils) for i, name in enumerate(elements)},
-    )
+    rates |= {name: jacobian[..., column + i] for i, name in enumerate(elements)}
+    of_primary = {name: primary_rates[..., i].reshape(shape) for i, name in enumerate(elements)}
+    return Response(primary.reshape(shape), shaped(secondary), rates, of_primary)

@@ -85,11 +85,11 @@ class FrequencySystem(AnySystem):
         given = [self.orientations] if isinstance(self.orientations, str) else self.orientations
         if len(given) not in (1, count):
             raise InputError(f"there are {len(given)} orientations; give one, or {count}")
-        for one in given:
-            require_choice("an orientation", one, get_args(Orientation))
+        for orientation in given:
+            require_choice("an orientation", orientation, get_args(Orientation))
         vars(self)["orientations"] = tuple(given) * (count // len(given))
         self._to_core().validate()
-        vars(self)["_digest"] = hashlib.sha256(repr(_rows(self)).encode()).hexdigest()
+        vars(self)["_digest"] = hashlib.sha256(repr(_pair_rows(self)).encode()).hexdigest()
 
     @property
     def _window_count(self) -> int:
@@ -97,16 +97,24 @@ class FrequencySystem(AnySystem):
 
     @property
     def _delays(self) -> Floats:
-        """1 / ω, the time at which a transient sees about as deep as each pair."""
+        """Return 1 / ω, the time at which a transient sees about as deep as each pair."""
         return np.asarray(0.5 / np.pi / np.asarray(self.frequencies))
 
     @property
     def _window_axis(self) -> tuple[Floats, str]:
         return np.asarray(self.frequencies), "Frequency (Hz)"
 
+    @property
+    def _is_calibrated(self) -> bool:
+        return is_calibrated(self)
+
+    def _window_values(self, component: str) -> dict[str, ArrayLike]:
+        bias = getattr(self, f"{component}_bias")
+        return {"frequency": self.frequencies, "gain": self.gain, "phase": self.phase, "bias": bias}
+
     def _to_core(self) -> _core.System:
         native = _core.System()
-        native.pairs = [_core.CoilPair(*row) for row in _rows(self)]
+        native.pairs = [_core.CoilPair(*row) for row in _pair_rows(self)]
         return native
 
     def _shifted(self, seconds: float) -> Self:
@@ -141,7 +149,8 @@ class FrequencySystem(AnySystem):
         return np.hstack([secondary.real, secondary.imag])
 
 
-def _rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
+def _pair_rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
+    """Return the arguments of the core's `CoilPair`, for each pair."""
     names = ("frequencies", "separations", *CALIBRATION)
     numbers = np.column_stack([getattr(system, name) for name in names]).tolist()
     axes = map(get_args(Orientation).index, system.orientations)
@@ -150,9 +159,9 @@ def _rows(system: FrequencySystem) -> list[tuple[Any, ...]]:
 
 def pairs_from_core(native: _core.System) -> FrequencySystem:
     return FrequencySystem(
-        [one.frequency for one in native.pairs],
-        [one.separation for one in native.pairs],
-        [get_args(Orientation)[one.axis] for one in native.pairs],
+        [pair.frequency for pair in native.pairs],
+        [pair.separation for pair in native.pairs],
+        [get_args(Orientation)[pair.axis] for pair in native.pairs],
         name=native.name,
     )
 
@@ -162,6 +171,6 @@ def is_calibrated(system: FrequencySystem) -> bool:
 
 
 def displacement_effect(system: FrequencySystem, height: float) -> Floats:
-    """About the share of each pair's response that displacement currents in the air would add."""
+    """Estimate the share of each pair's response that displacement currents in the air add."""
     phase = 2 * np.pi * np.asarray(system.frequencies) / _LIGHT * (2 * height + _INTO_THE_GROUND)
     return np.asarray(phase**2 / 2)

@@ -68,7 +68,7 @@ COMPONENTS = ("x", "y", "z")
 
 
 def stack_elements(geometry: Geometry) -> Floats:
-    """Shape (..., element)."""
+    """Return the geometry as one array, (..., element)."""
     return np.stack(np.broadcast_arrays(*(getattr(geometry, name) for name in ELEMENTS)), axis=-1)
 
 

@@ -22,6 +22,8 @@ _CHOICES = {"output": Output, "weighting": Weighting, "normalisation": Normalisa
 
 _PREFIXES = {1.0: "", 1e3: "m", 1e6: "u", 1e9: "n", 1e12: "p", 1e15: "f"}
 _CURRENT_IS_ON = 0.05  # of its peak; a turn-off rings by a few percent after it has ended
+_CURRENT_HAS_ENDED = 1e-3  # of its peak
+_SQUARE_DUTY = 0.9  # the share of the time for which a square wave's current is on, at least
 
 
 class AnySystem(abc.ABC):
@@ -69,6 +71,15 @@ class AnySystem(abc.ABC):
     def _receiver_position(self) -> Floats | None:
         """The receiver's nominal offset from the transmitter in metres, if the system has one."""
         return None
+
+    @property
+    def _is_calibrated(self) -> bool:
+        """Whether it has a gain, phase or bias that changes its response."""
+        return False
+
+    @abc.abstractmethod
+    def _window_values(self, component: str) -> dict[str, ArrayLike]:
+        """Return what labels each window in a result, such as its "time" or its "frequency"."""
 
     @abc.abstractmethod
     def _to_core(self) -> _core.System:
@@ -221,7 +232,8 @@ class System(AnySystem):
 
     def __post_init__(self) -> None:
         tables = {"waveform": "time, current", "windows": "start, end"}
-        tables |= {} if self.loop_vertices is None else {"loop_vertices": "x, y"}
+        if self.loop_vertices is not None:
+            tables["loop_vertices"] = "x, y"
         for name, meaning in tables.items():
             rows = frozen_floats(name, getattr(self, name))
             if rows.ndim != 2 or rows.shape[1] != 2 or (name == "loop_vertices" and not len(rows)):
@@ -238,7 +250,7 @@ class System(AnySystem):
         native.validate()
         values = [getattr(native, name) for name in (*_COPIED, *_CHOICES, "reference_geometry")]
         values += [native.sample_rate, np.asarray(self.receiver_position).tolist()]
-        values += [(one.cutoff, one.order, one.butterworth) for one in native.filters]
+        values += _filter_rows(native)
         if native.loop_vertices or self.coincident:
             values += [native.loop_vertices, native.coincident]
         if self.loop_radius and not is_like_its_circle(self.loop_vertices, self.loop_radius):
@@ -280,6 +292,9 @@ class System(AnySystem):
     def _receiver_position(self) -> Floats | None:
         return None if self.receiver_position is None else np.asarray(self.receiver_position)
 
+    def _window_values(self, component: str) -> dict[str, ArrayLike]:
+        return {"time": self.times}
+
     def _current(self) -> tuple[Floats, Floats]:
         """Return times, and the size of the current then as a fraction of its peak."""
         time, level = np.asarray(self.waveform).T
@@ -298,7 +313,7 @@ class System(AnySystem):
 
         opens, closes = np.asarray(self.windows).T
         across = np.linspace(opens, closes, 20)
-        is_pulse = np.mean(is_on(time[0] + np.linspace(0, half_period, 200))) < 0.9
+        is_pulse = np.mean(is_on(time[0] + np.linspace(0, half_period, 200))) < _SQUARE_DUTY
         return np.asarray(is_on(time[0] + (across - time[0]) % half_period).any(axis=0) & is_pulse)
 
     @property
@@ -307,7 +322,7 @@ class System(AnySystem):
         time, current = self._current()
         peak = current.argmax()
         falling = np.minimum.accumulate(current[peak:])
-        start, end = np.interp([-_CURRENT_IS_ON, -1e-3], -falling, time[peak:])
+        start, end = np.interp([-_CURRENT_IS_ON, -_CURRENT_HAS_ENDED], -falling, time[peak:])
         return float(start), float(end)
 
     def _to_core(self) -> _core.System:
@@ -323,7 +338,7 @@ class System(AnySystem):
         for name, choices in _CHOICES.items():
             setattr(native, name, get_args(choices).index(getattr(self, name)))
         native.sample_rate = self.sample_rate or 0.0
-        native.filters = [_core.LowPassFilter(*astuple(one)) for one in self.filters]
+        native.filters = [_core.LowPassFilter(*astuple(low_pass)) for low_pass in self.filters]
         if self.reference_geometry is not None:
             elements = stack_elements(self.reference_geometry)
             if elements.ndim != 1:
@@ -358,6 +373,7 @@ class System(AnySystem):
         return np.hstack([primary, secondary.reshape(len(primary), -1)])
 
 
+# The fields that the core holds just as they are.
 _COPIED = (
     "base_frequency",
     "waveform",
@@ -369,17 +385,22 @@ _COPIED = (
 )
 
 
+def _filter_rows(native: _core.System) -> list[tuple[float, float, bool]]:
+    return [(stage.cutoff, stage.order, stage.butterworth) for stage in native.filters]
+
+
 def equal_area_radius(vertices: ArrayLike) -> float:
     x, y = np.asarray(vertices, dtype=float).T
     return float(np.sqrt(abs(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / (2 * np.pi)))
 
 
 def is_like_its_circle(vertices: ArrayLike | None, radius: float) -> bool:
+    """Return whether a polygon, if there is one, has that radius to within 10%, by its area."""
     return vertices is None or abs(equal_area_radius(vertices) - radius) <= 0.1 * radius
 
 
 def rectangle(length: float, width: float) -> Floats:
-    """Its vertices, with the length along x."""
+    """Return a rectangular loop's vertices, with its length along x."""
     x, y = length / 2, width / 2
     return np.array([[x, y], [-x, y], [-x, -y], [x, -y]])
 
@@ -389,8 +410,8 @@ def component_title(component: str) -> str:
 
 
 def time_domain(systems: Sequence[AnySystem]) -> list[System]:
-    """Return those that have a waveform, for work that needs one."""
-    return [one for one in systems if isinstance(one, System)]
+    """Return the systems that have a waveform, for work that needs one."""
+    return [system for system in systems if isinstance(system, System)]
 
 
 def from_core(native: _core.System) -> System:
@@ -400,15 +421,16 @@ def from_core(native: _core.System) -> System:
         **{name: get_args(choices)[getattr(native, name)] for name, choices in _CHOICES.items()},
         name=native.name,
         sample_rate=native.sample_rate or None,
-        filters=[LowPassFilter(one.cutoff, one.order, one.butterworth) for one in native.filters],
+        filters=[LowPassFilter(*row) for row in _filter_rows(native)],
         reference_geometry=reference if native.normalisation else None,
     )
 
 
 def end_of_ramp(waveform: Floats) -> float:
-    """Where the turn-off would reach zero if it kept its slope. Contractors count gates from there.
+    """Return when the turn-off would reach zero if it kept its slope.
 
-    `waveform` has rows of time and current. The current itself ends later, in a slow tail.
+    Contractors count gates from there, although the current ends later, in a slow tail. `waveform`
+    has rows of time and current.
     """
     time, current = waveform[:, 0], np.abs(waveform[:, 1]) / np.abs(waveform[:, 1]).max()
     peak = int(np.argmax(current > 0.9))

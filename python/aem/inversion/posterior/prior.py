@@ -9,8 +9,8 @@ from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, warn
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
+from aem.inversion.options import PosteriorOptions
 from aem.inversion.parameters import GROUPS, ParameterLayout
-from aem.inversion.posterior import PosteriorOptions
 from aem.inversion.problem import Problem
 from aem.physics.earth import depth_to_top, layer_thicknesses
 
@@ -19,7 +19,7 @@ _GUARDS = 1.001e6  # the ratio of bounds that state no belief
 
 
 class Earths(NamedTuple):
-    """The layers that an earth lacks have an infinite top."""
+    """Earths of differing numbers of layers. The layers that one lacks have an infinite top."""
 
     tops: Floats  # (earth, layer), m
     conductivity: Floats  # (earth, layer), S/m
@@ -38,24 +38,24 @@ class Earths(NamedTuple):
         return np.asarray(layer)
 
     def in_cells(self, thickness: Floats) -> Floats:
-        """(earth, cell): log10 of the conductivity at the middle of each cell."""
+        """Return log10 of the conductivity at the middle of each cell: (earth, cell)."""
         layer = self._layer_at(cell_middles(thickness))
         return np.take_along_axis(np.log10(self.conductivity), layer, axis=1)
 
     def has_interface(self, thickness: Floats) -> Flags:
-        """(earth, cell). The last cell has no bottom."""
+        """Return whether an interface lies in each cell, of which the last has no bottom."""
         return np.asarray(np.diff(self._layer_at(np.r_[depth_to_top(thickness), 1e9])) > 0)
 
 
 def cell_middles(thickness: Floats) -> Floats:
-    """The halfspace counts as thick as the cell above it."""
+    """Return the depth of each cell's middle. The halfspace counts as thick as the cell above."""
     last = thickness[..., -1:] if thickness.shape[-1] else np.zeros((*thickness.shape[:-1], 1))
     return np.asarray(depth_to_top(thickness) + np.concatenate([thickness, last], axis=-1) / 2)
 
 
 @dataclass(frozen=True)
 class EarthPrior:
-    """It is one for the whole survey."""
+    """The ranges, for the whole survey, within which every earth is equally likely beforehand."""
 
     layers: tuple[int, int]
     depth: tuple[float, float]  # of an interface, m
@@ -65,7 +65,7 @@ class EarthPrior:
 
     @classmethod
     def of(cls, sample: Problem, options: PosteriorOptions) -> "EarthPrior":
-        """From some sound soundings. Raises InputError if they allow no posterior."""
+        """Return the prior for these sound soundings. Raise InputError if they allow none."""
         groups = sample.parameters.groups
         if "conductivity" not in groups:
             raise InputError("a posterior is of the conductivity; solve for that")
@@ -77,7 +77,7 @@ class EarthPrior:
             raise InputError("the bounds on conductivity leave no range to sample; widen them")
         return cls(
             (options.min_layers, options.max_layers),
-            (float(log_depth), options.max_depth or max(round(float(deepest), 6), 2.0)),
+            (1.0 if log_depth else 0.0, options.max_depth or max(round(float(deepest), 6), 2.0)),
             log_depth,
             (float(low), float(high)),
             options.conductivity_scale == "log10",
@@ -88,13 +88,13 @@ class EarthPrior:
         return f"{fewest} to {most} layers of {low:g} to {high:g} S/m, to {self.depth[1]:g} m"
 
     def cells(self, problem: Problem) -> Floats:
-        """(sounding, cell - 1): the thicknesses of the cells in which the posterior is given."""
+        """Return the thicknesses of the cells that hold the posterior: (sounding, cell - 1)."""
         if "thickness" not in problem.parameters.groups:
             return problem.group("thickness")
         return np.tile(layer_thicknesses(DEFAULT_LAYERS, self.depth[1]), (len(problem), 1))
 
     def quantiles(self, shares: Floats) -> Floats:
-        """Of log10 conductivity, at any depth."""
+        """Return quantiles of log10 conductivity, which hold at any depth."""
         return np.log10(_between(self.conductivity, shares, self.log_conductivity))
 
     def draw(self, random: np.random.Generator, count: int) -> Earths:
@@ -107,54 +107,55 @@ class EarthPrior:
 
 def _between(ends: tuple[float, float], shares: Floats, is_logarithmic: bool) -> Floats:
     low, high = ends
-    return np.asarray(
-        low * (high / low) ** shares if is_logarithmic else low + (high - low) * shares
-    )
+    if is_logarithmic:
+        return np.asarray(low * (high / low) ** shares)
+    return low + (high - low) * shares
 
 
 def _conductivity_range(sample: Problem) -> tuple[float, float]:
+    """Return the job's bounds where they state a belief, and otherwise the usual range."""
     place, widest = sample.parameters.groups["conductivity"], GROUPS["conductivity"].widest
     lower, upper = sample.lower[:, place], sample.upper[:, place]
-    low, high = (float(f"{10**one:.9g}") for one in (lower.min(), upper.max()))
+    low, high = (float(f"{10**bound:.9g}") for bound in (lower.min(), upper.max()))
     reference = 10 ** round(float(np.median(sample.reference[:, place])))
+    # The range reaches a decade beyond the reference, and two from the other bound.
     least = max(low, min(_USUAL_RANGE[0], reference / 10, high / 100))
     most = min(high, max(_USUAL_RANGE[1], reference * 10, low * 100))
     is_given = low != widest[0], high != widest[1]
-    found = low if is_given[0] else least, high if is_given[1] else most
-    if found[1] / found[0] > _GUARDS and any(is_given):
-        why, found = "are too wide to be a belief", (least, most)
+    ends = low if is_given[0] else least, high if is_given[1] else most
+    if ends[1] / ends[0] > _GUARDS and any(is_given):
+        why, ends = "are too wide to be a belief", (least, most)
     elif np.ptp(lower) or np.ptp(upper):
         why = "vary, but a posterior has one prior for all layers and soundings"
     else:
-        return found
+        return ends
     warn(
-        f"the bounds on conductivity {why}, so the prior is {found[0]:g} to {found[1]:g} S/m; "
+        f"the bounds on conductivity {why}, so the prior is {ends[0]:g} to {ends[1]:g} S/m; "
         "give conductivity_range to choose it"
     )
-    return found
+    return ends
 
 
 def other_values(problem: Problem) -> Floats:
-    """(sounding, value): all but the earth's, which are the geometry and what follows it."""
+    """Return all values but the earth's: the geometry and what follows it, (sounding, value)."""
     return problem.values[:, problem.parameters.value_groups["geometry"].start :]
 
 
 def predictor(problem: Problem, layers: int, with_thickness: bool = True) -> _core.Predictor:
-    """For so many layers, with the problem's own nuisances."""
-    solved = {"conductivity", *["thickness"] * with_thickness, *problem.parameters.nuisances}
-    parameters = ParameterLayout(layers, problem.parameters.coils, frozenset(solved))
-    return problem.data.predictor(parameters)
+    """Return the forward function of so many layers, with the problem's own nuisances."""
+    earth = ["conductivity", "thickness"] if with_thickness else ["conductivity"]
+    solved = frozenset([*earth, *problem.parameters.nuisances])
+    return problem.data.predictor(ParameterLayout(layers, problem.parameters.coils, solved))
 
 
 def responses(problem: Problem, earths: Earths) -> Floats:
-    """The data over one earth for each of the problem's soundings, with that one's geometry."""
-    found, counts = np.empty((len(problem), len(problem.data.given_order))), earths.layers
+    """Return the data over one earth for each of the problem's soundings, in its own geometry."""
+    data, counts = np.empty((len(problem), len(problem.data.given_order))), earths.layers
     parameters, others = problem.parameters, other_values(problem)
     nuisances = problem.values[:, parameters.value_index[parameters.earth.stop :]]
     for layers in np.unique(counts).tolist():
         rows = np.flatnonzero(counts == layers)
         earth = np.hstack([earths.conductivity[rows, :layers], np.diff(earths.tops[rows, :layers])])
         model = np.hstack([np.log10(np.maximum(earth, 1e-30)), nuisances[rows]])
-        values = np.hstack([earth, others[rows]])
-        found[rows] = predictor(problem, layers).run(model, values, False, None)[0]
-    return found
+        data[rows] = predictor(problem, layers).run(model, np.hstack([earth, others[rows]]))[0]
+    return data

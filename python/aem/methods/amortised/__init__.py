@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 from aem._options import option
-from aem.inversion.posterior import PosteriorOptions
+from aem.inversion.options import PosteriorOptions
 from aem.methods.contract import Method
 
 

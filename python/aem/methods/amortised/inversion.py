@@ -13,7 +13,7 @@ from aem._arrays import Floats, Integers
 from aem._extras import require_extra
 from aem._progress import duration
 from aem.errors import InputError, warn
-from aem.inversion.posterior import PosteriorOptions
+from aem.inversion.options import PosteriorOptions
 from aem.inversion.problem import Problem
 from aem.methods.amortised import Amortised
 from aem.methods.amortised.applying import Applier, Comparer, against_monte_carlo, on_fresh_draws

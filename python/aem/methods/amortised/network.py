@@ -106,10 +106,13 @@ class Encoder:
         count, size = len(values), self.components.shape[1]
         first, free = np.zeros(count, dtype=np.int64), np.full((count, size), np.inf)
         return _core.regularised_steps(
-            *(self.components[None], first, np.eye(size)[None], first),
-            *(values, np.sqrt(weights), np.zeros(free.shape), -free, free),
-            np.tile([0.0, 1, 1, 1, 0, 0], (count, 1)),  # at a fixed λ of 1
-            *(0, False, instruction_set()),
+            data=(self.components[None], first, values, np.sqrt(weights)),
+            norm=(np.eye(size)[None], first, np.zeros(free.shape)),
+            bounds=(-free, free),
+            search=np.tile([0.0, 1, 1, 1, 0, 0], (count, 1)),  # at a fixed λ of 1
+            watched=0,
+            svd=False,
+            instruction_set=instruction_set(),
         )[0]
 
 

@@ -1,4 +1,9 @@
-"""Chooses each sounding's bunch, inverts it, and keeps that sounding's model."""
+"""Chooses each sounding's bunch, inverts it, and keeps that sounding's model.
+
+A bunch's Φd is over all its data, and its Φm is the mean of its soundings' own plus the terms that
+tie them. For models of (bunch, sounding, parameter), each such term gives its value and half its
+gradient, and adds to Gauss-Newton Hessians of (bunch, sounding, parameter, sounding, parameter).
+"""
 
 from collections.abc import Callable, Container, Generator, Iterator
 from dataclasses import dataclass, replace
@@ -10,9 +15,7 @@ from numpy.typing import NDArray
 from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, counted, warn
 from aem.inversion.objective import Objective, Points
-from aem.inversion.parameters import ParameterLayout
 from aem.inversion.problem import Problem
-from aem.inversion.regularisation import model_norm
 from aem.inversion.search.minimise import minimise
 from aem.inversion.sounding_solver import SoundingSolver
 from aem.inversion.variables import Solution, outcome_variables
@@ -21,11 +24,6 @@ from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import Inversion
 from aem.methods.task import Block, Task, memory_by_blocks, time_needed
 from aem.survey.result import Variables, variable
-
-# The terms of the model norm that tie a bunch together.
-#
-# Models here are (bunch, sounding, parameter). Each term gives its value and half its gradient, and
-# adds its Gauss-Newton part to Hessians of (bunch, sounding, parameter, sounding, parameter).
 
 OFFSETS = ("txrx_dx", "txrx_dy", "txrx_dz")
 # The soundings that one row of each constraint takes.
@@ -37,10 +35,11 @@ LEAST_SOUNDINGS = {
     "fourth-difference": 5,
 }
 _NEAREST = 0.1  # m; soundings at one place are taken to be this far apart
+_MOST_SOUNDINGS, _MOST_BLOCKS = 512, 2500  # in one block's bunches; and blocks in their Hessians
 
 
 def _stencils(kind: str, gaps: Floats) -> tuple[Floats, slice]:
-    """(bunch, row, sounding), from the distances between neighbours; and each row's sounding."""
+    """Return rows, (bunch, row, sounding), for these gaps in metres; and each row's sounding."""
     count = gaps.shape[1] + 1
     each = np.broadcast_to(np.eye(count), (len(gaps), count, count))
     if kind == "similarity":
@@ -54,26 +53,24 @@ def _stencils(kind: str, gaps: Floats) -> tuple[Floats, slice]:
 
 @dataclass(frozen=True, eq=False)
 class Lateral:
+    """The term that ties each parameter of one group along the bunch."""
+
     columns: slice  # of the parameters that it ties
     rows: Floats  # (bunch, parameter, row, sounding), with their weight
     origin: Floats  # (bunch, sounding, parameter), from which those are measured
 
     @classmethod
     def of(cls, problem: Problem, group: str, kind: str, weight: float, gaps: Floats) -> "Lateral":
-        """`problem` has the soundings of each bunch in turn."""
-        columns = problem.parameters.groups[group]
-        reference, std = (
-            one[:, columns].reshape(len(gaps), gaps.shape[1] + 1, -1)
-            for one in (problem.reference, problem.std)
-        )
+        """Return the term for a problem that has the soundings of each bunch in turn."""
+        columns, shape = problem.parameters.groups[group], (len(gaps), gaps.shape[1] + 1, -1)
+        reference = problem.reference[:, columns].reshape(shape)
         stencils, own = _stencils(kind, np.maximum(gaps, _NEAREST))
-        scale = (
-            std[:, own]
-            if group == "geometry" or kind == "similarity"
-            else np.ones_like(std[:, own])
-        )
+        scale = problem.std[:, columns].reshape(shape)[:, own]
+        if group != "geometry" and kind != "similarity":
+            scale = np.ones_like(scale)
         rows = np.einsum("brs,brp->bprs", stencils, np.sqrt(weight / scale[0].size) / scale)
-        return cls(columns, rows, reference * (kind == "curvature-of-change"))
+        origin = reference if kind == "curvature-of-change" else np.zeros_like(reference)
+        return cls(columns, rows, origin)
 
     def __call__(self, model: Floats, bunches: Integers) -> tuple[Floats, Floats]:
         rows, gradient = self.rows[bunches], np.zeros(model.shape)
@@ -88,7 +85,7 @@ class Lateral:
 
 @dataclass(frozen=True, eq=False)
 class Cable:
-    """A bird swings on its cable, so its distance is known far better than its position."""
+    """The term on the distance to a bird, which its cable fixes far better than its position."""
 
     solved: dict[int, int]  # the parameter of each of the three offsets that has one
     offsets: Floats  # (bunch, sounding, 3), for the others
@@ -97,18 +94,18 @@ class Cable:
 
     @classmethod
     def of(cls, problem: Problem, given: Floats, options: Bunches) -> "Cable":
-        """`given` has the lengths in the input, (bunch, sounding)."""
+        """Return the term, from the lengths that are `given` in the input, (bunch, sounding)."""
         places = problem.parameters.nuisances
         solved = {axis: places[name] for axis, name in enumerate(OFFSETS) if name in places}
-        offsets = np.column_stack([problem.element(name) for name in OFFSETS]).reshape(
-            *given.shape, 3
-        )
+        offsets = np.column_stack([problem.element(name) for name in OFFSETS])
         wanted = {"input": given, "input-mean": given.mean(axis=1, keepdims=True)}
         weight = options.cable_weight / options.cable_std**2 / given.shape[1]
-        return cls(solved, offsets, wanted.get(options.cable_constraint), weight)
+        return cls(
+            solved, offsets.reshape(*given.shape, 3), wanted.get(options.cable_constraint), weight
+        )
 
     def _lengths(self, model: Floats, bunches: Integers) -> tuple[Floats, Floats]:
-        """With their derivatives by the offsets that are solved for."""
+        """Return the lengths, and their derivatives by the offsets that are solved for."""
         offsets = self.offsets[bunches]
         offsets[..., list(self.solved)] = model[..., list(self.solved.values())]
         lengths = np.maximum(np.linalg.norm(offsets, axis=2), 1e-9)
@@ -116,89 +113,84 @@ class Cable:
 
     def __call__(self, model: Floats, bunches: Integers) -> tuple[Floats, Floats]:
         (lengths, rates), gradient = self._lengths(model, bunches), np.zeros(model.shape)
-        error = lengths - (
+        wanted = (
             lengths.mean(axis=1, keepdims=True) if self.wanted is None else self.wanted[bunches]
         )
+        error = lengths - wanted
         gradient[..., list(self.solved.values())] = self.weight * error[..., None] * rates
         return self.weight * np.sum(error**2, axis=1), gradient
 
     def add_to(self, hessians: Floats, model: Floats, bunches: Integers) -> None:
         rates, count = self._lengths(model, bunches)[1], model.shape[1]
-        ties = self.weight * (np.eye(count) - (self.wanted is None) / count)
+        ties = self.weight * (np.eye(count) - (1 / count if self.wanted is None else 0))
         for i, row in enumerate(self.solved.values()):
             for j, column in enumerate(self.solved.values()):
                 hessians[:, :, row, :, column] += ties * rates[:, :, None, i] * rates[:, None, :, j]
 
 
 class BunchObjective(Objective):
-    """Φd is over all of a bunch's data, and Φm is the mean of its soundings' own plus the ties.
+    """The objective of each bunch, made from `alone`, which has the `count` soundings of each.
 
     The search sees the soundings' values of each parameter side by side, so that groups stay
     together. The core sees one sounding after another, so that the equations are banded.
     """
 
     def __init__(
-        self, each: Objective, count: int, lateral: dict[str, Lateral], cable: Cable | None
+        self, alone: Objective, count: int, lateral: dict[str, Lateral], cable: Cable | None
     ) -> None:
-        """`each` has the `count` soundings of each bunch in turn."""
-        self._each, self._size, self._lateral, self._cable = each, count, lateral, cable
-        alone, bunches = each.problem, len(each.problem) // count
-        measured = (
-            one.reshape(bunches, -1)
-            for one in (alone.observed, alone.noise, alone.observed_primary)
+        self._alone, self._size, self._cable = alone, count, cable
+        self._ties: dict[str, Lateral | Cable] = (
+            {**lateral, "cable": cable} if cable else {**lateral}
         )
-        known = alone.values, alone.reference, alone.std, alone.lower, alone.upper
-        parameters = replace(alone.parameters, soundings=count)
-        joined = Problem(alone.data, parameters, *measured, *(self._joined(one) for one in known))
-        super().__init__(joined, each.norm, each.solver)
+        single, bunches = alone.problem, len(alone.problem) // count
+        measured: Any = (array.reshape(bunches, -1) for array in single.measured)
+        known = single.values, single.reference, single.std, single.lower, single.upper
+        parameters = replace(single.parameters, soundings=count)
+        joined = Problem(single.data, parameters, *measured, *map(self._joined, known))
+        super().__init__(joined, alone.norm, alone.solver)
 
-        size = alone.parameters.size
+        size = single.parameters.size
         self._fixed = np.zeros((bunches, count, size, count, size))
-        own = each.norm.hessians[each.norm.kind].reshape(bunches, count, size, size)
+        own = alone.norm.hessians[alone.norm.kind].reshape(bunches, count, size, size)
         np.einsum("bspsq->bspq", self._fixed)[...] = own / count
-        for one in lateral.values():
-            one.add_to(self._fixed)
+        for term in lateral.values():
+            term.add_to(self._fixed)
 
     def _joined(self, values: Floats) -> Floats:
-        """From (bunch × sounding, parameter), or (bunch, sounding, parameter)."""
+        """Return the search's rows, from (bunch × sounding, parameter) or from `split`."""
         size = values.shape[-1]
         return values.reshape(-1, self._size, size).swapaxes(1, 2).reshape(-1, size * self._size)
 
     def split(self, model: Floats) -> Floats:
-        """(bunch, sounding, parameter)"""
+        """Return the search's rows as (bunch, sounding, parameter)."""
         return model.reshape(-1, model.shape[1] // self._size, self._size).swapaxes(1, 2)
 
     def _in_turn(self, model: Floats, bunches: Integers) -> tuple[Floats, Integers]:
+        """Return the models of these bunches' soundings, and their rows in the single problem."""
         rows = (bunches[:, None] * self._size + np.arange(self._size)).ravel()
         return self.split(model).reshape(-1, model.shape[1] // self._size), rows
 
     def ties(self, model: Floats, bunches: Integers) -> dict[str, tuple[Floats, Floats]]:
-        terms = {**self._lateral, **({"cable": self._cable} if self._cable else {})}
-        return {name: term(self.split(model), bunches) for name, term in terms.items()}  # type: ignore[operator]
+        return {name: term(self.split(model), bunches) for name, term in self._ties.items()}
 
-    def may_be_rough(self) -> Flags:
-        return np.asarray(self._each.may_be_rough().reshape(-1, self._size).all(axis=1))
+    def may_approximate(self) -> Flags:
+        return np.asarray(self._alone.may_approximate().reshape(-1, self._size).all(axis=1))
 
     def each_alone(self, at: Points) -> tuple[Objective, Points]:
         model, rows = self._in_turn(at.model, at.soundings)
-        return self._each, self._each.evaluate(rows, model)
+        return self._alone, self._alone.evaluate(rows, model)
 
-    def _predict(self, soundings: Integers, model: Floats, jacobian: bool) -> tuple[Floats, Floats]:
-        models, rows = self._in_turn(model, soundings)
-        is_rough, values = (
-            np.repeat(self.is_rough[soundings], self._size),
-            self._each.problem.values,
-        )
-        predicted, jacobians = self._predictor.run(models, values[rows], jacobian, is_rough)
+    def _predict(
+        self, soundings: Integers, model: Floats, jacobian: bool, approximate: Flags
+    ) -> tuple[Floats, Floats]:
+        (models, rows), each = self._in_turn(model, soundings), np.repeat(approximate, self._size)
+        predicted, jacobians = self._alone._predict(rows, models, jacobian, each)
         shape = len(soundings), self.problem.observed.shape[1]
         return predicted.reshape(shape), jacobians.reshape(*shape, jacobians.shape[2])
 
     def _norm_at(self, model: Floats, soundings: Integers) -> tuple[Floats, Floats]:
-        own, gradient = self.norm(*self._in_turn(model, soundings))
-        total, gradient = (
-            own.reshape(-1, self._size).mean(axis=1),
-            self._joined(gradient) / self._size,
-        )
+        own, slope = self.norm(*self._in_turn(model, soundings))
+        total, gradient = own.reshape(-1, self._size).mean(axis=1), self._joined(slope) / self._size
         for value, slope in self.ties(model, soundings).values():
             total, gradient = total + value, gradient + self._joined(slope)
         return total, gradient
@@ -210,21 +202,39 @@ class BunchObjective(Objective):
             self._cable.add_to(hessians, self.split(at.model), at.soundings)
         return hessians.reshape(-1, size, size), index
 
-    def _solve(
-        self, at: Points, by_datum: list[Floats], by_parameter: list[Floats], search: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        in_turn = [self.split(one).reshape(one.shape) for one in by_parameter]
-        step, trade_off, promise = super()._solve(at, by_datum, in_turn, search)
-        return self._joined(step.reshape(-1, step.shape[1] // self._size)), trade_off, promise
+    def _for_core(self, by_parameter: Floats) -> Floats:
+        return self.split(by_parameter).reshape(by_parameter.shape)
+
+    def _from_core(self, by_parameter: Floats) -> Floats:
+        return self._joined(by_parameter.reshape(-1, by_parameter.shape[1] // self._size))
+
+
+def bunch_objective(
+    block: Block, rows: Integers, options: Bunches, alone: SoundingSolver
+) -> BunchObjective:
+    """Return the objective of the bunches that are these rows of a block, (bunch, sounding)."""
+    problem, survey, size = block.problem.take(rows.ravel()), block.survey, rows.shape[1]
+    gaps = np.hypot(np.diff(np.asarray(survey.x)[rows]), np.diff(np.asarray(survey.y)[rows]))
+    lateral = {
+        f"lateral_{group}": Lateral.of(problem, group, kind, weight, gaps)
+        for group, (kind, weight) in _lateral(options).items()
+        if group in problem.parameters.groups and size >= LEAST_SOUNDINGS[kind]
+    }
+    cable = None
+    if options.cable_weight and problem.parameters.solved & set(OFFSETS):
+        offsets = [np.broadcast_to(getattr(survey.geometry, name), len(survey)) for name in OFFSETS]
+        cable = Cable.of(problem, np.linalg.norm(offsets, axis=0)[rows], options)
+    single = Objective.of(problem, alone.regularisation, alone.solver)
+    return BunchObjective(single, size, lateral, cable)
 
 
 def _lateral(options: Bunches) -> dict[str, tuple[str, float]]:
-    """The kind and the weight of each group's constraint, if it has one."""
+    """Return the kind and the weight of each group's constraint, if it has one."""
     given = {
         "conductivity": (options.conductivity_constraint, options.conductivity_weight),
         "geometry": (options.geometry_constraint, options.geometry_weight),
     }
-    return {group: one for group, one in given.items() if one[1]}
+    return {group: (kind, weight) for group, (kind, weight) in given.items() if weight}
 
 
 def _needs_positions(options: Bunches) -> bool:
@@ -234,59 +244,53 @@ def _needs_positions(options: Bunches) -> bool:
     )
 
 
-def _has_cable(options: Bunches, parameters: ParameterLayout) -> bool:
-    return options.cable_weight > 0 and bool(parameters.solved & set(OFFSETS))
-
-
 class InBunches(Inversion):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         options, parameters = task.options, task.sample.problem.parameters
         if task.solver.regularisation.norm != "l2":
             raise InputError('bunches take only norm = "l2"; for other norms, invert all at once')
-        ties = {
-            f"the lateral constraint on the {group}": (
-                group in parameters.groups,
-                LEAST_SOUNDINGS[kind],
-            )
-            for group, (kind, _) in _lateral(options).items()
-        }
-        if options.cable_weight:
-            ties["the cable's constraint"] = (
-                _has_cable(options, parameters),
-                1 + (options.cable_constraint == "similarity"),
-            )
-        for name, (is_solved, least) in ties.items():
+
+        def warn_if_idle(name: str, is_solved: bool, least: int) -> None:
             if not is_solved:
                 warn(f"{name} has no effect, as nothing that it acts on is solved for")
             elif options.soundings < least:
                 warn(f"{name} has no effect on a bunch of fewer than {least} soundings")
+
+        for group, (kind, _) in _lateral(options).items():
+            name = f"the lateral constraint on the {group}"
+            warn_if_idle(name, group in parameters.groups, LEAST_SOUNDINGS[kind])
+        if options.cable_weight:
+            least = LEAST_SOUNDINGS.get(options.cable_constraint, 1)
+            warn_if_idle("the cable's constraint", bool(parameters.solved & set(OFFSETS)), least)
         if _needs_positions(options):
             task.require_positions()
 
     def describe(self) -> list[tuple[str, str]]:
-        options = self.task.options
-        size, apart = counted(options.soundings, "sounding"), counted(options.spacing, "record")
-        cost = time_needed(self.task, options.soundings) + memory_by_blocks(self.task)
-        return [("Bunches", size + f", {apart} apart" * (options.soundings > 1)), *cost]
+        task, options = self.task, self.task.options
+        size = counted(options.soundings, "sounding")
+        if options.soundings > 1:
+            size += f", {counted(options.spacing, 'record')} apart"
+        return [("Bunches", size), *time_needed(task, options.soundings), *memory_by_blocks(task)]
 
     def block_size(self, workers: int) -> int:
         count = self.task.options.soundings
-        return int(max(min(super().block_size(workers), 512 // count, 2500 // count**2), 1))
+        most = min(_MOST_SOUNDINGS // count, _MOST_BLOCKS // count**2)
+        return int(max(min(super().block_size(workers), most), 1))
 
     def run(self, context: Context) -> Generator[Variables, None, None]:
         task, reach = self.task, self.task.options.soundings - 1
         offsets = task.options.spacing * np.arange(-reach, reach + 1)
 
         def solvers(skip: Container[int]) -> Iterator[BlockSolver]:
-            for parcel, near in task.soundings.neighbourhoods(context.size, offsets, skip):
-                yield _Neighbourhood(task.soundings.read, parcel, near, task.options, task.solver)
+            for chunk, near in task.soundings.neighbourhoods(context.size, offsets, skip):
+                yield _BunchSolver(task.soundings.read, chunk, near, task.options, task.solver)
 
         return context.solve_with(solvers)
 
 
 def members(near: Integers, line: Floats, is_usable: NDArray[Any], count: int) -> NDArray[Any]:
-    """Which of each sounding's neighbours are in its bunch; it is itself the middle one of `near`.
+    """Return which of each sounding's neighbours are in its bunch. It is the middle one of `near`.
 
     They are the nearest that are usable and on its line, so a bunch shifts at the line's ends.
     """
@@ -303,63 +307,44 @@ def members(near: Integers, line: Floats, is_usable: NDArray[Any], count: int) -
 
 
 @dataclass(frozen=True, eq=False)
-class _Neighbourhood:
-    """What solves one block."""
+class _BunchSolver:
+    """Inverts the bunch of each sounding in one block."""
 
     read: Callable[[Any], Block]
-    parcel: Any  # with the soundings around the block's
-    near: Integers  # (sounding, offset), in that
+    chunk: Any  # the unread soundings in and around the block
+    near: Integers  # (sounding, offset): rows of that
     options: Bunches
-    each: SoundingSolver
-
-    def _objective(self, problem: Problem) -> Objective:
-        return Objective(problem, model_norm(problem, self.each.regularisation), self.each.solver)
+    alone: SoundingSolver
 
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        options, wide, near = self.options, self.read(self.parcel), self.near[reasons == ""]
+        options, alone, good = self.options, self.alone, np.flatnonzero(reasons == "")
+        wide, near, count = self.read(self.chunk), self.near[good], len(good)
         is_usable = wide.reasons == ""
         if _needs_positions(options):
             is_usable &= np.isfinite(np.add(wide.survey.x, wide.survey.y))
         chosen = members(near, np.asarray(wide.survey.line), is_usable, options.soundings)
         sizes, places = chosen.sum(axis=1), chosen[:, : near.shape[1] // 2].sum(axis=1)
 
-        part = problem.take(np.flatnonzero(reasons == ""))
-        own, count = self._objective(part), len(part)
-        model, floats = np.zeros(part.reference.shape), np.zeros((2, count))
-        counts = np.zeros((3, count), dtype=np.int64)
+        model, trade_off = np.zeros((count, problem.parameters.size)), np.zeros(count)
+        misfit, counts = np.full(len(reasons), np.nan), np.zeros((3, count), dtype=np.int64)
         weights = {f"lateral_{group}": weight for group, (_, weight) in _lateral(options).items()}
-        weights |= {"cable": options.cable_weight} if options.cable_weight else {}
-        terms = {name: (np.full(count, one), np.zeros(count)) for name, one in weights.items()}
+        if options.cable_weight:
+            weights["cable"] = options.cable_weight
+        terms = {name: (np.full(count, weights[name]), np.zeros(count)) for name in weights}
         for size in np.unique(sizes).tolist():
             rows = np.flatnonzero(sizes == size)
-            bunch = self._bunches(wide, near[rows][chosen[rows]].reshape(-1, size))
-            found, every = minimise(bunch), np.arange(len(rows))
-            model[rows] = bunch.split(found.model)[every, places[rows]]
-            floats[:, rows] = found.misfit, found.trade_off
-            counts[:, rows] = found.iterations, size * found.evaluations, found.status
-            for name, (value, _) in bunch.ties(found.model, every).items():
+            bunches = bunch_objective(
+                wide, near[rows][chosen[rows]].reshape(-1, size), options, alone
+            )
+            fit, every = minimise(bunches), np.arange(len(rows))
+            model[rows] = bunches.split(fit.model)[every, places[rows]]
+            misfit[good[rows]], trade_off[rows] = fit.misfit, fit.trade_off
+            counts[:, rows] = fit.iterations, size * fit.evaluations, fit.status
+            for name, (value, _) in bunches.ties(fit.model, every).items():
                 terms[name][1][rows] = value
+        own = Objective.of(problem.take(good), alone.regularisation, alone.solver)
         at = own.evaluate(np.arange(count), model, jacobian=False)
-        solution = Solution(model, at.predicted, at.misfit, floats[1], *counts)
-        misfit = np.full(len(reasons), np.nan)
-        misfit[reasons == ""] = floats[0]
-        return outcome_variables(own, solution, reasons, self.each.covariance, terms) | {
+        solution = Solution(model, at.predicted, at.misfit, trade_off, *counts)
+        return outcome_variables(own, solution, reasons, alone.covariance, terms) | {
             "bunch_misfit": variable("sounding", misfit, "PhiD of the sounding's whole bunch")
         }
-
-    def _bunches(self, wide: Block, rows: Integers) -> BunchObjective:
-        """`rows` is (bunch, sounding)."""
-        problem, survey, size = wide.problem.take(rows.ravel()), wide.survey, rows.shape[1]
-        gaps = np.hypot(*(np.diff(np.asarray(one)[rows]) for one in (survey.x, survey.y)))
-        lateral = {
-            f"lateral_{group}": Lateral.of(problem, group, kind, weight, gaps)
-            for group, (kind, weight) in _lateral(self.options).items()
-            if group in problem.parameters.groups and size >= LEAST_SOUNDINGS[kind]
-        }
-        cable = None
-        if _has_cable(self.options, problem.parameters):
-            offsets = [
-                np.broadcast_to(getattr(survey.geometry, one), len(survey)) for one in OFFSETS
-            ]
-            cable = Cable.of(problem, np.linalg.norm(offsets, axis=0)[rows], self.options)
-        return BunchObjective(self._objective(problem), size, lateral, cable)

@@ -1,7 +1,6 @@
 """Lateral parameter correlation (Christensen 2016).
 
-`steps` holds the two inversions, `tiles` the correlation between them, and `models` what is
-correlated. `run` joins them, and `correlate` is the middle step alone.
+`inversion` holds the three steps, and `correlation` the mathematics of the middle one.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 from aem._options import option
 from aem.errors import OptionError
-from aem.inversion.posterior import PosteriorOptions, require_range
+from aem.inversion.options import PosteriorOptions, require_range
 from aem.methods.contract import Method
 
 

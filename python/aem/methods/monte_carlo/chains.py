@@ -12,8 +12,8 @@ from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.options import Solver
 from aem.inversion.parameters import Prior
+from aem.inversion.posterior import depths_of_investigation
 from aem.inversion.posterior.prior import EarthPrior, Earths, other_values, predictor
-from aem.inversion.posterior.variables import depths_of_investigation
 from aem.inversion.problem import Problem
 from aem.inversion.sounding_solver import TrialFit
 from aem.methods.monte_carlo import MonteCarlo

@@ -10,8 +10,8 @@ from scipy import stats
 
 from aem._arrays import Floats, Integers
 from aem.errors import InputError
+from aem.inversion.posterior import OUTER, Posterior, fit_variables, posterior_variables
 from aem.inversion.posterior.prior import EarthPrior, Earths, responses
-from aem.inversion.posterior.variables import OUTER, Posterior, fit_variables, posterior_variables
 from aem.inversion.problem import Problem
 from aem.inversion.variables import with_left_out
 from aem.methods.context import BlockSolver, Context
