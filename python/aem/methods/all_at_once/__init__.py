@@ -65,9 +65,10 @@ class AllAtOnce(Options):
     """An inversion that would need more memory on a rank is refused."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.petsc_options, str):
+            vars(self)["petsc_options"] = self.petsc_options.split()
         super().__post_init__()
-        words = self.petsc_options
-        vars(self)["petsc_options"] = tuple(words.split() if isinstance(words, str) else words)
+        vars(self)["petsc_options"] = tuple(self.petsc_options)
 
 
 METHOD = Method(
