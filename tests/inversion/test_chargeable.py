@@ -30,12 +30,12 @@ def test_a_lens_is_fitted_and_found_with_under_half_the_error_of_dropping_negati
     survey, earth = lens(seed=7, chargeability=0.6, time_constant=2e-3)
     result = aem.invert(survey, **SOLVED, method=method)
     control = aem.invert(without_negatives(survey), **PRIOR, method=method)
-    true, found = earth.chargeability.max(axis=1), result.chargeability.values
+    true, recovered = earth.chargeability.max(axis=1), result.chargeability.values
     assert (survey.observations[1].secondary["z"][60] > 0).sum() > 3
     assert (result.misfit < 2).mean() >= 0.95
     assert conductivity_error(result, earth).mean() < conductivity_error(control, earth).mean() / 2
-    assert not found[true == 0].any() and (found[true > 0.5].max(axis=1) > 0.3).all()
-    profile = at_depths(found[true > 0.5], PRIOR["thickness"]).mean(axis=0)
+    assert not recovered[true == 0].any() and (recovered[true > 0.5].max(axis=1) > 0.3).all()
+    profile = at_depths(recovered[true > 0.5], PRIOR["thickness"]).mean(axis=0)
     assert profile[1:6].mean() > 3 * profile[10:].mean()
 
 
@@ -43,7 +43,10 @@ def test_a_lens_is_fitted_and_found_with_under_half_the_error_of_dropping_negati
 def test_ground_that_is_not_chargeable_gets_none_even_if_its_noise_is_understated():
     survey, _ = flight(200, 20)
     for factor in (1, 0.5):
-        parts = [replace(one, noise={"z": factor * one.noise["z"]}) for one in survey.observations]
+        parts = [
+            replace(moment, noise={"z": factor * moment.noise["z"]})
+            for moment in survey.observations
+        ]
         given = replace(survey, observations=parts)
         result = aem.invert(given, **SOLVED)
         assert (result.chargeability.max("layer") > 0).mean() <= 0.01
@@ -62,8 +65,8 @@ def test_random_chargeable_earths_are_fitted_untuned():
     polarisation = {name: result[name] for name in ("chargeability", "time_constant", "exponent")}
     earth = aem.Earth(result.conductivity, PRIOR["thickness"], **polarisation)
     again = [
-        aem.forward(one.system, earth, survey.geometry).secondary[:, 2]
-        for one in survey.observations
+        aem.forward(moment.system, earth, survey.geometry).secondary[:, 2]
+        for moment in survey.observations
     ]
     assert np.max(np.abs(np.hstack(again) - result.predicted) / result.noise) < 0.1
 
@@ -78,7 +81,9 @@ def test_decays_that_are_negative_throughout_are_fitted():
         time_constant=3e-5,
     )
     middle = take_soundings(survey, slice(15, 25))
-    assert all((one.secondary["z"] > -4 * one.noise["z"]).all() for one in middle.observations)
+    assert all(
+        (moment.secondary["z"] > -4 * moment.noise["z"]).all() for moment in middle.observations
+    )
     assert (aem.invert(middle, **SOLVED).misfit < 2).all()
 
 
@@ -126,8 +131,8 @@ def test_culling_spares_polarised_decays_but_not_couplings():
     tests = {"cull": True, "sign": True, "min_slope": -5, "test_from": 1e-4}
     is_strong = (earth.chargeability.max(axis=1) > 0.5) & (size.max(axis=1) < 0.5)
     lost, spared = (
-        is_null(aem.process(survey, aem.Processing(**tests, keep_polarised=one)))
-        for one in (None, True)
+        is_null(aem.process(survey, aem.Processing(**tests, keep_polarised=keep)))
+        for keep in (None, True)
     )
     assert lost[is_strong].any(axis=1).all() and spared[is_strong].any(axis=1).mean() < 0.03
     assert spared[size > 10].mean() > 0.8

@@ -108,8 +108,8 @@ def test_the_jacobian_of_the_fitted_data_matches_central_differences(amplitude):
     repeated = problem.take(np.zeros(9, int))
     up, down = (repeated.predict(problem.reference + h * np.eye(9))[0] for h in (1e-4, -1e-4))
     jacobian = problem.predict(problem.reference, jacobian=True)[1][0]
-    for found, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+    for actual, expected in zip(jacobian.T, (up - down) / 2e-4, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-5 * np.abs(expected).max())
 
 
 def test_a_moment_with_its_own_height_is_modelled_there():
@@ -167,7 +167,7 @@ def test_a_step_solves_equation_35_and_meets_its_target(size, svd, instructions)
         0.01 * random.normal(size=size),
     )
     target = 0.7 * residual @ residual
-    found, weight, promise = step(
+    actual, weight, promise = step(
         jacobian,
         residual,
         hessian,
@@ -179,11 +179,11 @@ def test_a_step_solves_equation_35_and_meets_its_target(size, svd, instructions)
     expected = np.linalg.solve(
         jacobian.T @ jacobian + weight * hessian, jacobian.T @ residual - weight * gradient
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
-    misfit = np.sum((residual - jacobian @ found) ** 2)
+    np.testing.assert_allclose(actual, expected, rtol=1e-8)
+    misfit = np.sum((residual - jacobian @ actual) ** 2)
     assert misfit == pytest.approx(target, rel=5e-3)
     assert promise == pytest.approx(
-        residual @ residual - misfit - weight * found @ (hessian @ found + 2 * gradient)
+        residual @ residual - misfit - weight * actual @ (hessian @ actual + 2 * gradient)
     )
 
 
@@ -191,21 +191,23 @@ def test_a_step_solves_equation_35_and_meets_its_target(size, svd, instructions)
 def test_a_bounded_step_is_the_constrained_optimum(seed):
     random = np.random.default_rng(seed)
     jacobian, residual = random.normal(size=(20, 10)), 3 * random.normal(size=20)
-    found = step(jacobian, residual, np.eye(10), np.zeros(10), (1, 2, 2, 2), bound=0.3)[0]
+    actual = step(jacobian, residual, np.eye(10), np.zeros(10), (1, 2, 2, 2), bound=0.3)[0]
     stacked = np.vstack([jacobian, np.sqrt(2) * np.eye(10)]), np.r_[residual, np.zeros(10)]
-    np.testing.assert_allclose(found, lsq_linear(*stacked, (-0.3, 0.3), method="bvls").x, atol=1e-9)
-    assert (np.abs(found) == 0.3).any()
+    np.testing.assert_allclose(
+        actual, lsq_linear(*stacked, (-0.3, 0.3), method="bvls").x, atol=1e-9
+    )
+    assert (np.abs(actual) == 0.3).any()
 
 
 def test_a_singular_system_falls_back_on_the_svd():
     jacobian, residual = np.array([[1.0, 1, 0], [2, 2, 0]]), np.array([1.0, 2])
-    found = step(jacobian, residual, np.zeros((3, 3)), np.zeros(3), (1, 1, 1, 1))[0]
-    np.testing.assert_allclose(found, [0.5, 0.5, 0])
+    actual = step(jacobian, residual, np.zeros((3, 3)), np.zeros(3), (1, 1, 1, 1))[0]
+    np.testing.assert_allclose(actual, [0.5, 0.5, 0])
 
 
 def test_a_step_from_nan_is_no_crash():
-    found = step(np.full((4, 3), np.nan), np.ones(4), np.eye(3), np.zeros(3), (1, 1, 1e-9, 1e9))
-    assert not np.any(np.nan_to_num(found[0]))
+    actual = step(np.full((4, 3), np.nan), np.ones(4), np.eye(3), np.zeros(3), (1, 1, 1e-9, 1e9))
+    assert not np.any(np.nan_to_num(actual[0]))
 
 
 def test_sensitivity_uncertainty_and_covariance_follow_their_definitions():
@@ -242,13 +244,13 @@ def test_the_sensitivity_depth_is_where_summed_sensitivity_falls_to_the_threshol
 ):
     geometry = aem.Geometry(**FRAME)
     data = observe(HIGH, aem.Earth(conductivity), geometry, floor=1e-3)
-    found = aem.invert(
+    depth = aem.invert(
         aem.Survey([data], geometry), conductivity=aem.Prior(conductivity), thickness=thickness
     ).sensitivity_depth.item()
     fine = aem.Earth(np.full(1000, conductivity), np.full(999, 2.0))
     rates = aem.forward(HIGH, fine, geometry, ["conductivity"]).derivatives["conductivity"][2]
     summed = np.cumsum(np.abs(rates * conductivity / data.noise["z"].T).sum(axis=0)[::-1])[::-1]
-    assert found == pytest.approx(2.0 * np.argmax(summed < 0.8), rel=0.06)
+    assert depth == pytest.approx(2.0 * np.argmax(summed < 0.8), rel=0.06)
 
 
 def test_the_billabong_form_weighs_the_reference_by_thickness_and_the_roughness_not():

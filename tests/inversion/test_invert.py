@@ -56,7 +56,7 @@ def test_the_misfit_and_prediction_are_those_of_the_model(norm):
     result = aem.invert(survey, **SMOOTH, solver=aem.Solver(norm=norm))
     earth = aem.Earth(result.conductivity, result.thickness[:, :-1])
     again = np.hstack(
-        [aem.forward(one, earth, survey.geometry).secondary[:, 2] for one in (LOW, HIGH)]
+        [aem.forward(system, earth, survey.geometry).secondary[:, 2] for system in (LOW, HIGH)]
     )
     np.testing.assert_allclose(result.predicted, again, rtol=1e-4)
     residual = np.abs((result.observed - result.predicted) / result.noise)
@@ -94,7 +94,9 @@ def test_small_improvements_stop_a_sounding_only_after_the_tenth_iteration():
 
 def test_a_three_layer_earth_is_recovered():
     geometry = aem.Geometry(**FRAME)
-    survey = aem.Survey([observe(one, THREE_LAYERS, geometry) for one in (LOW, HIGH)], geometry)
+    survey = aem.Survey(
+        [observe(system, THREE_LAYERS, geometry) for system in (LOW, HIGH)], geometry
+    )
     result = aem.invert(
         survey, conductivity=aem.Prior(0.03, 2), thickness=aem.Prior([10, 50], 1), solver=TIGHT
     )
@@ -171,7 +173,7 @@ def test_the_amplitude_is_blind_to_the_receivers_pitch():
 
 def test_a_scale_factor_is_applied_or_recovered():
     geometry = aem.Geometry(**FRAME)
-    low, high = (observe(one, THREE_LAYERS, geometry) for one in (LOW, HIGH))
+    low, high = (observe(system, THREE_LAYERS, geometry) for system in (LOW, HIGH))
     survey = aem.Survey([low, edited(high, secondary={"z": 1.15 * high.secondary["z"]})], geometry)
     layers = {
         "conductivity": aem.Prior(0.03, 2),
@@ -216,18 +218,22 @@ def test_a_null_datum_counts_as_if_the_window_were_not_there():
         {"z": gappy[:, kept]},
         {"z": data.noise["z"][:, kept]},
     )
-    found, expected = (
-        aem.invert(aem.Survey([one], geometry), **SMOOTH)
-        for one in (edited(data, secondary={"z": gappy}), fewer)
+    result, expected = (
+        aem.invert(aem.Survey([given], geometry), **SMOOTH)
+        for given in (edited(data, secondary={"z": gappy}), fewer)
     )
-    np.testing.assert_allclose(found.conductivity, expected.conductivity, rtol=5e-3)
-    assert (found.data_count == kept.sum()).all() and np.isfinite(found.predicted).all()
+    np.testing.assert_allclose(result.conductivity, expected.conductivity, rtol=5e-3)
+    assert (result.data_count == kept.sum()).all() and np.isfinite(result.predicted).all()
 
 
 def subset(survey, rows):
     parts = [
-        edited(one, secondary={"z": one.secondary["z"][rows]}, noise={"z": one.noise["z"][rows]})
-        for one in survey.observations
+        edited(
+            moment,
+            secondary={"z": moment.secondary["z"][rows]},
+            noise={"z": moment.noise["z"][rows]},
+        )
+        for moment in survey.observations
     ]
     return aem.Survey(parts, survey.geometry, record=survey.record[rows])
 
@@ -266,9 +272,9 @@ def test_priors_and_thicknesses_may_vary_by_sounding():
 def test_swapping_the_moments_changes_no_digit():
     survey = helicopter_survey(4)
     swapped = aem.Survey(survey.observations[::-1], survey.geometry)
-    found, expected = (aem.invert(one, **SMOOTH) for one in (swapped, survey))
-    np.testing.assert_array_equal(found.conductivity, expected.conductivity)
-    np.testing.assert_array_equal(np.roll(found.predicted, 18, axis=1), expected.predicted)
+    result, expected = (aem.invert(given, **SMOOTH) for given in (swapped, survey))
+    np.testing.assert_array_equal(result.conductivity, expected.conductivity)
+    np.testing.assert_array_equal(np.roll(result.predicted, 18, axis=1), expected.predicted)
 
 
 def test_a_second_receiver_keeps_its_distance_from_the_first():
@@ -287,11 +293,11 @@ def test_a_second_receiver_keeps_its_distance_from_the_first():
 
 
 def test_svd_gives_choleskys_answer():
-    found, expected = (
+    result, expected = (
         aem.invert(helicopter_survey(3), **SMOOTH, solver=aem.Solver(factorisation=f))
         for f in ("svd", "cholesky")
     )
-    np.testing.assert_allclose(found.conductivity, expected.conductivity, rtol=1e-6)
+    np.testing.assert_allclose(result.conductivity, expected.conductivity, rtol=1e-6)
 
 
 @pytest.mark.parametrize("instructions", _core.instruction_sets())
@@ -299,17 +305,17 @@ def test_every_instruction_set_inverts_alike(monkeypatch, instructions):
     survey = helicopter_survey(3)
     expected = aem.invert(survey, **SMOOTH)
     monkeypatch.setenv("AEM_INSTRUCTION_SET", instructions)
-    found = aem.invert(survey, **SMOOTH)
-    np.testing.assert_allclose(found.conductivity, expected.conductivity, rtol=1e-5)
+    result = aem.invert(survey, **SMOOTH)
+    np.testing.assert_allclose(result.conductivity, expected.conductivity, rtol=1e-5)
     np.testing.assert_allclose(
-        found.conductivity_uncertainty, expected.conductivity_uncertainty, rtol=1e-5
+        result.conductivity_uncertainty, expected.conductivity_uncertainty, rtol=1e-5
     )
 
 
 def test_bad_soundings_keep_their_rows_and_spoil_no_other():
     survey = helicopter_survey(7)
     low, high = survey.observations
-    values, noise = [one.secondary["z"].copy() for one in (low, high)], low.noise["z"].copy()
+    values, noise = [moment.secondary["z"].copy() for moment in (low, high)], low.noise["z"].copy()
     values[0][1] = values[1][1] = np.nan
     values[0][2, 3], noise[3, 0], values[0][5] = np.inf, -1, 1e200
     observations = [
@@ -366,16 +372,16 @@ def test_a_reference_with_a_step_strands_no_sounding(smoothness):
 def test_short_cuts_lead_to_the_same_models_and_report_the_exact_response(stop):
     survey = helicopter_survey(40)
     quick, exact = (
-        aem.invert(survey, **SMOOTH, solver=aem.Solver(stop=stop, short_cuts=one))
-        for one in (True, False)
+        aem.invert(survey, **SMOOTH, solver=aem.Solver(stop=stop, short_cuts=short_cuts))
+        for short_cuts in (True, False)
     )
     assert 0 < np.median(np.abs(np.log10(quick.conductivity / exact.conductivity))) < 0.002
     assert np.mean(quick.status == exact.status) >= 0.95
     assert stop == "statistical" or (quick.misfit[quick.status == 0] <= 1).all()
     earth = aem.Earth(quick.conductivity, quick.thickness[:, :-1])
     fields = [
-        aem.forward(one.system, earth, survey.geometry).secondary[:, 2]
-        for one in survey.observations
+        aem.forward(moment.system, earth, survey.geometry).secondary[:, 2]
+        for moment in survey.observations
     ]
     np.testing.assert_allclose(quick.predicted, np.hstack(fields), rtol=1e-4)
     squares = ((quick.observed - quick.predicted) / quick.noise) ** 2
@@ -385,12 +391,15 @@ def test_short_cuts_lead_to_the_same_models_and_report_the_exact_response(stop):
 def test_very_precise_data_are_inverted_without_the_rough_model():
     survey = helicopter_survey(2)
     precise = [
-        replace(one, noise={"z": 1e-3 * np.abs(one.secondary["z"])}) for one in survey.observations
+        replace(moment, noise={"z": 1e-3 * np.abs(moment.secondary["z"])})
+        for moment in survey.observations
     ]
     quick, exact = (
         aem.invert(
-            replace(survey, observations=precise), **SMOOTH, solver=aem.Solver(short_cuts=one)
+            replace(survey, observations=precise),
+            **SMOOTH,
+            solver=aem.Solver(short_cuts=short_cuts),
         )
-        for one in (True, False)
+        for short_cuts in (True, False)
     )
     np.testing.assert_array_equal(quick.conductivity, exact.conductivity)

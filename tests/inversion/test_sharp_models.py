@@ -17,7 +17,7 @@ def fault():
     """A conductor that steps down by 20 m half way along a line; and its log conductivities."""
     top, geometry = np.repeat([15.0, 35.0], 15), aem.Geometry(**FRAME)
     earth = aem.Earth([0.01, 0.2, 0.005], np.column_stack([top, 0 * top + 25]))
-    data = [observe(one, earth, geometry, floor=1e-3, seed=2) for one in (LOW, HIGH)]
+    data = [observe(system, earth, geometry, floor=1e-3, seed=2) for system in (LOW, HIGH)]
     survey = aem.Survey(data, geometry, x=1e3 + 25.0 * np.arange(30), y=1e3, elevation=0)
     layer = (top[:, None] < DEPTHS).astype(int) + (top[:, None] + 25 < DEPTHS)
     return survey, np.log10([0.01, 0.2, 0.005])[layer]
@@ -72,11 +72,11 @@ def test_a_sharp_model_depends_on_no_other_sounding():
         secondary={"z": survey.observations[0].secondary["z"][3:4]},
         noise={"z": survey.observations[0].noise["z"][3:4]},
     )
-    one, many = (
+    single, many = (
         aem.invert(aem.Survey([data], survey.geometry), **SMOOTH, regularisation=sharp)
         for data in (alone, survey.observations[0])
     )
-    np.testing.assert_array_equal(one.conductivity[0], many.conductivity[3])
+    np.testing.assert_array_equal(single.conductivity[0], many.conductivity[3])
 
 
 @pytest.mark.parametrize("thickness", [aem.Prior([10, 20, 30]), [20]])

@@ -61,11 +61,15 @@ def test_understated_noise_is_reported_and_not_fitted(method):
 )
 def test_above_the_depth_of_investigation_the_reference_does_not_matter(earth):
     survey = repeated(20, earth)
-    low, high = (invert(survey, one, aem.layer_thicknesses(36, 1000)) for one in (0.001, 0.1))
+    low, high = (
+        invert(survey, reference, aem.layer_thicknesses(36, 1000)) for reference in (0.001, 0.1)
+    )
     moved = np.abs(np.log10(low.conductivity / high.conductivity)).values
-    for one in (low, high):
-        assert np.mean(moved[one.depth_top < one.doi] > 0.6) < 0.05
-        assert (one.doi_conservative <= one.doi).all() and (one.doi < one.sensitivity_depth).all()
+    for result in (low, high):
+        assert np.mean(moved[result.depth_top < result.doi] > 0.6) < 0.05
+        assert (result.doi_conservative <= result.doi).all() and (
+            result.doi < result.sensitivity_depth
+        ).all()
     # Nor is it needlessly shallow: not far below it, the reference does matter.
     assert np.median(moved[low.depth_top > 1.6 * low.doi.median()]) > 0.6
 

@@ -67,27 +67,27 @@ def test_a_fixed_trade_off_stays_and_the_stopping_rules_hold(small):
 
 def test_more_lateral_weight_is_smoother(small):
     loose, tight = (
-        together(small, lateral_weight=one, solver=aem.Solver(target_misfit=1.3))
-        for one in (0, 1e3)
+        together(small, lateral_weight=weight, solver=aem.Solver(target_misfit=1.3))
+        for weight in (0, 1e3)
     )
     assert np.log10(tight.conductivity[:, -3]).std() < np.log10(loose.conductivity[:, -3]).std()
     assert (loose.model_norm_lateral == 0).all() and (tight.alpha_lateral == 1e3).all()
 
 
 def test_threads_do_not_change_the_answer(small):
-    one, two = (
+    first, second = (
         aem.invert(small, **LAYERING, method=aem.AllAtOnce(), logs=LOGS[:1], threads=n)
         for n in (1, 2)
     )
-    np.testing.assert_allclose(one.conductivity, two.conductivity, rtol=1e-6)
+    np.testing.assert_allclose(first.conductivity, second.conductivity, rtol=1e-6)
 
 
 def test_null_data_and_bad_soundings_keep_their_rows(small):
     low, high = small.observations
-    values = [one.secondary["z"].copy() for one in (low, high)]
+    values = [moment.secondary["z"].copy() for moment in (low, high)]
     values[0][[3, 7]] = values[1][7] = values[1][11, -4:] = np.nan
     observations = [
-        edited(one, secondary={"z": z}) for one, z in zip((low, high), values, strict=True)
+        edited(moment, secondary={"z": z}) for moment, z in zip((low, high), values, strict=True)
     ]
     with pytest.warns(aem.AemWarning, match="1 of 20 soundings were not inverted"):
         result = together(replace(small, observations=observations))
@@ -194,13 +194,15 @@ def test_layers_pinned_to_a_bound_leave_the_others_to_fit():
 def test_a_large_survey_takes_half_the_iterations_to_as_good_a_model(monkeypatch, stated):
     survey = strata_survey(seed=4)
     parts = [
-        dataclasses.replace(one, noise={"z": stated * one.noise["z"]})
-        for one in survey.observations
+        dataclasses.replace(moment, noise={"z": stated * moment.noise["z"]})
+        for moment in survey.observations
     ]
     survey = dataclasses.replace(survey, observations=parts)
     monkeypatch.setattr("aem.methods.all_at_once.inversion._LARGE", 0)
     monkeypatch.setattr("aem.methods.all_at_once.iteration._FLOOR_SAMPLE", 100)
-    quick, papers = (together(survey, LOGS, aem.Solver(short_cuts=one)) for one in (True, False))
+    quick, papers = (
+        together(survey, LOGS, aem.Solver(short_cuts=short_cuts)) for short_cuts in (True, False)
+    )
     assert quick.iterations[0] <= papers.iterations[0] / 2
     assert quick.overall_misfit.item() == pytest.approx(papers.overall_misfit.item(), rel=0.1)
     assert model_error(quick) < 1.03 * model_error(papers)

@@ -68,7 +68,7 @@ def lateral_operator_of(x, y, elevation, tops=None, **options):
 
 
 def columns_of(operator, shape):
-    return np.array([operator(one.reshape(shape)).ravel() for one in np.eye(np.prod(shape))]).T
+    return np.array([operator(unit.reshape(shape)).ravel() for unit in np.eye(np.prod(shape))]).T
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -111,7 +111,10 @@ def test_grouping_stays_close_to_the_exact_operator(paper_spacing, power):
     placement, exact = lateral_operator_of(*paper_spacing, power=power, grouping=0)
     grouped = lateral_operator_of(*paper_spacing, power=power)[1]
     rows = np.arange(len(placement))
-    links = [find_links(placement, rows, aem.AllAtOnce(**one))[0] for one in ({}, {"grouping": 0})]
+    links = [
+        find_links(placement, rows, aem.AllAtOnce(**options))[0]
+        for options in ({}, {"grouping": 0})
+    ]
     assert np.diff(links[1]).max() > 650 and links[0][-1] < links[1][-1] / 5
 
     height = placement.elevation[:, None] - paper_spacing[3][:-1]
@@ -164,7 +167,7 @@ def test_the_linear_system_is_equation_14(derivative, form):
         SoundingSolver(regularisation, aem.Solver(short_cuts=False)),
     )
     order, trade_off = plan.placement.order, 2.5
-    x, y, elevation = (one[order] for one in positions)
+    x, y, elevation = (part[order] for part in positions)
     model = random.normal(-1.5, 0.3, (count, layers))
 
     def predict(m):
@@ -210,7 +213,8 @@ def test_the_linear_system_is_equation_14(derivative, form):
             return LinearSystem(iteration.norm, normal, trade_off, 0 * model, free, chunks)
 
         without_data = (
-            columns_of(system(DataBlocks(*(0 * one for one in normal))).apply, model.shape) / count
+            columns_of(system(DataBlocks(*(0 * part for part in normal))).apply, model.shape)
+            / count
         )
         A = columns_of(system(normal).apply, model.shape) / count
         inverse = columns_of(system(normal).precondition, (size,)) * count
@@ -218,11 +222,11 @@ def test_the_linear_system_is_equation_14(derivative, form):
     np.testing.assert_allclose(without_data, trade_off * model_terms, atol=1e-10)
     np.testing.assert_allclose(iteration.norm.gradient(model).ravel() / count, gradient, atol=1e-10)
     assert iteration.overall(misfits) == pytest.approx(residual @ Wd @ residual, rel=1e-4)
-    for found, expected in (
+    for actual, expected in (
         (A - without_data, G.T @ Wd @ G),
         (descent.ravel() / count, G.T @ Wd @ residual),
     ):
-        np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
+        np.testing.assert_allclose(actual, expected, atol=2e-3 * np.abs(expected).max())
     np.testing.assert_allclose(A, A.T, atol=1e-10 * np.abs(A).max())
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-8 * np.abs(inverse).max())
     spectrum = np.linalg.eigvals(inverse @ A).real

@@ -40,20 +40,20 @@ def constrained(*rows, count=1, spacing=1):
 def test_a_bunch_shifts_at_a_lines_ends_and_passes_over_bad_soundings():
     line, is_usable = np.repeat([1.0, 2, 1], [9, 2, 3]), np.arange(14) != 5
     ((rows, near),) = neighbour_rows(np.arange(14), 14, 14, np.arange(-3, 4), ())
-    found = [
-        rows[one[own]].tolist()
-        for one, own in zip(near, members(near, line, is_usable, 4), strict=True)
+    bunches = [
+        rows[around[own]].tolist()
+        for around, own in zip(near, members(near, line, is_usable, 4), strict=True)
     ]
-    assert found[0] == found[1] == [0, 1, 2, 3] and found[2] == [1, 2, 3, 4]
-    assert found[4] == [2, 3, 4, 6] and found[8] == [6, 7, 8]
-    assert found[9] == [9, 10] and found[11] == [11, 12, 13]
+    assert bunches[0] == bunches[1] == [0, 1, 2, 3] and bunches[2] == [1, 2, 3, 4]
+    assert bunches[4] == [2, 3, 4, 6] and bunches[8] == [6, 7, 8]
+    assert bunches[9] == [9, 10] and bunches[11] == [11, 12, 13]
 
 
 def rows_by_hand(kind, x, reference, std, gaps):
     """For one parameter of one bunch."""
     x = x - reference if kind == "curvature-of-change" else x
     if kind == "similarity":
-        return [(one - np.delete(x, i).mean()) / std for i, one in enumerate(x)]
+        return [(value - np.delete(x, i).mean()) / std for i, value in enumerate(x)]
     if kind == "slope":
         return [(x[i + 1] - x[i]) / gaps[i] for i in range(4)]
     if kind == "fourth-difference":
@@ -100,7 +100,7 @@ def test_each_constraint_has_its_value_and_gradient_and_a_banded_step_is_the_den
     model = bunch.problem.reference + random.normal(0, 0.1, bunch.problem.reference.shape)
 
     (own,), ties = bunch.split(model), bunch.ties(model, first)
-    layers = [rows_by_hand(earth, one, 0, 2, gaps) for one in own.T[:3]]
+    layers = [rows_by_hand(earth, values, 0, 2, gaps) for values in own.T[:3]]
     offsets = [rows_by_hand(bird, own[:, i], problem.reference[:, i], 1, gaps) for i in (3, 4)]
     length, input_length = np.hypot(*own.T[3:]), np.hypot(given, 2)
     wanted = {
@@ -113,15 +113,15 @@ def test_each_constraint_has_its_value_and_gradient_and_a_banded_step_is_the_den
     assert ties["cable"][0] == pytest.approx(2 * np.mean((length - wanted) ** 2) / 0.1**2)
 
     at = bunch.evaluate(first, model)
-    slope = approx_fprime(model[0], lambda one: bunch.evaluate(first, one[None]).norm[0])
+    slope = approx_fprime(model[0], lambda values: bunch.evaluate(first, values[None]).norm[0])
     np.testing.assert_allclose(2 * at.gradient[0], slope, rtol=1e-4, atol=1e-3)
 
-    def residuals(one):
-        return np.prod(bunch.weighted_residual(bunch.evaluate(first, one[None])), axis=0)[0]
+    def residuals(values):
+        return np.prod(bunch.weighted_residual(bunch.evaluate(first, values[None])), axis=0)[0]
 
     steps = 1e-6 * np.eye(25)
     jacobian = np.transpose(
-        [(residuals(model[0] - one) - residuals(model[0] + one)) / 2e-6 for one in steps]
+        [(residuals(model[0] - values) - residuals(model[0] + values)) / 2e-6 for values in steps]
     )
     order = np.arange(25).reshape(5, 5).T.ravel()
     hessian = bunch._hessians(at)[0][0][np.ix_(order, order)]
@@ -137,8 +137,8 @@ def test_each_constraint_has_its_value_and_gradient_and_a_banded_step_is_the_den
 def test_a_bunch_of_one_is_sample_by_sample_and_five_are_steadier():
     survey, earth = lens(60, chargeability=0)
     alone = aem.invert(survey, **PRIOR)
-    one = aem.invert(survey, **PRIOR, method=aem.Bunches(soundings=1, conductivity_weight=0))
-    np.testing.assert_allclose(one.conductivity, alone.conductivity, rtol=1e-5)
+    single = aem.invert(survey, **PRIOR, method=aem.Bunches(soundings=1, conductivity_weight=0))
+    np.testing.assert_allclose(single.conductivity, alone.conductivity, rtol=1e-5)
     five = aem.invert(survey, **PRIOR, method="bunches")
     change = [
         np.abs(np.diff(np.log10(each.conductivity[:, :20]), axis=0)).mean()
@@ -168,8 +168,8 @@ def test_the_cable_acts_on_single_soundings(project):
         for rows in ([], ["CableLength 1e4 Input 0.01"])
     )
     errors = [
-        abs(np.hypot(one.inverted_txrx_dx, one.inverted_txrx_dz) - np.hypot(108, 52)).max()
-        for one in (free, held)
+        abs(np.hypot(result.inverted_txrx_dx, result.inverted_txrx_dz) - np.hypot(108, 52)).max()
+        for result in (free, held)
     ]
     assert errors[0] > 3 and errors[1] < errors[0] / 2 and held.method == "bunches"
 

@@ -77,9 +77,9 @@ def test_the_example_redoes_the_papers_findings(tmp_path):
 
 
 def test_bad_unplaced_and_wild_soundings_keep_their_rows_and_spoil_no_others(small):
-    values = [one.secondary["z"].copy() for one in small.observations]
-    for one in values:
-        one[7], one[20, ::2] = np.nan, 5 * one[20, ::2]
+    values = [moment.secondary["z"].copy() for moment in small.observations]
+    for decays in values:
+        decays[7], decays[20, ::2] = np.nan, 5 * decays[20, ::2]
     data = [edited(o, secondary={"z": z}) for o, z in zip(small.observations, values, strict=True)]
     x = np.where(np.arange(30) == 3, np.nan, small.x)
     with pytest.warns(aem.AemWarning, match="null position|1 of 30 soundings were not inverted"):
@@ -125,7 +125,7 @@ def test_sample_by_sample_can_use_the_broadband_covariance(small):
         for weight in (0.1, None)
     )
     assert tight.misfit.median() <= 1 and (tight.alpha_smoothness == 10).all()
-    steps = [np.abs(np.diff(np.log10(one.conductivity))).mean() for one in (loose, tight)]
+    steps = [np.abs(np.diff(np.log10(result.conductivity))).mean() for result in (loose, tight)]
     assert steps[1] < steps[0]
     with pytest.raises(aem.InputError, match="derivative and flat_ends serve only"):
         aem.Regularisation(vertical="von-karman", derivative=1)

@@ -34,8 +34,8 @@ def models(x, y, value, std, thickness=(), elevation=0.0, **more):
     }
     places = {"x": x + 5e5, "y": y + 6e6, "elevation": elevation} | more
     return xarray.Dataset(
-        {name: (("sounding", "layer"), one) for name, one in layered.items()}
-        | {name: ("sounding", np.broadcast_to(one, len(x))) for name, one in places.items()}
+        {name: (("sounding", "layer"), array) for name, array in layered.items()}
+        | {name: ("sounding", np.broadcast_to(array, len(x))) for name, array in places.items()}
     )
 
 
@@ -57,10 +57,10 @@ def field(lines, along, seed=0):
 def test_the_tessellated_answer_is_close_to_the_dense_one(shape, lateral_std):
     x, y, value, std = field(*shape)
     expected, deviation = dense(x, y, value, std**2, lateral_std)
-    found = correlated(models(x, y, value, std), lateral_std=lateral_std, max_distance=np.inf)
-    error = found[0][:, 0] - expected
+    actual = correlated(models(x, y, value, std), lateral_std=lateral_std, max_distance=np.inf)
+    error = actual[0][:, 0] - expected
     assert np.sqrt(np.mean(error**2)) < 0.01 and np.abs(error).max() < 0.03
-    np.testing.assert_allclose(found[1][:, 0], deviation, rtol=0.03)
+    np.testing.assert_allclose(actual[1][:, 0], deviation, rtol=0.03)
 
 
 def test_with_one_model_a_cell_it_is_the_dense_answer_over_the_same_elevations():
@@ -71,18 +71,20 @@ def test_with_one_model_a_cell_it_is_the_dense_answer_over_the_same_elevations()
     posterior = roots @ roots.transpose(0, 2, 1) + 1e-3 * np.eye(5)
     given = models(x, y, value, 1, np.diff(tops), ground)
     given["covariance"] = (("sounding", "parameter", "parameter_column"), posterior)
-    found = correlated(given, vertical_std=100)
+    actual = correlated(given, vertical_std=100)
     for layer in range(4):
         levels = ground[0] - np.arange(tops[layer], tops[layer + 1], 0.25) - 0.125
         index = np.searchsorted(tops, ground[:, None] - levels)  # 0 in the air
-        fraction = np.array([np.bincount(one, minlength=6)[1:] for one in index]) / len(levels)
+        fraction = np.array([np.bincount(layers_at, minlength=6)[1:] for layers_at in index]) / len(
+            levels
+        )
         filled = fraction.sum(axis=1)
         rows = filled > 0
         f = fraction[rows] / filled[rows, None]
         variance = np.einsum("si,sij,sj->s", f, posterior[rows], f)  # Eq. 10
         variance = (variance + (0.5 * (1 - filled[rows])) ** 2) / filled[rows]
         expected = dense(x[rows], y[rows], np.sum(f * value[rows], axis=1), variance, 0.1)
-        for ours, theirs in zip(found, expected, strict=True):
+        for ours, theirs in zip(actual, expected, strict=True):
             assert ours[0, layer] == pytest.approx(theirs[0], abs=1e-4)
 
 
@@ -96,16 +98,16 @@ def test_a_constant_stays_and_a_change_of_units_only_shifts(seed, direction, gro
     options = {"direction": direction, "growth": growth}
     constant = correlated(models(x, y, 0 * value - 1.7, *rest), **options)[0]
     np.testing.assert_allclose(constant, -1.7, atol=1e-9)
-    one, other = (correlated(models(x, y, value + shift, *rest), **options) for shift in (0, 3))
-    np.testing.assert_allclose(other[0], one[0] + 3, atol=1e-8)
-    assert (other[1] == one[1]).all() and (one[1] <= std * 1.0001).all()
+    first, other = (correlated(models(x, y, value + shift, *rest), **options) for shift in (0, 3))
+    np.testing.assert_allclose(other[0], first[0] + 3, atol=1e-8)
+    assert (other[1] == first[1]).all() and (first[1] <= std * 1.0001).all()
 
 
 def test_a_well_determined_value_moves_less_than_a_poor_one():
     x, value, std = 25.0 * np.arange(101), np.zeros(101), np.full(101, 0.2)
     value[[30, 70]], std[[30, 70]] = 1, [0.02, 0.5]
-    found = correlated(models(x, 0 * x, value, std))[0][:, 0]
-    assert found[30] > 0.9 and found[70] < 0.1
+    actual = correlated(models(x, 0 * x, value, std))[0][:, 0]
+    assert actual[30] > 0.9 and actual[70] < 0.1
 
 
 def test_the_extent_and_the_distance_limit_who_counts():
@@ -114,7 +116,7 @@ def test_the_extent_and_the_distance_limit_who_counts():
     alone = correlated(models(x[:30], y[:30], value[:30], std[:30]), max_distance=120)[0]
     whole = models(x, y, value, std, line=line)
     np.testing.assert_allclose(correlated(whole, max_distance=120)[0][:30], alone, atol=1e-12)
-    by_line, plane = (correlated(whole, extent=one)[0][:30] for one in ("line", "plane"))
+    by_line, plane = (correlated(whole, extent=extent)[0][:30] for extent in ("line", "plane"))
     first = correlated(whole.isel(sounding=slice(30)))[0]
     np.testing.assert_allclose(by_line, first, atol=5e-3)
     assert np.abs(plane - first).max() > 0.03
@@ -138,16 +140,16 @@ def test_other_layerings_and_logs_count_at_their_elevations():
     finer = models(x[4:5], x[:1], [[-2, -2, -1, -1, -2]], 0.02, [7, 8, 5, 5], 105)
     depth = np.arange(5.5, 15, 1.0)  # readings further apart than a log's segments
     log = aem.BoreholeLog(5e5 + 100, 6e6, depth, np.full(10, 0.1), elevation=95)
-    for found in (correlated(own, others=[finer])[0], correlated(own, [log], log_error=4.6)[0]):
-        np.testing.assert_allclose(found[:, [0, 2]], -2, atol=0.02)  # a log's segment may jut out
-        assert found[4, 1] == pytest.approx(-1, abs=0.03) and found[0, 1] < found[4, 1] - 0.05
+    for actual in (correlated(own, others=[finer])[0], correlated(own, [log], log_error=4.6)[0]):
+        np.testing.assert_allclose(actual[:, [0, 2]], -2, atol=0.02)  # a log's segment may jut out
+        assert actual[4, 1] == pytest.approx(-1, abs=0.03) and actual[0, 1] < actual[4, 1] - 0.05
     as_one = models(x[4:5], x[:1], [[-2, -1, -2]], 0.02, [15, 10], 105)
     np.testing.assert_allclose(correlated(own, others=[as_one]), correlated(own, others=[finer]))
 
 
 def test_the_vertical_covariance_is_the_integral_over_layers():
     thickness = np.array([0.5, 2.0, 30.0])
-    edges, found = np.r_[0, np.cumsum(thickness)], layer_covariance(thickness)
+    edges, actual = np.r_[0, np.cumsum(thickness)], layer_covariance(thickness)
     for i, j in np.ndindex(3, 3):
 
         def pairs(lag, i=i, j=j):
@@ -156,9 +158,9 @@ def test_the_vertical_covariance_is_the_integral_over_layers():
 
         kinks = [0, 0.05, -0.05, *(edges[j : j + 2] - edges[i : i + 2, None]).ravel()]
         integral = integrate.quad(pairs, -33, 33, points=kinks, limit=300)[0]
-        assert found[i, j] == pytest.approx(integral / thickness[i] / thickness[j], rel=1e-6)
+        assert actual[i, j] == pytest.approx(integral / thickness[i] / thickness[j], rel=1e-6)
     rows = whitening_rows(thickness[None])[0]
-    np.testing.assert_allclose(rows.T @ rows, np.linalg.inv(found + 1e6), atol=1e-5)
+    np.testing.assert_allclose(rows.T @ rows, np.linalg.inv(actual + 1e6), atol=1e-5)
 
 
 def test_the_single_variance_is_that_of_equation_3():
@@ -166,12 +168,12 @@ def test_the_single_variance_is_that_of_equation_3():
     single = aem.invert(survey, **LAYERING, covariance=True)
     thickness, conductivity = LAYERING["thickness"], single.conductivity.values[0]
     precision = np.eye(20)
-    for one in survey.observations:
+    for moment in survey.observations:
         response = aem.forward(
-            one.system, aem.Earth(conductivity, thickness), survey.geometry, ["conductivity"]
+            moment.system, aem.Earth(conductivity, thickness), survey.geometry, ["conductivity"]
         )
         jacobian = response.derivatives["conductivity"][0, 2] * conductivity * np.log(10)
-        precision += jacobian.T @ (jacobian / one.noise["z"][0][:, None] ** 2)
+        precision += jacobian.T @ (jacobian / moment.noise["z"][0][:, None] ** 2)
     vertical = layer_covariance(np.r_[thickness, thickness[-1] ** 2 / thickness[-2]])
     precision = precision / max(single.misfit.item(), 1) + np.linalg.inv(vertical + 1e6) / 0.5**2
     expected = np.sqrt(np.diag(np.linalg.inv(precision)))

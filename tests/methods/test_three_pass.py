@@ -27,13 +27,15 @@ def test_the_last_reference_is_table_6():
 def test_three_passes_match_one_that_solves_for_the_geometry():
     script = example("three_pass")
     survey, logs = script.fly(4, 30)
-    one, three = script.invert(survey).values()
-    scores = [aem.products.compare_logs(result, logs).r_squared for result in (one, three)]
-    assert scores[1] > scores[0] - 0.05 and scores[1] > 0.6 and three.misfit.median() <= 1
-    assert three.reference_txrx_dz.mean() == pytest.approx(-45, abs=1)
-    assert len(np.unique(three.reference_rx_pitch)) == 4
+    one_pass, three_passes = script.invert(survey).values()
+    scores = [
+        aem.products.compare_logs(result, logs).r_squared for result in (one_pass, three_passes)
+    ]
+    assert scores[1] > scores[0] - 0.05 and scores[1] > 0.6 and three_passes.misfit.median() <= 1
+    assert three_passes.reference_txrx_dz.mean() == pytest.approx(-45, abs=1)
+    assert len(np.unique(three_passes.reference_rx_pitch)) == 4
     true_depth = script.earth(survey.x - 5e5, survey.y - 6e6).thickness.sum(axis=1)
-    assert np.corrcoef(three.regolith_depth, true_depth)[0, 1] > 0.7
+    assert np.corrcoef(three_passes.regolith_depth, true_depth)[0, 1] > 0.7
 
 
 @pytest.mark.parametrize("stage", ["halfspace-", "layers-"])

@@ -55,8 +55,8 @@ def test_a_halfspace_matches_its_closed_form_from_the_air(conductivity):
         return quad(integrand, -18, 0, epsabs=0, epsrel=1e-10, limit=200)[0]
 
     expected = [(field(1.03 * time) - field(0.97 * time)) / (0.06 * time) for time in times]
-    found = aem.forward(step_off(times), aem.Earth(conductivity), aem.Geometry(height)).secondary
-    np.testing.assert_allclose(found[2], expected, rtol=2e-4)
+    actual = aem.forward(step_off(times), aem.Earth(conductivity), aem.Geometry(height)).secondary
+    np.testing.assert_allclose(actual[2], expected, rtol=2e-4)
 
 
 def test_a_loop_near_the_ground_matches_ward_and_hohmann():
@@ -64,9 +64,9 @@ def test_a_loop_near_the_ground_matches_ward_and_hohmann():
     x = radius * np.sqrt(MU0 * conductivity / (4 * times))
     bracket = 3 * erf(x) - 2 / np.sqrt(np.pi) * x * (3 + 2 * x * x) * np.exp(-x * x)
     system = step_off(times, loop_radius=radius, moment=np.pi * radius**2)
-    found = aem.forward(system, aem.Earth(conductivity), aem.Geometry(0.2)).secondary[2]
+    actual = aem.forward(system, aem.Earth(conductivity), aem.Geometry(0.2)).secondary[2]
     # The closed form is for a loop on the ground and an instant; 0.2 m and a window cost 0.5%.
-    np.testing.assert_allclose(found, -bracket / (conductivity * radius**3), rtol=6e-3)
+    np.testing.assert_allclose(actual, -bracket / (conductivity * radius**3), rtol=6e-3)
 
 
 @pytest.mark.parametrize(("pitch", "source"), [(0, 6), (90, 4)])
@@ -74,7 +74,7 @@ def test_the_frequency_domain_matches_empymod(pitch, source):
     frequencies = np.geomspace(10, 1e6, 11)
     geometry = aem.Geometry(60, tx_pitch=pitch, txrx_dx=-45, txrx_dy=20, txrx_dz=-15)
     arrays = (THREE_LAYERS.conductivity, THREE_LAYERS.thickness, stack_elements(geometry))
-    found = np.reshape(
+    actual = np.reshape(
         _core.frequency_response(frequencies, *(a[None] for a in arrays), 0), (3, -1)
     )
     # empymod has z down, and scales magnetic sources by 1 / (i omega mu0).
@@ -95,7 +95,7 @@ def test_the_frequency_domain_matches_empymod(pitch, source):
         * (2j * np.pi * frequencies * MU0**2)
         for receiver in (4, 5, 6)
     ]
-    assert np.max(np.abs(found - expected) / np.linalg.norm(expected, axis=0)) < 2e-5
+    assert np.max(np.abs(actual - expected) / np.linalg.norm(expected, axis=0)) < 2e-5
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -117,31 +117,31 @@ def test_extreme_earths_heights_and_offsets_match_dense_quadrature(seed):
         -height * random.uniform(0, 0.4),
     )
     geometry = aem.Geometry(height, *random.normal(0, 6, 3), *position, *random.normal(0, 6, 3))
-    found = aem.forward(system, earth, geometry).secondary
-    assert oracle.error(found, oracle.secondary(system, earth, geometry)) < 3e-4
+    actual = aem.forward(system, earth, geometry).secondary
+    assert oracle.error(actual, oracle.secondary(system, earth, geometry)) < 3e-4
 
 
 def test_a_long_offset_over_a_thin_sheet_is_accurate():
     earth = aem.Earth([1.6, 0.01, 0.4, 6.3, 1e-6], [0.3, 286, 0.5, 188])
     geometry = aem.Geometry(93, txrx_dx=1030, txrx_dz=-20)
-    found = aem.forward(SAMPLED_LOW, earth, geometry).secondary
-    assert oracle.error(found, oracle.secondary(SAMPLED_LOW, earth, geometry)) < 1e-4
+    actual = aem.forward(SAMPLED_LOW, earth, geometry).secondary
+    assert oracle.error(actual, oracle.secondary(SAMPLED_LOW, earth, geometry)) < 1e-4
 
 
 def test_a_prime_number_of_samples_is_modelled_exactly():
     system, geometry = replace(TEMPEST, sample_rate=25 * 10007), aem.Geometry(120, txrx_dx=-100)
-    found = aem.forward(system, THREE_LAYERS, geometry).secondary
-    assert oracle.error(found, oracle.secondary(system, THREE_LAYERS, geometry)) < 1e-4
+    actual = aem.forward(system, THREE_LAYERS, geometry).secondary
+    assert oracle.error(actual, oracle.secondary(system, THREE_LAYERS, geometry)) < 1e-4
 
 
 @pytest.mark.parametrize("weighting", ["boxcar", "linear_taper"])
 def test_continuous_time_is_the_limit_of_fine_sampling(weighting):
     continuous = replace(LOW, windows=LOW.windows[7::3], weighting=weighting)
     sampled = replace(continuous, sample_rate=225 * 2**19)
-    found, expected = (
-        aem.forward(one, THREE_LAYERS, aem.Geometry(35)) for one in (continuous, sampled)
+    actual, expected = (
+        aem.forward(timing, THREE_LAYERS, aem.Geometry(35)) for timing in (continuous, sampled)
     )
-    np.testing.assert_allclose(found.secondary[2], expected.secondary[2], rtol=1e-3)
+    np.testing.assert_allclose(actual.secondary[2], expected.secondary[2], rtol=1e-3)
 
 
 def square_pulse(frequency):

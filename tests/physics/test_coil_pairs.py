@@ -18,7 +18,7 @@ BIRD = aem.FrequencySystem(
 
 
 def by_empymod(earth, geometry):
-    found, turn = [], oracle.axes(geometry, "tx")
+    fields, turn = [], oracle.axes(geometry, "tx")
     for frequency, separation, axis in zip(
         BIRD.frequencies, BIRD.separations, (2, 0, 1, 2), strict=True
     ):
@@ -42,8 +42,8 @@ def by_empymod(earth, geometry):
             htarg={"dlf": "key_401_2009"},
             verb=0,
         )
-        found.append(-1e6 * field * 4 * np.pi * separation**3 / (2 if axis == 0 else 1))
-    return np.array(found)
+        fields.append(-1e6 * field * 4 * np.pi * separation**3 / (2 if axis == 0 else 1))
+    return np.array(fields)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -52,8 +52,8 @@ def test_random_earths_match_empymod_at_any_height_and_attitude(seed):
     earth = aem.Earth(10 ** random.uniform(-3.5, 0.5, 4), 10 ** random.uniform(0, 1.7, 3))
     height = (30, 80, 4, 0.3)[seed % 4]
     geometry = aem.Geometry(height, *random.normal(0, 6, 3) * (height > 1))
-    found = aem.forward(BIRD, earth, geometry).secondary
-    assert np.abs(found / by_empymod(earth, geometry) - 1).max() < 1e-4
+    actual = aem.forward(BIRD, earth, geometry).secondary
+    assert np.abs(actual / by_empymod(earth, geometry) - 1).max() < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -70,8 +70,8 @@ def test_resolve_matches_geobipy_to_8_khz(shared, name, conductivity):
     first, second = np.linspace(5, 0.1, 79), np.linspace(7.5, 50, 79)
     earth = aem.Earth(conductivity, np.column_stack([first, second - first]))
     assert aem.read_system(folder / "FdemSystem2.stm") == RESOLVE
-    found = aem.forward(RESOLVE, earth, aem.Geometry(30)).secondary
-    error = np.abs(found / (rows[:, 6:12] + 1j * rows[:, 12:]) - 1)
+    actual = aem.forward(RESOLVE, earth, aem.Geometry(30)).secondary
+    error = np.abs(actual / (rows[:, 6:12] + 1j * rows[:, 12:]) - 1)
     assert error[:, :4].max() < 1e-3 and 0.01 < error[:, 5].max() < 0.04
 
 
@@ -82,18 +82,18 @@ def test_derivatives_match_differences_and_take_the_calibration():
 
     def respond(name=None, change=0.0, of=system):
         given = {k: v + change if k == name else v for k, v in (layers | pose).items()}
-        earth = aem.Earth(*(given[one] for one in layers))
-        return aem.forward(of, earth, aem.Geometry(*(given[one] for one in pose)), list(given))
+        earth = aem.Earth(*(given[key] for key in layers))
+        return aem.forward(of, earth, aem.Geometry(*(given[key] for key in pose)), list(given))
 
-    found = respond()
+    actual = respond()
     factor = 1.1 * np.exp(1j * np.radians([1, 2, 3, 4]))
-    np.testing.assert_allclose(found.secondary, factor * respond(of=BIRD).secondary + 5 - 3j)
-    assert (found.primary == 1e6).all()
+    np.testing.assert_allclose(actual.secondary, factor * respond(of=BIRD).secondary + 5 - 3j)
+    assert (actual.primary == 1e6).all()
     for name, value in (layers | pose).items():
         change = 1e-5 * value
         expected = (respond(name, change).secondary - respond(name, -change).secondary) / 2
-        error = np.dot(found.derivatives[name], change) - expected
-        assert np.abs(error / found.secondary).max() < 1e-10, name
+        error = np.dot(actual.derivatives[name], change) - expected
+        assert np.abs(error / actual.secondary).max() < 1e-10, name
 
 
 @pytest.mark.parametrize(

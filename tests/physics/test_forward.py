@@ -22,8 +22,8 @@ CENTRAL = dict(zip(ELEMENTS, [33, 4, -6, 7, 0, 0, 0, -3, 8, 5], strict=True))
 EARTH = aem.Earth([0.03, 0.3, 0.002, 0.08, 0.01], [6, 15, 40, 25])
 
 
-def assert_near(found, expected, tolerance):
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+def assert_near(actual, expected, tolerance):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ class TestDerivatives:
     @pytest.mark.parametrize("name", ["conductivity", "thickness"])
     def test_layers_match_central_differences(self, system, pose, name):
         geometry, values = aem.Geometry(**pose), getattr(EARTH, name)
-        found = aem.forward(system, EARTH, geometry, EVERYTHING).derivatives[name] * values
+        actual = aem.forward(system, EARTH, geometry, EVERYTHING).derivatives[name] * values
         up, down = (
             aem.forward(
                 system,
@@ -44,7 +44,7 @@ class TestDerivatives:
         )
         expected = np.moveaxis(up - down, 0, -1) / 2e-4
         for window in range(len(system.times)):
-            assert_near(found[:, window], expected[:, window], 1e-5)
+            assert_near(actual[:, window], expected[:, window], 1e-5)
 
     @pytest.mark.parametrize("name", ELEMENTS)
     def test_geometry_matches_central_differences(self, system, pose, name):
@@ -52,14 +52,14 @@ class TestDerivatives:
         moved = aem.forward(
             system, EARTH, aem.Geometry(**pose | {name: pose[name] + np.array([1e-2, -1e-2])})
         )
-        for found, values in (
+        for actual, values in (
             (response.derivatives, moved.secondary),
             (response.primary_derivatives, moved.primary),
         ):
             if np.isfinite(values).all() and pose["txrx_dx"] + (values is moved.secondary):
                 expected = (values[0] - values[1]) / 2e-2
                 np.testing.assert_allclose(
-                    found[name],
+                    actual[name],
                     expected,
                     rtol=0,
                     atol=1e-5 * np.abs(expected).max() + 1e-12 * np.abs(values).max(),
@@ -112,8 +112,11 @@ def test_batches_broadcast_and_do_not_depend_on_threads():
     assert batch.primary.shape == (6, 4, 3)
     assert batch.derivatives["conductivity"].shape == (6, 4, 3, 15, 3)
     assert batch.derivatives["rx_pitch"].shape == (6, 4, 3, 15)
-    one = aem.Earth(earth.conductivity[5, 0], [20, 30]), aem.Geometry(**BIRD | {"tx_height": 130})
-    np.testing.assert_array_equal(batch.secondary[5, 2], aem.forward(TEMPEST, *one).secondary)
+    single = (
+        aem.Earth(earth.conductivity[5, 0], [20, 30]),
+        aem.Geometry(**BIRD | {"tx_height": 130}),
+    )
+    np.testing.assert_array_equal(batch.secondary[5, 2], aem.forward(TEMPEST, *single).secondary)
     np.testing.assert_array_equal(
         batch.secondary, aem.forward(TEMPEST, earth, geometry, threads=1).secondary
     )
@@ -164,18 +167,18 @@ def test_splitting_a_layer_changes_nothing(layers, fraction):
     whole = aem.Earth(conductivity, thickness[:-1])
     parts = thickness[0] * np.array([fraction, 1 - fraction])
     split = aem.Earth([conductivity[0], *conductivity], [*parts, *thickness[1:-1]])
-    found, expected = (
+    actual, expected = (
         aem.forward(TEMPEST, earth, aem.Geometry(**TILTED)).secondary for earth in (split, whole)
     )
-    assert oracle.error(found, expected) < 1e-5
+    assert oracle.error(actual, expected) < 1e-5
 
 
 def test_swapping_transmitter_and_receiver_changes_nothing():
     there = aem.Geometry(90, 5, -8, 3, -60, 15, -30, -4, 9, 20)
     back = aem.Geometry(60, -4, 9, 20, 60, -15, 30, 5, -8, 3)
-    found, expected = (aem.forward(TEMPEST, EARTH, one) for one in (there, back))
-    np.testing.assert_allclose(found.secondary[2], expected.secondary[2], rtol=1e-10)
-    assert found.primary[2] == pytest.approx(expected.primary[2])
+    actual, expected = (aem.forward(TEMPEST, EARTH, pose) for pose in (there, back))
+    np.testing.assert_allclose(actual.secondary[2], expected.secondary[2], rtol=1e-10)
+    assert actual.primary[2] == pytest.approx(expected.primary[2])
 
 
 @pytest.mark.parametrize(

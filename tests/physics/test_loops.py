@@ -52,8 +52,8 @@ def test_a_tilted_polygon_is_a_sheet_of_dipoles(seed):
     dipoles = replace(geometry, tx_height=20 + moved[:, 2], **offsets)
     each = aem.forward(replace(SAMPLED, loop_vertices=None), earth, dipoles).secondary
     for vertices in (KITE, KITE[::-1]):
-        found = aem.forward(replace(SAMPLED, loop_vertices=vertices), earth, geometry).secondary
-        assert oracle.error(found, np.tensordot(shares, each, 1) / area_of(KITE)) < 2e-4
+        actual = aem.forward(replace(SAMPLED, loop_vertices=vertices), earth, geometry).secondary
+        assert oracle.error(actual, np.tensordot(shares, each, 1) / area_of(KITE)) < 2e-4
 
 
 @pytest.mark.slow
@@ -71,8 +71,8 @@ def test_the_wire_matches_empymod_inside_outside_and_near_it(monkeypatch):
         monkeypatch.setattr(oracle, "spectrum", by_empymod)
         for seed, (height, x, y) in enumerate([(0, 1, 2), (0, -40, 5), (0.5, 12, 6), (30, -13, 0)]):
             earth, geometry = random_earth(seed), aem.Geometry(height, txrx_dx=x, txrx_dy=y)
-            found = aem.forward(system, earth, geometry).secondary
-            assert oracle.error(found, oracle.secondary(system, earth, geometry)) < 1e-3
+            actual = aem.forward(system, earth, geometry).secondary
+            assert oracle.error(actual, oracle.secondary(system, earth, geometry)) < 1e-3
 
 
 TIMES = np.geomspace(1e-5, 3e-3, 12)
@@ -88,10 +88,10 @@ def test_a_central_loop_and_a_dipole_match_the_closed_forms(size, conductivity):
     bell, earth = 2 / np.sqrt(np.pi) * u * np.exp(-(u**2)), aem.Earth(conductivity)
     loop = -(3 * erf(u) - bell * (3 + 2 * u**2)) / (np.pi * conductivity * size**5)
     dipole = (9 * erf(u) - bell * (9 + 6 * u**2 + 4 * u**4)) / (2 * np.pi * conductivity * size**5)
-    found = aem.forward(replace(STEP, loop_radius=size), earth, aem.Geometry(0)).secondary[2]
-    np.testing.assert_allclose(found, loop, rtol=3e-4)
-    found = aem.forward(STEP, earth, aem.Geometry(0, txrx_dx=size)).secondary[2]
-    assert np.abs((found - dipole) / loop).max() < 3e-4
+    actual = aem.forward(replace(STEP, loop_radius=size), earth, aem.Geometry(0)).secondary[2]
+    np.testing.assert_allclose(actual, loop, rtol=3e-4)
+    actual = aem.forward(STEP, earth, aem.Geometry(0, txrx_dx=size)).secondary[2]
+    assert np.abs((actual - dipole) / loop).max() < 3e-4
 
 
 @pytest.mark.parametrize("height", [0, 5])
@@ -101,9 +101,9 @@ def test_a_coincident_loop_gives_the_mean_field_within_it(height):
     mean = np.einsum(
         "i,j,ijk", weights, weights, aem.forward(SAMPLED, earth, within).secondary[..., 2, :]
     )
-    found = aem.forward(replace(SAMPLED, coincident=True), earth, aem.Geometry(height)).secondary
-    np.testing.assert_allclose(found[2], mean, rtol=1e-4)
-    assert not found[:2].any()
+    actual = aem.forward(replace(SAMPLED, coincident=True), earth, aem.Geometry(height)).secondary
+    np.testing.assert_allclose(actual[2], mean, rtol=1e-4)
+    assert not actual[:2].any()
 
 
 @pytest.mark.parametrize(
@@ -127,8 +127,8 @@ def test_walktem_matches_aarhusinv(shared, name, earth):
             moment=1600,
             filters=[aem.LowPassFilter(450e3), aem.LowPassFilter(300e3)],
         )
-        found = -aem.forward(system, aem.Earth(*earth), aem.Geometry(0)).secondary[2]
-        error = np.abs(found / table[name][rows] - 1)
+        actual = -aem.forward(system, aem.Earth(*earth), aem.Geometry(0)).secondary[2]
+        error = np.abs(actual / table[name][rows] - 1)
         # At the first gate over resistive ground, empymod is also 2.2% from AarhusInv.
         assert error[1:].max() < 0.02 and error[0] < 0.022
 
@@ -144,25 +144,25 @@ def test_walktem_matches_aarhusinv(shared, name, earth):
 )
 def test_every_derivative_matches_differences(changes, pose, elements):
     system, earth = replace(SAMPLED, **changes), random_earth(6)
-    found = aem.forward(
+    actual = aem.forward(
         system, earth, aem.Geometry(*pose), ["conductivity", "thickness", *elements]
     )
-    size = np.linalg.norm(found.secondary, axis=0)
+    size = np.linalg.norm(actual.secondary, axis=0)
     for name, step in zip(elements, 1e-4 * np.eye(10), strict=False):
         up, down = (
-            aem.forward(system, earth, aem.Geometry(*one)).secondary
-            for one in (pose + step, pose - step)
+            aem.forward(system, earth, aem.Geometry(*moved)).secondary
+            for moved in (pose + step, pose - step)
         )
-        assert np.abs((found.derivatives[name] - (up - down) / 2e-4) / size).max() < 2e-5, name
+        assert np.abs((actual.derivatives[name] - (up - down) / 2e-4) / size).max() < 2e-5, name
     for name in ("conductivity", "thickness"):
         value = getattr(earth, name)
         up, down = (
             aem.forward(
-                system, replace(earth, **{name: value * one}), aem.Geometry(*pose)
+                system, replace(earth, **{name: value * factor}), aem.Geometry(*pose)
             ).secondary
-            for one in (1.0001, 0.9999)
+            for factor in (1.0001, 0.9999)
         )
-        assert np.abs((found.derivatives[name] @ value - (up - down) / 2e-4) / size).max() < 2e-5
+        assert np.abs((actual.derivatives[name] @ value - (up - down) / 2e-4) / size).max() < 2e-5
 
 
 def test_a_response_does_not_depend_on_the_soundings_before_it():

@@ -27,10 +27,10 @@ LAYERS = {
 }
 
 
-def error(found, expected):
+def error(actual, expected):
     """Over the decay's envelope: the longest vector from that window on."""
     envelope = np.maximum.accumulate(np.linalg.norm(expected, axis=0)[::-1])[::-1]
-    return np.max(np.abs(found - expected) / (envelope + 1e-5 * envelope[0]))
+    return np.max(np.abs(actual - expected) / (envelope + 1e-5 * envelope[0]))
 
 
 @pytest.mark.parametrize("name", FLOWN)
@@ -50,8 +50,8 @@ def test_random_earths_match_a_dense_quadrature(name, most, exponent):
         time_constant=10 ** random.uniform(-5, -2, count),
         exponent=exponent,
     )
-    found = aem.forward(system, earth, geometry).secondary
-    assert error(found, oracle.secondary(system, earth, geometry)) < 1e-3
+    actual = aem.forward(system, earth, geometry).secondary
+    assert error(actual, oracle.secondary(system, earth, geometry)) < 1e-3
 
 
 @pytest.mark.parametrize(("m", "c"), [(0.5, 0.3), (0.95, 1.0)])
@@ -81,11 +81,11 @@ def test_it_matches_empymods_spectrum(m, c, monkeypatch):
         return np.outer([0, 0, 1], z * 1j * omega * oracle.MU0**2)
 
     monkeypatch.setattr(oracle, "spectrum", spectrum)
-    found, expected = (
+    actual, expected = (
         aem.forward(system, earth, geometry).secondary,
         oracle.secondary(system, earth, geometry),
     )
-    assert error(found[2:], expected[2:]) < 1e-3 and (found[2] > 0).any()
+    assert error(actual[2:], expected[2:]) < 1e-3 and (actual[2] > 0).any()
 
 
 @pytest.mark.parametrize("instructions", _core.instruction_sets())
@@ -96,14 +96,14 @@ def test_derivatives_match_differences(instructions, monkeypatch):
     for name, values in LAYERS.items():
         steps = 1e-5 * np.diag(values)
         up, down = (
-            aem.forward(HIGH, aem.Earth(**LAYERS | {name: values + one}), HELICOPTER).secondary
-            for one in (steps, -steps)
+            aem.forward(HIGH, aem.Earth(**LAYERS | {name: values + change}), HELICOPTER).secondary
+            for change in (steps, -steps)
         )
         expected = np.moveaxis((up - down) / 2e-5, 0, -1)
         assert np.max(np.abs(response.derivatives[name] * values - expected) / size[:, None]) < 1e-4
     up, down = (
-        aem.forward(HIGH, aem.Earth(**LAYERS), replace(HELICOPTER, tx_height=35 + one)).secondary
-        for one in (1e-3, -1e-3)
+        aem.forward(HIGH, aem.Earth(**LAYERS), replace(HELICOPTER, tx_height=35 + change)).secondary
+        for change in (1e-3, -1e-3)
     )
     assert np.max(np.abs(response.derivatives["tx_height"] - (up - down) / 2e-3) / size) < 1e-6
 

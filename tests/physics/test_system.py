@@ -45,12 +45,12 @@ def test_a_received_waveform_is_the_currents_derivative(output):
         [12e-3, 0],
     ]
     current = replace(RAMP, output=output)
-    found, expected = (
+    actual, expected = (
         respond(replace(current, waveform=slopes, waveform_is_derivative=True)),
         respond(current),
     )
-    assert oracle.error(found.secondary, expected.secondary) < 1e-5
-    np.testing.assert_allclose(found.primary, expected.primary)
+    assert oracle.error(actual.secondary, expected.secondary) < 1e-5
+    np.testing.assert_allclose(actual.primary, expected.primary)
 
 
 def test_half_a_period_stands_for_the_whole():
@@ -71,15 +71,15 @@ def test_db_dt_is_minus_the_change_in_b_across_a_window():
 def test_ppm_divides_each_component_by_its_reference_primary(normalisation, swing):
     reference = aem.Geometry(**BIRD)
     primary = aem.forward(RAMP, THREE_LAYERS, reference).primary
-    found = respond(
+    actual = respond(
         replace(RAMP, normalisation=normalisation, reference_geometry=reference, scale=7)
     )
     plain = respond(RAMP)
     np.testing.assert_allclose(
-        found.secondary[::2], 1e6 * plain.secondary[::2] / (swing * primary[::2, None])
+        actual.secondary[::2], 1e6 * plain.secondary[::2] / (swing * primary[::2, None])
     )
-    np.testing.assert_allclose(found.primary[::2], 1e6 * plain.primary[::2] / primary[::2])
-    assert not found.secondary[1].any()
+    np.testing.assert_allclose(actual.primary[::2], 1e6 * plain.primary[::2] / primary[::2])
+    assert not actual.secondary[1].any()
 
 
 @pytest.mark.parametrize(
