@@ -8,7 +8,7 @@ import xarray
 from scipy import signal, stats
 
 import aem
-from aem.methods.monte_carlo.chains import diagnostics
+from aem.methods.monte_carlo.inversion import diagnostics
 from aem.survey.survey import take_soundings
 from helpers.posteriors import BIRD_STD, CELLS, MIDDLES, PRIOR, coverage, fixed_wing, helicopter
 from helpers.synthetic import BIRD, FRAME, HIGH, TEMPEST, THREE_LAYERS, edited, observe

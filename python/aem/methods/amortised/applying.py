@@ -1,23 +1,23 @@
-"""Gives soundings their posteriors, finds those that the network does not know, and checks it."""
+"""Gives soundings their posteriors, and flags those that the network does not know.
 
-from dataclasses import dataclass, replace
+A network gives an answer whatever it is shown. Only the forward model can tell that no earth of the
+prior explains a sounding, as over a power line or chargeable ground. So an earth that fits is
+sought from the network's median. Each search is dearer than the last, and takes only the soundings
+that the last left unfitted.
+"""
+
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.objective import LambdaRange, Objective
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.parameters import Prior
-from aem.inversion.posterior import (
-    OUTER,
-    Posterior,
-    depths_of_investigation,
-    fit_variables,
-    posterior_variables,
-)
+from aem.inversion.posterior import OUTER, Posterior, fit_variables, posterior_variables
 from aem.inversion.posterior.prior import EarthPrior, Earths, cell_middles, responses
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
@@ -25,67 +25,135 @@ from aem.inversion.search.minimise import minimise
 from aem.inversion.variables import with_left_out
 from aem.methods.amortised.network import PERCENTILES, Network, respond
 from aem.methods.amortised.simulation import (
-    NoiseModel,
-    Simulator,
     conditions_of,
-    nuisance_priors,
     nuisance_quantiles,
     nuisance_scale,
-    under_conditions,
     without_ground,
 )
 from aem.methods.monte_carlo import MonteCarlo
-from aem.methods.monte_carlo.chains import Sampler, Samples
-from aem.methods.monte_carlo.inversion import BlockSampler, posterior_of, typical_fit
+from aem.methods.monte_carlo.inversion import Sampler, misfit_by_chance
 from aem.physics.earth import depth_to_top, layer_thicknesses
 from aem.survey.result import Flagged, Status, Variables, variable
 
-# Looks for an earth that fits each sounding, from the network's median.
-#
-# A network gives an answer whatever it is shown. Only the forward model can tell that no earth of
-# the prior explains a sounding, as over a power line or chargeable ground. Each search here is
-# dearer than the last, and takes only the soundings that the last left unfitted.
-
-_LAYERS, _QUICK_STEPS, _ITERATIONS, _SAMPLES = 20, 2, 25, 40
-_BY_CHANCE = 1e-4  # that the noise alone makes a sounding's misfit so high
-_FLOOR = 0.1  # decades, added to the deviations with which the layers are held to the median
-_THICKNESS_STD = 0.3  # decades
+# These were chosen by trial.
+_LAYERS, _QUICK_STEPS = 20, 2  # of the first search
+_FLOOR = 0.1  # decades, added to the deviations with which its layers are held to the median
+_ITERATIONS, _THICKNESS_STD, _AIM = 25, 0.3, 0.8  # of the second; decades; of the allowed misfit
+_SAMPLES = 40  # of the third
+_PRIOR_DRAWS = 2000  # from which the prior's chance of an interface is counted
+_ENDINGS = (
+    "the network knows soundings like this",
+    "flagged: no earth of the prior fits the stated noise",
+    "flagged: the data are unlike those of the training",
+    "flagged: the noise is lower than in the training",
+    "flagged: the geometry is outside the range of the training",
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitter:
+class Applier:
+    """Solves a block of soundings with a trained network."""
+
+    network: Network
     prior: EarthPrior
     sampling: MonteCarlo
     norm: Any
+    records: Integers | None = None  # of the block, if Monte Carlo takes the flagged soundings
+    checks: Variables = field(default_factory=dict)  # of the network, which each result carries
 
-    def misfit_by_chance(self, problem: Problem) -> Floats:
-        count = np.count_nonzero(problem.inverse_noise, axis=1)
-        squares = stats.chi2.isf(_BY_CHANCE, np.arange(1, problem.observed.shape[1] + 1))[count - 1]
-        squares *= max(self.sampling.noise_factor or [1]) ** 2 / count
-        return np.asarray(np.sqrt(squares * 2 / np.pi) if self.norm == "l1" else squares)
+    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
+        good = np.flatnonzero(reasons == "")
+        part = problem.take(good)
+        posterior, is_unknown = self.posterior(part)
+        fit, is_unfitted = self._best_fit(part, posterior)
+        why = np.argmax(np.column_stack([np.zeros(len(part)), is_unfitted, is_unknown]), axis=1)
+        rows, endings = np.flatnonzero(why), np.array(_ENDINGS, dtype=object)[why]
+        flagged = np.full(len(part), Flagged.NO, np.int8)
+        if self.records is None:
+            instead, flagged[rows] = self._prior_itself(part.take(rows)), Flagged.GIVEN_THE_PRIOR
+        else:
+            sampler = self._sampler(part.take(rows))
+            outcomes = sampler.run(self.records[good][rows])
+            instead, flagged[rows] = sampler.posterior(outcomes, PERCENTILES), Flagged.SAMPLED
+            for name, sampled in sampler.typical_fit(outcomes).items():
+                fit[name].data[rows] = sampled.data
+            for row, run in zip(rows, outcomes, strict=True):
+                end = "whose chains agree" if run.is_converged else "but its chains did not agree"
+                endings[row] += f"; sampled by Monte Carlo, {end}"
+        for name in ("conductivity", "interfaces", "nuisances"):
+            getattr(posterior, name)[rows] = getattr(instead, name)
+        variables = posterior_variables(part, self.prior, posterior) | fit
+        meaning = "1 if it is unlike the prior and is given that; 2 if it is sampled instead"
+        variables["flagged"] = variable("sounding", flagged, meaning)
+        status = np.where(why, Status.STALLED, Status.FITTED)
+        return with_left_out(variables, reasons, status, endings) | self.checks
 
-    def fit(self, problem: Problem, posterior: Posterior) -> Variables:
-        """The response and misfit of the best earth that is found."""
-        enough, solved = self.misfit_by_chance(problem), self._with_fixed_layers(problem, posterior)
+    def posterior(self, problem: Problem) -> tuple[Posterior, Flags]:
+        """Return the network's answer, and whether each sounding's data, noise and conditions lie
+        outside those of its training, as (sounding, 3)."""
+        network, conditions = self.network, conditions_of(problem)
+        noise = np.where(problem.inverse_noise > 0, problem.noise, np.nan)
+        features = network.encoder(problem.observed - without_ground(problem), noise, conditions)
+        cells = self.prior.cells(problem).shape[1] + 1
+        with np.errstate(all="ignore"):
+            percentiles, odds = map(np.nan_to_num, respond(np, network.layers, features, cells))
+        origin, unit = nuisance_scale(problem, conditions)
+        outer = percentiles[:, cells:, np.searchsorted(PERCENTILES, OUTER)]
+        place = slice(problem.parameters.earth.stop, None)
+        bounds = problem.lower[:, place, None], problem.upper[:, place, None]
+        conductivity = percentiles[:, :cells].clip(*np.log10(self.prior.conductivity).tolist())
+        nuisances = np.clip(origin[..., None] + unit[..., None] * outer, *bounds)
+        knows_data = features[:, :2] <= network.feature_limits
+        is_known = np.column_stack([knows_data, network.knows_conditions(conditions).all(axis=1)])
+        return Posterior(PERCENTILES, conductivity, special.expit(odds), nuisances), ~is_known
+
+    def by_both_methods(self, task: tuple[Problem, Integers]) -> Variables:
+        """Return some numbered soundings' bars from Monte Carlo, and from the network."""
+        problem, records = task
+        sampler = self._sampler(problem)
+        sampled = sampler.posterior(sampler.run(records), np.array(OUTER, float))
+        return {
+            name: variable("sounding layer bar", np.moveaxis(posterior.outer, 0, 2), name)
+            for name, posterior in (("sampled", sampled), ("network", self.posterior(problem)[0]))
+        }
+
+    def _sampler(self, problem: Problem) -> Sampler:
+        return Sampler(problem, self.prior, self.sampling, self.norm)
+
+    def _prior_itself(self, problem: Problem) -> Posterior:
+        conditions, interfaces = conditions_of(problem), np.zeros(())
+        if len(problem):
+            draws = self.prior.draw(np.random.default_rng(0), _PRIOR_DRAWS)
+            interfaces = draws.has_interface(self.prior.cells(problem)[0]).mean(axis=0)
+        bars = [nuisance_quantiles(problem, conditions, percent / 100) for percent in OUTER]
+        conductivity = self.prior.quantiles(PERCENTILES / 100)
+        return Posterior(PERCENTILES, conductivity, interfaces, np.stack(bars, axis=-1))
+
+    def _best_fit(self, problem: Problem, posterior: Posterior) -> tuple[Variables, Flags]:
+        """Return the response and misfit of the best earth found, and whether it fails to fit."""
+        allowed = misfit_by_chance(problem, self.sampling)
+        if self.norm == "l1":  # a Gaussian's mean size, from its mean square
+            allowed = np.sqrt(allowed * 2 / np.pi)
+        solved = self._with_fixed_layers(problem, posterior)
         earths = Earths(depth_to_top(solved.group("thickness")), solved.group("conductivity"))
-        found = fit_variables(solved, lambda one: responses(one, earths), self.norm)
+        fit = fit_variables(solved, lambda moved: responses(moved, earths), self.norm)
+        misfit = fit["misfit"].data
         for search in (self._with_free_layers, self._by_sampling):
-            if not len(rows := np.flatnonzero(~(found["misfit"].data <= enough))):
+            rows = np.flatnonzero(~(misfit <= allowed))
+            if not len(rows):
                 break
-            other = search(solved.take(rows), enough[rows])
-            better = ~(found["misfit"].data[rows] <= other["misfit"].data)
-            for name, one in other.items():
-                found[name].data[rows[better]] = one.data[better]
-        return found
+            other = search(solved.take(rows), allowed[rows])
+            is_better = ~(misfit[rows] <= other["misfit"].data)
+            for name, values in other.items():
+                fit[name].data[rows[is_better]] = values.data[is_better]
+        return fit, ~(misfit <= allowed)
 
     def _with_fixed_layers(self, problem: Problem, posterior: Posterior) -> Problem:
-        """The median need not fit, as its cells come from different earths. Two steps mend that."""
+        """Take two steps from the median, which need not fit, as its cells are of many earths."""
         thickness = layer_thicknesses(_LAYERS, self.prior.depth[1])
         cells = np.eye(posterior.conductivity.shape[1])
-        known = (
-            cell_middles(self.prior.cells(problem))[0] if len(problem) else np.arange(len(cells))
-        )
-        between = np.array([np.interp(cell_middles(thickness), known, one) for one in cells])
+        depths = cell_middles(self.prior.cells(problem))[0] if len(problem) else range(len(cells))
+        between = np.array([np.interp(cell_middles(thickness), depths, cell) for cell in cells])
         low, median, high = posterior.outer @ between
         start = Prior(10**median, (high - low) / 2 + _FLOOR, *self.prior.conductivity)
         near = problem.with_earth(start, thickness, nuisances=True)
@@ -99,197 +167,22 @@ class Fitter:
         return near.at(model)
 
     def _objective(self, problem: Problem, target: Floats | None = None) -> Objective:
-        """Every parameter counts by its variance alone."""
-        sizes: Any = {name: one.stop - one.start for name, one in problem.parameters.groups.items()}
+        """Return an objective in which every parameter counts by its variance alone."""
+        sizes: Any = {name: at.stop - at.start for name, at in problem.parameters.groups.items()}
         norm = model_norm(problem, Regularisation(**sizes, smoothness=0, form="unweighted"))
         solver = Solver(norm=self.norm, stop="target", max_iterations=_ITERATIONS)
         return Objective(problem, norm, solver, target)
 
-    def _with_free_layers(self, solved: Problem, enough: Floats) -> Variables:
-        """No fixed layers fit a sharp conductor whose top lies between two of their boundaries."""
+    def _with_free_layers(self, solved: Problem, allowed: Floats) -> Variables:
+        """Move the boundaries too, as a sharp conductor's top may lie between two fixed ones."""
         start = Prior(solved.group("conductivity"), 1, *self.prior.conductivity)
         thickness = Prior(solved.group("thickness"), _THICKNESS_STD)
         free = solved.with_earth(start, thickness, nuisances=True)
-        model = minimise(self._objective(free, 0.8 * enough)).model
-        return fit_variables(free.at(model), lambda one: one.predict(model)[0], self.norm)
+        model = minimise(self._objective(free, _AIM * allowed)).model
+        return fit_variables(free.at(model), lambda moved: moved.predict(model)[0], self.norm)
 
     def _by_sampling(self, solved: Problem, _: Floats) -> Variables:
-        sampler = Sampler(solved, self.prior, self.sampling, self.norm)
+        sampler = self._sampler(solved)
         chains = (sampler.chain(row, [1.0], self.sampling.seed) for row in range(len(solved)))
-        drawn = (sampler.advance(one, _SAMPLES) for one in chains)
-        best = Samples.join([one.take(np.argsort(one.misfit)[:1]) for one in drawn])
-        moved = solved.with_nuisances(best.nuisances)
-        return fit_variables(moved, lambda one: responses(one, best.earths), self.norm)
-
-
-_ENDINGS = (
-    "the network knows soundings like this",
-    "flagged: no earth of the prior fits the stated noise",
-    "flagged: the data are unlike those of the training",
-    "flagged: the noise is lower than in the training",
-    "flagged: the geometry is outside the range of the training",
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Applier:
-    network: Network
-    prior: EarthPrior
-    sampling: MonteCarlo
-    norm: str
-    hands_over: bool = False
-    records: Integers | None = None
-
-    def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        good = np.flatnonzero(reasons == "")
-        part = problem.take(good)
-        posterior, unknown = self.posterior(part)
-        fitter = Fitter(self.prior, self.sampling, self.norm)
-        fit = fitter.fit(part, posterior)
-        is_unfitted = ~(fit["misfit"].data <= fitter.misfit_by_chance(part))
-        why = np.argmax(np.column_stack([np.zeros(len(part)), is_unfitted, unknown]), axis=1)
-        rows, endings = np.flatnonzero(why), np.array(_ENDINGS, dtype=object)[why]
-        flagged = np.where(why, Flagged.GIVEN_THE_PRIOR, Flagged.NO)
-        if self.hands_over and self.records is not None:
-            odd, flagged[rows] = part.take(rows), Flagged.SAMPLED
-            outcomes = BlockSampler(
-                self.prior, self.sampling, self.norm, self.records[good][rows]
-            ).outcomes(odd)
-            instead = posterior_of(odd, self.prior, outcomes, PERCENTILES)
-            for name, one in typical_fit(odd, self.prior, outcomes, self.norm).items():
-                fit[name].data[rows] = one.data
-            agreement = ("but its chains did not agree", "whose chains agree")
-            for row, outcome in zip(rows, outcomes, strict=True):
-                endings[row] += f"; sampled by Monte Carlo, {agreement[outcome.is_converged]}"
-        else:
-            instead = self._prior_itself(part.take(rows))
-        for name in ("conductivity", "interfaces", "nuisances"):
-            getattr(posterior, name)[rows] = getattr(instead, name)
-        found = posterior_variables(part, self.prior, posterior) | fit
-        meaning = "1 if it is unlike the prior and is given that; 2 if it is sampled instead"
-        found["flagged"] = variable("sounding", flagged.astype(np.int8), meaning)
-        return with_left_out(found, reasons, np.where(why, Status.STALLED, Status.FITTED), endings)
-
-    def posterior(self, problem: Problem) -> tuple[Posterior, Flags]:
-        """And whether each sounding's data, noise and conditions lie outside the training's."""
-        network, conditions = self.network, conditions_of(problem)
-        noise = np.where(problem.inverse_noise > 0, problem.noise, np.nan)
-        features = network.encoder(problem.observed - without_ground(problem), noise, conditions)
-        cells = self.prior.cells(problem).shape[1] + 1
-        with np.errstate(all="ignore"):
-            percentiles, odds = map(np.nan_to_num, respond(np, network.layers, features, cells))
-        origin, unit = nuisance_scale(problem, conditions)
-        outer = percentiles[:, cells:, np.searchsorted(PERCENTILES, OUTER)]
-        place = slice(problem.parameters.earth.stop, None)
-        bounds = problem.lower[:, place, None], problem.upper[:, place, None]
-        posterior = Posterior(
-            PERCENTILES,
-            percentiles[:, :cells].clip(*np.log10(self.prior.conductivity).tolist()),
-            special.expit(odds),
-            np.clip(origin[..., None] + unit[..., None] * outer, *bounds),
-        )
-        is_known = (
-            features[:, :2] <= network.feature_limits,
-            network.knows_conditions(conditions).all(axis=1),
-        )
-        return posterior, ~np.column_stack(is_known)
-
-    def _prior_itself(self, problem: Problem) -> Posterior:
-        conditions, cells = conditions_of(problem), self.prior.cells(problem)
-        draws = self.prior.draw(np.random.default_rng(0), 2000 if len(problem) else 1)
-        shares = (np.array(one / 100) for one in OUTER)
-        return Posterior(
-            PERCENTILES,
-            self.prior.quantiles(PERCENTILES / 100),
-            draws.has_interface(cells[0]).mean(axis=0) if len(problem) else np.zeros(()),
-            np.stack([nuisance_quantiles(problem, conditions, one) for one in shares], axis=-1),
-        )
-
-
-_DRAWS = 2000
-
-
-def on_fresh_draws(applier: Applier, simulator: Simulator, noise: NoiseModel) -> Variables:
-    """How often the bars hold the truth, and how often a sound sounding is flagged."""
-    random, examples = np.random.default_rng([applier.sampling.seed, 3]), simulator.examples
-    drawn = simulator.simulate(random, applier.prior.draw(random, _DRAWS))
-    problem = under_conditions(examples, drawn["conditions"])
-    factor = applier.sampling.noise_factor
-    errors, stated = noise.draw(random, drawn["secondary"], applier.norm, factor, is_varied=False)
-    reference, std, below, above = nuisance_priors(examples, drawn["conditions"])
-    place = slice(problem.parameters.earth.stop, None)
-    problem.reference[:, place], problem.std[:, place] = reference, std
-    problem.lower[:, place], problem.upper[:, place] = reference - below, reference + above
-    observed = without_ground(problem) + drawn["departure"] + errors
-    problem = replace(problem, observed=observed, noise=stated)
-
-    found = applier.solve(
-        problem, np.where(problem.inverse_noise.any(axis=1), "", "null").astype(object)
-    )
-    low, median, high = (np.log10(found[f"conductivity{one}"].data) for one in ("_p10", "", "_p90"))
-    truth = drawn["truth"][:, : median.shape[1]]
-    return {
-        "check_coverage": variable(
-            "layer",
-            np.mean((low <= truth) & (truth <= high), axis=0),
-            "share of fresh draws that lie between the 10th and 90th percentiles",
-        ),
-        "check_error": variable(
-            "layer",
-            np.nanmean(np.abs(median - truth), axis=0),
-            "the median's error on those",
-            "decades",
-        ),
-        "check_flagged": variable(
-            "", np.array(np.mean(found["flagged"].data > 0)), "the share of those that are flagged"
-        ),
-    }
-
-
-@dataclass(frozen=True, eq=False)
-class Comparer:
-    applier: Applier
-
-    def __call__(self, task: tuple[Problem, int]) -> Variables:
-        """One sounding by both methods."""
-        (problem, record), applier = task, self.applier
-        sampler = BlockSampler(applier.prior, applier.sampling, applier.norm, np.array([record]))
-        sampled = posterior_of(
-            problem, applier.prior, sampler.outcomes(problem), np.array(OUTER, float)
-        )
-        found = {"sampled": sampled.outer, "network": applier.posterior(problem)[0].outer}
-        return {
-            name: variable("sounding layer bar", np.moveaxis(one, 0, 2), name)
-            for name, one in found.items()
-        }
-
-
-def against_monte_carlo(
-    applier: Applier, checked: Problem, records: Integers, both: Variables
-) -> Variables:
-    """`both` is what `Comparer` gave for the checked soundings."""
-    sampled, network = both["sampled"].data, both["network"].data
-    cells, width = applier.prior.cells(checked), np.ptp(sampled, axis=2)
-    doi = depths_of_investigation(applier.prior, cells, width)["doi"]
-    is_seen = np.pad(cells.cumsum(axis=1), ((0, 0), (1, 0))) <= doi[:, None]
-    difference = np.median(np.abs(network - sampled)[is_seen, 1])
-    ratio = np.median((np.ptp(network, axis=2) / np.maximum(width, 1e-9))[is_seen])
-    dims, bars = "checked layer bar", "10th, 50th and 90th percentiles"
-    return {
-        "check_record": variable("checked", records, "the soundings that were also sampled"),
-        "check_sampled": variable(dims, 10**sampled, f"{bars} by Monte Carlo", "S/m"),
-        "check_network": variable(
-            dims, 10.0 ** network.astype(float), f"{bars} by the network", "S/m"
-        ),
-        "check_difference": variable(
-            "",
-            np.array(difference, float),
-            "median difference of their medians, above the doi",
-            "decades",
-        ),
-        "check_width_ratio": variable(
-            "",
-            np.array(ratio, float),
-            "median ratio of the network's bars to Monte Carlo's, above the doi",
-        ),
-    }
+        drawn = (sampler.advance(chain, _SAMPLES) for chain in chains)
+        return sampler.fit_of([samples.take(np.argsort(samples.misfit)[:1]) for samples in drawn])
