@@ -8,7 +8,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import aem
-from aem.datasets import real
+from aem import datasets
 from helpers.projects import command
 
 TEXT = b"Line,Z\n1,2\n"
@@ -23,14 +23,14 @@ def served(tmp_path, monkeypatch):
     handler = functools.partial(SimpleHTTPRequestHandler, directory=tmp_path / "server")
     files = {"data/survey.csv": hashlib.sha256(TEXT).hexdigest()}
     monkeypatch.setitem(
-        real.SURVEYS, "tempest", real.PublicSurvey("a test", "owner/commit", "here", files)
+        datasets.SURVEYS, "tempest", datasets.PublicSurvey("a test", "owner/commit", "here", files)
     )
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("AEM_SHARED", raising=False)
     monkeypatch.chdir(tmp_path)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        monkeypatch.setattr(real, "HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(datasets, "HOST", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield file
         server.shutdown()
@@ -63,10 +63,10 @@ def test_a_local_folder_comes_first_and_an_edited_copy_is_kept(served, tmp_path,
     assert command("fetch", "tempest", "--overwrite").exit_code == 0 and copy.read_bytes() == TEXT
 
 
-@pytest.mark.parametrize("name", real.SURVEYS)
+@pytest.mark.parametrize("name", datasets.SURVEYS)
 def test_the_checksums_are_those_of_the_real_files(name, shared, tmp_path, monkeypatch):
     monkeypatch.setenv("AEM_SHARED", str(shared))
     monkeypatch.setattr("pooch.retrieve", None)
     folder = aem.datasets.real_survey(name, tmp_path)
-    for file, checksum in real.SURVEYS[name].files.items():
+    for file, checksum in datasets.SURVEYS[name].files.items():
         assert hashlib.sha256((folder / file).read_bytes()).hexdigest() == checksum

@@ -17,7 +17,7 @@ _LOCAL_SIZES = (
 
 
 def ranks_here() -> int:
-    """How many ranks mpiexec or srun started on this machine."""
+    """Return how many ranks mpiexec or srun started on this machine."""
     if "SLURM_PTY_PORT" in os.environ and not os.environ.keys() & set(_LOCAL_SIZES[:-1]):
         return 1  # an interactive shell
     counts = (re.match(r"[1-9]\d*", os.environ.get(name, "")) for name in _LOCAL_SIZES)
@@ -25,7 +25,7 @@ def ranks_here() -> int:
 
 
 def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The limits of this process's control groups, of version 2 or 1, and of their parents."""
+    """Yield the limits of this process's control groups (version 1 or 2) and their parents."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -34,13 +34,14 @@ def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (path := Path(group.lstrip("/")), *path.parents):
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):
             with contextlib.suppress(OSError, ValueError):
                 yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
 
 
 def available_memory(limit: float | None = None, others: float = 0.0) -> float:
-    """Bytes that this process may still take; or the user's `limit`, which is in GB.
+    """Return the bytes that this process may still take; or the user's `limit`, which is in GB.
 
     Each other rank on this machine is about to take `others` times as much as this one.
     """
@@ -48,19 +49,21 @@ def available_memory(limit: float | None = None, others: float = 0.0) -> float:
         return 1e9 * limit
     import psutil
 
-    free = float(psutil.virtual_memory().available)
     # Containers and batch queues set a limit of their own.
-    free = min([free, *_cgroup_limits()])
+    free = float(min([psutil.virtual_memory().available, *_cgroup_limits()]))
     free /= 1 + others * (ranks_here() - 1)
-    if hasattr(psutil, "RLIMIT_AS") and (most := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free = min(free, most - psutil.Process().memory_info().vms)
+    ulimit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else 0
+    if ulimit > 0:
+        free = min(free, ulimit - psutil.Process().memory_info().vms)
     return free
 
 
 def require_memory(
     needed: float, what: str, mend: str, limit: float | None = None, others: float = 0.0
 ) -> None:
-    if needed > (available := available_memory(limit, others)):
+    """Raise InputError if `what` needs more bytes than there are. `mend` says what to do."""
+    available = available_memory(limit, others)
+    if needed > available:
         shared = f" for each of {ranks_here()} ranks here" if others and ranks_here() > 1 else ""
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB is "

@@ -12,7 +12,7 @@ def _folder(*parts: str) -> str:
 
 
 def get_include() -> str:
-    """The folder for a compiler's include path, in which `aem/aem.h` is found.
+    """Return the folder for a compiler's include path, in which `aem/aem.h` is found.
 
     Returns
     -------
@@ -30,7 +30,7 @@ def get_include() -> str:
 
 
 def get_library_dir() -> str:
-    """The folder of the shared library `aem`, for the linker and for the running program.
+    """Return the folder of the shared library `aem`, for the linker and for the running program.
 
     Returns
     -------
@@ -48,7 +48,7 @@ def get_library_dir() -> str:
 
 
 def get_cmake_dir() -> str:
-    """The value of `aem_DIR` with which CMake's `find_package(aem)` finds the library.
+    """Return the value of `aem_DIR` with which CMake's `find_package(aem)` finds the library.
 
     Returns
     -------
@@ -66,7 +66,7 @@ def get_cmake_dir() -> str:
 
 
 def get_pkgconfig_dir() -> str:
-    """The folder of `aem.pc`, for `PKG_CONFIG_PATH`.
+    """Return the folder of `aem.pc`, for `PKG_CONFIG_PATH`.
 
     Returns
     -------

@@ -32,7 +32,7 @@ class Progress:
     unit: str = "soundings"  # of the current step
 
     def advance(self, done: int, total: int) -> None:
-        """So many of the current step's units are finished."""
+        """Say that so many of the current step's units are finished."""
         self.is_working = done < total
         if self.on_advance:
             self.on_advance(done, total)
@@ -55,18 +55,19 @@ _shown: ContextVar[Progress | None] = ContextVar("shown", default=None)
 
 
 def report(done: int, total: int, unit: str) -> None:
-    """Shows how far some lesser work is, such as a pass through a file, if progress is being shown.
+    """Show how far some lesser work is, such as a pass through a file, if progress is being shown.
 
     A program's own callback hears only of the work that it asked for.
     """
-    if (progress := _shown.get()) and progress.on_advance:
+    progress = _shown.get()
+    if progress and progress.on_advance:
         kept, progress.unit = progress.unit, unit
         progress.on_advance(min(done, total), total)
         progress.unit = kept
 
 
 def tracked(parts: Iterable[T], total: int, unit: str, size: int = 1) -> Iterator[T]:
-    """Reports each part, of `size` units, as it is finished; unless there is only one."""
+    """Yield each part, of `size` units, and report it when finished; unless there is only one."""
     if total <= size:
         yield from parts
         return
@@ -80,7 +81,7 @@ def tracked(parts: Iterable[T], total: int, unit: str, size: int = 1) -> Iterato
 def progress_for(
     progress: Callback | bool | None, cancel: threading.Event | None = None
 ) -> Iterator[Progress]:
-    """From the arguments of `aem.invert` and its like."""
+    """Make a `Progress` from the arguments of `aem.invert` and its like."""
     if isinstance(progress, Progress):
         yield progress
     elif progress is True:
@@ -93,12 +94,13 @@ def progress_for(
 
 @contextlib.contextmanager
 def shown_progress(say: Callable[[str], object]) -> Iterator[Progress]:
-    """A bar on a terminal or in Jupyter; otherwise an occasional line, as suits a cluster's log."""
+    """Show a bar on a terminal or in Jupyter; otherwise an occasional line, as suits a log."""
     shown, has_bar = Progress(on_note=say), sys.stderr.isatty() or "ipykernel" in sys.modules
     display = _bar(shown) if has_bar else contextlib.nullcontext(_Lines(say, shown))
     token = _shown.set(shown)
     try:
-        with display as shown.on_advance:
+        with display as on_advance:
+            shown.on_advance = on_advance
             yield shown
     finally:
         _shown.reset(token)
@@ -110,14 +112,9 @@ def _bar(shown: Progress) -> Iterator[Callback]:
     from rich.console import Console
 
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "{task.description}")
-    # It has no thread of its own, which would keep the process from being copied.
-    bar = progress.Progress(
-        *columns,
-        progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        auto_refresh=False,
-    )
+    left, console = progress.TimeRemainingColumn(), Console(stderr=True)
+    # It has no thread of its own, which would keep the process from being forked.
+    bar = progress.Progress(*columns, left, console=console, transient=True, auto_refresh=False)
     drawn = 0.0
 
     def draw(done: int, total: int) -> None:
@@ -139,6 +136,8 @@ def _bar(shown: Progress) -> Iterator[Callback]:
 
 
 class _Lines:
+    """Prints progress as lines, ever less often, with the time that is left."""
+
     def __init__(self, say: Callable[[str], object], progress: Progress) -> None:
         self._say, self._progress = say, progress
         self._wait, self._said = _FIRST_LINE, time.monotonic()
@@ -148,7 +147,8 @@ class _Lines:
         now = time.monotonic()
         if done < self._done:
             self._start = done, now
-        self._done, (before, began) = done, self._start
+        self._done = done
+        before, began = self._start
         if now - self._said > self._wait and before + 1 < done < total:
             self._wait, self._said = min(2 * self._wait, _LONGEST_WAIT), now
             left = duration((now - began) * (total - done) / (done - before))
@@ -157,7 +157,7 @@ class _Lines:
 
 
 def duration(seconds: float) -> str:
-    """In round figures."""
+    """Return a time in words and round figures, such as "3 hours"."""
     for unit, size in (("day", 86400), ("hour", 3600), ("minute", 60)):
         if seconds >= 1.5 * size:
             return counted(round(seconds / size), unit)

@@ -93,10 +93,17 @@ def test_a_map_in_degrees_culls_further_at_later_gates(name, tmp_path):
     found = codes(survey, {"crs": "EPSG:28354"}, **options)
     assert np.flatnonzero(found[:, -1]).tolist() == list(range(25, 37))
     assert 0 < np.count_nonzero(found[:, 0]) < 6 and found.max() == Culled.INFRASTRUCTURE
+    np.testing.assert_array_equal(codes(replace(survey, crs="EPSG:28354"), **options), found)
     with pytest.raises(aem.InputError, match=r"in degrees.*give its crs"):
         codes(survey, **options)
     with pytest.warns(aem.AemWarning, match="nothing in it lies near"):
         codes(survey, {"crs": "EPSG:28355"}, **options)
+
+
+def test_a_processed_survey_keeps_its_crs_or_takes_the_one_given():
+    survey, steps = replace(SURVEY, crs="EPSG:28354"), aem.Processing(spacing=40)
+    assert aem.process(survey, steps).crs == "EPSG:28354"
+    assert aem.process(survey, steps, crs="EPSG:7854").crs == "EPSG:7854"
 
 
 def test_a_map_that_is_no_map_is_refused(tmp_path):

@@ -7,7 +7,7 @@ import xarray
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from aem.datasets.demo import BORE_LINE, true_ground
+from aem.datasets import BORE_LINE, true_ground
 from aem.physics.earth import depth_to_top
 from aem.products import depth_slices, style
 from aem.products.colouring import COLOURS, CONDUCTIVITY

@@ -17,7 +17,7 @@ def demo(folder: Path, overwrite: bool) -> None:
     """Make a small survey, invert it and write the report."""
     with plain_messages():
         from aem.cli.demo_figure import demo_figure
-        from aem.datasets.demo import FILES, demo_folder
+        from aem.datasets import FILES, demo_folder
         from aem.formats.logs import read_logs
         from aem.formats.result_file import open_result
         from aem.formats.staging import claimed, guard_outputs, staged
@@ -40,7 +40,7 @@ def demo(folder: Path, overwrite: bool) -> None:
 def fetch(survey: str, folder: Path | None, overwrite: bool) -> None:
     """Download a small public survey to try things on."""
     with plain_messages():
-        from aem.datasets.real import SURVEYS, real_survey
+        from aem.datasets import SURVEYS, real_survey
 
         say(f"The files are in {real_survey(survey, folder, overwrite=overwrite)}")
         say(f"Credit: {SURVEYS[survey].credit}")

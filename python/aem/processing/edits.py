@@ -17,7 +17,7 @@ _CLOSE = 1e-6  # fiducials that differ by less are the same
 
 @dataclass(frozen=True)
 class Edits:
-    """A later edit overrules an earlier one."""
+    """The rows of an edits file. A later one overrules an earlier one."""
 
     edits: Sequence[tuple[Edit, float | None]]  # each with its line's number
 
@@ -26,31 +26,31 @@ class Edits:
         numbers = {name.lower(): number for number, name in line_names.items()}
 
         def line(name: str) -> float:
-            found = numbers.get(name.lower(), to_number(name.replace(",", ".")))
-            return np.nan if found is None else found
+            number = numbers.get(name.lower(), to_number(name.replace(",", ".")))
+            return np.nan if number is None else number
 
-        return cls([(one, line(one.line) if one.line else None) for one in edits])
+        return cls([(edit, line(edit.line) if edit.line else None) for edit in edits])
 
     @property
     def written(self) -> list[Edit]:
-        return [one for one, _ in self.edits]
+        return [edit for edit, _ in self.edits]
 
     def check(self, places: Positions, windows: Mapping[Coil, int]) -> None:
-        """Raises InputError for a system or gate that is not there, and warns of idle rows."""
+        """Raise InputError for a system or gate that is not there, and warn of idle rows."""
         by_line: dict[float | None, Floats] = {None: places.fiducial}
         idle = []
-        for one, line in self.edits:
-            most = max((count for coil, count in windows.items() if _takes(one, coil)), default=0)
-            if one.gates[0] > most or not most:
+        for edit, line in self.edits:
+            most = max((count for coil, count in windows.items() if _takes(edit, coil)), default=0)
+            if edit.gates[0] > most or not most:
                 listed = (f"{c.system + 1} {c.component.upper()} ({n})" for c, n in windows.items())
                 raise InputError(
-                    f"{one.place}there is no such system, component or gate; the systems and their "
-                    f"gates are {', '.join(sorted(listed))}"
+                    f"{edit.place}there is no such system, component or gate; the systems and "
+                    f"their gates are {', '.join(sorted(listed))}"
                 )
             if line not in by_line:
                 by_line[line] = places.fiducial[places.line == line]
-            if not _within(by_line[line], one.fiducials).any():
-                idle.append(one.place.removesuffix(": "))
+            if not _within(by_line[line], edit.fiducials).any():
+                idle.append(edit.place.removesuffix(": "))
         if idle:
             warn(
                 f"{some_of(idle, '; ')}: no sounding that is processed has this line and fiducial, "
@@ -60,12 +60,14 @@ class Edits:
     def switches(
         self, line: Floats, fiducial: Floats, columns: Mapping[Coil, slice]
     ) -> tuple[Flags, Flags]:
-        """What is switched off, and what on: (sounding, datum)."""
-        state = np.zeros((len(line), max(one.stop for one in columns.values())), dtype=np.int8)
+        """Return what is switched off, and what on, each as (sounding, datum)."""
+        state = np.zeros((len(line), max(where.stop for where in columns.values())), dtype=np.int8)
         lines = {None, *line.tolist()}
-        for edit, number in (one for one in self.edits if one[1] in lines):
+        for edit, number in self.edits:
+            if number not in lines:
+                continue
             rows = _within(fiducial, edit.fiducials) & (number is None or line == number)
-            for where in (where for coil, where in columns.items() if _takes(edit, coil)):
+            for where in (columns[coil] for coil in columns if _takes(edit, coil)):
                 gates = _within(1.0 + np.arange(where.stop - where.start), edit.gates)
                 state[:, where][np.ix_(rows, gates)] = 1 if edit.is_on else -1
         return state < 0, state > 0

@@ -1,6 +1,5 @@
 """The options of culling, stacking and thinning."""
 
-import os
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -79,9 +78,8 @@ class Processing(Options):
         super().__post_init__()
         for name in ("distance", "stack"):
             if len(listed(getattr(self, name))) not in (1, 2) and getattr(self, name) is not None:
-                raise OptionError(
-                    name, f"{name} needs one number, or two for the first and last gate"
-                )
+                wanted = "one number, or two for the first and last gate"
+                raise OptionError(name, f"{name} needs {wanted}")
         for low, high in (("min_height", "max_height"), ("min_slope", "max_slope")):
             ends = getattr(self, low), getattr(self, high)
             if None not in ends and ends[0] >= ends[1]:
@@ -106,9 +104,11 @@ class Processing(Options):
     @property
     def _files(self) -> list[Path]:
         given = [*listed(self.infrastructure), self.protect, self.edits]
-        return [Path(os.fspath(one)) for one in given if one]
+        return [Path(path) for path in given if path]
 
 
 def listed(value: tuple[T, ...] | T | None) -> list[T]:
-    """Of an option that takes one value or several."""
-    return list(value) if isinstance(value, tuple | list) else [] if value is None else [value]
+    """Return as a list an option that takes one value, several or none."""
+    if isinstance(value, tuple | list):
+        return list(value)
+    return [] if value is None else [value]

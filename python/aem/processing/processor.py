@@ -16,17 +16,24 @@ from aem.inversion.data_layout import Coil
 from aem.inversion.problem import Problem, input_problems
 from aem.physics.engine import thread_count
 from aem.processing.couplings import find_couplings
-from aem.processing.decays import failed_gates
 from aem.processing.edits import Edits
 from aem.processing.options import Processing, listed
-from aem.processing.plan import Piece, Plan
-from aem.processing.segments import LineSegment, as_measured, columns_by_coil, is_polarised, stacked
+from aem.processing.plan import Partition, Piece
+from aem.processing.segments import (
+    LEAST_STEP,
+    LineSegment,
+    as_measured,
+    columns_by_coil,
+    is_polarised,
+    stacked,
+)
 from aem.survey.culling import Culled
 from aem.survey.result import Variables, join, variable
 from aem.survey.survey import Positions, Survey, altered, fiducials, take_soundings
 
-_HIGH_MONITOR = 6.0  # robust standard deviations above the line's median,
-_MONITOR_FACTOR = 1.5  # and times that median
+_HIGH_MONITOR, _MONITOR_FACTOR = 6.0, 1.5  # deviations above the line's median; and times that
+_FROM_MEDIAN = 1.48  # a Gaussian's standard deviation over its median absolute deviation
+_CLEAR = 3.0  # standard deviations, above which a gate is judged before stacking
 _ASSUMED_FOOTPRINT = 3.0  # soundings in a flying height, if they have no positions
 _PROTECTED = slice(Culled.INFRASTRUCTURE, Culled.CURVATURE + 1)
 _OF_DECAYS = slice(Culled.RINGING, Culled.RELATIVE_ERROR + 1)
@@ -34,7 +41,7 @@ _OF_DECAYS = slice(Culled.RINGING, Culled.RELATIVE_ERROR + 1)
 
 @dataclass(frozen=True, eq=False)
 class Processor:
-    """The options with their files read. It can be sent to other ranks."""
+    """Processes pieces of a survey. It holds the options' files as read, so MPI can send it."""
 
     options: Processing
     edits: Edits
@@ -45,34 +52,32 @@ class Processor:
     def of(
         cls, options: Processing, sample: Survey, places: Positions, crs: str, unit: float = 1.0
     ) -> "Processor":
-        """`unit` is that of the polygons' coordinates, in metres."""
+        """Check the options and read their files. `unit` is that of the polygons, in metres."""
         if len(listed(options.noise_floor)) not in (0, 1, len(sample.observations)):
             raise OptionError("noise_floor", "noise_floor needs one number, or one for each system")
-        if not all(one.system._has_decays for one in sample.observations):
-            for name in options._decay_tests:
-                raise OptionError(
-                    name, f"{name} tests decays, which coil pairs do not have; remove it"
-                )
-        if options.max_tilt and not np.any([np.any(one) for one in _tilts(sample)]):
+        if options._decay_tests and not all(d.system._has_decays for d in sample.observations):
+            name = options._decay_tests[0]
+            raise OptionError(name, f"{name} tests decays, which coil pairs do not have; remove it")
+        if options.max_tilt and not _tilt(sample).any():
             warn("max_tilt has no effect, as the geometry has neither tx_roll nor tx_pitch")
         windows = {
-            Coil(index, component): one.system._window_count
-            for index, one in enumerate(sample.observations)
-            for component in one.secondary
+            Coil(index, component): data.system._window_count
+            for index, data in enumerate(sample.observations)
+            for component in data.secondary
         }
         written = read_edits(Path(options.edits)) if options.edits else []
         edits = Edits.numbered(written, places.line_names)
         edits.check(places, windows)
-        maps = [Path(one) for one in listed(options.infrastructure)]
-        shapes = [_nearby(one, crs, places, max(listed(options.distance))) for one in maps]
+        maps = map(Path, listed(options.infrastructure))
+        shapes = [_nearby(path, crs, places, max(listed(options.distance))) for path in maps]
         polygons = read_polygons(Path(options.protect)) if options.protect else []
-        polygons = [unit * one for one in polygons]
+        polygons = [unit * corners for corners in polygons]
         if polygons and not is_inside(places.x, places.y, polygons).any():
             warn(f"{options.protect}: no sounding lies inside it, so none is protected")
         return cls(options, edits, np.concatenate([np.empty(0, object), *shapes]), polygons)
 
     def __call__(self, survey: Survey, monitor: Floats | None, piece: Piece) -> Variables:
-        """`survey` has the soundings that the piece sees. `with_processed` takes what it gives."""
+        """Process the soundings that a piece sees, and return those kept for `with_processed`."""
         whole, options, first = as_measured(survey), self.options, piece.seen.start
         columns, x, y = columns_by_coil(whole), np.asarray(survey.x), np.asarray(survey.y)
         fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
@@ -83,10 +88,10 @@ class Processor:
             spared[is_polarised(survey), _OF_DECAYS] = True
         verdicts = _Verdicts(whole, is_on, spared)
         verdicts.add(Culled.EDITED, is_off)
-        height, tilt = whole.group("geometry")[:, :1], np.maximum(*map(np.abs, _tilts(survey)))
+        height = whole.group("geometry")[:, :1]
         low, high = options.min_height or -np.inf, options.max_height or np.inf
         verdicts.add(Culled.HEIGHT, (height < low) | (height > high))
-        verdicts.add(Culled.TILT, np.reshape(tilt, (-1, 1)) > (options.max_tilt or np.inf))
+        verdicts.add(Culled.TILT, _tilt(survey) > (options.max_tilt or np.inf))
         searched = verdicts.remaining()  # a coupling is best found with all of its gates
         if len(self.shapes):
             reach = _by_gate(whole, listed(options.distance), is_geometric=False)
@@ -97,56 +102,46 @@ class Processor:
             seen = slice(part.seen.start - first, part.seen.stop - first)
             rows = slice(part.rows.start - first, part.rows.stop - first)
             core = slice(rows.start - seen.start, rows.stop - seen.start)
-            own = verdicts.of(seen)
+            own = verdicts.take(seen)
             if monitor is not None and options.max_monitor:
                 own.add(Culled.POWERLINE_MONITOR, _is_high(monitor[seen], options.max_monitor))
-            found = self._along(own, searched.take(seen), part.step)
-            data[rows], noise[rows], verdicts.codes[rows] = (
-                one[core] for one in (*found, own.codes)
-            )
+            own_data, own_noise = self._along_line(own, searched.take(seen), part.step)
+            data[rows], noise[rows] = own_data[core], own_noise[core]
+            verdicts.codes[rows] = own.codes[core]
 
         verdicts.problem = replace(whole, observed=data, noise=noise)
-        for cause, where, fails in failed_gates(verdicts.remaining(), options):
-            verdicts.add(cause, fails, where)
+        _test_decays(verdicts, options, is_before_stacking=False)
+        is_left = (verdicts.codes == 0) & ~np.isnan(data)
         for where in columns.values():
-            left = np.sum((verdicts.codes == 0)[:, where] & ~np.isnan(data[:, where]), axis=1)[
-                :, None
-            ]
-            verdicts.add(Culled.TOO_FEW_GATES, left < options.min_gates, where)
-        kept = np.ix_(piece.kept - first, np.r_[tuple(columns[one] for one in sorted(columns))])
-        parts = {"data": np.where(verdicts.codes, np.nan, data), "noise": noise}
-        return {
-            name: variable("sounding channel", one[kept], name)
-            for name, one in (parts | {"culled": verdicts.codes}).items()
-        }
+            count = is_left[:, where].sum(axis=1, keepdims=True)
+            verdicts.add(Culled.TOO_FEW_GATES, count < options.min_gates, where)
+        kept = np.ix_(piece.kept - first, np.r_[tuple(columns[coil] for coil in sorted(columns))])
+        data = np.where(verdicts.codes, np.nan, data)
+        parts: dict[str, Any] = {"data": data, "noise": noise, "culled": verdicts.codes}
+        return {name: variable("sounding channel", parts[name][kept], name) for name in parts}
 
-    def _along(
+    def _along_line(
         self, verdicts: "_Verdicts", searched: Problem, step: float
     ) -> tuple[Floats, Floats]:
-        """Culls the couplings of one stretch, and returns its data and noise after any stacking."""
-        options, delivered = self.options, verdicts.problem
+        """Cull the couplings of one segment, and return its data and noise after any stacking."""
+        options, data, noise = self.options, verdicts.problem.observed, verdicts.problem.noise
         if options.cull and searched.inverse_noise.any():
-            height = np.nanmedian(searched.group("geometry")[:, 0])
-            found = find_couplings(
-                LineSegment(searched, step if step > 0.01 else height / _ASSUMED_FOOTPRINT)
-            )
-            verdicts.add(Culled.RINGING, found.ringing)
-            verdicts.add(Culled.SMOOTH_COUPLING, found.smooth)
+            assumed = np.nanmedian(searched.group("geometry")[:, 0]) / _ASSUMED_FOOTPRINT
+            segment = LineSegment(searched, step if step > LEAST_STEP else assumed)
+            ringing, smooth = find_couplings(segment)
+            verdicts.add(Culled.RINGING, ringing)
+            verdicts.add(Culled.SMOOTH_COUPLING, smooth)
         if options.stack and step > 0:
-            for cause, where, fails in failed_gates(verdicts.remaining(), options, only_clear=True):
-                verdicts.add(cause, fails, where)
-            stretch = LineSegment(verdicts.remaining(), step)
-            if stretch.is_known.any():
-                data, noise = stacked(stretch, _by_gate(delivered, listed(options.stack)))
-                return (
-                    np.where(stretch.is_known, data, delivered.observed),
-                    np.where(stretch.is_known, noise, delivered.noise),
-                )
-        return delivered.observed, delivered.noise
+            _test_decays(verdicts, options, is_before_stacking=True)
+            segment = LineSegment(verdicts.remaining(), step)
+            if segment.is_known.any():
+                stack = stacked(segment, _by_gate(segment.problem, listed(options.stack)))
+                data, noise = np.where(segment.is_known, stack, (data, noise))
+        return data, noise
 
 
 class _Verdicts:
-    """Why each datum is culled, as the tests are made in turn."""
+    """Why each datum is culled, as the tests are made in turn. The first cause stands."""
 
     def __init__(self, problem: Problem, is_on: Flags, is_spared: Flags) -> None:
         """`is_spared` is (sounding, cause)."""
@@ -154,10 +149,10 @@ class _Verdicts:
         self._is_sound = input_problems(problem) == ""
         self.codes = np.zeros(problem.observed.shape, dtype=np.int8)
 
-    def of(self, rows: slice) -> "_Verdicts":
-        found = _Verdicts(self.problem.take(rows), self._is_on[rows], self._is_spared[rows])
-        found.codes = self.codes[rows].copy()
-        return found
+    def take(self, rows: slice) -> "_Verdicts":
+        part = _Verdicts(self.problem.take(rows), self._is_on[rows], self._is_spared[rows])
+        part.codes = self.codes[rows].copy()
+        return part
 
     def add(self, cause: Culled, fails: Flags, columns: slice = slice(None)) -> None:
         is_open = (self.codes == 0) & ~self._is_on & ~np.isnan(self.problem.observed)
@@ -165,26 +160,72 @@ class _Verdicts:
         self.codes[:, columns][fails & is_open[:, columns]] = cause
 
     def remaining(self) -> Problem:
-        """Without what is culled, or the soundings that could not be inverted anyway."""
+        """Return the problem with nulls for what is culled, and for unsound soundings."""
         is_left = (self.codes == 0) & self._is_sound[:, None]
         return replace(self.problem, observed=np.where(is_left, self.problem.observed, np.nan))
 
 
-def _tilts(survey: Survey) -> tuple[Floats, Floats]:
-    return np.asarray(survey.geometry.tx_roll), np.asarray(survey.geometry.tx_pitch)
+def _test_decays(verdicts: _Verdicts, options: Processing, is_before_stacking: bool) -> None:
+    """Test each decay alone: its sign, slope and curvature, and its size against the noise.
+
+    Before stacking, only the shape is judged, at the gates that stand clear of the noise. To cull
+    those that the noise has made negative would bias the stack.
+    """
+    problem, floors = verdicts.remaining(), listed(options.noise_floor)
+    tests_slope = options.min_slope is not None or options.max_slope is not None
+    tests_shape = options.sign or options.max_curvature or tests_slope
+    if tests_shape:
+        values = np.nan_to_num(problem.values, nan=1.0)
+        is_sound = problem.inverse_noise.any(axis=1, keepdims=True)
+        usual = np.where(is_sound, values, values[is_sound.argmax()])
+        expected = np.sign(replace(problem, values=usual).predict(problem.reference)[0])
+    for coil, columns in columns_by_coil(problem).items():
+        time, noise = problem.data.systems[coil.system]._delays, problem.noise[:, columns]
+        data = np.where(time >= options.test_from, problem.observed[:, columns], np.nan)
+        failures: dict[Culled, Flags] = {}
+        if tests_shape and coil.component == "z":
+            least = (_CLEAR if is_before_stacking else 0) * noise
+            judged = np.where(np.abs(data) >= least, data, np.nan)
+            failures |= _shape_tests(judged * expected[:, columns], time, options)
+        if floors and not is_before_stacking:
+            floor = floors[coil.system % len(floors)] * (time / 1e-3) ** -0.5  # as given at 1 ms
+            failures[Culled.NOISE_FLOOR] = np.abs(data) < floor
+        if options.max_error and not is_before_stacking:
+            failures[Culled.RELATIVE_ERROR] = noise > options.max_error / 100 * np.abs(data)
+        for cause, fails in failures.items():
+            with_later = np.logical_or.accumulate(fails, axis=1)
+            verdicts.add(cause, with_later if options.cull_later_gates else fails, columns)
+
+
+def _shape_tests(data: Floats, time: Floats, options: Processing) -> dict[Culled, Flags]:
+    """Return the gates that fail each test. `data` are positive if of the expected sign."""
+    with np.errstate(all="ignore"):
+        size, decades = np.log10(np.abs(data)), np.log10(time)
+        slope = np.diff(size, axis=1, prepend=np.nan) / np.diff(decades, prepend=np.nan)
+        across = np.diff(decades, append=np.nan) + np.diff(decades, prepend=np.nan)
+        curvature = np.diff(slope, axis=1, append=np.nan) / (across / 2)
+    least = -np.inf if options.min_slope is None else options.min_slope
+    most = np.inf if options.max_slope is None else options.max_slope
+    return {
+        Culled.SIGN: (data < 0) & options.sign,
+        Culled.SLOPE: (slope < least) | (slope > most),
+        Culled.CURVATURE: np.abs(curvature) > (options.max_curvature or np.inf),
+    }
+
+
+def _tilt(survey: Survey) -> Floats:
+    """Return the greater of the transmitter's roll and pitch, as a column."""
+    roll, pitch = np.abs(survey.geometry.tx_roll), np.abs(survey.geometry.tx_pitch)
+    return np.reshape(np.maximum(roll, pitch), (-1, 1))
 
 
 def _by_gate(problem: Problem, ends: list[float], is_geometric: bool = True) -> Floats:
-    """For each datum, between the values for the earliest and the latest gate, by log time."""
-    times = np.log(
-        np.concatenate([problem.data.systems[c.system]._delays for c in problem.data.coils])
-    )
-    known = times[np.isfinite(times)]
-    share = (
-        np.nan_to_num((times - known.min()) / max(np.ptp(known), 1e-9))
-        if len(known)
-        else np.zeros(len(times))
-    )
+    """Interpolate in log time, for each datum, between values for the first and the last gate."""
+    systems = problem.data.systems
+    times = np.log(np.concatenate([systems[coil.system]._delays for coil in problem.data.coils]))
+    known, share = times[np.isfinite(times)], np.zeros(len(times))
+    if len(known):
+        share = np.nan_to_num((times - known.min()) / max(np.ptp(known), 1e-9))
     if is_geometric and min(ends) > 0:
         return np.asarray(ends[0] * (ends[-1] / ends[0]) ** share)
     return np.asarray(ends[0] + (ends[-1] - ends[0]) * share)
@@ -195,63 +236,56 @@ def _is_high(monitor: Floats, limit: float | str) -> Flags:
     if isinstance(limit, str):
         known = size[np.isfinite(size)] if np.isfinite(size).any() else np.zeros(1)
         usual = float(np.median(known))
-        scatter = 1.48 * float(np.median(np.abs(known - usual)))
+        scatter = _FROM_MEDIAN * float(np.median(np.abs(known - usual)))
         limit = max(usual + _HIGH_MONITOR * scatter, _MONITOR_FACTOR * usual)
     return size > limit
 
 
 def _nearby(path: Path, crs: str, places: Positions, reach: float) -> NDArray[Any]:
-    shapes = read_shapes(path, crs)
+    """Read a map, and return its shapes that lie within `reach` of the survey's bounds."""
+    shapes = read_shapes(path, crs)  # which first says if the extra is missing
     import shapely
 
     corners = np.array([places.x, places.y])
     area = shapely.box(*np.nanmin(corners, axis=1) - reach, *np.nanmax(corners, axis=1) + reach)
     is_near = shapely.intersects(shapes, area)
     if not is_near.any():
-        theirs, ours = (
-            "x {0:.0f} to {2:.0f} and y {1:.0f} to {3:.0f}".format(*shapely.total_bounds(one))
-            for one in (shapes, area)
-        )
+        span = "x {0:.0f} to {2:.0f} and y {1:.0f} to {3:.0f}".format
         warn(
-            f"{path}: nothing in it lies near the survey; it spans {theirs}, and the survey "
-            f"{ours}. Check both coordinate systems"
+            f"{path}: nothing in it lies near the survey; it spans "
+            f"{span(*shapely.total_bounds(shapes))}, and the survey {span(*area.bounds)}. Check "
+            "both coordinate systems"
         )
     return np.asarray(shapes[is_near])
 
 
 def _distances(x: Floats, y: Floats, shapes: NDArray[Any], reach: float) -> Floats:
-    """(sounding, 1): to the nearest shape, or infinite beyond the reach."""
+    """Return the distance to the nearest shape as a column; it is infinite beyond the reach."""
     import shapely
 
-    rows, found = np.flatnonzero(np.isfinite(x + y)), np.full((len(x), 1), np.inf)
-    (near, _), distance = shapely.STRtree(shapes).query_nearest(
+    rows, distances = np.flatnonzero(np.isfinite(x + y)), np.full((len(x), 1), np.inf)
+    (near, _), nearest = shapely.STRtree(shapes).query_nearest(
         shapely.points(x[rows], y[rows]), reach + 1, return_distance=True, all_matches=False
     )
-    found[rows[near], 0] = distance
-    return found
+    distances[rows[near], 0] = nearest
+    return distances
 
 
 def with_processed(survey: Survey, processed: Variables) -> Survey:
-    """The same soundings, with what a `Processor` made of their data."""
+    """Return the same soundings, with what a `Processor` made of their data."""
     observations, start = [], 0
-    for one in survey.observations:
-        parts: dict[str, dict[str, Any]] = {"data": {}, "noise": {}, "culled": {}}
-        for component in one.secondary:
-            columns = slice(start, start := start + one.system._window_count)
-            for name, values in parts.items():
-                values[component] = processed[name].data[:, columns]
-        culled = {
-            c: np.maximum(codes, (one.culled or {}).get(c, 0))
-            for c, codes in parts["culled"].items()
-        }
+    for given in survey.observations:
+        data, noise, culled = {}, {}, {}
+        for component in given.secondary:
+            columns = slice(start, start + given.system._window_count)
+            start = columns.stop
+            data[component] = processed["data"].data[:, columns]
+            noise[component] = processed["noise"].data[:, columns]
+            earlier = (given.culled or {}).get(component, 0)
+            culled[component] = np.maximum(processed["culled"].data[:, columns], earlier)
+        raw = given.delivered or given.secondary
         observations.append(
-            altered(
-                one,
-                secondary=parts["data"],
-                noise=parts["noise"],
-                culled=culled,
-                delivered=one.delivered or one.secondary,
-            )
+            altered(given, secondary=data, noise=noise, culled=culled, delivered=raw)
         )
     return replace(survey, observations=observations)
 
@@ -275,7 +309,8 @@ def process(
     powerline_monitor : array_like, optional
         The monitor's reading at each sounding, for `max_monitor`.
     crs : str, optional
-        The coordinate system of x and y, into which maps of infrastructure are projected.
+        The coordinate system of x and y, into which maps of infrastructure are projected. By
+        default the survey's own.
     threads : int, optional
         By default all processors. The result does not depend on it.
 
@@ -283,7 +318,7 @@ def process(
     -------
     Survey
         With NaN for what is culled. Its observations' `culled` says why, and `invert` passes that
-        on to its result.
+        on to its result. It has that `crs`.
 
     Raises
     ------
@@ -301,23 +336,22 @@ def process(
         raise InputError("the survey has no soundings")
     if (powerline_monitor is None) != (processing.max_monitor is None):
         raise InputError("give both powerline_monitor and max_monitor, or neither")
-    monitor = None
+    if crs:
+        survey = replace(survey, crs=crs)
+    monitor, names = None, {}
     if powerline_monitor is not None:
         monitor = spread("powerline_monitor", powerline_monitor, (len(survey),), "sounding")
-    line, x, y = (np.asarray(one) for one in (survey.line, survey.x, survey.y))
+    line, x, y = map(np.asarray, (survey.line, survey.x, survey.y))
     fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
-    names = (
-        {}
-        if survey.line_name is None
-        else dict(zip(line, np.asarray(survey.line_name), strict=True))
-    )
-    plan = Plan.of(line, x, y, processing)
-    processor = Processor.of(processing, survey, Positions(line, fiducial, x, y, names), crs)
+    if survey.line_name is not None:
+        names = dict(zip(line, np.asarray(survey.line_name), strict=True))
+    partition = Partition.of(line, x, y, processing)
+    processor = Processor.of(processing, survey, Positions(line, fiducial, x, y, names), survey.crs)
 
     def work(piece: Piece) -> Variables:
         rows = slice(piece.seen.start, piece.seen.stop)
         own = None if monitor is None else monitor[rows]
         return processor(take_soundings(survey, rows), own, piece)
 
-    processed = join(list(in_parallel(work, plan.pieces, thread_count(threads))))
-    return with_processed(take_soundings(survey, plan.kept), processed)
+    processed = join(list(in_parallel(work, partition.pieces, thread_count(threads))))
+    return with_processed(take_soundings(survey, partition.kept), processed)

@@ -1,4 +1,10 @@
-"""An unbroken segment of one flight line: what layered ground would give along it, and stacking."""
+"""An unbroken segment of one flight line: what layered ground would give along it, and stacking.
+
+The data are first levelled to the segment's usual geometry, by the ratio of a smooth earth's two
+responses. A stack is then the middle of a weighted straight line through a datum's neighbours, so
+that a gap or the line's end causes no bias. Only the part of the noise that differs from one
+sounding to the next averages away; the second differences along the line have 6 times its variance.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,27 +19,45 @@ from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.inversion.search.chargeable import needs_polarisation
 from aem.inversion.sounding_solver import TrialFit
+from aem.inversion.variables import Solution
 from aem.physics.earth import layer_thicknesses
 from aem.survey.survey import Observations, Survey
 
+LEAST_STEP = 0.01  # m between soundings; positions that are closer must be in degrees
+_MEDIAN_SIZE = 0.6745  # of a Gaussian, in standard deviations
+
+# These were chosen by trial.
+_EARTH = Prior(0.02, min=1e-5, max=20), layer_thicknesses(14, 400.0)
+_QUICK = Solver(stop="target", min_improvement=5, max_iterations=30)
+_STATION_SPACING, _LEAST_STRIDE = 4.0, 10  # flying heights, and soundings
+_STATION_NOISE = 0.03  # of the data, beside their own
+_FITTED = 2.0  # times the usual misfit
+_MOST_GAIN = 5.0
+_DENSEST = 100  # soundings in a flying height
+_SPIKE = 4.5  # standard deviations from the running median
+_SPIKE_WINDOW, _NOISE_WINDOW = 9, 91  # soundings, for the running medians of data and noise
+_NOISY = 2.0  # times the usual noise, beyond which a datum loses weight
+_LEAST_WEIGHT, _LEAST_SPREAD = 2.5, 0.1  # of the neighbours from which a slope is fitted
+_SIGNIFICANT = 3.0  # standard errors
+_SCATTER_ERROR, _MOST_ERROR = 3.0, 0.2  # of the scatter's variance: over √soundings; and at most
+
 
 def odd(width: float, least: int = 1) -> int:
-    """The odd number of soundings that is nearest to that width."""
+    """Return the odd number of soundings that is nearest to that width."""
     return max(2 * int(width // 2) + 1, least)
 
 
 def filled(values: Floats) -> Floats:
-    """With nulls interpolated along the line. A datum that is null throughout becomes 0."""
-    found, rows = values.copy(), np.arange(len(values))
-    is_known = np.isfinite(values)
+    """Interpolate the nulls along the line. A datum that is null throughout becomes 0."""
+    whole, rows, is_known = values.copy(), np.arange(len(values)), np.isfinite(values)
     for column in np.flatnonzero(~is_known.all(axis=0)):
         known = rows[is_known[:, column]]
-        found[:, column] = np.interp(rows, known, values[known, column]) if len(known) else 0
-    return found
+        whole[:, column] = np.interp(rows, known, values[known, column]) if len(known) else 0
+    return whole
 
 
 def running_median(values: Floats, width: int) -> Floats:
-    """Of values without nulls. It keeps a step or a slope as it is, and removes a narrow bump."""
+    """Filter values that have no nulls. A step or a slope stays, and a narrow bump goes."""
     half = width // 2
     padded = np.pad(values.T, ((0, 0), (half, half)), mode="edge")
     # SciPy's median of a flat array is many times faster than that along an axis.
@@ -41,13 +65,13 @@ def running_median(values: Floats, width: int) -> Floats:
     return np.asarray(flat.reshape(padded.shape)[:, half : half + len(values)].T)
 
 
-def median_of_known(values: Floats, width: int) -> Floats:
-    """A running median that passes over nulls, so that a spike beside a gap is not repeated."""
-    found = values.copy()
-    for column, is_known in zip(found.T, np.isfinite(values.T), strict=True):
+def _median_of_known(values: Floats, width: int) -> Floats:
+    """Take a running median that passes over nulls, so a spike beside a gap is not repeated."""
+    medians = values.copy()
+    for column, is_known in zip(medians.T, np.isfinite(values.T), strict=True):
         if is_known.any():
             column[is_known] = scipy.ndimage.median_filter(column[is_known], width, mode="mirror")
-    return found
+    return medians
 
 
 def running_mean(values: Floats, width: int) -> Floats:
@@ -55,34 +79,25 @@ def running_mean(values: Floats, width: int) -> Floats:
 
 
 def quantile(values: Floats, share: float, where: Flags) -> Floats:
-    """Of each datum's values that are chosen, without interpolation; NaN if none is."""
+    """Return a quantile of each column's chosen values, without interpolation; NaN if none is."""
     ordered = np.sort(np.where(where, values, np.nan), axis=0)
     place = (share * (np.isfinite(ordered).sum(axis=0) - 1)).round().astype(np.int64)
     return np.asarray(np.take_along_axis(ordered, place[None].clip(0), axis=0)[0])
 
 
 def runs(flags: Flags) -> list[slice]:
-    """Each unbroken run of true values."""
+    """Return each unbroken run of true values."""
     edges = np.flatnonzero(np.diff(np.r_[0, flags, 0])).tolist()
     return list(map(slice, edges[::2], edges[1::2]))
 
 
-_THICKNESS = layer_thicknesses(14, 400.0)
-_QUICK = Solver(stop="target", min_improvement=5, max_iterations=30)
-_STATION_SPACING, _LEAST_STRIDE = 4.0, 10  # flying heights, and soundings
-_STATION_NOISE = 0.03  # of the data, beside their own
-_FITTED = 2.0  # times the usual misfit
-_MOST_GAIN = 5.0
-_DENSEST = 100  # soundings in a flying height
-
-
 def as_measured(survey: Survey, polarisation: Polarisation | None = None) -> Problem:
-    """Every coil's secondary field side by side, over a few fixed layers."""
+    """Return a problem of every coil's secondary field side by side, over a few fixed layers."""
     parts = [
-        Observations(one.system, one.secondary, one.noise, height_offset=one.height_offset)
-        for one in survey.observations
+        Observations(data.system, data.secondary, data.noise, height_offset=data.height_offset)
+        for data in survey.observations
     ]
-    unknowns = Unknowns(Prior(0.02, min=1e-5, max=20), _THICKNESS, {}, {}, polarisation)
+    unknowns = Unknowns(*_EARTH, {}, {}, polarisation)
     return build_problem(replace(survey, observations=parts), unknowns)
 
 
@@ -91,27 +106,24 @@ def columns_by_coil(problem: Problem) -> dict[Coil, slice]:
     return dict(zip(problem.data.coils, map(slice, ends, ends[1:]), strict=False))
 
 
-def quick_fit(problem: Problem) -> tuple[Floats, Floats]:
-    """Each sounding's smooth model, and its response."""
-    solution = TrialFit(problem, _QUICK).solution
-    return solution.model, solution.predicted
+def quick_fit(problem: Problem) -> Solution:
+    return TrialFit(problem, _QUICK).solution
 
 
 def is_polarised(survey: Survey) -> Flags:
     """Whether each sounding is fitted by chargeable ground, and by no other."""
     problem = as_measured(survey, Polarisation())
-    rows, found = np.flatnonzero(input_problems(problem) == ""), np.zeros(len(survey), dtype=bool)
-    needs, misfit = needs_polarisation(
-        problem.take(rows), Regularisation(), Solver(min_improvement=3)
-    )
+    rows, flags = np.flatnonzero(input_problems(problem) == ""), np.zeros(len(survey), dtype=bool)
+    solver = Solver(min_improvement=3)
+    needs, misfit = needs_polarisation(problem.take(rows), Regularisation(), solver)
     usual = float(np.median(misfit)) if len(rows) else 1.0
-    found[rows] = needs & (misfit < _FITTED * max(usual, 1))
-    return found
+    flags[rows] = needs & (misfit < _FITTED * max(usual, 1))
+    return flags
 
 
 @dataclass(frozen=True, eq=False)
 class LineSegment:
-    """Its soundings are taken as evenly spaced."""
+    """The soundings of an unbroken segment of a line, which are taken as evenly spaced."""
 
     problem: Problem  # from `as_measured`, with null data wherever the geometry is unusable
     step: float  # m between soundings
@@ -137,14 +149,14 @@ class LineSegment:
 
     @cached_property
     def _models(self) -> Floats:
-        """Interpolated between stations, each fitted to the median of the soundings around it."""
+        """Smooth models between stations, each fitted to the median of the soundings round it."""
         problem, rows = self.problem, np.flatnonzero(self.is_sound)
         stride = max(round(_STATION_SPACING * self.footprint), _LEAST_STRIDE)
         centres = np.unique(np.linspace(0, len(rows) - 1, len(rows) // stride + 2).astype(np.int64))
-        groups = [rows[max(one - stride, 0) : one + stride + 1] for one in centres]
+        groups = [rows[max(centre - stride, 0) : centre + stride + 1] for centre in centres]
 
         def medians(values: Floats, where: Flags) -> Floats:
-            return np.array([quantile(values[one], 0.5, where[one]) for one in groups])
+            return np.array([quantile(values[group], 0.5, where[group]) for group in groups])
 
         observed = medians(problem.observed, self.is_known)
         stations = replace(
@@ -153,10 +165,8 @@ class LineSegment:
             noise=np.hypot(medians(problem.noise, self.is_known), _STATION_NOISE * observed),
             values=medians(problem.values, np.isfinite(problem.values)),
         )
-        every = np.arange(len(problem))
-        return np.column_stack(
-            [np.interp(every, rows[centres], one) for one in quick_fit(stations)[0].T]
-        )
+        every, layers = np.arange(len(problem)), quick_fit(stations).model.T
+        return np.column_stack([np.interp(every, rows[centres], layer) for layer in layers])
 
     def _response(self, values: Floats) -> Floats:
         return replace(self.problem, values=values).predict(self._models)[0]
@@ -183,56 +193,47 @@ class LineSegment:
 
     @cached_property
     def noise(self) -> Floats:
-        """The standard deviations of those."""
+        """The standard deviations of the levelled data."""
         return np.where(self.is_known, self.problem.noise / self.gain, np.nan)
 
 
-_SPIKE = 4.5  # standard deviations from the running median
-_SPIKE_WINDOW = 9  # soundings
-_NOISY = 2.0  # times the usual noise, beyond which a datum loses weight
-_SIGNIFICANT = 3.0  # standard errors
-_SCATTER_ERROR = 3.0  # times 1 / sqrt(soundings): the relative error of the scatter's variance
-
-
-def stacked(stretch: LineSegment, widths: Floats) -> tuple[Floats, Floats]:
-    """The data and their noise, (sounding, datum), for each datum's width in metres.
-
-    Each datum is the middle of a straight line through its neighbours, so that a gap or the line's
-    end causes no bias. The neighbours are first corrected to that sounding's own geometry.
-    """
-    data, stated, is_known = stretch.levelled, stretch.noise, stretch.is_known
-    usual_noise = running_median(filled(stated), odd(10 * _SPIKE_WINDOW))
-    random, lasting = _split_noise(stretch, usual_noise)
-    departure = np.abs(data - median_of_known(data, _SPIKE_WINDOW))
+def stacked(segment: LineSegment, widths: Floats) -> tuple[Floats, Floats]:
+    """Return the stacked data and their noise, at each sounding's own geometry. `widths` has the
+    metres over which to stack each datum."""
+    data, stated, is_known = segment.levelled, segment.noise, segment.is_known
+    usual_noise = running_median(filled(stated), _NOISE_WINDOW)
+    random, lasting = _split_noise(segment, usual_noise)
+    departure = np.abs(data - _median_of_known(data, _SPIKE_WINDOW))
     is_used = is_known & (departure <= _SPIKE * np.maximum(usual_noise, random))
     with np.errstate(all="ignore"):
         weight = np.where(is_used, np.minimum(_NOISY * usual_noise / stated, 1) ** 2, 0)
-    found, variance = data.copy(), stated**2
-    counts = np.array([odd(width / stretch.step) for width in widths])
+    stack, variance = data.copy(), stated**2
+    counts = np.array([odd(width / segment.step) for width in widths])
     for count in np.unique(counts[counts > 1]).tolist():
-        parts = (np.nan_to_num(one[:, counts == count]) for one in (data, random, weight))
+        columns, chosen = counts == count, np.zeros(data.shape, dtype=bool)
+        parts = (np.nan_to_num(part[:, columns]) for part in (data, random, weight))
         middle, spread, is_fitted = _local_line(count, *parts)
-        chosen = np.zeros(data.shape, dtype=bool)
-        chosen[:, counts == count] = is_fitted & is_known[:, counts == count]
-        found[chosen] = middle[chosen[:, counts == count]]
-        variance[chosen] = spread[chosen[:, counts == count]] + lasting[chosen] ** 2
-    return found * stretch.gain, np.sqrt(variance) * stretch.gain
+        chosen[:, columns] = is_fitted & is_known[:, columns]
+        stack[chosen] = middle[chosen[:, columns]]
+        variance[chosen] = spread[chosen[:, columns]] + lasting[chosen] ** 2
+    return stack * segment.gain, np.sqrt(variance) * segment.gain
 
 
 def _local_line(
     count: int, data: Floats, noise: Floats, weight: Floats
 ) -> tuple[Floats, Floats, Flags]:
-    """Its value at each sounding, the variance of that, and whether it has any data."""
-    place = np.arange(count) - count // 2
+    """Fit a line through the `count` soundings about each. Return its value at the middle, the
+    variance of that, and whether it has any data."""
+    place = np.arange(count, dtype=float) - count // 2
 
     def moments(values: Floats, highest: int) -> list[Floats]:
-        kernels = (place.astype(float) ** power for power in range(highest + 1))
-        return [scipy.ndimage.correlate1d(values, one, axis=0, mode="constant") for one in kernels]
+        kernels = (place**power for power in range(highest + 1))
+        return [scipy.ndimage.correlate1d(values, k, axis=0, mode="constant") for k in kernels]
 
     total, first, second = moments(weight, 2)
     determinant = total * second - first**2
     # Too few neighbours fix no slope, and then the mean serves.
-    has_slope = (total > 2.5) & (determinant > 0.1 * total * second)
+    has_slope = (total > _LEAST_WEIGHT) & (determinant > _LEAST_SPREAD * total * second)
     with np.errstate(all="ignore"):
         level = np.where(has_slope, second / determinant, 1 / total)
         slope = np.where(has_slope, -first / determinant, 0)
@@ -241,26 +242,23 @@ def _local_line(
         return level * sums[0] + slope * sums[1], variance, total > 1e-9
 
 
-def _split_noise(stretch: LineSegment, usual: Floats) -> tuple[Floats, Floats]:
-    """The part of the noise that differs from one sounding to the next, and the part that does not.
-
-    Only the first averages away. It shows in the data's second differences along the line. The rest
-    of the stated noise is calibration, or has been smoothed by the contractor already.
-    """
-    data, stated = stretch.levelled, stretch.noise
+def _split_noise(segment: LineSegment, usual: Floats) -> tuple[Floats, Floats]:
+    """Return the part of the noise that differs from one sounding to the next, and the part that
+    lasts. That one is calibration, or has been smoothed by the contractor already."""
+    data, stated = segment.levelled, segment.noise
     with np.errstate(all="ignore"):
         bend = np.diff(data, 2, axis=0) / (np.sqrt(6) * usual[1:-1])
         is_known = np.isfinite(bend)
         if not is_known.any():
             return np.zeros(data.shape), stated
-        share = np.nan_to_num((quantile(np.abs(bend), 0.5, is_known) / 0.6745) ** 2)
+        share = np.nan_to_num((quantile(np.abs(bend), 0.5, is_known) / _MEDIAN_SIZE) ** 2)
         error = _SCATTER_ERROR / np.sqrt(is_known.sum(axis=0))
         size = np.abs(running_median(filled(data), _SPIKE_WINDOW))
         strength = np.nan_to_num(quantile(size / usual, 0.5, np.isfinite(data))) ** 2
     # A gate's own scatter is too uncertain to show a small lasting share. Those of a whole decay
     # are not, if that share is one percentage of the data.
-    lasting = np.where(1 - share > _SIGNIFICANT * np.minimum(error, 0.2), 1 - share, 0)
-    for columns in columns_by_coil(stretch.problem).values():
+    lasting = np.where(1 - share > _SIGNIFICANT * np.minimum(error, _MOST_ERROR), 1 - share, 0)
+    for columns in columns_by_coil(segment.problem).values():
         lever = strength[columns] / error[columns]
         deficit = np.sum(lever * (1 - share[columns]) / error[columns])
         if deficit > _SIGNIFICANT * np.linalg.norm(lever):

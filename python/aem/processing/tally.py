@@ -17,7 +17,7 @@ class CullingTally:
     by_cause: Integers = field(default_factory=lambda: np.zeros(len(Culled), dtype=np.int64))
 
     def add(self, block: Variables) -> None:
-        """Of a result's variables, which may hold no processing."""
+        """Count a block of a result, which need not have been processed."""
         if "culled" in block:
             codes, is_given = block["culled"].data, ~np.isnan(block["delivered"].data)
             self.gates += int(is_given.sum())
@@ -25,19 +25,17 @@ class CullingTally:
             self.by_cause += np.bincount(codes.ravel(), minlength=len(Culled))
 
     def rows(self) -> list[tuple[int, float, str]]:
-        """The gates, their share, and the cause in words."""
+        """Return for each cause its gates, their share, and the cause in words."""
         counts = ((int(self.by_cause[cause]), words) for cause, words in CAUSES.items())
         return [(count, count / self.gates, words) for count, words in counts if count]
 
     @property
     def headline(self) -> str:
         culled = int(self.by_cause[1:].sum())
-        whole = f", and with them {counted(self.soundings, 'whole sounding')}" * bool(
-            self.soundings
-        )
-        return (
-            f"Culled {culled:,} of {self.gates:,} gates ({culled / max(self.gates, 1):.1%}){whole}."
-        )
+        words = f"Culled {culled:,} of {self.gates:,} gates ({culled / max(self.gates, 1):.1%})"
+        if self.soundings:
+            words += f", and with them {counted(self.soundings, 'whole sounding')}"
+        return f"{words}."
 
     def lines(self) -> list[str]:
         rows = (f"{count:>11,} {share:6.1%}  {words}" for count, share, words in self.rows())

@@ -21,10 +21,11 @@ _ZONE = re.compile(
 _FILLERS = re.compile(
     r"\b(easting|northing|coordinates?|met(re|er)s|datum|projection|grid|in|on|of|the|gps|[xym])\b"
 )
+_LONGEST_NAME = 200  # characters; a longer text is a definition
 
 
 def crs_code(text: str) -> str:
-    """The "EPSG:32633" of "WGS 84 UTM zone 33N (epsg:32633)"; empty if there is no such code."""
+    """Return "EPSG:32633" for "WGS 84 UTM zone 33N (epsg:32633)", or "" if there is no code."""
     code = re.search(r"EPSG[\s:=_-]*(\d{4,6})(?!\d)", text, re.IGNORECASE)
     return f"EPSG:{code[1]}" if code and "[" not in text else ""
 
@@ -35,23 +36,23 @@ def _plain(text: str) -> str:
 
 @functools.cache
 def _zoned_systems() -> dict[tuple[str, int], dict[str, str]]:
-    """The EPSG code for each datum and zone, by hemisphere."""
+    """Return the EPSG code for each datum and zone, by hemisphere."""
     from pyproj.database import query_crs_info
     from pyproj.enums import PJType
 
-    found: dict[tuple[str, int], dict[str, str]] = {}
-    for one in query_crs_info("EPSG", PJType.PROJECTED_CRS):
-        if match := re.fullmatch(r"(.+) / (?:MGA|AMG|UTM) zone (\d+)([NS]?)", one.name):
-            zones = found.setdefault((_plain(match[1]), int(match[2])), {})
-            zones[match[3].lower() or "s"] = f"EPSG:{one.code}"
-    return found
+    codes: dict[tuple[str, int], dict[str, str]] = {}
+    for crs in query_crs_info("EPSG", PJType.PROJECTED_CRS):
+        if match := re.fullmatch(r"(.+) / (?:MGA|AMG|UTM) zone (\d+)([NS]?)", crs.name):
+            zones = codes.setdefault((_plain(match[1]), int(match[2])), {})
+            zones[match[3].lower() or "s"] = f"EPSG:{crs.code}"
+    return codes
 
 
 def _zoned_code(text: str) -> str:
-    """For "GDA94 MGA54" or "WGS84 SUTM54". Empty unless every word of it is understood."""
-    words = _FILLERS.sub(" ", text.lower().replace("_", " "))
-    plain = _plain(words)
-    if not (zone := _ZONE.search(plain)):
+    """Return the code for "GDA94 MGA54" or "WGS84 SUTM54", or "" if any word is not understood."""
+    plain = _plain(_FILLERS.sub(" ", text.lower().replace("_", " ")))
+    zone = _ZONE.search(plain)
+    if not zone:
         return ""
     readings = [(plain[: zone.start()] + plain[zone.end() :], zone["side"] or zone["half"])]
     if zone["side"]:  # the letter may end the datum's name, as in NAD83(HARN)
@@ -68,7 +69,7 @@ def _zoned_code(text: str) -> str:
 
 @functools.lru_cache(maxsize=32)
 def _known(text: str) -> "CRS | None":
-    """PROJ takes the nearest name that it has, so what it finds for a name is checked."""
+    """Return the CRS that the text names. PROJ takes any near name, so its answer is checked."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -80,14 +81,15 @@ def _known(text: str) -> "CRS | None":
         if _plain(text) == _plain(crs.to_wkt("WKT1_ESRI").split('"')[1]):
             return crs
     with contextlib.suppress(CRSError):
-        if len(text) < 200 and (code := crs_code(text) or _zoned_code(text)):
-            return CRS.from_user_input(code)
+        if len(text) < _LONGEST_NAME:
+            return CRS.from_user_input(crs_code(text) or _zoned_code(text))
     return None
 
 
 def parse_crs(text: str) -> "CRS":
-    """Raises InputError unless it is a projection in metres."""
-    if (crs := _known(text)) is None:
+    """Return the CRS, or raise InputError unless it is a projection in metres."""
+    crs = _known(text)
+    if crs is None:
         raise InputError(f"'{text[:80]}' is not a known CRS; give its code, as in EPSG:28354")
     if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
         raise InputError(f"{crs.name} is not a projection in metres; give x and y in one")
@@ -95,7 +97,7 @@ def parse_crs(text: str) -> "CRS":
 
 
 def usable_crs(text: str) -> "CRS | None":
-    """None if there is none, or if `parse_crs` would refuse it."""
+    """Return the CRS; or None if there is none, or if `parse_crs` would refuse it."""
     try:
         return parse_crs(text) if text else None
     except InputError:
@@ -103,30 +105,27 @@ def usable_crs(text: str) -> "CRS | None":
 
 
 def crs_text(crs: "CRS") -> str:
-    """Its EPSG code if it has one, and otherwise its WKT."""
+    """Return its EPSG code if it has one, and otherwise its WKT."""
     code = crs.to_epsg(min_confidence=70)
     return f"EPSG:{code}" if code else crs.to_wkt()
 
 
 def in_metres(text: str) -> tuple[str, float | None]:
-    """For a projection in feet, the same projection in metres, and that foot's length.
-
-    Any other CRS is returned as it is, with no length.
-    """
+    """Return a projection in feet as one in metres, and that foot's length; any other as it is."""
     crs = _known(text) if text else None
     if crs is None or not crs.is_projected or crs.axis_info[0].unit_conversion_factor == 1:
         return text, None
     axis, described = crs.axis_info[0], crs.to_2d().to_json_dict()
     described = described.get("source_crs", described)
-    for one in described["coordinate_system"]["axis"]:
-        one["unit"] = "metre"
+    for coordinate in described["coordinate_system"]["axis"]:
+        coordinate["unit"] = "metre"
     described.pop("id", None)
     described["name"] = f"{crs.name}, in metres"
     return crs.from_json_dict(described).to_wkt(), axis.unit_conversion_factor
 
 
 def grid_mapping_crs(attributes: Mapping[str, Any]) -> str:
-    """From the attributes of a CF grid mapping; empty if they name no CRS."""
+    """Return the CRS that the attributes of a CF grid mapping name, or ""."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -137,12 +136,13 @@ def grid_mapping_crs(attributes: Mapping[str, Any]) -> str:
 
 
 def field_crs(attributes: Mapping[str, Any]) -> str:
-    """What the header said of a coordinate's field; empty if that names no CRS."""
+    """Return the CRS that a header names in the attributes of a coordinate's field, or ""."""
     datum, projection = (str(attributes.get(key, "")) for key in ("datum", "projection"))
     if code := crs_code(f"{datum} {projection}"):
         return code
     for name in filter(str.strip, (f"{datum} {projection}", projection)):
-        if (crs := _known(name.strip())) and crs.is_projected:
+        crs = _known(name.strip())
+        if crs and crs.is_projected:
             return crs_text(crs)
     # A description holds other words too, which marks set apart from the CRS.
     texts = [str(attributes.get(key, "")) for key in ("comment", "long_name")]
@@ -151,8 +151,9 @@ def field_crs(attributes: Mapping[str, Any]) -> str:
 
 
 def header_attributes(text: str) -> dict[str, str]:
-    """A CRS as the attributes of x and y in an ASEG-GDF2 header."""
-    if (crs := usable_crs(text)) is None or crs.geodetic_crs is None:
+    """Return a CRS as the attributes of x and y in an ASEG-GDF2 header."""
+    crs = usable_crs(text)
+    if crs is None or crs.geodetic_crs is None:
         return {}
     return {
         "datum": crs.geodetic_crs.name,
@@ -161,18 +162,16 @@ def header_attributes(text: str) -> dict[str, str]:
 
 
 def projected(text: str, longitude: float, latitude: float) -> str:
-    """The same system, unless it is in degrees; then the UTM zone of that place."""
-    if (
-        (crs := _known(text)) is None
-        or not crs.is_geographic
-        or not (abs(latitude) <= 90 and abs(longitude) <= 360)
-    ):
+    """Return the same CRS, unless it is in degrees; then the UTM zone of that place, on WGS 84."""
+    crs = _known(text)
+    if crs is None or not crs.is_geographic or not (abs(latitude) <= 90 and abs(longitude) <= 360):
         return text
-    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60}"
+    first_zone = 32601 if latitude >= 0 else 32701
+    return f"EPSG:{first_zone + int((longitude + 180) // 6) % 60}"
 
 
 def to_crs(x: Any, y: Any, source: str, target: str) -> tuple[Any, Any]:
-    """They stay as they are unless both systems are known."""
+    """Transform positions. They stay as they are unless both systems are known."""
     import pyproj
 
     first, second = _known(source), _known(target)

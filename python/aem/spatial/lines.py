@@ -14,21 +14,17 @@ _TURN = 2.5  # and one this long does, if the flight turns back there
 _REPEAT = 30.0  # m; lines closer than this are flights of one line
 _FAR = 2000.0  # m; lines further apart than this and a quarter of their length are unrelated
 _PARALLEL = 30.0  # degrees
-_SAMPLED_LINES, _SAMPLED_POINTS = 15, 100_000
+_SAMPLED_LINES, _SAMPLED_POINTS, _POINTS_OF_A_LINE = 15, 100_000, 50  # from which spacing is found
+_FEWEST_CELLS, _LONE_CELLS, _MOST_CELLS = 50, 500, 4000  # across a grid, by default
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
 def best_fit(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The centre of some points, and the unit vector of their line, pointing east or north."""
+    """Return some points' centre, and the unit vector of their line, pointing east or north."""
     points = np.column_stack([x, y])
     centre = points.mean(axis=0)
     along = np.linalg.eigh((points - centre).T @ (points - centre))[1][:, 1]
     return centre, along * np.sign(along[np.argmax(np.abs(along))])
-
-
-def azimuth(along: Floats) -> float:
-    """Degrees clockwise from north, from 0 to 180."""
-    return math.degrees(math.atan2(along[0], along[1])) % 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +51,10 @@ class FlightLines:
 
     @cached_property
     def rows(self) -> dict[float, Integers]:
-        """By line number. Soundings without one are cut at their gaps, and numbered on from 1."""
+        """Each line's soundings, by its number. Those without one are cut into lines at gaps."""
         numbers = self.number[self.located].astype(float)
-        if (unknown := ~np.isfinite(numbers)).any():
+        unknown = ~np.isfinite(numbers)
+        if unknown.any():
             moves = np.pad(np.diff([self.x[self.located], self.y[self.located]]), [(0, 0), (1, 1)])
             turns_back = np.sum(moves[:, :-2] * moves[:, 2:], axis=0) < 0
             breaks = self._steps > np.where(turns_back, _TURN, _BREAK) * self.step
@@ -69,7 +66,9 @@ class FlightLines:
 
     @cached_property
     def _azimuths(self) -> Floats:
-        return np.array([azimuth(best_fit(self.x[r], self.y[r])[1]) for r in self.rows.values()])
+        """Each line's degrees clockwise from north, from 0 to 180."""
+        vectors = (best_fit(self.x[rows], self.y[rows])[1] for rows in self.rows.values())
+        return np.array([math.degrees(math.atan2(east, north)) % 180 for east, north in vectors])
 
     def _parallel(self, direction: float) -> Flags:
         return np.abs((self._azimuths - direction + 90) % 180 - 90) < _PARALLEL
@@ -78,9 +77,9 @@ class FlightLines:
     def direction(self) -> float:
         """The azimuth of the traverses. Tie lines are left out of it."""
         counts = np.array([len(rows) - 1 for rows in self.rows.values()])
-        arrows = counts * np.exp(2j * np.radians(self._azimuths))
-        rough = np.angle(arrows.sum(), deg=True) / 2
-        return float(np.angle(arrows[self._parallel(rough)].sum(), deg=True) / 2 % 180)
+        arrows = counts * np.exp(2j * np.radians(self._azimuths))  # alike in either sense
+        overall = np.angle(arrows.sum(), deg=True) / 2
+        return float(np.angle(arrows[self._parallel(overall)].sum(), deg=True) / 2 % 180)
 
     def traverses(self, direction: float) -> list[Integers]:
         chosen = zip(self.rows.values(), self._parallel(direction), strict=True)
@@ -96,11 +95,12 @@ class FlightLines:
         points = [np.column_stack([self.x[r[::stride]], self.y[r[::stride]]]) for r in lines]
         angle, gaps = math.radians(self.direction), []
         normal = np.array([math.cos(angle), -math.sin(angle)])
-        across = np.array([one.mean(axis=0) @ normal for one in points])
+        across = np.array([line.mean(axis=0) @ normal for line in points])
         for index in np.unique(np.linspace(0, len(lines) - 1, _SAMPLED_LINES).astype(int)):
-            if len(apart := np.flatnonzero(np.abs(across - across[index]) > _REPEAT)):
+            apart = np.flatnonzero(np.abs(across - across[index]) > _REPEAT)
+            if len(apart):
                 others = np.vstack([points[i] for i in apart])
-                own = points[index][:: len(points[index]) // 50 + 1]
+                own = points[index][:: len(points[index]) // _POINTS_OF_A_LINE + 1]
                 offset = others[KDTree(others, balanced_tree=False).query(own)[1]] - own
                 gaps.append(np.median(np.abs(offset @ normal)))
         spacing = float(np.median(gaps)) if gaps else 0.0
@@ -111,10 +111,10 @@ class FlightLines:
     def cell_size(self) -> float:
         """A round number near a fifth of the line spacing, and at most 1/50 of the survey."""
         extent = max(np.ptp(self.x[self.located]), np.ptp(self.y[self.located]), self.step)
-        size = (
-            min(self.spacing / 5, extent / 50) if self.spacing else max(2 * self.step, extent / 500)
-        )
-        size = max(size, extent / 4000)
+        if self.spacing:
+            size = max(min(self.spacing / 5, extent / _FEWEST_CELLS), extent / _MOST_CELLS)
+        else:
+            size = max(2 * self.step, extent / _LONE_CELLS)
         decade = 10.0 ** math.floor(math.log10(size))
         return float(decade * _ROUND[np.argmin(np.abs(np.log(_ROUND * decade / size)))])
 
@@ -123,6 +123,6 @@ class FlightLines:
         return not self.spacing
 
     def blank_distance(self, cell_size: float) -> float:
-        """Enough to fill between the lines, and between soundings."""
+        """Return a distance from the data that fills between lines, and between soundings."""
         across = self.spacing or 4 * cell_size
         return max(across, 1.5 * self.step, 1.5 * cell_size)

@@ -15,7 +15,7 @@ _FLANK = 2.0  # times the depth of investigation, to which a falling conductivit
 def interval_mean(
     conductivity: Floats, depth_top: Floats, top: ArrayLike, bottom: ArrayLike
 ) -> Floats:
-    """The thickness-weighted mean between two depths (Billabong Creek report, section 6.3).
+    """Return the thickness-weighted mean between two depths (Billabong Creek report, section 6.3).
 
     What lies above the ground is left out; an interval that is all air gets the top layer's value.
     """
@@ -23,16 +23,15 @@ def interval_mean(
     bottom = np.maximum(np.reshape(bottom, (-1, 1)), top + 1e-6)
     if top.size == bottom.size == 1 and (depth_top == depth_top[:1]).all():
         depth_top = depth_top[:1]
-    overlap = np.diff(
-        np.clip(depth_top, top, bottom), append=np.broadcast_to(bottom, (len(depth_top), 1))
-    )
+    last = np.broadcast_to(bottom, (len(depth_top), 1))
+    overlap = np.diff(np.clip(depth_top, top, bottom), append=last)
     return np.asarray(np.einsum("sl,sl->s", overlap, conductivity) / (bottom - top)[:, 0])
 
 
 def threshold_depth(
     conductivity: Floats, depth_top: Floats, doi: Floats, threshold: float
 ) -> Floats:
-    """The depth below which the conductivity stays under the threshold (section 6.5).
+    """Return the depth below which the conductivity stays under the threshold (section 6.5).
 
     Layers below the depth of investigation are not heeded, except on a flank that is already
     falling there: the data show that a conductor ends better than they show the value beneath it.
@@ -41,9 +40,8 @@ def threshold_depth(
     layers, rows = conductivity.shape[1], np.arange(len(conductivity))
     seen = np.maximum(np.sum(~(depth_top >= doi[:, None]), axis=1), 1)
     falls = np.diff(conductivity, prepend=0) < 0
-    is_flank = (
-        falls & (depth_top < _FLANK * doi[:, None]) & (np.roll(conductivity, 1, 1) >= threshold)
-    )
+    is_under_conductor = np.roll(conductivity, 1, 1) >= threshold
+    is_flank = falls & is_under_conductor & (depth_top < _FLANK * doi[:, None])
     is_going_on = np.logical_and.accumulate(is_flank | (np.arange(layers) < seen[:, None]), axis=1)
     seen = np.where(falls[rows, seen - 1], is_going_on.sum(axis=1), seen)
     conductive = (conductivity >= threshold) & (np.arange(layers) < seen[:, None])
@@ -53,14 +51,15 @@ def threshold_depth(
 
 
 def smooth_along_lines(lines: FlightLines, values: Floats, median: float, mean: float) -> Floats:
-    """A median filter and then a mean, each so many metres long. Nulls stay null."""
+    """Apply a median filter and then a mean, each so many metres long. Nulls stay null."""
     smooth = values.copy()
     sizes = [2 * round(length / lines.step / 2) + 1 for length in (median, mean)]
     for rows in lines.rows.values():
-        if len(rows := rows[np.isfinite(values[rows])]):
+        rows, half = rows[np.isfinite(values[rows])], sizes[1] // 2
+        if len(rows):
             medians = ndimage.median_filter(values[rows], min(sizes[0], len(rows)), mode="mirror")
             # Each end is continued at its own slope, or the mean would flatten it.
-            padded = np.pad(medians, half := sizes[1] // 2, "reflect", reflect_type="odd")
+            padded = np.pad(medians, half, "reflect", reflect_type="odd")
             smooth[rows] = ndimage.uniform_filter1d(padded, sizes[1])[half : half + len(rows)]
     return smooth
 
@@ -68,5 +67,5 @@ def smooth_along_lines(lines: FlightLines, values: Floats, median: float, mean: 
 def basement_depth(
     lines: FlightLines, ground: Floats, depth: Floats, median: float, mean: float
 ) -> Floats:
-    """A `threshold_depth`, smoothed as an elevation."""
+    """Smooth a `threshold_depth` along the lines, as an elevation."""
     return np.maximum(ground - smooth_along_lines(lines, ground - depth, median, mean), 0)
