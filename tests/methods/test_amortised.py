@@ -57,7 +57,7 @@ def test_a_kept_network_serves_poorer_data_with_wider_bars(trained, fault):
         late = np.arange(high.secondary["z"].shape[1]) > 10
         poorer = [low, edited(high, secondary={"z": np.where(late, np.nan, high.secondary["z"])})]
     else:
-        poorer = [edited(one, noise={"z": 1.7 * one.noise["z"]}) for one in (low, high)]
+        poorer = [edited(data, noise={"z": 1.7 * data.noise["z"]}) for data in (low, high)]
     result = aem.invert(replace(survey, observations=poorer), **given, method=trained[0])
     assert 0.75 < coverage(result, truths) < 0.85 and width(result) > 1.05 * width(trained[1])
 

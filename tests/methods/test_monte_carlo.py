@@ -29,22 +29,22 @@ def test_without_data_it_returns_the_prior(scales):
     data = observe(HIGH, THREE_LAYERS, GEOMETRY, floor=1e12)
     height = {"geometry": {"tx_height": aem.Prior(35, 2, min=34)}}
     options = dict(zip(("depth_scale", "conductivity_scale"), scales, strict=True))
-    found = sample(
+    result = sample(
         data, given=height, min_layers=2, max_layers=6, effective_samples=4000, **options
     )
-    np.testing.assert_allclose(found.layers_probability, [0, *[0.2] * 5], atol=0.02)
-    values = found.conductivity_percentiles.values
+    np.testing.assert_allclose(result.layers_probability, [0, *[0.2] * 5], atol=0.02)
+    values = result.conductivity_percentiles.values
     shares = np.log10(values) / 3 + 1 if scales[1] == "log10" else values
-    np.testing.assert_allclose(shares.mean(axis=0), found.percentile / 100, atol=0.015)
+    np.testing.assert_allclose(shares.mean(axis=0), result.percentile / 100, atol=0.015)
     edges = np.r_[0, CELLS.cumsum()]
     within = np.diff(edges / 150 if scales[0] == "linear" else np.log(edges.clip(1)) / np.log(150))
     wanted = 1 - np.mean([(1 - within) ** count for count in range(1, 6)], axis=0)
-    np.testing.assert_allclose(found.interface_probability[:-1], wanted, atol=0.025)
-    bars = [found[f"inverted_tx_height{one}"] for one in ("_p10", "", "_p90")]
+    np.testing.assert_allclose(result.interface_probability[:-1], wanted, atol=0.025)
+    bars = [result[f"inverted_tx_height{end}"] for end in ("_p10", "", "_p90")]
     np.testing.assert_allclose(
         bars, stats.truncnorm(-0.5, 9, 35, 2).ppf([0.1, 0.5, 0.9]), atol=0.15
     )
-    assert found.doi == 0
+    assert result.doi == 0
 
 
 def likelihood(data, earth, geometry=GEOMETRY, norm="l2", factor=1.0):
@@ -72,30 +72,30 @@ def test_a_halfspace_and_its_height_match_integration(norm):
         data, secondary={"z": data.secondary["z"] * np.r_[2, np.ones(len(HIGH.times) - 1)]}
     )
     given = {"geometry": {"tx_height": aem.Prior(35, 3)}, "solver": aem.Solver(norm=norm)}
-    found = sample(data, given=given, max_layers=1)
+    result = sample(data, given=given, max_layers=1)
     value, height = (
-        one.ravel() for one in np.meshgrid(np.linspace(-1.5, -1.1, 120), np.linspace(20, 50, 90))
+        axis.ravel() for axis in np.meshgrid(np.linspace(-1.5, -1.1, 120), np.linspace(20, 50, 90))
     )
     flown = aem.Geometry(**FRAME | {"tx_height": height})
     weights = likelihood(data, aem.Earth(10 ** value[:, None]), flown, norm) * stats.norm.pdf(
         height, 35, 3
     )
     for names, values, change in (
-        (BARS, value, lambda one: np.log10(one[0])),
-        ([f"inverted_tx_height{one}" for one in ("_p10", "", "_p90")], height, float),
+        (BARS, value, lambda cells: np.log10(cells[0])),
+        ([f"inverted_tx_height{end}" for end in ("_p10", "", "_p90")], height, float),
     ):
         wanted = percentiles(values, weights)
         np.testing.assert_allclose(
-            [change(found[one]) for one in names], wanted, atol=0.06 * np.ptp(wanted)
+            [change(result[name]) for name in names], wanted, atol=0.06 * np.ptp(wanted)
         )
 
 
 def test_one_or_two_layers_match_integration():
     data = observe(HIGH, aem.Earth([0.03, 0.1], [110]), GEOMETRY, floor=0.05, percent=40, seed=1)
-    found = sample(data, max_layers=2, effective_samples=3000)
+    result = sample(data, max_layers=2, effective_samples=3000)
     upper, lower, depth = (
-        one.ravel()
-        for one in np.meshgrid(
+        axis.ravel()
+        for axis in np.meshgrid(
             *[-3 + (np.arange(n) + 0.5) * 3 / n for n in (100, 60)], np.arange(1.5, 150, 3)
         )
     )
@@ -103,15 +103,15 @@ def test_one_or_two_layers_match_integration():
     half = np.unique(upper)
     one = likelihood(data, aem.Earth(10 ** half[:, None]))
     chance = two.mean() / (one.mean() + two.mean())
-    assert 0.2 < chance < 0.9 and found.layers_probability[1] == pytest.approx(chance, abs=0.03)
+    assert 0.2 < chance < 0.9 and result.layers_probability[1] == pytest.approx(chance, abs=0.03)
     weights = np.r_[one / len(one), two / len(two)]
     for cell in (0, 8, 12, 15):
         values = np.r_[half, np.where(MIDDLES[cell] < depth, upper, lower)]
         shares = [
-            np.average(values < np.log10(found[name][cell].item()), weights=weights)
+            np.average(values < np.log10(result[name][cell].item()), weights=weights)
             for name in BARS
         ]
-        bars = np.log10([found[name][cell] for name in BARS])
+        bars = np.log10([result[name][cell] for name in BARS])
         # The grid is coarse beside a narrow posterior, and its tails are long beside a wide one.
         is_near = np.abs(bars - percentiles(values, weights)) < 0.02
         assert (is_near | (np.abs(np.subtract(shares, [0.1, 0.5, 0.9])) < 0.03)).all()
@@ -120,19 +120,19 @@ def test_one_or_two_layers_match_integration():
 def test_an_unknown_noise_level_matches_integration():
     data = observe(HIGH, aem.Earth(0.05), GEOMETRY, floor=0.01, percent=10, seed=3)
     data = edited(data, noise={"z": data.noise["z"] / 3})
-    found = sample(data, max_layers=1, noise_factor=(0.5, 8))
+    result = sample(data, max_layers=1, noise_factor=(0.5, 8))
     factors, values = np.geomspace(0.5, 8, 200), np.linspace(-1.4, -1.2, 150)
     weights = np.array(
-        [likelihood(data, aem.Earth(10 ** values[:, None]), factor=one) for one in factors]
+        [likelihood(data, aem.Earth(10 ** values[:, None]), factor=factor) for factor in factors]
     )
-    assert found.inverted_noise_factor == pytest.approx(
+    assert result.inverted_noise_factor == pytest.approx(
         percentiles(factors, weights.sum(axis=1))[1], rel=0.03
     )
     wanted = percentiles(values, weights.sum(axis=0))
     np.testing.assert_allclose(
-        np.log10([found[one][0] for one in BARS]), wanted, atol=0.06 * np.ptp(wanted)
+        np.log10([result[name][0] for name in BARS]), wanted, atol=0.06 * np.ptp(wanted)
     )
-    assert found.status == 0
+    assert result.status == 0
 
 
 def test_a_receiver_on_a_tether_is_uniform_in_distance_and_angle():
@@ -141,7 +141,7 @@ def test_a_receiver_on_a_tether_is_uniform_in_distance_and_angle():
         name: aem.Prior(BIRD[name], 1e5, BIRD[name] - 60, BIRD[name] + 50)
         for name in ("txrx_dx", "txrx_dz")
     }
-    found = sample(
+    result = sample(
         observe(TEMPEST, THREE_LAYERS, bird, floor=1e12),
         bird,
         {"geometry": offsets},
@@ -149,8 +149,8 @@ def test_a_receiver_on_a_tether_is_uniform_in_distance_and_angle():
         receiver_distance=(80, 150),
         receiver_angle=(-165, -150),
     )
-    assert found.inverted_txrx_distance_mean == pytest.approx(115, abs=1.5)
-    assert found.inverted_txrx_angle_std == pytest.approx(15 / 12**0.5, rel=0.05)
+    assert result.inverted_txrx_distance_mean == pytest.approx(115, abs=1.5)
+    assert result.inverted_txrx_angle_std == pytest.approx(15 / 12**0.5, rel=0.05)
 
 
 @pytest.mark.slow
@@ -172,14 +172,14 @@ def test_an_amplitude_with_a_scale_factor_and_null_gates_is_sampled():
         data, secondary=data.secondary | {"x": data.secondary["x"] * np.r_[np.nan, np.ones(14)]}
     )
     factor = {"scale_factors": {(0, "z"): aem.Prior(1.0, 0.002)}}
-    found = sample(data, bird, factor, max_layers=4, effective_samples=100)
+    result = sample(data, bird, factor, max_layers=4, effective_samples=100)
     assert (
-        found.data_count == 14
-        and found.misfit < 1.5
-        and np.isfinite(found.predicted_secondary).all()
+        result.data_count == 14
+        and result.misfit < 1.5
+        and np.isfinite(result.predicted_secondary).all()
     )
-    assert 0.1 < found.conductivity.sel(layer=np.searchsorted(MIDDLES, 35)) < 0.4
-    assert found.inverted_scale_factor_1_z == pytest.approx(1, abs=0.004)
+    assert 0.1 < result.conductivity.sel(layer=np.searchsorted(MIDDLES, 35)) < 0.4
+    assert result.inverted_scale_factor_1_z == pytest.approx(1, abs=0.004)
 
 
 def test_the_answer_depends_on_the_seed_and_not_on_threads_or_company():
@@ -229,15 +229,15 @@ def test_the_priors_range_is_the_jobs_unless_that_only_guards_a_search(
     bounds, wanted, words, recwarn
 ):
     data = observe(HIGH, THREE_LAYERS, GEOMETRY, floor=1e12)
-    found = sample(
+    result = sample(
         data,
         given={"conductivity": aem.Prior(0.05, 1, *bounds)},
         max_layers=1,
         effective_samples=300,
     )
-    ends = found.conductivity_percentiles[0, [0, -1]]
+    ends = result.conductivity_percentiles[0, [0, -1]]
     np.testing.assert_allclose(np.log10(ends), np.log10(wanted), atol=0.15)
-    assert [words in str(one.message) for one in recwarn] == [True] * bool(words)
+    assert [words in str(warning.message) for warning in recwarn] == ([True] if words else [])
 
 
 @pytest.mark.parametrize(

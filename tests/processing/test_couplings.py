@@ -19,9 +19,9 @@ CULL = aem.Processing(cull=True)
 def test_most_spoilt_gates_of_a_real_line_go_and_few_others(name, shared):
     clean = real_line(shared, name)
     # The TEMPEST line is short, so it holds few couplings at a time.
-    spoilt = [with_couplings(clean, 200 + one) for one in range(36 if name == "tempest" else 6)]
-    is_culled = np.vstack([is_null(aem.process(one, CULL)) for one, _ in spoilt])
-    size = np.vstack([one for _, one in spoilt])
+    spoilt = [with_couplings(clean, 200 + seed) for seed in range(36 if name == "tempest" else 6)]
+    is_culled = np.vstack([is_null(aem.process(survey, CULL)) for survey, _ in spoilt])
+    size = np.vstack([sizes for _, sizes in spoilt])
     assert is_culled[size > 3].mean() > 0.85 and is_culled[size <= 3].mean() < 0.05
     assert is_null(aem.process(clean, CULL)).mean() < 0.03
 
@@ -37,7 +37,7 @@ def test_cabers_anomaly_stays(shared):
 def test_each_kind_is_found_in_noisy_data_and_named(step, kind, cause):
     survey, size = with_couplings(flight(6000 // step, step)[0], 0, [kind])
     done = aem.process(survey, CULL)
-    codes = np.hstack([one.culled["z"] for one in done.observations])
+    codes = np.hstack([data.culled["z"] for data in done.observations])
     assert (codes[size > 5] > 0).mean() > 0.85 and (codes[size < 1] > 0).mean() < 0.01
     assert np.bincount(codes[codes > 0]).argmax() == cause
     np.testing.assert_array_equal(codes > 0, is_null(done))

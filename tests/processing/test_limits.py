@@ -35,8 +35,8 @@ def at(row, gates, factor):
 
 def test_height_and_tilt():
     height = SURVEY.geometry.tx_height
-    found = codes(min_height=34, max_height=42)
-    np.testing.assert_array_equal(found[:, 0], Culled.HEIGHT * ((height < 34) | (height > 42)))
+    culled = codes(min_height=34, max_height=42)
+    np.testing.assert_array_equal(culled[:, 0], Culled.HEIGHT * ((height < 34) | (height > 42)))
     tilted = replace(SURVEY, geometry=replace(SURVEY.geometry, tx_pitch=np.arange(60) - 30.0))
     assert np.flatnonzero(codes(tilted, max_tilt=10)[:, 5] == 0).tolist() == list(range(20, 41))
 
@@ -62,13 +62,13 @@ def test_a_gate_that_fails_takes_the_later_ones(options, factor, cause, first):
 
 
 def test_slopes_are_measured_from_the_turn_off():
-    def later(one):
+    def later(data):
         system = replace(
-            one.system,
-            waveform=np.add(one.system.waveform, [5e-3, 0]),
-            windows=one.system.windows + 5e-3,
+            data.system,
+            waveform=np.add(data.system.waveform, [5e-3, 0]),
+            windows=data.system.windows + 5e-3,
         )
-        return aem.Observations(system, one.secondary, one.noise)
+        return aem.Observations(system, data.secondary, data.noise)
 
     assert not codes(
         replace(SURVEY, observations=map(later, SURVEY.observations)), min_slope=-4
@@ -79,7 +79,7 @@ def test_slopes_are_measured_from_the_turn_off():
 def test_a_map_in_degrees_culls_further_at_later_gates(name, tmp_path):
     survey = replace(SURVEY, x=SURVEY.x + 5e5, y=6.4e6)
     degrees = pyproj.Transformer.from_crs("EPSG:28354", "EPSG:4326", always_xy=True)
-    wire = shapely.LineString([degrees.transform(500_610, 6.4e6 + one) for one in (-900, 900)])
+    wire = shapely.LineString([degrees.transform(500_610, 6.4e6 + north) for north in (-900, 900)])
     pyogrio.raw.write(
         tmp_path / name,
         shapely.to_wkb([wire]),
@@ -90,10 +90,10 @@ def test_a_map_in_degrees_culls_further_at_later_gates(name, tmp_path):
         driver="KML" if "kml" in name else None,
     )
     options = {"infrastructure": tmp_path / name, "distance": (20, 125)}
-    found = codes(survey, {"crs": "EPSG:28354"}, **options)
-    assert np.flatnonzero(found[:, -1]).tolist() == list(range(25, 37))
-    assert 0 < np.count_nonzero(found[:, 0]) < 6 and found.max() == Culled.INFRASTRUCTURE
-    np.testing.assert_array_equal(codes(replace(survey, crs="EPSG:28354"), **options), found)
+    culled = codes(survey, {"crs": "EPSG:28354"}, **options)
+    assert np.flatnonzero(culled[:, -1]).tolist() == list(range(25, 37))
+    assert 0 < np.count_nonzero(culled[:, 0]) < 6 and culled.max() == Culled.INFRASTRUCTURE
+    np.testing.assert_array_equal(codes(replace(survey, crs="EPSG:28354"), **options), culled)
     with pytest.raises(aem.InputError, match=r"in degrees.*give its crs"):
         codes(survey, **options)
     with pytest.warns(aem.AemWarning, match="nothing in it lies near"):
@@ -121,8 +121,8 @@ def test_a_map_that_is_no_map_is_refused(tmp_path):
 @pytest.mark.parametrize("limit", [5, "auto"])
 def test_the_monitor(limit):
     monitor = np.random.default_rng(0).uniform(1, 2, 60) + 9 * (np.arange(60) // 3 == 5)
-    found = codes(given={"powerline_monitor": monitor}, max_monitor=limit)
-    assert np.flatnonzero(found[:, 0] == Culled.POWERLINE_MONITOR).tolist() == [15, 16, 17]
+    culled = codes(given={"powerline_monitor": monitor}, max_monitor=limit)
+    assert np.flatnonzero(culled[:, 0] == Culled.POWERLINE_MONITOR).tolist() == [15, 16, 17]
 
 
 @pytest.mark.parametrize(("comma", "point"), [(",", "."), (";", ","), ("\t", ".")])

@@ -15,7 +15,7 @@ def errors(survey, truths):
     """Over their stated noise: (sounding, datum)."""
     pairs = zip(survey.observations, truths, strict=True)
     return np.hstack(
-        [(one.secondary["z"] - true[survey.record]) / one.noise["z"] for one, true in pairs]
+        [(data.secondary["z"] - true[survey.record]) / data.noise["z"] for data, true in pairs]
     )
 
 
@@ -33,7 +33,7 @@ def test_stacking_deepens_the_depth_of_investigation():
     survey, _ = flight(1500, 3, **RAW)
     steps = aem.Processing(spacing=60), aem.Processing(stack=(30, 250), spacing=60)
     earth = {"conductivity": aem.Prior(0.01), "thickness": aem.layer_thicknesses(30, 500)}
-    raw, stacked = (aem.invert(aem.process(survey, one), **earth) for one in steps)
+    raw, stacked = (aem.invert(aem.process(survey, step), **earth) for step in steps)
     assert stacked.doi.median() > 1.2 * raw.doi.median() and stacked.misfit.median() < 1.2
     assert np.diff(stacked.x) == pytest.approx(60, abs=3.1)
 
@@ -41,9 +41,11 @@ def test_stacking_deepens_the_depth_of_investigation():
 def test_noise_that_does_not_differ_between_soundings_is_not_stacked_away():
     survey, truths = flight(3000, 3, percent=1, **RAW)
     random, stated = np.random.default_rng(5), []
-    for one, floor in zip(survey.observations, RAW["floors"], strict=True):
-        z = one.secondary["z"] * random.normal(1, 0.03, len(one.system.times))  # calibration
-        stated.append(aem.Observations(one.system, {"z": z}, {"z": aem.noise_model(z, floor, 3.2)}))
+    for data, floor in zip(survey.observations, RAW["floors"], strict=True):
+        z = data.secondary["z"] * random.normal(1, 0.03, len(data.system.times))  # calibration
+        stated.append(
+            aem.Observations(data.system, {"z": z}, {"z": aem.noise_model(z, floor, 3.2)})
+        )
     done = aem.process(aem.Survey(stated, survey.geometry, x=survey.x, y=0), STACK)
     assert errors(done, truths).std() == pytest.approx(1, abs=0.25)
 

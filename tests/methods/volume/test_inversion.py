@@ -22,7 +22,7 @@ from helpers.examples import example
 from helpers.projects import AEM, Project, command, mpiexec
 from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS, observe
 
-X, Y = (one.ravel() for one in np.meshgrid(20.0 * np.arange(41), 100.0 * np.arange(9)))
+X, Y = (axis.ravel() for axis in np.meshgrid(20.0 * np.arange(41), 100.0 * np.arange(9)))
 REFINEMENT = """
 [refinement]
 cell_sizes = [240, 120]
@@ -76,14 +76,14 @@ def test_a_model_is_carried_whole_and_tiles_join_without_seams():
     coarse, fine, tiles = meshes.whole(0), meshes.whole(1), meshes.tiles((2, 3))
     model = np.random.default_rng(0).normal(-2, 0.5, coarse.shape)
     back = coarse.carried(fine.carried(model, coarse), fine)
-    inner = np.ix_(*[(one > 0) & (one < 800) for one in coarse.centres[1::-1]])
+    inner = np.ix_(*[(axis > 0) & (axis < 800) for axis in coarse.centres[1::-1]])
     np.testing.assert_allclose(back[:, *inner], model[:, *inner], atol=1e-9)
     weights = np.array(
-        [one.weight(*np.meshgrid(*fine.centres[:2]), meshes.overlap) for one in tiles]
+        [tile.weight(*np.meshgrid(*fine.centres[:2]), meshes.overlap) for tile in tiles]
     )
     np.testing.assert_allclose(weights.sum(axis=0), 1)
     assert np.abs(np.diff(weights)).max() <= 0.25 and sum(
-        one.holds(X, Y) for one in tiles
+        tile.holds(X, Y) for tile in tiles
     ).tolist() == [1] * len(X)
     mixed = meshes.of_tile(tiles[0])
     assert mixed.width_at(np.array([0, 450, 700.0]), np.zeros(3)).tolist() == [50, 50, 100]
@@ -93,15 +93,15 @@ def test_a_model_is_carried_whole_and_tiles_join_without_seams():
 @pytest.mark.slow
 def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     script = example("buried_block")
-    found = script.invert(script.fly(spacing=100), cell_sizes=[70], depth=140)
-    result = found["result"]
-    ours, stitched = (script.placement(found[name]) for name in ("3D", "Stitched 1D"))
+    models = script.invert(script.fly(spacing=100), cell_sizes=[70], depth=140)
+    result = models["result"]
+    ours, stitched = (script.placement(models[name]) for name in ("3D", "Stitched 1D"))
     assert ours[0] > 1.5 * stitched[0] and ours[1] < 0.7 * stitched[1]
     assert result.overall_misfit < 1.5 and result.history_misfit_before[0] > 10
     assert "plate_dip" not in result  # though one that dips fits far better than the host alone
     kept = result.history_step_length > 0
     assert ((result.history_misfit_after < result.history_misfit_before) == kept).all()
-    script.draw(found).savefig(tmp_path / "figure.png")
+    script.draw(models).savefig(tmp_path / "figure.png")
 
 
 class Scripted:
@@ -242,8 +242,8 @@ def test_it_starts_from_a_1d_result_and_takes_its_geometry(project):
     result = project.run(project.toml(solved, previous, *CHANGES, more=more))
     column = aem.read_models(project.result).isel(sounding=6)
     peaks = [
-        one.depth_top[one.conductivity.argmax("layer")]
-        for one in (column, layered.isel(sounding=6))
+        model.depth_top[model.conductivity.argmax("layer")]
+        for model in (column, layered.isel(sounding=6))
     ]
     assert abs(peaks[0] - peaks[1]) < 20 and not result.sizes["iteration"]
 

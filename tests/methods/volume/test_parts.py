@@ -85,10 +85,10 @@ def test_cells_split_at_the_surface_model_the_early_windows_better():
     exact = aem.forward(SYSTEM, aem.Earth(0.1), aem.Geometry(40)).secondary[2]
     for _ in range(2):
         cells = np.where(tree.is_ground, 0.1, 1e-8)
-        found = Simulation(Edges.of(tree), cells, coils_at(x), np.float32, 2).respond(
+        windows = Simulation(Edges.of(tree), cells, coils_at(x), np.float32, 2).respond(
             coils_at(x), 0.01
         )
-        errors.append(np.abs(found / exact - 1)[:, 0].max())
+        errors.append(np.abs(windows / exact - 1)[:, 0].max())
         tree = tree.split(
             np.flatnonzero((np.abs(tree.centres - [0, 0, -25]) < [200, 200, 35]).all(1))
         )
@@ -123,8 +123,8 @@ def test_a_turned_and_split_model_is_put_in_its_place_on_the_map():
     nodes, _, model = stitched.on_the_map(frame)
     x, y = 100 + 210 * np.cos(np.pi / 6) + 60 / 2, 50 - 210 / 2 + 60 * np.cos(np.pi / 6)
     cells = np.argwhere(model > 0.5).mean(axis=0)[::-1] + 0.5
-    found = [np.interp(one, np.arange(len(at)), at) for one, at in zip(cells, nodes, strict=True)]
-    np.testing.assert_allclose(found, [x, y, -55], atol=10)
+    place = [np.interp(cell, np.arange(len(at)), at) for cell, at in zip(cells, nodes, strict=True)]
+    np.testing.assert_allclose(place, [x, y, -55], atol=10)
 
 
 @pytest.mark.parametrize("turn", [0, 30])
@@ -136,8 +136,8 @@ def test_a_sheet_keeps_its_conductance_in_a_result_of_larger_cells(monkeypatch, 
     change = 6.0 * np.isin(np.arange(len(tree)), tree.find_at(points))
     stitched = Stitched(meshes, grid, np.zeros(grid.shape)).changed(Tile(), tree, change)
     nodes, _, model = stitched.on_the_map(Frame(turn, 100, 50))
-    found = np.einsum("kji,i,j,k", 10**model - 1, *map(np.diff, nodes))
-    assert found == pytest.approx(tree.widths.prod(axis=1) @ (10**change - 1), rel=0.1)
+    conductance = np.einsum("kji,i,j,k", 10**model - 1, *map(np.diff, nodes))
+    assert conductance == pytest.approx(tree.widths.prod(axis=1) @ (10**change - 1), rel=0.1)
 
 
 @pytest.mark.parametrize(("patches", "tolerance"), [(None, [0.15, 0.1]), (24, [0.03, 0.01])])

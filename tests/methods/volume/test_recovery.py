@@ -45,7 +45,7 @@ def thick_sheet(loops, sides):
 
 def sheet_survey(model, azimuth, sense):
     """The lines cross the sheet's strike. It dips the way that they are flown, or against it."""
-    across, along = (one.ravel() for one in np.meshgrid(np.r_[-330:331:30], np.r_[-160:161:80]))
+    across, along = (axis.ravel() for axis in np.meshgrid(np.r_[-330:331:30], np.r_[-160:161:80]))
     geometry, loops = aem.Geometry(HEIGHT), np.column_stack([across, along, HEIGHT + 0 * along])
     clean = model(
         loops, np.array([[0, STRIKE, 0], [sense * DOWN * np.cos(DIP), 0, -DOWN * np.sin(DIP)]])
@@ -85,7 +85,7 @@ def flat_sheets(loops, sides):
     """Two, side by side, which also give two peaks."""
     flat = np.array([[0, STRIKE, 0], [150, 0, 0]])
     corners = (np.array([west, -STRIKE / 2, -TOP]) for west in (-190, 40))
-    sheets = sum(sheet_step_off(one, *flat, 10, loops, SYSTEM.times, 25) for one in corners)
+    sheets = sum(sheet_step_off(corner, *flat, 10, loops, SYSTEM.times, 25) for corner in corners)
     return sheets + aem.forward(SYSTEM, aem.Earth(HOST / 5), aem.Geometry(HEIGHT)).secondary[2]
 
 
@@ -99,8 +99,8 @@ def test_it_starts_from_a_plate_only_if_flat_bodies_fit_far_worse(model, is_stee
     )
     assert ("plate_dip" in result) == is_steep
     if is_steep:
-        found = [result[f"plate_{name}"] for name in ("direction", "dip", "extent", "conductance")]
-        assert found == pytest.approx([50, 60, DOWN, 30], rel=0.05) and result.plate_thickness < 5
+        plate = [result[f"plate_{name}"] for name in ("direction", "dip", "extent", "conductance")]
+        assert plate == pytest.approx([50, 60, DOWN, 30], rel=0.05) and result.plate_thickness < 5
 
 
 def section_of_sheet(model, azimuth, sense):
@@ -112,8 +112,8 @@ def section_of_sheet(model, azimuth, sense):
     depth, across = np.meshgrid(np.r_[5:400:10], np.r_[-325:330:10], indexing="ij")
     x, y = turned(across, 0, azimuth)
     cells = (
-        np.searchsorted(result[f"{name}_edge"], one) - 1
-        for name, one in (("level", -depth), ("northing", y), ("easting", x))
+        np.searchsorted(result[f"{name}_edge"], metres) - 1
+        for name, metres in (("level", -depth), ("northing", y), ("easting", x))
     )
     section = result.conductivity.values[tuple(cells)]
     labels, count = bodies(section)
@@ -147,7 +147,7 @@ def test_a_sheet_that_is_thinner_than_the_cells_stays_even_and_fits_the_later_wi
 @pytest.mark.filterwarnings("ignore")
 def test_simpegs_block_is_found_across_a_seam_through_two_meshes_and_two_tiles():
     system, mesh = step_off(np.geomspace(1e-4, 1e-3, 6)), small_mesh(40, 200, 2.0, 4)
-    x, y = (one.ravel() for one in np.meshgrid(np.r_[-180:181:40.0], np.r_[-120:121:60.0]))
+    x, y = (axis.ravel() for axis in np.meshgrid(np.r_[-180:181:40.0], np.r_[-120:121:60.0]))
     loops, geometry = np.column_stack([x, y, 70 + 0 * x]), aem.Geometry(70)
     clean = simpeg_step_off(mesh, with_block(mesh), system.times, loops, np.zeros(3))[:, 1]
     noise = aem.noise_model(clean, 0, 5)

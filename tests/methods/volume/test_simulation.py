@@ -28,13 +28,13 @@ def error(system, earth, geometry, cell_size, **options):
     """From the 1D model, (component, window)."""
     ground = options.get("elevation", 0.0)
     mesh = design_mesh(system, x=7, y=3, cell_size=cell_size, conductivity=0.03, elevation=ground)
-    found = forward(
+    response = forward(
         system, mesh, layers_on(mesh, earth, ground), x=7, y=3, geometry=geometry, **options
     )
     exact = aem.forward(system, earth, geometry)
-    np.testing.assert_array_equal(found.primary, exact.primary)
+    np.testing.assert_array_equal(response.primary, exact.primary)
     with np.errstate(all="ignore"):
-        return np.abs(found.secondary / exact.secondary - 1)
+        return np.abs(response.secondary / exact.secondary - 1)
 
 
 @pytest.mark.slow
@@ -70,11 +70,11 @@ def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
         SHORT, x=across, y=0, cell_size=50, conductivity=0.03, elevation=ground(across)
     )
     cells = layers_on(mesh, HALFSPACE, ground(mesh.cell_centers[:, 0]))
-    found = forward(SHORT, mesh, cells, x=x, y=0, elevation=ground(x), geometry=aem.Geometry(60))
+    response = forward(SHORT, mesh, cells, x=x, y=0, elevation=ground(x), geometry=aem.Geometry(60))
     tilted = aem.Geometry(60 * np.cos(angle), tx_pitch=15, rx_pitch=15)
     exact = aem.forward(SHORT, HALFSPACE, tilted).secondary
-    assert np.abs(found.secondary[:, 2] / exact[2] - 1).max() < 0.05
-    assert np.abs(found.secondary[:, 0] / exact[0] - 1).max() < 0.1
+    assert np.abs(response.secondary[:, 2] / exact[2] - 1).max() < 0.05
+    assert np.abs(response.secondary[:, 0] / exact[0] - 1).max() < 0.1
 
 
 def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
@@ -99,14 +99,14 @@ def test_over_a_block_it_agrees_with_simpeg():
     # of them are extrapolated.
     mesh, geometry = small_mesh(20, 120, 1.7, air=14, ground=10), aem.Geometry(70, txrx_dx=-40)
     cells, places = with_block(mesh), np.array([[0, 0, 70.0], [80, 0, 70]])
-    found = forward(SHORT, mesh, cells, x=[0, 80], y=0, geometry=geometry).secondary[:, [0, 2]]
+    response = forward(SHORT, mesh, cells, x=[0, 80], y=0, geometry=geometry).secondary[:, [0, 2]]
     long, short = (
         simpeg_step_off(mesh, cells, SHORT.times, places, np.array([-40, 0, 0]), steps)
         for steps in (20, 40)
     )
-    in_x, in_z = np.abs(found / (2 * short - long) - 1).max(axis=(0, 2))
+    in_x, in_z = np.abs(response / (2 * short - long) - 1).max(axis=(0, 2))
     assert in_x < 0.05 and in_z < 0.015
-    assert (found[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.3
+    assert (response[:, 1] / aem.forward(SHORT, aem.Earth(0.02), geometry).secondary[2]).max() > 1.3
 
 
 @pytest.fixture(scope="module")
@@ -166,9 +166,9 @@ def test_pardiso_says_how_to_install_it(linearised, monkeypatch):
 def test_a_tree_mesh_serves():
     mesh = discretize.TreeMesh([[(20, 128)]] * 3, "CCC", diagonal_balance=True)
     mesh.refine_ball([[0, 0, 0]] * 3, [110, 250, 560], [7, 6, 5])
-    found = forward(SHORT, mesh, layers_on(mesh, HALFSPACE), x=0, y=0, geometry=OFFSET)
+    response = forward(SHORT, mesh, layers_on(mesh, HALFSPACE), x=0, y=0, geometry=OFFSET)
     exact = aem.forward(SHORT, HALFSPACE, OFFSET)
-    np.testing.assert_allclose(found.secondary[2], exact.secondary[2], rtol=0.05)
+    np.testing.assert_allclose(response.secondary[2], exact.secondary[2], rtol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_x_and_z_converge_on_a_spheres_multipoles():
         return forward(SHORT, mesh, inside, x=x, y=0, geometry=geometry).secondary[:, [0, 2]]
 
     coils = np.array([[[at, 0, 120], [at - 40, 0, 120]] for at in x])
-    exact = np.array([sphere_step_off(50, 1, *one, SHORT.times) for one in coils])
+    exact = np.array([sphere_step_off(50, 1, *pair, SHORT.times) for pair in coils])
     coarse, fine = ((modelled(cell) - exact) / np.abs(exact).max(axis=0) for cell in (20, 10))
     assert (np.abs(fine).max(axis=(0, 2)) < np.abs(coarse).max(axis=(0, 2)) / 3).all()
     assert np.abs(4 * fine - coarse).max() / 3 < 0.05  # in the limit of small cells
