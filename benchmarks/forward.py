@@ -1,161 +1,130 @@
-"""One 30-layer forward model, alone and with its Jacobian, beside other codes on one thread."""
+"""One layered forward model: its speed beside ga-aem's, a polygon's cost, and the kernel's rate."""
 
-import argparse
 import ctypes
 import json
 import os
-import tempfile
-import time
-from collections.abc import Iterator
+import subprocess
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from common import SHARED, cpu_time, heading, measure, row
-
-# isort: split
+import common
 import numpy as np
-import peers
+from common import DATA, cpu_time, heading, measure, row, run_parts, size
 
 import aem
-from aem import _core
-from aem.physics.geometry import ELEMENTS
 
-STM = "ga-aem-2024/Tempest-AusAEM-2020/stmfiles/Tempest-25.0Hz.stm"
-Timing = tuple[str, float, float, float]  # name, forward, with Jacobian, worst error
-
-
-def ours(
-    system: aem.System, earth: aem.Earth, geometry: aem.Geometry
-) -> Iterator[tuple[str, float, float]]:
-    """Each model of the batch has its own height, so that nothing can be reused."""
-    batch = 50
-    heights = geometry.tx_height + np.linspace(0, 1, batch)[:, None]
-    moved = aem.Geometry(**vars(geometry) | {"tx_height": heights})
-    count = batch * len(earth.conductivity)
-    for name in _core.instruction_sets():
-        os.environ["AEM_INSTRUCTION_SET"] = name
-        alone = cpu_time(lambda: aem.forward(system, earth, moved, threads=1), 31)
-        both = cpu_time(lambda: aem.forward(system, earth, moved, ["conductivity"], threads=1), 31)
-        yield f"aem, {name}", alone / count, both / count
+TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/stmfiles/Tempest-25.0Hz.stm"
+LAYERS, WINDOWS = 30, 15
+KERNEL_FLAGS = {
+    "avx512": ["-mavx512f", "-mfma", "-DAEM_X86", "-DLANES=8", "-DKERNELS=kAvx512"],
+    "avx2": ["-mavx2", "-mfma", "-DAEM_X86", "-DLANES=4", "-DKERNELS=kAvx2"],
+    "portable": ["-DLANES=2", "-DKERNELS=kPortable"],
+}
 
 
-def ga_aem_jacobian(library: Path, rows: np.ndarray) -> float:
-    peer = ctypes.CDLL(str(library))
-    peer.createhandle.restype = ctypes.c_void_p
-    handle = ctypes.c_void_p(peer.createhandle(str(SHARED / "data" / STM).encode()))
-    out = np.zeros(3 * 16 * 31)
+def tempest(gaforwardmodeltdem: str | None, gatdaem1d: str | None) -> None:
+    """Time the three reference cases of 30 layers under TEMPEST, and give the worst error in Z."""
+    cases = json.loads((common.SHARED / "reference/forward.json").read_text())
+    cases = [case for case in cases if case["system"] == TEMPEST]
+    cases = [case for case in cases if len(case["conductivity"]) == LAYERS]
+    system = aem.read_system(DATA / TEMPEST)
+    earth = aem.Earth(*([case[key] for case in cases] for key in ("conductivity", "thickness")))
+    elements = [[case["geometry"][name] for case in cases] for name in vars(aem.Geometry(0))]
+    geometry = aem.Geometry(*elements)
+    expected = np.array([case["secondary"] for case in cases])
+
+    def worst_error(secondary: np.ndarray) -> str:
+        return (
+            f"{np.max(np.abs(secondary - expected)[:, 2] / np.linalg.norm(expected, axis=1)):.0e}"
+        )
+
+    heading("code", "forward, µs", "with Jacobian, µs", "worst error")
+    for name in common.instruction_sets():
+        with common.environment("AEM_INSTRUCTION_SET", name):
+            alone, both = common.forward_times(system, earth, geometry)
+            error = worst_error(aem.forward(system, earth, geometry).secondary)
+        row(f"aem, {name}", f"{1e6 * alone:.0f}", f"{1e6 * both:.0f}", error)
+    if gaforwardmodeltdem:
+        models = np.c_[*elements, [LAYERS] * len(cases), earth.conductivity, earth.thickness]
+        alone, secondary = _ga_aem_forward(gaforwardmodeltdem, models)
+        both = f"{1e6 * _ga_aem_jacobian(gatdaem1d, models):,.0f}" if gatdaem1d else ""
+        row("ga-aem", f"{1e6 * alone:,.0f}", both, worst_error(secondary))
+
+
+def _ga_aem_forward(program: str, models: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the CPU seconds for a model, and the secondary fields (model, component, window).
+
+    The time is the difference between a long and a short run, which leaves out the start-up.
+    """
+    Path("job.con").write_text(
+        f"Control Begin\nSystemFile = {DATA / TEMPEST}\nInputModelFile = in.txt\n"
+        "OutputDataFile = out.csv\nOutputDataHeader = out.hdr\nControl End\n"
+    )
+    seconds = []
+    for copies in (1001, 1):
+        np.savetxt("in.txt", np.tile(models, (copies, 1)), fmt="%.10g")
+        seconds.append(measure([program, "job.con"]).cpu)
+    secondary = np.loadtxt("out.csv", delimiter=",", skiprows=1, usecols=3 + np.arange(3 * WINDOWS))
+    return (seconds[0] - seconds[1]) / (1000 * len(models)), secondary.reshape(-1, 3, WINDOWS)
+
+
+def _ga_aem_jacobian(library: str, models: np.ndarray) -> float:
+    """Return the CPU seconds for a model and its derivatives, by ga-aem's shared library."""
+    ga_aem = ctypes.CDLL(library)
+    ga_aem.createhandle.restype = ctypes.c_void_p
+    handle = ctypes.c_void_p(ga_aem.createhandle(str(DATA / TEMPEST).encode()))
+    output = np.zeros(3 * (1 + WINDOWS) * (1 + LAYERS))
 
     def run() -> None:
-        for values in rows:
-            arrays = (
-                part.ctypes.data_as(ctypes.c_void_p) for part in (values[11:], values[41:], out)
-            )
-            peer.fm_dlogc(handle, *map(ctypes.c_double, values[:10]), 30, *arrays)
+        for model in models:
+            geometry, _, conductivity, thickness = np.split(model, [10, 11, 11 + LAYERS])
+            pointers = (array.ctypes for array in (conductivity, thickness, output))
+            ga_aem.fm_dlogc(handle, *map(ctypes.c_double, geometry), LAYERS, *pointers)
 
-    return cpu_time(run) / len(rows)
-
-
-def ga_aem_forward(program: Path, rows: np.ndarray) -> tuple[float, np.ndarray]:
-    """The difference between a long and a short run leaves its start-up out."""
-    keys = {
-        "SystemFile": SHARED / "data" / STM,
-        "InputModelFile": "in.txt",
-        "OutputDataFile": "out.csv",
-        "OutputDataHeader": "out.hdr",
-    }
-    with tempfile.TemporaryDirectory() as name:
-        folder, times = Path(name), []
-        (folder / "job.con").write_text(
-            "\n".join(["Control Begin", *(f"{k} = {v}" for k, v in keys.items()), "Control End\n"])
-        )
-        for copies in (1001, 1):
-            np.savetxt(folder / "in.txt", np.tile(rows, (copies, 1)), fmt="%.10g")
-            times.append(measure([program, "job.con"], folder).cpu)
-        found = np.loadtxt(folder / "out.csv", delimiter=",", skiprows=1, usecols=range(3, 48))
-    return (times[0] - times[1]) / (1000 * len(rows)), found.reshape(len(rows), 3, -1)
+    return cpu_time(run) / len(models)
 
 
-def report(timings: list[Timing]) -> None:
-    heading("code", "forward", "with Jacobian", "times the first", "worst error")
-    for name, alone, both, error in timings:
-        times = (f"{1e6 * one:,.0f} µs" if np.isfinite(one) else "none" for one in (alone, both))
-        row(
-            name,
-            *times,
-            f"{alone / timings[0][1]:,.1f}; {both / timings[0][2]:,.1f}",
-            f"{error:.0e}",
-        )
+def circle() -> None:
+    """Compare SkyTEM's polygon with a circle of its area, with the receiver at the loop's tail.
+
+    The error is the worst over halfspaces of 0.001 to 1 S/m, at heights of 20 to 60 m.
+    """
+    conductivity, height = np.meshgrid(np.geomspace(1e-3, 1, 7), [20, 30, 40, 60])
+    halfspaces = aem.Earth(conductivity.reshape(-1, 1))
+    geometry = partial(aem.Geometry, txrx_dx=-13.25, txrx_dz=2)
+    count = size(2000, tiny=10)
+    conductor = 0.01 * 10 ** (1.3 * np.exp(-(((np.arange(LAYERS) - 12) / 4) ** 2)))
+    earths = aem.Earth(np.tile(conductor, (count, 1)), aem.layer_thicknesses(LAYERS, 300))
+    heading("system", "worst error of a circle in Z", "in X", "circle, µs", "polygon, µs")
+    for channel, name in enumerate(("SkyTEM, low moment", "SkyTEM, high moment"), 1):
+        polygon = aem.read_system(DATA / "formats/gex/skytem.gex", channel)
+        fields, times = [], []
+        for system in (replace(polygon, loop_vertices=None), polygon):
+            fields.append(aem.forward(system, halfspaces, geometry(height.ravel())).secondary)
+            seconds = cpu_time(partial(aem.forward, system, earths, geometry(35), threads=1))
+            times.append(f"{1e6 * seconds / count:.0f}")
+        errors = (np.abs(fields[0][:, axis] / fields[1][:, axis] - 1).max() for axis in (2, 0))
+        row(name, *(f"{error:.1%}" for error in errors), *times)
 
 
-def tempest(program: Path | None, library: Path | None) -> None:
-    """The three 30-layer reference cases of the TEMPEST 25 Hz system. The error is in Z."""
-    cases = json.loads((SHARED / "reference/forward.json").read_text())
-    cases = [case for case in cases if case["system"] == STM and len(case["conductivity"]) == 30]
-    earth = aem.Earth(*([case[key] for case in cases] for key in ("conductivity", "thickness")))
-    geometry = aem.Geometry(*([case["geometry"][name] for case in cases] for name in ELEMENTS))
-    system, expected = (
-        aem.read_system(SHARED / "data" / STM),
-        np.array([c["secondary"] for c in cases]),
-    )
-
-    def error(found: np.ndarray) -> float:
-        return float(np.max(np.abs(found - expected)[:, 2] / np.linalg.norm(expected, axis=1)))
-
-    timings = [
-        (*one, error(aem.forward(system, earth, geometry).secondary))
-        for one in ours(system, earth, geometry)
-    ]
-    if program:
-        rows = np.column_stack(
-            [*vars(geometry).values(), [30] * len(cases), earth.conductivity, earth.thickness]
-        )
-        alone, found = ga_aem_forward(program, rows)
-        timings.append(
-            ("ga-aem", alone, ga_aem_jacobian(library, rows) if library else np.nan, error(found))
-        )
-    report(timings)
-
-
-def step_off() -> None:
-    """25 times after a step, which all codes model. Errors are from empymod's longest filters."""
-    earth = aem.Earth([peers.CONDUCTIVITY], peers.THICKNESS)
-    expected = peers.empymod_response(precise=True)
-
-    def error(found: np.ndarray) -> float:
-        return float(np.max(np.abs(found / expected - 1)))
-
-    timings = [
-        (*one, error(aem.forward(peers.SYSTEM, earth, peers.GEOMETRY).secondary[0, 2]))
-        for one in ours(peers.SYSTEM, earth, peers.GEOMETRY)
-    ]
-    simulation, model = peers.simpeg_simulation(), np.log(peers.CONDUCTIVITY)
-    random = np.random.default_rng(0)  # SimPEG keeps the Jacobian of a model that it has seen
-    alone = cpu_time(lambda: simulation.dpred(model + 1e-3 * random.random(30)))
-    both = alone + cpu_time(lambda: simulation.getJ(model + 1e-3 * random.random(30)))
-    timings.append(("SimPEG", alone, both, error(simulation.dpred(model))))
-    timings.append(
-        ("empymod", cpu_time(peers.empymod_response), np.nan, error(peers.empymod_response()))
-    )
-    report(timings)
-
-    noise = 0.03 * np.abs(expected)
-    data = expected + 0.7 * noise * random.normal(size=(500, len(noise)))
-    survey = aem.Survey([aem.Observations(peers.SYSTEM, {"z": data}, {"z": noise})], peers.GEOMETRY)
-    os.environ.pop("AEM_INSTRUCTION_SET")
-    heading("inversion of those data", "a sounding", "median misfit")
-    options = {"conductivity": aem.Prior(0.01), "thickness": peers.THICKNESS, "threads": 1}
-    each = cpu_time(lambda: aem.invert(survey, **options), 3) / len(data)
-    row("aem", f"{1e3 * each:,.1f} ms", f"{aem.invert(survey, **options).misfit.median():.2f}")
-    start = time.process_time()
-    misfits = [peers.simpeg_inversion(peers.simpeg_simulation(), one, noise) for one in data[:3]]
-    row("SimPEG", f"{1e3 * (time.process_time() - start) / 3:,.0f} ms", f"{np.median(misfits):.2f}")
+def kernel() -> None:
+    """Set the reflection kernel's rate against the processor's peak. It needs GCC or Clang."""
+    source = common.ROOT / "cpp/src"
+    heading("instructions", "work", "MFLOP", "µs", "GFLOP/s", "peak GFLOP/s", "of peak")
+    for name in common.instruction_sets():
+        if name not in KERNEL_FLAGS:
+            continue
+        files = [common.ROOT / "benchmarks/kernel.cpp", source / f"simd/{name}.cpp"]
+        flags = ["-std=c++17", "-O3", "-fno-math-errno", *KERNEL_FLAGS[name], f"-I{source}"]
+        subprocess.run([os.environ.get("CXX", "c++"), *flags, *files, "-o", "kernel"], check=True)
+        lines = measure(["./kernel"]).output.splitlines()
+        for work, line in zip(("forward", "with Jacobian"), lines, strict=True):
+            operations, seconds, peak = map(float, line.split())
+            rate = operations / seconds
+            rates = f"{rate / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{rate / peak:.0%}"
+            row(name, work, f"{operations / 1e6:.2f}", f"{1e6 * seconds:.0f}", *rates)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ga-aem", type=Path, help="the path of gaforwardmodeltdem")
-    parser.add_argument(
-        "--ga-aem-library", type=Path, help="the path of gatdaem1d.so, for its Jacobian"
-    )
-    arguments = parser.parse_args()
-    tempest(arguments.ga_aem, arguments.ga_aem_library)
-    step_off()
+    run_parts(__doc__, tempest, circle, kernel)

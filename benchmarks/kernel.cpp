@@ -1,5 +1,5 @@
 // Counts the reflection kernel's floating-point operations on one sounding, times it, and times
-// the core's peak rate of multiply-adds in between. kernel.py builds it for each instruction set.
+// the core's peak rate of multiply-adds in between. forward.py builds it for each instruction set.
 #include <algorithm>
 #include <chrono>
 #include <cmath>

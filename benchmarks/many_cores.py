@@ -1,176 +1,193 @@
-"""What many cores cannot share, the speed-up that this projects, and the traffic of 16 ranks.
+"""What two cores gain, what 64 are projected to gain, and the messages that 16 ranks send."""
 
-All at once on ranks needs PETSc, and is left out without it.
-"""
-
-import argparse
 import importlib.util
 import json
 import pickle
 import resource
+import runpy
+import shlex
 import sys
-import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-from common import MPIEXEC, heading, measure, row
-
-# isort: split
-import all_at_once
-import first_release
+import common
 import numpy as np
+from common import AEM, heading, measure, row, run_parts, size
 
 import aem
-from aem import _core
-from aem._progress import Progress
-from aem.cli.terminal import keep_freed_memory
-from aem.jobs.running.launch import launched_world
-from aem.jobs.running.run import Request, run_job
-from aem.methods import sharing
 
-CORES, RANKS = 64, 16
-
-
-def in_the_core(job: Path, output: Path) -> dict[str, float]:
-    """The CPU time of one thread, and how much of it the core's kernels take without the lock."""
-    inside = 0.0
-
-    def timed(kernel):
-        def run(*arguments):
-            nonlocal inside
-            start, found = time.thread_time(), kernel(*arguments)
-            inside += time.thread_time() - start
-            return found
-
-        return run
-
-    _core.Predictor.run = timed(_core.Predictor.run)
-    _core.Chain.advance = timed(_core.Chain.advance)
-    for name in ("regularised_steps", "covariances", "precision_steps", "correlate"):
-        setattr(_core, name, timed(getattr(_core, name)))
-    start = time.process_time()
-    run_job(Request(job, None, 1, output, True), Progress())
-    return {"whole": time.process_time() - start, "inside": inside}
+CORES, RANKS = 64, size(16, tiny=2)
+SOUNDINGS = size(20_480, tiny=40)
+SURVEYS = size(common.MAIN_SURVEYS, tiny=common.MAIN_SURVEYS[:1])
+PROBE_ENVIRONMENT = {
+    # `aem invert` has glibc keep freed memory in this way, and `aem.run` does not.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+    # MPICH's sums in shared memory spin, which is very slow with more ranks than processors.
+    "MPIR_CVAR_DEVICE_COLLECTIVES": "none",
+}
 
 
-def on_copies(job: Path, output: Path) -> dict[str, float]:
-    """The first process's time alone, its CPU time while the others work, and theirs."""
+def two_cores() -> None:
+    """Time two threads and two ranks by the clock, beside one thread.
+
+    A shared machine's speed drifts, so the ways take turns. Two separate runs at once show what its
+    second core is worth at the time.
+    """
+    heading("job", "one thread, s", "two threads", "two ranks", "two separate runs")
+    for name in SURVEYS:
+        job = common.copy_of_job(name, range(SOUNDINGS // 2))
+        invert = [*AEM, "invert", str(job), "--overwrite", "--threads"]
+        first, second = (shlex.join([*invert, "1", "--output", folder]) for folder in "ab")
+        separately = ["sh", "-c", f"{first} & {second} && wait $!"]
+        ways = [*invert, 1], [*invert, 2], [common.MPIEXEC, "-n", 2, *invert, 1], separately
+        rounds = [[measure(way).wall for way in ways] for _ in range(size(2, tiny=1))]
+        alone, threads, ranks, both = np.mean(rounds, axis=0)
+        gains = alone / threads, alone / ranks, 2 * alone / both
+        row(name, f"{alone:.1f}", *(f"{gain:.2f} times" for gain in gains))
+
+
+def projection() -> None:
+    """Project the gain from 64 cores, from the time that the first process cannot share.
+
+    The projected time is what the first process spends alone, plus the greater of what it does
+    while the others work and their work spread over the other 63 cores.
+    """
+
+    def report(name: str, job: Path, count: int) -> None:
+        (outside_the_core,) = _probe(_probe_core, job)
+        shared, alone, meanwhile = times = _probe(_probe_workers, job)
+        projected = alone + max(meanwhile, shared / (CORES - 1))
+        each = (f"{1e6 * seconds / count:,.0f}" for seconds in times)
+        row(name, f"{outside_the_core:.0%}", *each, f"{sum(times) / projected:.0f} times")
+
+    time_headings = "shared, µs", "alone, µs", "meanwhile, µs"
+    heading("job", "outside the core", *time_headings, f"projected on {CORES} cores")
+    for name in SURVEYS:
+        report(name, common.copy_of_job(name, range(SOUNDINGS)), SOUNDINGS)
+    report("lateral correlation", common.write_folded_survey(SOUNDINGS, "lpc"), SOUNDINGS)
+    sampled = size(32, tiny=2)
+    job = common.write_folded_survey(sampled, "mcmc")
+    job.write_text(job.read_text() + size("", tiny="[monte_carlo]\nmax_evaluations = 1000\n"))
+    report("Monte Carlo", job, sampled)
+
+
+def traffic() -> None:
+    """Count what rank 0 of 16 sends and receives. All at once is left out without PETSc."""
+
+    def report(name: str, job: Path) -> None:
+        measure([*AEM, "invert", job, "--threads", 1, "--output", "alone", "--overwrite"])
+        messages, total, largest, memory = _probe(_probe_messages, job, common.MPIEXEC, "-n", RANKS)
+        ratio = aem.open_result("probed").conductivity / aem.open_result("alone").conductivity
+        sizes = f"{total / SOUNDINGS / 1e3:.1f}", f"{largest / 1e6:.1f}", f"{memory:.0f}"
+        row(name, f"{messages:,}", *sizes, f"{np.abs(np.log10(ratio)).max().item():.1g}")
+
+    size_headings = "kB a sounding", "largest, MB", "rank 0's peak MB"
+    heading(f"job on {RANKS} ranks", "messages", *size_headings, "from one rank, decades")
+    report(SURVEYS[0], common.copy_of_job(SURVEYS[0], range(SOUNDINGS)))
+    report("lateral correlation", common.write_folded_survey(SOUNDINGS, "lpc"))
+    if importlib.util.find_spec("petsc4py"):
+        report("all at once", common.write_folded_survey(SOUNDINGS, "aao"))
+
+
+def _probe(probe: Callable[[str], None], job: Path, *launcher: object) -> list[float]:
+    """Run a probe in a new process, and return the figures that it saves."""
+    measure([*launcher, sys.executable, *common.calling(probe, str(job))], **PROBE_ENVIRONMENT)
+    return json.loads(Path("figures.json").read_text())
+
+
+def _save(*figures: float) -> None:
+    Path("figures.json").write_text(json.dumps(figures))
+
+
+def _run_and_mark(job: str, threads: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Run a job, and describe each interval between its reports of progress.
+
+    Returns whether work was being shared in each, and its seconds by the clock and of CPU.
+    """
     marks = []
 
     def mark(done: int = 0, total: int = 0) -> None:
         marks.append((done < total, time.perf_counter(), time.process_time()))
 
+    import xarray  # noqa: F401
+
+    run = aem.run  # imports are no part of the time
     mark()
-    run_job(Request(job, None, 4, output, True), Progress(mark))
+    run(job, threads=threads, output="probed", overwrite=True, progress=mark)
     mark()
-    is_shared, wall, cpu = np.array(marks).T
-    others = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return {
-        "alone": np.diff(wall) @ (1 - is_shared[:-1]),
-        "meanwhile": np.diff(cpu) @ is_shared[:-1],
-        "shared": others.ru_utime + others.ru_stime,
-    }
+    aem.open_result("probed")
+    mark()
+    is_shared, wall, cpu = np.transpose(marks)
+    wall, cpu = np.diff(wall), np.diff(cpu)
+    # `aem.run` ends by opening its result, which `aem invert` does not, so that much is taken off.
+    wall[-1], cpu[-1] = -wall[-1], -cpu[-1]
+    return is_shared[:-1].astype(bool), wall, cpu
 
 
-def on_ranks(job: Path, output: Path) -> dict[str, float] | None:
-    """The messages that rank 0 sends and receives, and its memory."""
-    world, sizes = launched_world(), []
-    if world.rank:
-        return sharing.serve(world, 1)
+def _probe_core(job: str) -> None:
+    """Save the share of one thread's CPU time outside the kernels, which release the GIL."""
+    from aem import _core  # nothing public tells the kernels' time from Python's
 
-    def counted(name):
-        def call(self, *arguments, **keywords):
-            found = getattr(world, name)(*arguments, **keywords)
-            message = found if name in ("recv", "gather", "allgather") else arguments[0]
-            sizes.append(len(pickle.dumps(message)))
-            return found
+    inside = []
+
+    def with_timer(kernel: Callable) -> Callable:
+        def call(*arguments: object, **keywords: object) -> object:
+            start = time.thread_time()
+            result = kernel(*arguments, **keywords)
+            inside.append(time.thread_time() - start)
+            return result
 
         return call
 
-    # PETSc knows a communicator by the name of its class.
-    names = ["send", "recv", "gather", "allgather", "reduce", "bcast"]
-    names += ["Reduce", "Bcast", "Isend", "Irecv"]
-    members = {name: counted(name) for name in names} | {"__module__": type(world).__module__}
-    comm = type("Intracomm", (type(world),), members)(world)
-    run_job(Request(job, None, 1, output, True), Progress(), comm)
-    sharing.dismiss(world, None)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"count": len(sizes), "bytes": sum(sizes), "largest": max(sizes), "memory": memory}
+    _core.Predictor.run = with_timer(_core.Predictor.run)
+    _core.Chain.advance = with_timer(_core.Chain.advance)
+    for name in ("regularised_steps", "covariances", "precision_steps", "correlate"):
+        setattr(_core, name, with_timer(getattr(_core, name)))
+    _, _, cpu = _run_and_mark(job, threads=1)
+    _save(1 - sum(inside) / cpu.sum())
 
 
-PROBES = {one.__name__: one for one in (in_the_core, on_copies, on_ranks)}
+def _probe_workers(job: str) -> None:
+    """Save the workers' CPU time, the first process's time alone, and its CPU time meanwhile."""
+    is_shared, wall, cpu = _run_and_mark(job, threads=4)  # from four on, the workers are processes
+    workers = resource.getrusage(resource.RUSAGE_CHILDREN)
+    _save(workers.ru_utime + workers.ru_stime, wall[~is_shared].sum(), cpu[is_shared].sum())
 
 
-def probed(name: str, job: Path, *launcher: object) -> dict[str, float]:
-    command = [*launcher, sys.executable, __file__, "--probe", name, job, job.parent / name]
-    # MPICH's shared-memory sums spin, which is very slow with more ranks than processors.
-    return json.loads(measure(command, MPIR_CVAR_DEVICE_COLLECTIVES="none").output.splitlines()[-1])
+def _probe_messages(job: str) -> None:
+    """Save the number, total bytes and greatest bytes of rank 0's messages, and its peak MB."""
+    import mpi4py
 
+    mpi4py.rc.thread_level = "funneled"
+    from mpi4py import MPI
 
-def serial_share(jobs: dict[str, tuple[Path, int]]) -> None:
-    heading(
-        "job", "soundings", "outside the core", "shared, µs", "alone, µs", "meanwhile, µs",
-        f"projected on {CORES} cores",
-    )  # fmt: skip
-    for name, (job, count) in jobs.items():
-        one, many = probed("in_the_core", job), probed("on_copies", job)
-        projected = many["alone"] + max(many["meanwhile"], many["shared"] / (CORES - 1))
-        row(
-            name,
-            f"{count:,}",
-            f"{1 - one['inside'] / one['whole']:.0%}",
-            *(f"{1e6 * many[key] / count:,.0f}" for key in ("shared", "alone", "meanwhile")),
-            f"{sum(many.values()) / projected:.0f} times",
-        )
+    world, sizes = MPI.COMM_WORLD, []
+    receiving = ("recv", "gather", "allgather")
+    others = ("send", "reduce", "bcast", "Reduce", "Bcast", "Isend", "Irecv")
 
+    def counting(name: str) -> Callable:
+        def call(_: object, *arguments: object, **keywords: object) -> object:
+            result = getattr(world, name)(*arguments, **keywords)
+            sizes.append(len(pickle.dumps(result if name in receiving else arguments[0])))
+            return result
 
-def traffic(jobs: dict[str, tuple[Path, int]]) -> None:
-    heading(
-        f"job on {RANKS} ranks", "messages", "kB a sounding", "largest, MB", "rank 0's peak MB",
-        "from one rank, decades",
-    )  # fmt: skip
-    for name, (job, count) in jobs.items():
-        if not (job.parent / "in_the_core").exists():
-            probed("in_the_core", job)
-        found = probed("on_ranks", job, MPIEXEC, "-n", RANKS)
-        one, many = (
-            np.log10(aem.open_result(job.parent / way).conductivity)
-            for way in ("in_the_core", "on_ranks")
-        )
-        row(
-            name,
-            f"{found['count']:,}",
-            f"{found['bytes'] / count / 1e3:.1f}",
-            f"{found['largest'] / 1e6:.1f}",
-            f"{found['memory']:.0f}",
-            f"{abs(one - many).max().item():.1g}",
-        )
+        return call
 
-
-def synthetic(folder: Path, method: str, count: int) -> tuple[Path, int]:
-    (folder := folder / method).mkdir()
-    job = all_at_once.make_survey(folder, count)
-    text = job.read_text().replace('"aao"', f'"{method}"')
-    job.write_text(text if method in ("aao", "lpc") else text.replace("log =", "# "))
-    return job, count
+    if world.rank == 0:
+        # PETSc knows a communicator by the name and module of its class.
+        members = {name: counting(name) for name in receiving + others}
+        members["__module__"] = MPI.Intracomm.__module__
+        MPI.COMM_WORLD = type("Intracomm", (MPI.Intracomm,), members)(world)
+    sys.argv = ["aem", "invert", job, "--threads", "1", "--output", "probed", "--overwrite"]
+    try:
+        runpy.run_module("aem")
+    finally:
+        if world.rank == 0:
+            memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            _save(len(sizes), sum(sizes), max(sizes), memory)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--soundings", type=int, default=20_480)
-    parser.add_argument("--probe", nargs=3, help=argparse.SUPPRESS)
-    given = parser.parse_args()
-    if given.probe:
-        keep_freed_memory()
-        if found := PROBES[given.probe[0]](*map(Path, given.probe[1:])):
-            print(json.dumps(found))
-        sys.exit()
-    with tempfile.TemporaryDirectory() as temporary:
-        folder, count = Path(temporary), given.soundings
-        jobs = {name: (job, count) for name, job in first_release.real_jobs(folder, count)}
-        jobs["lateral correlation"] = synthetic(folder, "lpc", count)
-        serial_share(jobs | {"Monte Carlo": synthetic(folder, "mcmc", 32)})
-        del jobs["geotem"], jobs["menindee-skytem"]
-        if importlib.util.find_spec("petsc4py"):
-            jobs["all at once"] = synthetic(folder, "aao", count)
-        traffic(jobs)
+    run_parts(__doc__, two_cores, projection, traffic)
