@@ -1,1 +1,1 @@
-"""Readers and writers, one module a file format."""
+"""Readers and writers of files: a module or a folder for each kind."""

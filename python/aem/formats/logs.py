@@ -1,20 +1,21 @@
 """Borehole logs from LAS, from CSV and other tables, and from ga-aem's own format."""
 
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from aem._arrays import Floats
+from aem._arrays import Flags, Floats
 from aem.errors import InputError, some_of, suggestion, warn
 from aem.formats.log_sheets import BORE_NAMES, Sheet, header_length, read_log_sheets
 from aem.formats.tables.fields import POSITION, matching
-from aem.formats.text import PathLike, read_text
-from aem.formats.units import METRE, declared_unit, parse_unit, unit_names
+from aem.formats.text import TOP_OF_FILE, PathLike, read_text
+from aem.formats.units import BEYOND_ANY_DEPTH, METRE, declared_unit, parse_unit, unit_names
 from aem.survey.logs import BoreholeLog
 from aem.survey.screening import looks_null, out_of_sequence, stray_elevations
 
@@ -35,7 +36,7 @@ _CASING = re.compile(r"(?i)(?<![a-z])b?(toc|kb)(?![a-z])|casing|kelly|stick.?up"
 _SUFFIXES = (".las", ".con", ".csv", ".xlsx")
 _SAME_BORE = 100.0  # m between the positions of two rows with one name
 _INTERVAL_STEP = 0.1  # m between the readings that stand for an interval
-_DEEPEST = 20_000.0  # m
+_DEEPEST = 20_000.0  # m; deeper than any hole that has been drilled
 
 
 def read_logs(
@@ -84,11 +85,7 @@ def read_logs(
     >>> log.name, len(log.depth)
     ('BH1', 218)
     """
-    place = {
-        name: value
-        for name, value in zip(_PLACE, (x, y, elevation), strict=True)
-        if value is not None
-    }
+    place = _known({"x": x, "y": y, "elevation": elevation})
     files = log_files(Path(path))
     logs = [log for file in files for log in _read_file(file, place, curve, units, depth_units)]
     if place and len(logs) > 1:
@@ -99,35 +96,42 @@ def read_logs(
 
 
 def log_files(path: Path) -> list[Path]:
+    """Return the file itself, or the logs in a folder."""
     if not path.is_dir():
         return [path]
-    files = sorted(one for one in path.iterdir() if one.suffix.lower() in _SUFFIXES)
-    files = [one for one in files if not one.name.startswith(("~$", "._"))]  # editors' own files
-    # ga-aem's logs share an ending with its control files, and are made from LAS files beside them.
-    files = [
-        one
-        for one in files
-        if one.suffix.lower() != ".con"
-        or not re.search(r"(?im)^\s*control\s+begin", read_text(one, 1 << 16))
-    ]
-    files = [one for one in files if one.suffix.lower() == ".con"] or files
+    files = sorted(filter(_is_log_file, path.iterdir()))
     if not files:
         raise InputError(
             f"{path}: the folder holds no log; add files ending in {', '.join(_SUFFIXES)}"
         )
-    return files
+    # ga-aem's logs are made from the LAS files beside them, which would then count twice.
+    return [file for file in files if file.suffix.lower() == ".con"] or files
+
+
+def _is_log_file(path: Path) -> bool:
+    if path.suffix.lower() not in _SUFFIXES or path.name.startswith(("~$", "._")):  # editors' own
+        return False
+    if path.suffix.lower() == ".con":  # the ending of ga-aem's logs, and of its control files too
+        return not re.search(r"(?im)^\s*control\s+begin", read_text(path, TOP_OF_FILE))
+    return True
+
+
+def _known(place: Mapping[str, float | None]) -> dict[str, float]:
+    return {part: value for part, value in place.items() if value is not None}
 
 
 def _curves(sheet: Sheet) -> list[str]:
-    """The columns that may be the conductivity or the resistivity, best first."""
+    """Return the columns that may be the conductivity or the resistivity, best first."""
     by_units = [name for name in sheet.columns if parse_unit(sheet.units[name], "conductivity")]
-    by_name = ([name for name in sheet.columns if re.match(one, name)] for one in _CURVES)
+    by_name = ([name for name in sheet.columns if re.match(pattern, name)] for pattern in _CURVES)
     return next(filter(None, by_name), by_units)
 
 
 def _conductivity(sheet: Sheet, curve: str | None, units: str | None) -> Floats:
+    """Return the readings in S/m."""
     if curve is None:
-        if not (candidates := _curves(sheet)):
+        candidates = _curves(sheet)
+        if not candidates:
             raise InputError(
                 f"{sheet.place}: none of {', '.join(sheet.columns)} is a conductivity or "
                 "resistivity; name the curve"
@@ -145,21 +149,22 @@ def _conductivity(sheet: Sheet, curve: str | None, units: str | None) -> Floats:
             f"{sheet.place}: there is no curve '{curve}'; {suggestion(curve, sheet.columns)}"
         )
     written = units or sheet.units[name]
-    if (unit := parse_unit(written, "conductivity")) is None:
+    unit = parse_unit(written, "conductivity")
+    if unit is None:
         raise InputError(
             f"{sheet.place}: the units of {curve} are {written or 'not given'}; set units to one "
             f"of {unit_names('conductivity')}"
         )
     values = sheet.numbers(name)
-    # A negative reading is dropped in any case.
-    return unit.convert(
-        _without_nulls(sheet, name, out_of_sequence(values[None])[0] & (values > 0))
-    )
+    is_null = out_of_sequence(values[None])[0] & (
+        values > 0
+    )  # negative readings are dropped anyway
+    return unit.convert(_without_nulls(sheet, name, is_null))
 
 
-def _without_nulls(sheet: Sheet, name: str, is_null: np.ndarray) -> Floats:
-    values = sheet.columns[name]
-    if len(rows := np.flatnonzero(is_null)):
+def _without_nulls(sheet: Sheet, name: str, is_null: Flags) -> Floats:
+    values, rows = sheet.columns[name], np.flatnonzero(is_null)
+    if len(rows):
         warn(
             f"{sheet.place}, line {some_of([str(sheet.lines[row]) for row in rows.tolist()])}: "
             f"{name} is {values[rows[0]]:.10g}, which looks like an undeclared null, and is left "
@@ -169,7 +174,7 @@ def _without_nulls(sheet: Sheet, name: str, is_null: np.ndarray) -> Floats:
 
 
 def _depth_columns(sheet: Sheet) -> list[str]:
-    """The column of depths, or those of each interval's top and bottom. Empty if there are none."""
+    """Return the column of depths, or those of each interval's top and bottom, or none."""
     tops, bottoms = (matching(sheet.columns, patterns) for patterns in (_TOPS, _BOTTOMS))
     if tops and bottoms:
         return [tops[0], bottoms[0]]
@@ -178,8 +183,9 @@ def _depth_columns(sheet: Sheet) -> list[str]:
 
 
 def _depths(sheet: Sheet, units: str | None) -> list[Floats]:
-    """In metres below the ground: of each reading, or of its top and its bottom."""
-    if not (names := _depth_columns(sheet)):
+    """Return each reading's depth, or its top and bottom, in metres below the ground."""
+    names = _depth_columns(sheet)
+    if not names:
         raise InputError(
             f"{sheet.place}: there is no column of depths; name one 'Depth (m)', or two 'From (m)' "
             "and 'To (m)'"
@@ -189,12 +195,13 @@ def _depths(sheet: Sheet, units: str | None) -> list[Floats]:
             f"{sheet.place}: {names[0]} is only one end of each interval, so the readings are "
             "taken as points at those depths; add the other end, as in 'From (m)' and 'To (m)'"
         )
-    if level := next(filter(_CASING.search, map(sheet.full_names.get, names, names)), None):
+    headings = [sheet.full_names.get(name, name) for name in names]
+    if level := next(filter(_CASING.search, headings), None):
         warn(
             f"{sheet.place}: {level} is measured from above the ground, but is taken as below it; "
             "subtract the height of that level"
         )
-    found = []
+    depths = []
     for name in names:
         written = units or sheet.units[name] or sheet.units[names[0]] or sheet.units[names[-1]]
         unit = parse_unit(written, "length") if units else declared_unit(name, written, "length")
@@ -203,54 +210,58 @@ def _depths(sheet: Sheet, units: str | None) -> list[Floats]:
                 f"{sheet.place}: depths are in '{written}'; set depth_units to m or ft"
             )
         values = sheet.numbers(name)
-        is_null = looks_null(values) & ((values < 0) | (values > 9000)) & (values != -99)
-        found.append((unit or METRE).convert(_without_nulls(sheet, name, is_null)))
-    if (found[-1] < 0).any() and not (found[-1] > 0).any():  # z is up
-        found = [-one for one in found]
-    if (deepest := np.nanmax(found, initial=0)) > _DEEPEST:
+        is_null = looks_null(values) & ((values < 0) | (values > BEYOND_ANY_DEPTH))
+        is_null &= values != -99  # which is a likely depth where z is up
+        depths.append((unit or METRE).convert(_without_nulls(sheet, name, is_null)))
+    if (depths[-1] < 0).any() and not (depths[-1] > 0).any():  # z is up
+        depths = [-depth for depth in depths]
+    deepest = np.nanmax(depths, initial=0)
+    if deepest > _DEEPEST:
         raise InputError(
             f"{sheet.place}: a log reaches {deepest:g} m; check the units of its depths"
         )
-    return [one - sheet.above_ground for one in found]
+    return [depth - sheet.above_ground for depth in depths]
 
 
 def _as_readings(top: Floats, bottom: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Evenly spaced readings that fill each interval."""
+    """Return the depths and values of evenly spaced readings that fill each interval."""
     known = np.isfinite(top + bottom)
     top, size, values = top[known], (bottom - top)[known], values[known]
     counts = np.maximum(np.ceil(np.abs(size) / _INTERVAL_STEP - 1e-9), 1).astype(np.int64)
-    owner = np.repeat(np.arange(len(top)), counts)
-    place = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5
-    return top[owner] + place * (size / counts)[owner], values[owner]
+    interval = np.repeat(np.arange(len(top)), counts)
+    steps = np.arange(len(interval)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5
+    return top[interval] + steps * (size / counts)[interval], values[interval]
 
 
-def _column_in_metres(sheet: Sheet, part: str) -> Floats:
-    """Each row's x, y or elevation, from the first column that gives it; or else the header's."""
-    found = np.full(len(sheet.lines), np.nan)
+def _coordinate_column(sheet: Sheet, part: str) -> Floats:
+    """Return each row's x, y or elevation in metres, from the best column that gives it."""
+    metres = np.full(len(sheet.lines), np.nan)
     for name in reversed(matching(sheet.columns, _PLACE[part])):
-        values = (declared_unit(name, sheet.units[name], "length") or METRE).convert(
-            _without_nulls(sheet, name, _is_no_place(sheet.columns[name], part))
-        )
-        found = np.where(np.isfinite(values), values, found)
-    return found
+        unit = declared_unit(name, sheet.units[name], "length") or METRE
+        is_null = _is_null_coordinate(sheet.columns[name], part)
+        values = unit.convert(_without_nulls(sheet, name, is_null))
+        metres = np.where(np.isfinite(values), values, metres)
+    return metres
 
 
-def _is_no_place(values: Floats, part: str) -> np.ndarray:
+def _is_null_coordinate(values: Floats, part: str) -> Flags:
     if part == "elevation":
         return looks_null(values) & stray_elevations(values)
-    return looks_null(values) & (np.abs(values) > 9000)
+    return looks_null(values) & (np.abs(values) > 9000)  # a local grid may well hold 999
 
 
-def _from_header(sheet: Sheet, part: str) -> float | None:
+def _header_coordinate(sheet: Sheet, part: str) -> float | None:
     for key in matching(sheet.header, _PLACE[part]):
-        if (value := header_length(sheet.header[key])) is not None:
-            if not _is_no_place(np.array([value]), part)[0]:
+        value = header_length(sheet.header[key])
+        if value is not None:
+            if not _is_null_coordinate(np.array([value]), part)[0]:
                 return value
             warn(f"{sheet.place}: {key} is {value:.10g}, which looks like a null, and is not used")
     return None
 
 
-def _key(name: str) -> str:
+def _folded(name: str) -> str:
+    """Return the form in which two spellings of a bore's name are equal."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
@@ -260,90 +271,83 @@ class _Bore:
     rows: list[int] = field(default_factory=list)
     position: tuple[float, float] | None = None  # the latest that its rows gave
 
+    def may_be_at(self, point: tuple[float, float] | None, within: float) -> bool:
+        return point is None or self.position is None or math.dist(point, self.position) <= within
+
 
 def _bores(sheet: Sheet, x: Floats, y: Floats) -> Iterator[_Bore]:
-    """A row without a name continues the bore above it, unless it lies elsewhere."""
+    """Group the rows by bore. A nameless one continues the bore above, unless it is elsewhere."""
     keys = matching(sheet.header, BORE_NAMES)
     title = sheet.header[keys[0]].value if keys else sheet.title
     bores: dict[object, list[_Bore]] = {}
     bore = None
     for row, name in enumerate(sheet.names or [""] * len(x)):
         here = (float(x[row]), float(y[row])) if np.isfinite(x[row] + y[row]) else None
-
-        def is_here(one: _Bore, reach: float, here: tuple[float, float] | None = here) -> bool:
-            return here is None or one.position is None or math.dist(here, one.position) <= reach
-
-        if name or bore is None or not is_here(bore, 0 if bore.name == title else 1):
-            namesakes = bores.setdefault(_key(name) or here, [])
-            bore = next((one for one in reversed(namesakes) if is_here(one, _SAME_BORE)), None)
+        if name or bore is None or not bore.may_be_at(here, within=0 if bore.name == title else 1):
+            namesakes = bores.setdefault(_folded(name) or here, [])
+            nearby = (other for other in reversed(namesakes) if other.may_be_at(here, _SAME_BORE))
+            bore = next(nearby, None)
             if bore is None:
                 if namesakes:
                     warn(
                         f"{sheet.place}, line {sheet.lines[row]}: this row of {name} lies far from "
                         "its earlier rows, so it starts another log; correct its name or position"
                     )
-                namesakes.append(bore := _Bore(name or title))
+                bore = _Bore(name or title)
+                namesakes.append(bore)
         bore.rows.append(row)
         bore.position = here or bore.position
-    found = [one for namesakes in bores.values() for one in namesakes]
-    for one in found:
-        if one.name == title and one.position and not any(sheet.names):
-            one.name = f"{title} {one.position[0]} {one.position[1]}"
-        yield one
+    for bore in itertools.chain(*bores.values()):
+        if bore.name == title and bore.position and not any(sheet.names):
+            bore.name = f"{title} {bore.position[0]} {bore.position[1]}"
+        yield bore
 
 
-def _places(sheet: Sheet) -> Iterator[tuple[_Bore, dict[str, float]]]:
-    """Each bore, with as much of its x, y and elevation as the sheet gives."""
-    columns = {part: _column_in_metres(sheet, part) for part in _PLACE}
-    header = {part: _from_header(sheet, part) for part in _PLACE}
+def _collars(sheet: Sheet) -> Iterator[tuple[_Bore, dict[str, float]]]:
+    """Yield each bore, with as much of its x, y and elevation as the sheet gives."""
+    columns = {part: _coordinate_column(sheet, part) for part in _PLACE}
+    header = {part: _header_coordinate(sheet, part) for part in _PLACE}
     for bore in _bores(sheet, columns["x"], columns["y"]):
-        given = {
+        collar = {
             part: next(filter(math.isfinite, values[bore.rows].tolist()), header[part])
             for part, values in columns.items()
         }
-        yield bore, {part: value for part, value in given.items() if value is not None}
+        yield bore, _known(collar)
 
 
 def _read_file(
     path: Path,
-    place: Mapping[str, float],
+    place: dict[str, float],
     curve: str | None,
     units: str | None,
     depth_units: str | None,
 ) -> list[BoreholeLog]:
     sheets = read_log_sheets(path)
-    logged = [one for one in sheets if _depth_columns(one) and (curve or _curves(one))] or sheets[
-        :1
-    ]
+    logged = [sheet for sheet in sheets if _depth_columns(sheet) and (curve or _curves(sheet))]
+    logged = logged or sheets[:1]  # so that a message says what it lacks
     # A workbook may keep the collars on a sheet of their own.
-    collars = {
-        _key(bore.name): found
-        for sheet in sheets
-        if all(sheet is not one for one in logged)
-        for bore, found in _places(sheet)
-    }
+    others = [sheet for sheet in sheets if all(sheet is not log for log in logged)]
+    listed = {_folded(bore.name): collar for sheet in others for bore, collar in _collars(sheet)}
     logs = []
     for sheet in logged:
         depths, conductivity = _depths(sheet, depth_units), _conductivity(sheet, curve, units)
-        for bore, found in _places(sheet):
-            given = collars.get(_key(bore.name), {}) | found | dict(place)
-            own = [one[bore.rows] for one in (*depths, conductivity)]
-            if bore.position or np.isfinite(own[0]).any():
-                logs.append(_log(sheet, bore.name, given, own))
+        for bore, collar in _collars(sheet):
+            collar = listed.get(_folded(bore.name), {}) | collar | place
+            columns = [values[bore.rows] for values in (*depths, conductivity)]
+            if bore.position or np.isfinite(columns[0]).any():
+                logs.append(_log(sheet, bore.name, collar, columns))
     if not logs:
         raise InputError(f"{path}: there are no readings")
     return logs
 
 
-def _log(
-    sheet: Sheet, name: str, place: Mapping[str, float], rows: Sequence[Floats]
-) -> BoreholeLog:
-    if "x" not in place or "y" not in place:
+def _log(sheet: Sheet, name: str, collar: dict[str, float], columns: list[Floats]) -> BoreholeLog:
+    """Make a log from `columns` of depth and conductivity, or of top, bottom and conductivity."""
+    if "x" not in collar or "y" not in collar:
         raise InputError(f"{sheet.place}: the position of {name} is not given; set its x and y")
-    depth, conductivity = _as_readings(*rows) if len(rows) == 3 else rows
-    log = BoreholeLog(
-        place["x"], place["y"], depth, conductivity, elevation=place.get("elevation"), name=name
-    )
+    depth, conductivity = _as_readings(*columns) if len(columns) == 3 else columns
+    elevation = collar.get("elevation")
+    log = BoreholeLog(collar["x"], collar["y"], depth, conductivity, elevation=elevation, name=name)
     if not np.size(log.depth):
         warn(f"{sheet.place}: {name} has no positive reading, and will not count")
     return log

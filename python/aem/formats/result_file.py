@@ -1,4 +1,4 @@
-"""Results as NetCDF."""
+"""Results as NetCDF: opens them, and writes them a block of soundings at a time."""
 
 import contextlib
 import re
@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import netCDF4
-import numpy as np
 
 from aem.errors import InputError, some_of
 from aem.formats.tables.fields import Field
@@ -72,59 +71,65 @@ def open_result(path: PathLike, *, lazy: bool | None = None) -> "xarray.Dataset"
                 f"{path}: this is not a result of aem; read other tables with aem.read_table"
             )
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    if not (path.stat().st_size > _LOADED_AT_ONCE if lazy is None else lazy):
+    if lazy is None:
+        lazy = path.stat().st_size > _LOADED_AT_ONCE
+    if not lazy:
         return with_coordinates(xarray.load_dataset(path, engine="netcdf4", **options))
     stored = xarray.open_dataset(path, engine="netcdf4", decode_cf=False)
-    for one in stored.variables.values():
-        if one.encoding.get("dtype") is str:  # which xarray would read at once
-            del one.encoding["dtype"]
+    for variable in stored.variables.values():
+        if variable.encoding.get("dtype") is str:  # which xarray would read at once
+            del variable.encoding["dtype"]
     return with_coordinates(xarray.decode_cf(stored, **options))
 
 
 def result_path(path: PathLike) -> Path:
-    """A run's folder stands for the one result in it."""
+    """Return the file itself, or the one result in a run's folder."""
     path = Path(path)
     if path.suffix.lower() in (".toml", ".con"):
         raise InputError(f"{path} is a job; give the result that 'aem invert' makes from it")
     if not path.is_dir():
         return path
-    if len(found := sorted(path.glob("*.nc"))) != 1:
-        names = f" ({some_of([one.name for one in found])})" if found else ""
-        raise InputError(f"{path} is a folder with {len(found)} .nc files{names}; name the result")
-    return found[0]
+    files = sorted(path.glob("*.nc"))
+    if len(files) != 1:
+        names = f" ({some_of([file.name for file in files])})" if files else ""
+        raise InputError(f"{path} is a folder with {len(files)} .nc files{names}; name the result")
+    return files[0]
 
 
 def write_result(
     path: Path, count: int, blocks: Iterable[Variables], attrs: Mapping[str, Any]
 ) -> None:
-    """As `write_netcdf`, by the CF conventions."""
+    """Write a result of `count` soundings, described by the CF conventions."""
 
     def described(first: Variables) -> Variables:
-        found = with_cf_description(first, attrs.get("crs", ""))
+        variables = with_cf_description(first, attrs.get("crs", ""))
         # GDAL reads the soundings as points only if every list along another dimension, such as
         # the gates' times, is named as a coordinate.
-        lists = {name: one.dims[0] for name, one in found.items() if len(one.dims) == 1}
         lists = {
-            name: dim for name, dim in lists.items() if dim != "sounding" or name in COORDINATES
+            name: variable.dims[0]
+            for name, variable in variables.items()
+            if len(variable.dims) == 1 and (not variable.by_sounding or name in COORDINATES)
         }
-        for name, one in found.items():
-            own = [other for other, dim in lists.items() if dim in one.dims and other != name]
-            if own and name not in COORDINATES:
-                one.attrs["coordinates"] = " ".join(own)
-        return found
+        for name, variable in variables.items():
+            along = [
+                other for other, dim in lists.items() if dim in variable.dims and other != name
+            ]
+            if along and name not in COORDINATES:
+                variable.attrs["coordinates"] = " ".join(along)
+        return variables
 
-    each = (one if index else described(one) for index, one in enumerate(blocks))
-    write_netcdf(path, count, each, cf_attributes(attrs))
+    blocks = (block if index else described(block) for index, block in enumerate(blocks))
+    write_netcdf(path, count, blocks, cf_attributes(attrs))
 
 
 def is_result(file: netCDF4.Dataset) -> bool:
+    """Whether aem wrote this file as a result. Raises InputError if its format is too new."""
     if not {"format_version", "aem_version"} <= set(file.ncattrs()):
         return False
     if file.format_version > FORMAT_VERSION:
         raise InputError(
             f"{file.filepath()}: aem {file.aem_version} wrote this in format "
-            f"{file.format_version}, "
-            f"and this version reads up to {FORMAT_VERSION}; upgrade aem"
+            f"{file.format_version}, and this version reads up to {FORMAT_VERSION}; upgrade aem"
         )
     return True
 
@@ -148,11 +153,11 @@ def write_netcdf(
 
 
 def _joined(blocks: Iterable[Variables]) -> Iterator[Variables]:
-    """Each write to a variable costs as much as a few hundred soundings of it."""
+    """Join small blocks, since each write costs as much as a few hundred soundings of data."""
     waiting, size = [], 0
     for index, block in enumerate(blocks):
         waiting.append(block)
-        size += sum(one.data.nbytes for one in block.values())
+        size += sum(variable.data.nbytes for variable in block.values())
         if index == 0 or size > _WRITTEN_AT_ONCE:
             yield join(waiting) if len(waiting) > 1 else block
             waiting, size = [], 0
@@ -169,47 +174,44 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 def _append(file: netCDF4.Dataset, block: Variables, start: int) -> int:
-    """Returns where the next block starts."""
+    """Write a block from the sounding `start` on, and return where the next one starts."""
     end = start
-    for name, one in block.items():
+    for name, variable in block.items():
         if start == 0:
-            _create(file, name, one)
-        if one.by_sounding:
-            end = start + len(one.data)
-            file.variables[name][start:end] = one.data
+            _create(file, name, variable)
+        if variable.by_sounding:
+            end = start + len(variable.data)
+            file.variables[name][start:end] = variable.data
     return end
 
 
-def _create(file: netCDF4.Dataset, name: str, one: Variable) -> None:
-    for dim, size in zip(one.dims, one.data.shape, strict=True):
+def _create(file: netCDF4.Dataset, name: str, variable: Variable) -> None:
+    for dim, size in zip(variable.dims, variable.data.shape, strict=True):
         if dim not in file.dimensions:
             file.createDimension(dim, size)
-    is_text = one.data.dtype.kind == "O"
+    is_text = variable.data.dtype.kind == "O"
     created = file.createVariable(
-        name, str if is_text else one.data.dtype, one.dims, fill_value=None if is_text else False
+        name,
+        str if is_text else variable.data.dtype,
+        variable.dims,
+        fill_value=None if is_text else False,
     )
-    created.setncatts(one.attrs)
+    created.setncatts(variable.attrs)
     created.set_auto_maskandscale(False)
-    if not one.by_sounding:
-        created[...] = one.data
+    if not variable.by_sounding:
+        created[...] = variable.data
 
 
 def field_variables(table: Table, fields: Iterable[Field], taken: Iterable[str] = ()) -> Variables:
-    """A table's fields under names that NetCDF allows. The attribute `field` keeps the original."""
-    found: Variables = {}
+    """Return fields under names that NetCDF allows. The attribute `field` keeps the original."""
+    variables: Variables = {}
     reserved = {*taken, "sounding"}
-    for one in fields:
-        name = re.sub(r"[^\w.+-]+", "_", one.name).strip("_.+-")[:200] or "field"
-        while name in reserved or name in found:
+    for field in fields:
+        name = re.sub(r"[^\w.+-]+", "_", field.name).strip("_.+-")[:200] or "field"
+        while name in reserved or name in variables:
             name = f"input_{name}"
-        dims = ("sounding", f"{name}_band") if one.bands > 1 else ("sounding",)
-        attrs = {
-            "long_name": one.description,
-            "units": one.units,
-            **one.attributes,
-            "field": one.name,
-        }
-        found[name] = Variable(
-            dims, np.asarray(table._read(one)), {k: v for k, v in attrs.items() if v}
-        )
-    return found
+        dims = ("sounding", f"{name}_band") if field.bands > 1 else ("sounding",)
+        attrs = {"long_name": field.description, "units": field.units, **field.attributes}
+        attrs = {key: text for key, text in (attrs | {"field": field.name}).items() if text}
+        variables[name] = Variable(dims, table._read(field), attrs)
+    return variables

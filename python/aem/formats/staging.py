@@ -8,6 +8,9 @@ from pathlib import Path
 
 from aem.errors import InputError
 
+OVERWRITE = "--overwrite (in Python, overwrite=True)"
+PARTIAL = ".partial"
+
 
 @contextlib.contextmanager
 def locked(lock: Path, what: Path) -> Iterator[None]:
@@ -66,10 +69,6 @@ def _try_lock(descriptor: int) -> bool:
     return True
 
 
-OVERWRITE = "--overwrite (in Python, overwrite=True)"
-PARTIAL = ".partial"
-
-
 class Staging:
     """Gives each file a temporary name until all of them are complete."""
 
@@ -78,7 +77,7 @@ class Staging:
         self.latest: Path | None = None  # the file that is being written
 
     def path_for(self, final: Path, folder: Path | None = None) -> Path:
-        """It lies beside the final file, or else in `folder`, which is on the same disk."""
+        """Return where to write `final` meanwhile: beside it, or in a `folder` on the same disk."""
         final.parent.mkdir(parents=True, exist_ok=True)
         self.latest = final
         return self.pending.setdefault(final, (folder or final.parent) / f"{final.name}{PARTIAL}")
@@ -87,7 +86,7 @@ class Staging:
         self.path_for(final).write_text(text, encoding="utf-8", newline="\n")
 
     def publish(self) -> None:
-        """The files take their names, the first one staged last."""
+        """Give the files their final names. The first one staged gets its name last."""
         for final, partial in self.pending.items():
             self.latest = final
             with partial.open("r+b") as file:
@@ -99,7 +98,7 @@ class Staging:
 
 @contextlib.contextmanager
 def staged() -> Iterator[Staging]:
-    """On success the files are published; otherwise they go."""
+    """Give a Staging whose files are published on success, and removed otherwise."""
     staging = Staging()
     try:
         yield staging
@@ -140,7 +139,7 @@ def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bo
         seen.add(path.resolve())
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the output a file's name")
-        if blocker := next((one for one in path.parents if one.is_file()), None):
+        if blocker := next((parent for parent in path.parents if parent.is_file()), None):
             raise InputError(f"{blocker} is a file, so it cannot hold the output; choose a folder")
         if path.exists() and not overwrite:
             raise InputError(

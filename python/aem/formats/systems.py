@@ -1,7 +1,12 @@
-"""Systems from any file that describes one, or from a waveform and a table of gate times."""
+"""Systems from any file that describes one, or from a waveform and a table of gate times.
+
+Contractors' tables seldom say what they hold, so their columns and units are told by their values.
+The limits that this uses are rules of thumb, chosen by trial.
+"""
 
 import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,49 +20,30 @@ from aem.formats.gex import read_gex
 from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables import sniffing
 from aem.formats.tables._tokeniser import to_number
-from aem.formats.tables.fields import Field
+from aem.formats.tables.fields import Field, single_columns
 from aem.formats.tables.reading import read_table
+from aem.formats.tables.sniffing import SEPARATORS_AND_DECIMALS
 from aem.formats.tables.table import Table
-from aem.formats.text import PathLike, is_workbook, locate, read_blocks, read_text, text_lines, tidy
+from aem.formats.text import (
+    TOP_OF_FILE,
+    PathLike,
+    is_workbook,
+    locate,
+    read_blocks,
+    read_text,
+    text_lines,
+    tidy,
+)
 from aem.formats.units import parse_unit
 from aem.physics.frequency_system import FrequencySystem, Orientation, pairs_from_core
 from aem.physics.system import AnySystem, System, end_of_ramp, from_core
 
-
-def is_pair_table(path: Path) -> bool:
-    start = read_text(path, 4096)
-    return all(re.search(rf"(?i)\b{name}\b", start) for name in ("freq", "tor", "ror"))
-
-
-def read_pair_table(path: Path) -> FrequencySystem:
-    """The moments are not needed: the data are a ratio, and are signed as they are delivered."""
-    table = read_table(path)
-    if table._faults:
-        raise InputError(f"{table._faults[0].message}; mend the file")
-    columns = [[table[f"{coil}{one}"] for one in ("x", "y", "zoff")] for coil in "tr"]
-    try:
-        places = np.array(columns, float)
-    except ValueError as error:
-        raise InputError(f"{path}: the coils' positions must be numbers ({error})") from None
-    frequencies, axes = table["freq"], zip(table["tor"], table["ror"], strict=True)
-    offsets, orientations = (places[1] - places[0]).T, list[Orientation]()
-    for row, (offset, (sends, receives)) in enumerate(zip(offsets, axes, strict=True)):
-        axis = str(sends).strip().lower()
-        if axis != str(receives).strip().lower() or axis not in ("x", "y", "z"):
-            raise InputError(
-                f"{table._place(row)}: tor and ror must both be x, y or z; correct them"
-            )
-        if places[:, 2, row].any() or (axis != "z" and offset[:2].all()):
-            raise InputError(
-                f"{table._place(row)}: the coils must lie along one axis of the bird, at its "
-                "height; correct their offsets"
-            )
-        is_coaxial = offset["xyz".index(axis)] != 0
-        orientations.append(
-            "coaxial" if is_coaxial else "coplanar" if axis == "z" else "vertical-coplanar"
-        )
-    with located(f"{path}: "):
-        return FrequencySystem(frequencies, np.hypot(*offsets.T[:2]), orientations, name=path.stem)
+_LEAST_GATES, _MOST_GATES = 3, 300
+_TIME_FACTORS = (1, 1e-3, 1e-6)  # of s, ms and µs
+_FREQUENCIES = (2.0, 2000.0)  # Hz, of systems; in only one of those units does a waveform fit
+_RESIDUE = 1e-4  # of the peak: a current below this is off
+_TOLERANCE = 3e-5  # of the current: by how much a simplified waveform may differ
+_FEW_SAMPLES = 100  # a shorter waveform is not simplified
 
 
 def read_system(
@@ -123,9 +109,41 @@ def read_system(
         raise InputError(f"{path}: only .gex files have channels; leave out the channel")
     if windows:
         return assembled_system(path, Path(windows), base_frequency, name=path.stem)
-    if is_pair_table(path):
-        return read_pair_table(path)
+    top = read_text(path, 4096)
+    if all(re.search(rf"(?i)\b{name}\b", top) for name in ("freq", "tor", "ror")):
+        return _read_coil_pairs(path)
+    return _read_stm(path)
 
+
+def _read_coil_pairs(path: Path) -> FrequencySystem:
+    """Read GeoBIPy's table of coils. Its moments are not needed, since the data are a ratio."""
+    table = read_table(path)
+    if table._faults:
+        raise InputError(f"{table._faults[0].message}; mend the file")
+    columns = [[table[f"{coil}{axis}"] for axis in ("x", "y", "zoff")] for coil in "tr"]
+    try:
+        transmitters, receivers = np.array(columns, float).transpose(0, 2, 1)
+    except ValueError as error:
+        raise InputError(f"{path}: the coils' positions must be numbers ({error})") from None
+    frequencies, axes = table["freq"], zip(table["tor"], table["ror"], strict=True)
+    offsets, orientations = receivers - transmitters, list[Orientation]()
+    for row, (offset, (sends, receives)) in enumerate(zip(offsets, axes, strict=True)):
+        axis, place = str(sends).strip().lower(), table._place(row)
+        if axis != str(receives).strip().lower() or axis not in ("x", "y", "z"):
+            raise InputError(f"{place}: tor and ror must both be x, y or z; correct them")
+        if transmitters[row, 2] or receivers[row, 2] or (axis != "z" and offset[:2].all()):
+            why = "the coils must lie along one axis of the bird, at its height"
+            raise InputError(f"{place}: {why}; correct their offsets")
+        if offset["xyz".index(axis)]:
+            orientations.append("coaxial")
+        else:
+            orientations.append("coplanar" if axis == "z" else "vertical-coplanar")
+    with located(f"{path}: "):
+        return FrequencySystem(frequencies, np.hypot(*offsets.T[:2]), orientations, name=path.stem)
+
+
+def _read_stm(path: Path) -> AnySystem:
+    """Read ga-aem's system file. The core parses it, and asks here for a waveform's own file."""
     file = read_blocks(path)
 
     def load(block: _core.Block, entry: _core.Entry) -> _core.Block:
@@ -154,141 +172,130 @@ def is_gex(path: Path) -> bool:
     return path.suffix.lower() == ".gex"
 
 
-_LEAST_GATES, _MOST_GATES = 3, 300
-
-
 class _Run(NamedTuple):
+    """Consecutive lines of a file that each hold as many numbers: perhaps a table of gates."""
+
     rows: Floats
-    above: str  # the words of its heading
+    heading: str
     beside: list[str]  # the lines just before and after it
 
     def nearly_holds(self, line: str) -> bool:
-        """Whether that has a row's numbers, but for one that is missing or spoilt."""
-        is_number = [to_number(one, ".") is not None for one in re.findall(r"[^\s,;]+", line)]
+        """Whether the line has a row's numbers, but for one that is missing or spoilt."""
+        is_number = [to_number(word) is not None for word in re.findall(r"[^\s,;]+", line)]
         width = self.rows.shape[1]
-        is_short = len(is_number) <= width + is_number[0]
-        return width > 2 and sum(is_number) in (width - 1, width) and is_short
+        most_words = width + 1 if is_number[0] else width
+        return width > 2 and sum(is_number) in (width - 1, width) and len(is_number) <= most_words
 
 
 def read_windows(path: Path, base_frequency: float) -> Floats:
-    """Rows of start and end in seconds, from starts and ends, or centres with or without widths.
+    """Return rows of start and end in seconds, from starts and ends, or centres and any widths.
 
-    The columns are told by their values. Times without units take the unit in which the last gate
-    ends within half a period.
+    Times without units take the unit in which the last gate ends within a period.
     """
     lines = text_lines(path)
-    tables = [
-        (windows, run)
-        for run in _tables(lines)
-        if (windows := _windows(run.rows, run.above)) is not None
-    ]
+    candidates = [(_windows(run), run) for run in _runs(lines)]
+    tables = [(windows, run) for windows, run in candidates if windows is not None]
     if not tables:
         raise InputError(
             f"{path}: no table of gate times is found in it; give a row for each gate, with its "
             "start and end, or its centre"
         )
-    windows, run = max(tables, key=lambda one: len(one[0]))
+    windows, run = max(tables, key=lambda table: len(table[0]))
     for line in filter(run.nearly_holds, run.beside):
         warn(
             f"{path}, line {lines.index(line) + 1}: it looks like a gate with a faulty cell, so "
             f"only the {len(windows)} gates to one side of it are read; mend or remove it"
         )
-    words = re.findall(r"[^\W\d_]+", run.above)
-    stated = {unit.factor for word in words if (unit := parse_unit(word, "time"))}
-    fitting = [f for f in (1, 1e-3, 1e-6) if 2e-3 < windows[-1, 1] * f * 2 * base_frequency <= 2]
-    factors = [one for one in fitting if one in stated] or (
-        list(stated) if len(stated) == 1 else fitting
-    )
-    if not factors or (stated and factors[0] not in fitting):
+    units = (parse_unit(word, "time") for word in re.findall(r"[^\W\d_]+", run.heading))
+    stated = {unit.factor for unit in units if unit}
+    end = windows[-1, 1]
+    factors = [factor for factor in _TIME_FACTORS if 1e-3 < end * factor * base_frequency <= 1]
+    if len(stated) == 1 or stated.intersection(factors):
+        factors = [factor for factor in factors if factor in stated]
+    if not factors:
         raise InputError(
-            f"{path}: the last gate ends at {windows[-1, 1]:g}, which does not suit "
-            f"{base_frequency:g} Hz; correct the units in the heading, or the base frequency"
+            f"{path}: the last gate ends at {end:g}, which does not suit {base_frequency:g} Hz; "
+            "correct the units in the heading, or the base frequency"
         )
     return np.asarray(windows * factors[0])
 
 
 def _numbers(line: str) -> list[float]:
-    """Of a row that holds nothing else, apart from a label such as "Ch1" or a remark at its end."""
-    for separators, decimal in ((r"[\s;]+", "."), (r"[\s;]+", ","), (r"[\s,]+", ".")):
+    """Return a row's numbers, if it has nothing else but a label such as "Ch1" or a remark."""
+    for separators, decimal in SEPARATORS_AND_DECIMALS:
         if decimal == "," and not re.search(r"\d[\s;]+[-\d]", line):
             continue
         words = [word.strip("\"'") for word in re.split(separators, line.strip(" \t\r,;\x1a"))]
-        values = [
-            to_number(word, decimal) if "," not in word or decimal == "," else None
-            for word in words
-        ]
-        values = values[values[0] is None and "," not in words[0] :]
-        known = list(itertools.takewhile(lambda one: one is not None, values))
-        if known and not re.search(r"\d", "".join(words[len(words) - len(values) + len(known) :])):
-            return [one for one in known if one is not None]
+        if "," not in words[0] and to_number(words[0], decimal) is None:
+            del words[0]  # a label
+        numbers = []
+        for word in words:
+            number = to_number(word, decimal)
+            if number is None or ("," in word and decimal != ","):
+                break
+            numbers.append(number)
+        if numbers and not re.search(r"\d", "".join(words[len(numbers) :])):
+            return numbers
     return []
 
 
-def _tables(lines: list[str]) -> list[_Run]:
-    """Each run of rows with as many numbers and the same label."""
-    lines, found, start = [line for line in lines if line.strip(" \t\r,;")], [], 0
-
-    def form(line: str) -> tuple[int, str]:
+def _runs(lines: list[str]) -> Iterator[_Run]:
+    def count_and_label(line: str) -> tuple[int, str]:
         return len(_numbers(line)), re.split(r"[\d.]", line, maxsplit=1)[0].strip(" \t-+\"'")
 
-    for (count, _), run in itertools.groupby(lines, form):
+    lines, start = [line for line in lines if line.strip(" \t\r,;")], 0
+    for (count, _), run in itertools.groupby(lines, count_and_label):
         rows = list(map(_numbers, run))
+        above, end = lines[max(start - 2, 0) : start], start + len(rows)
         if count and _LEAST_GATES <= len(rows) <= _MOST_GATES:
-            above, end = lines[max(start - 2, 0) : start], start + len(rows)
-            found.append(_Run(np.array(rows), " ".join(above), above[-1:] + lines[end : end + 1]))
-        start += len(rows)
-    return found
+            yield _Run(np.array(rows), " ".join(above), above[-1:] + lines[end : end + 1])
+        start = end
 
 
-def _windows(rows: Floats, heading: str) -> Floats | None:
-    steps = np.diff(rows, axis=0)
-    is_count = (steps == 1).all(axis=0) | ((rows % 1 == 0) & (np.ptp(steps, axis=0) == 0)).all(
-        axis=0
-    )
-    times = [one for one in rows.T[(steps > 0).all(axis=0) & ~is_count] if np.isfinite(one).all()]
-    if not times:
+def _windows(run: _Run) -> Floats | None:
+    """Return the starts and ends that the run's columns give, in its own units; or None."""
+    columns, steps = run.rows.T, np.diff(run.rows.T)
+    is_even = (columns % 1 == 0).all(axis=1) & (np.ptp(steps, axis=1) == 0)
+    is_count = is_even | (steps == 1).all(axis=1)
+    times = columns[(steps > 0).all(axis=1) & np.isfinite(columns).all(axis=1) & ~is_count]
+    if not len(times):
         return None
-    is_centred = len(times) < 3 and re.search(r"(?i)cent|mid", heading)
+    is_centred = len(times) < 3 and re.search(r"(?i)cent|mid", run.heading)
+    # Starts and ends: gates may overlap by a little of their width. The widest pair wins.
     pairs = [
         np.column_stack([start, end])
         for start, end in itertools.permutations(times, 2)
         if (start < end).all() and np.median((start[1:] - end[:-1]) / (end - start)[1:]) > -0.3
     ]
     if pairs and not is_centred:
-        return max(pairs, key=lambda one: float(np.sum(np.diff(one))))
-    centres = max(times, key=lambda one: one[-1])
-    for width in rows.T[~is_count]:
+        return max(pairs, key=lambda windows: float(np.sum(np.diff(windows))))
+    centres = max(times, key=lambda column: column[-1])
+    for width in columns[~is_count]:  # a gate's width is near the spacing of the centres
         if (width > 0).all() and 0.3 < np.median(width / np.gradient(centres)) < 1.2:
             return np.column_stack([centres - width / 2, centres + width / 2])
     return windows_around(centres) if centres[0] > 0 else None
 
 
 def windows_around(centres: Floats) -> Floats:
-    """Gates that meet halfway between those times, on a logarithmic scale."""
+    """Return gates with these centres, as wide as if they met halfway on a logarithmic scale."""
     if len(centres) < 2 or centres[0] <= 0 or (np.diff(centres) <= 0).any():
         raise InputError("the gates' centres must be two or more times that are positive and rise")
     inner = np.sqrt(centres[1:] * centres[:-1])
     edges = np.r_[centres[0] ** 2 / inner[0], inner, centres[-1] ** 2 / inner[-1]]
-    # Each keeps its stated centre.
     return np.asarray(centres[:, None] + np.outer(np.diff(edges), [-0.5, 0.5]))
-
-
-_RESIDUE = 1e-4  # of the peak current
-_TIME_FACTORS = (1, 1e-3, 1e-6)
-_FREQUENCIES = (2.0, 2000.0)  # Hz, of systems; in only one of those units does a waveform fit
 
 
 def is_waveform_table(path: Path) -> bool:
     """Whether the file has a header. ga-aem's own waveform files are bare rows of numbers."""
     if is_workbook(path):
         return True
-    lines = (line.split("//")[0] for line in read_text(path, 1 << 16).split("\n"))
+    lines = (line.split("//")[0] for line in read_text(path, TOP_OF_FILE).split("\n"))
     first = next((line for line in lines if not sniffing.is_blank(line)), "0")
     return not sniffing.is_mostly_digits(first)
 
 
 def read_waveform(path: Path, base_frequency: float, is_current: bool = True) -> Floats:
-    """Rows of time in seconds and of current as a fraction of its peak.
+    """Return rows of time in seconds and of current as a fraction of its peak.
 
     Times without units take the unit in which they span half a period to a few periods. A
     received waveform, which is not a current, keeps its size.
@@ -304,30 +311,30 @@ def read_waveform(path: Path, base_frequency: float, is_current: bool = True) ->
             "frequency"
         )
     rows[:, 0] *= unit.factor if unit else factors[0]
-    if is_current and (peak := np.abs(rows[:, 1]).max()):
-        rows[:, 1] = _without_residue(rows[:, 1] / peak)
+    if is_current and rows[:, 1].any():
+        rows[:, 1] = _without_residue(rows[:, 1] / np.abs(rows[:, 1]).max())
     return rows
 
 
 def waveform_frequency(path: Path) -> float:
-    """The base frequency in Hz: from the spacing of the pulses, or the length of the table."""
+    """Return the base frequency in Hz, from the spacing of the pulses or the table's length."""
     rows, field = _rows(path, is_current=True)
     time, current = rows[:, 0], rows[:, 1] / max(np.abs(rows[:, 1]).max(), 1e-300)
     on = np.flatnonzero(np.abs(current) > 0.5)
-    starts = on[np.r_[True, np.diff(np.sign(current[on])) != 0]] if len(on) else on
-    is_on = np.interp(np.linspace(time[0], time[-1], 200), time, np.abs(current)) > 0.05
-    if len(starts) > 1:
-        ends = on[np.r_[np.diff(np.sign(current[on])) != 0, True]]
-        half = float(
-            time[ends[1]] - time[ends[0]] if starts[0] == 0 else time[starts[1]] - time[starts[0]]
-        )
+    reversals = np.flatnonzero(np.diff(np.sign(current[on])))
+    if len(reversals):
+        starts, ends = on[np.r_[0, reversals + 1]], on[np.r_[reversals, -1]]
+        edges = ends if starts[0] == 0 else starts  # the table may begin within a pulse
+        half = float(time[edges[1]] - time[edges[0]])
     else:
-        half = float(np.ptp(time)) * (is_on.mean() < 0.9)  # a pulse alone says nothing
+        is_on = np.interp(np.linspace(time[0], time[-1], 200), time, np.abs(current)) > 0.05
+        half = float(np.ptp(time)) if is_on.mean() < 0.9 else 0.0  # a pulse alone says nothing
     unit = field.unit("time")
     for factor in [unit.factor] if unit else _TIME_FACTORS:
-        if half > 0 and _FREQUENCIES[0] <= (frequency := 0.5 / (half * factor)) < _FREQUENCIES[1]:
-            rounded = round(frequency * 4) / 4
-            return rounded if abs(rounded / frequency - 1) < 0.003 else round(frequency, 2)
+        frequency = 0.5 / (half * factor) if half > 0 else 0.0
+        if _FREQUENCIES[0] <= frequency < _FREQUENCIES[1]:
+            quarters = round(frequency * 4) / 4  # most systems run at a multiple of 0.25 Hz
+            return quarters if abs(quarters / frequency - 1) < 0.003 else round(frequency, 2)
     raise InputError(
         f"{path}: the base frequency cannot be told from this waveform; give base_frequency, or a "
         "waveform that covers the off-time too"
@@ -335,29 +342,28 @@ def waveform_frequency(path: Path) -> float:
 
 
 def _rows(path: Path, is_current: bool) -> tuple[Floats, Field]:
-    """The time and the level as they are written, and the time's field."""
+    """Return rows of time and level as they are written, and the time's field."""
     table = read_table(path)
-    fields = [one.band(i) for one in table._schema.fields for i in range(one.bands)]
-    fields = [one for one in fields if not one.is_text]
+    fields = [field for field in single_columns(table._schema.fields) if not field.is_text]
     time = _column(table, fields, "time", r"time|^t$|^t[\W_](?!x)|sec")
-    others = [one for one in fields if one is not time]
+    fields.remove(time)
     level = _column(
-        table, others, "current", "curr|amp|^i$|^i[\\W_]" if is_current else "rx|db|volt"
+        table, fields, "current", r"curr|amp|^i$|^i[\W_]" if is_current else "rx|db|volt"
     )
     rows = np.column_stack([table._read(time), table._read(level)])
-    if (is_null := np.isnan(rows).any(axis=1)).any():
+    if np.isnan(rows).any():
+        place = table._place(int(np.isnan(rows).any(axis=1).argmax()))
         raise InputError(
-            f"{table._place(int(is_null.argmax()))}: the time or the current is not a number; mend "
-            "or remove the row"
+            f"{place}: the time or the current is not a number; mend or remove the row"
         )
     return rows, time
 
 
 def _without_residue(current: Floats) -> Floats:
-    """Zero in the off-time, where the monitor's drift would outweigh the late gates' signal."""
+    """Zero the current in the off-time, where the monitor's drift would outweigh the late gates."""
     is_on = np.abs(current) > _RESIDUE
-    stretch = np.cumsum(is_on)  # the samples of one quiet stretch share a number
-    is_long = np.bincount(stretch)[stretch] > max(10, len(current) / 20)
+    interval = np.cumsum(is_on)  # the samples of one quiet interval share a number
+    is_long = np.bincount(interval)[interval] > max(10, len(current) / 20)
     # The turn-off's tail stays for as long as it falls: cutting it short would be a second step.
     before = np.roll(current, 1)
     pauses = np.cumsum((current * before <= 0) | (np.abs(current) >= np.abs(before)))
@@ -366,7 +372,7 @@ def _without_residue(current: Floats) -> Floats:
 
 
 def _column(table: Table, fields: list[Field], part: str, pattern: str) -> Field:
-    named = [one for one in fields if re.search(pattern, one.name, re.IGNORECASE)]
+    named = [field for field in fields if re.search(pattern, field.name, re.IGNORECASE)]
     if len(named) == 1:
         return named[0]
     if len(fields) == (2 if part == "time" else 1):
@@ -377,9 +383,6 @@ def _column(table: Table, fields: list[Field], part: str, pattern: str) -> Field
     )
 
 
-_TOLERANCE, _FEW = 3e-5, 100  # of the current; and rows
-
-
 def assembled_system(
     waveform: Path | ArrayLike,
     windows: Path | ArrayLike,
@@ -387,7 +390,10 @@ def assembled_system(
     time_zero: float | None = None,
     **others: Any,
 ) -> System:
-    """`time_zero` is on the waveform's clock, and `others` are arguments of `System`."""
+    """Make a system from a waveform and gate times, each in a file or as numbers.
+
+    `time_zero` is on the waveform's clock, and `others` are arguments of `System`.
+    """
     is_current = not others.get("waveform_is_derivative")
     if isinstance(waveform, Path):
         base_frequency = base_frequency or waveform_frequency(waveform)
@@ -415,29 +421,30 @@ def assembled_system(
 
 
 def _simplified(rows: Floats) -> Floats:
-    """Without the samples that lie on a straight line, as each costs time (Douglas and Peucker).
+    """Drop the samples that lie on a straight line, as each costs time (Douglas and Peucker).
 
     The end of the turn-off matters most, so the tolerance falls with the current.
     """
     time, level = rows.T
+    if len(rows) < _FEW_SAMPLES or not (np.diff(time) > 0).all():
+        return rows
     tolerance = _TOLERANCE * (np.abs(level) + 0.01 * np.abs(level).max())
-    is_kept = np.isin(np.arange(len(rows)), [0, len(rows) - 1]) | (len(rows) < _FEW)
-    spans = [(0, len(rows) - 1)] if (np.diff(time) > 0).all() else []
+    kept, spans = {0, len(rows) - 1}, [(0, len(rows) - 1)]
     while spans:
         first, last = spans.pop()
         inner = slice(first, last + 1)
         chord = np.interp(time[inner], time[[first, last]], level[[first, last]])
         error = np.abs(level[inner] - chord) / np.maximum(tolerance[inner], 1e-300)
         if error.max() > 1:
-            is_kept[worst := first + int(error.argmax())] = True
+            worst = first + int(error.argmax())
+            kept.add(worst)
             spans += [(first, worst), (worst, last)]
-    return rows[is_kept] if (np.diff(time) > 0).all() else rows
+    return rows[sorted(kept)]
 
 
 def found_time_zero(waveform: Floats, windows: Floats) -> float:
-    """0 if both are on one clock already; otherwise the gates count from the end of the ramp."""
+    """Return the time on the waveform's clock from which the gates count: 0, or the ramp's end."""
     end = end_of_ramp(waveform)
-    is_shared = waveform[0, 0] < -0.01 * np.ptp(waveform[:, 0]) or (
-        np.median(windows) > end > 0 and np.mean(windows < end) < 0.3
-    )
-    return 0.0 if is_shared else float(f"{end:.4g}")
+    starts_before_zero = waveform[0, 0] < -0.01 * np.ptp(waveform[:, 0])
+    gates_follow_ramp = np.median(windows) > end > 0 and np.mean(windows < end) < 0.3
+    return 0.0 if starts_before_zero or gates_follow_ramp else float(f"{end:.4g}")

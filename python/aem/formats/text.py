@@ -1,4 +1,4 @@
-"""Finds and decodes text files as people save them. Every reader starts here."""
+"""Finds and decodes text files as people save them, and reads a workbook's sheets as text."""
 
 import codecs
 import csv
@@ -6,6 +6,7 @@ import io
 import os
 import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,6 +14,7 @@ from aem import _core
 from aem.errors import InputError
 
 PathLike = str | os.PathLike[str]
+TOP_OF_FILE = 1 << 16  # characters: enough to tell a file's kind, and to hold its header
 
 # UTF-32 comes first, as its mark starts with UTF-16's.
 _MARKS = (
@@ -30,6 +32,7 @@ _LOOKALIKES = str.maketrans(
 
 
 def first_bytes(path: Path, count: int) -> bytes:
+    """Return the start of a file, or raise an InputError that says why it cannot be read."""
     try:
         with path.open("rb") as file:
             return file.read(count)
@@ -41,7 +44,7 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 def _similar_file(path: Path) -> str:
     try:
-        nearest = _core.nearest_name(path.name, [one.name for one in path.parent.iterdir()])
+        nearest = _core.nearest_name(path.name, [file.name for file in path.parent.iterdir()])
     except (OSError, TypeError):
         nearest = ""
     same_kind = Path(nearest).suffix.lower() == path.suffix.lower()
@@ -49,6 +52,7 @@ def _similar_file(path: Path) -> str:
 
 
 def _detect_encoding(path: Path) -> str | None:
+    """Return the encoding that a byte-order mark or the pattern of zero bytes shows, if any."""
     start = first_bytes(path, 4096)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -58,10 +62,8 @@ def _detect_encoding(path: Path) -> str | None:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > 0.4 * len(start) and min(even, odd) < 0.02 * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if (
-        start.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf"))
-        or even + odd > 0.02 * len(start) > 2
-    ):
+    is_packed = start.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf"))  # zip, gzip or old Office
+    if is_packed or even + odd > 0.02 * len(start) > 2:
         raise InputError(f"{path}: this is not a text file; unpack it, or export it as text or CSV")
     return None
 
@@ -95,7 +97,7 @@ def tidy(text: str) -> str:
 
 
 def read_text(path: Path, most: int = -1) -> str:
-    """The whole file, or so many characters of it."""
+    """Return the whole file, or at `most` so many characters of it."""
     with open_text(path) as file:
         try:
             return tidy(file.read(most))
@@ -104,17 +106,17 @@ def read_text(path: Path, most: int = -1) -> str:
 
 
 def read_blocks(path: Path) -> _core.Block:
-    """A ga-aem control or system file."""
+    """Parse a ga-aem control or system file."""
     return _core.parse_blocks(read_text(path), tidy(str(path)))
 
 
 def native_path(name: str) -> Path:
-    """A path that may have been written on Windows."""
+    """Return the path for a name that may have been written on Windows."""
     return Path(name.strip().strip('"').replace("\\", "/")).expanduser()
 
 
 def locate(name: str, folder: Path) -> Path:
-    """The file that another file in `folder` names: beside it, or else in the working folder.
+    """Find the file that another file in `folder` names: beside it, or in the working folder.
 
     Letter case may differ, as it does in files that come from Windows. If there is no such file,
     this is where it should have been.
@@ -126,7 +128,7 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def relative_path(path: Path, folder: Path) -> Path:
-    """From `folder`; or absolute, if it is on another drive."""
+    """Return the path as seen from `folder`; or absolute, if it is on another drive."""
     try:
         return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
     except ValueError:
@@ -134,53 +136,54 @@ def relative_path(path: Path, folder: Path) -> Path:
 
 
 def existing(path: Path) -> Path | None:
-    """`path`, or the one path that differs from it only in letter case."""
+    """Return `path` if it exists, or else the one path that differs from it only in letter case."""
     try:
         if path.exists():
             return path
         parent = existing(path.parent) if path.parent != path else None
         if parent is None or path.name == "..":
             return parent and parent / ".."
-        matches = [one for one in parent.iterdir() if one.name.lower() == path.name.lower()]
+        matches = [file for file in parent.iterdir() if file.name.lower() == path.name.lower()]
     except (OSError, ValueError):
         return None
     return matches[0] if len(matches) == 1 else None
 
 
-WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-
-
 def is_workbook(path: Path) -> bool:
-    return path.suffix.lower() in WORKBOOK_SUFFIXES and first_bytes(path, 4) == b"PK\3\4"
+    return path.suffix.lower() in (".xlsx", ".xlsm") and first_bytes(path, 4) == b"PK\3\4"
 
 
 def read_sheets(path: Path) -> dict[str, list[str]]:
-    """Each sheet that holds anything, by name: a line for each of its rows."""
+    """Return each sheet that holds anything, by name, as the lines of its CSV export."""
     import openpyxl
 
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it drops
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {sheet.title: _lines(sheet) for sheet in book.worksheets}
+            sheets = {sheet.title: _sheet_lines(sheet) for sheet in book.worksheets}
     except Exception as error:  # the zip and XML readers raise many kinds
         raise InputError(
             f"{path}: this cannot be read as a workbook ({str(error)[:200]}); save it again, or "
             "export it as CSV"
         ) from None
-    found = {name: lines for name, lines in sheets.items() if "".join(lines).strip(',"\n')}
-    if not found:
+    sheets = {name: lines for name, lines in sheets.items() if "".join(lines).strip(',"\n')}
+    if not sheets:
         raise InputError(f"{path}: the workbook is empty")
-    return found
+    return sheets
 
 
-def _lines(sheet: Any) -> list[str]:
+def _sheet_lines(sheet: Any) -> list[str]:
     sheet.reset_dimensions()  # some programs record a wrong size
     rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
     width = max(map(len, rows), default=0)
+    return csv_text(row + [""] * (width - len(row)) for row in rows).splitlines(keepends=True)
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue().splitlines(keepends=True)
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def _cell_text(cell: Any) -> str:
@@ -196,7 +199,7 @@ def _cell_text(cell: Any) -> str:
 
 
 def text_lines(path: Path) -> list[str]:
-    """Of a small text file, or of all of a workbook's sheets with an empty line after each."""
+    """Return the lines of a small text file, or of all of a workbook's sheets in turn."""
     if is_workbook(path):
         return [line for lines in read_sheets(path).values() for line in [*lines, ""]]
     return read_text(path, 1 << 26).split("\n")

@@ -15,6 +15,7 @@ import numpy as np
 from aem._arrays import Floats
 
 Dimension = Literal["length", "conductivity", "time", "angle", "ratio", "current"]
+BEYOND_ANY_DEPTH = 9000.0  # m; a 999 may be a real depth, but a 9999 is a null
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,12 @@ _BRACKETS = re.compile(r"(.*?)[\s_]*[(\[{（［]([^()\[\]{}（［]*)[)\]}）］]
 
 
 def unit_names(dimension: Dimension) -> str:
-    """For a message that lists the choices."""
+    """Return the units of a dimension, for a message that lists the choices."""
     return ", ".join(unit.name for unit in _SPELLINGS[dimension].values())
 
 
 def parse_unit(text: str, dimension: Dimension) -> Unit | None:
-    """The unit that `text` spells, if it is one of this dimension.
+    """Return the unit that `text` spells, if it is one of this dimension.
 
     >>> parse_unit("Feet (NAVD88)", "length").factor, parse_unit("mS m-1", "conductivity").factor
     (0.3048, 0.001)
@@ -110,12 +111,13 @@ def is_unit(text: str) -> bool:
 
 
 def split_name(name: str, dimensions: Iterable[Dimension] = _SPELLINGS) -> tuple[str, str]:
-    """A column's name without the units that end it, and those units.
+    """Return a column's name without the units that end it, and those units.
 
     >>> split_name("Depth (ft)"), split_name("Cond_mS_m"), split_name("Depth_to")
     (('Depth', 'ft'), ('Cond', 'mS_m'), ('Depth_to', ''))
     """
-    if (match := _BRACKETS.fullmatch(name)) and match[1]:
+    match = _BRACKETS.fullmatch(name)
+    if match and match[1]:
         return match[1], match[2].strip()
     for mark in re.finditer(r"(?<=\w)[_ .]+", name):
         ending = name[mark.end() :]
@@ -128,14 +130,14 @@ def split_name(name: str, dimensions: Iterable[Dimension] = _SPELLINGS) -> tuple
 
 
 def coordinate_unit(declared: Unit | None, of_crs: float | None) -> Unit:
-    """The unit of x or y. `of_crs` is their CRS's unit in metres, which says which foot it is."""
+    """Return the unit of x or y. `of_crs`, the CRS's unit in metres, says which foot is meant."""
     if declared and not (of_crs and math.isclose(declared.factor, of_crs, rel_tol=1e-4)):
         return declared
     return Unit("the unit of the CRS", of_crs) if of_crs else METRE
 
 
 def declared_unit(name: str, units: str, dimension: Dimension) -> Unit | None:
-    """What a field's header, or else its name, declares. None if neither has such a unit."""
+    """Return the unit of this dimension that a field's header, or else its name, declares."""
     if unit := parse_unit(units, dimension):
         return unit
     stem, ending = split_name(name, [dimension])

@@ -8,7 +8,15 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.soundings.decay import Decay, Setup, as_rows, numbers, point_gates
+from aem.formats.soundings.decay import (
+    Decay,
+    Setup,
+    aarhus_to_own_axes,
+    as_rows,
+    coil_filter,
+    numbers,
+    point_gates,
+)
 from aem.physics.system import LowPassFilter, equal_area_radius, rectangle
 
 # A label, two whole numbers, and the six coordinates of the transmitter and the receiver.
@@ -18,18 +26,19 @@ SIGNATURE = re.compile(
     rf"\s*([-+.\deE]+[ \t]+){{5}}[-+.\deE]+{_END}"
 )
 
-_RECTANGLE, _POLYGON, _DBDT, _RAMPS = 7, 72, 3, 3  # the codes that can be modelled
+_RECTANGLE, _POLYGON, _Z, _DBDT, _RAMPS = 7, 72, 3, 3, 3  # the codes that can be modelled
 _NULL = 999
 
 
 class _Header:
-    """Its numbers, one after another. A `!` starts a remark."""
+    """Hands out the numbers of a file's header in turn. `lines` are those not yet reached."""
 
     def __init__(self, path: Path, lines: list[tuple[int, str]]) -> None:
-        self._path, self.lines, self._left, self.place = path, lines, list[float](), ""
+        self._path, self.lines, self.place = path, lines, ""
+        self._left: list[float] = []  # on the latest line
 
     def take(self, count: float, fresh: bool = True) -> list[float]:
-        """From the start of the next line, if `fresh`."""
+        """Return the next `count` numbers; from the start of a new line, if `fresh`."""
         self._left = [] if fresh else self._left
         while len(self._left) < count:
             if not self.lines:
@@ -37,8 +46,8 @@ class _Header:
             number, line = self.lines.pop(0)
             self.place = f"{self._path}, line {number}: "
             self._left += numbers(line, self.place)
-        found, self._left = self._left[: int(count)], self._left[int(count) :]
-        return found
+        taken, self._left = self._left[: int(count)], self._left[int(count) :]
+        return taken
 
     def require(self, is_known: bool, what: str) -> None:
         if not is_known:
@@ -47,9 +56,8 @@ class _Header:
     def filters(self) -> list[LowPassFilter]:
         pairs = np.reshape(self.take(2 * self.take(1)[0], fresh=False), (-1, 2)).tolist()
         self.require(not self.take(1)[0], "receivers without high-pass filters")
-        # An order below 1 is the damping of a coil, which is a filter of the second order.
-        return [
-            LowPassFilter(cutoff, 2 if order < 1 else order, not 0.85 <= order < 1)
+        return [  # an order below 1 is the damping of a coil
+            coil_filter(order, cutoff) if order < 1 else LowPassFilter(cutoff, order, True)
             for order, cutoff in pairs
         ]
 
@@ -60,19 +68,15 @@ class _Header:
 
 
 def read_aarhus_inv(path: Path, text: str) -> Iterator[Decay]:
-    lines = [
-        (n, one.split("!")[0])
-        for n, one in enumerate(text.split("\n"), 1)
-        if one.split("!")[0].strip()
-    ]
+    """Yield a decay for each of the file's waveforms."""
+    without_remarks = re.sub(r"!.*", "", text).split("\n")
+    lines = [(number, line) for number, line in enumerate(without_remarks, 1) if line.strip()]
     (_, label), header = lines[0], _Header(path, lines[1:])
     source, component = header.take(2)
-    header.require(
-        source in (_RECTANGLE, _POLYGON) and component == 3, "Z data from loops of type 7 or 72"
-    )
-    # Aarhus axes have y to the right and z down.
-    transmitter, receiver = np.reshape(header.take(6), (2, 3)) * [1, -1, -1] + 0.0
-    first, second = header.take(2)
+    is_loop = source in (_RECTANGLE, _POLYGON)
+    header.require(is_loop and component == _Z, "Z data from loops of type 7 or 72")
+    transmitter, receiver = aarhus_to_own_axes(np.reshape(header.take(6), (2, 3)))
+    first, second = header.take(2)  # a rectangle's sides, or a polygon's count of corners and area
     vertices = rectangle(first, second)
     if source == _POLYGON:
         vertices = np.reshape(header.take(2 * first), (-1, 2)) * [1, -1]
@@ -92,9 +96,8 @@ def read_aarhus_inv(path: Path, text: str) -> Iterator[Decay]:
         if re.match(r"\s*%\s*[^-+.\d\s]", line):
             continue  # a remark, and not a gate that is switched off
         place = f"{path}, line {number}: "
-        time, value, error, waveform = numbers(
-            " ".join(line.replace("%", " ").split()[:4]), place, 4
-        )
+        words = line.replace("%", " ").split()
+        time, value, error, waveform = numbers(" ".join(words[:4]), place, 4)
         if waveform not in range(1, len(waveforms) + 1):
             raise InputError(f"{place}there is no waveform {waveform:g}; correct it")
         is_used = "%" not in line and value != _NULL and time > front_gate
@@ -102,36 +105,27 @@ def read_aarhus_inv(path: Path, text: str) -> Iterator[Decay]:
     if not rows:
         raise InputError(f"{path}: there are no gates after the header; restore them")
 
-    said = {key.lower(): one.strip() for key, one in re.findall(r"(\w+)=([^;]*)", label)}
+    labels = {key.lower(): word.strip() for key, word in re.findall(r"(\w+)=([^;]*)", label)}
 
     def stated(key: str, default: float = np.nan) -> float:
-        return float(said[key]) if re.fullmatch(r"-?\d+\.?\d*", said.get(key, "")) else default
+        return float(labels[key]) if re.fullmatch(r"-?\d+\.?\d*", labels.get(key, "")) else default
 
-    position, station = (
-        (stated("xutm"), stated("yutm"), stated("elevation")),
-        said.get("stationnumber"),
-    )
-    key = (said["xutm"], said.get("yutm"), station) if "xutm" in said else (path,)
+    position = (stated("xutm"), stated("yutm"), stated("elevation"))
+    station, line_number = labels.get("stationnumber"), stated("linenumber", 1)
+    key = (labels["xutm"], labels.get("yutm"), station) if "xutm" in labels else (path,)
     x, y, z = (receiver - transmitter).tolist()
     for index, pulse in enumerate(waveforms, 1):
-        if len(own := np.array([row for row in rows if row[3] == index])):
+        if gates := [row for row in rows if row[3] == index]:
+            times, values, relative_errors, _ = np.array(gates).T
             setup = Setup(
                 f"ground loop, on for {-1e3 * pulse[0, 0]:.3g} ms",
                 as_rows(pulse),
-                as_rows(point_gates(own[:, 0])),
+                as_rows(point_gates(times)),
                 as_rows(vertices),
                 filters=tuple(filters),
                 receiver=(x, y, z),
                 height=transmitter[2],
             )
-            data = own[:, 1] / (np.pi * equal_area_radius(vertices) ** 2)
-            yield Decay(
-                f"{path}: ",
-                key,
-                station or path.stem,
-                position,
-                setup,
-                data,
-                np.abs(data * own[:, 2]),
-                stated("linenumber", 1),
-            )
+            data = values / (np.pi * equal_area_radius(vertices) ** 2)
+            name, errors = station or path.stem, np.abs(data * relative_errors)
+            yield Decay(f"{path}: ", key, name, position, setup, data, errors, line_number)

@@ -1,22 +1,24 @@
-"""One decay of one ground sounding, whatever file it came from."""
+"""One decay of one ground sounding, whatever file it came from, and what its readers share."""
 
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, counted
 from aem.physics.system import LowPassFilter, System
 
 _POINT = 0.01  # of its time: the half-width of a gate that has only a time
 _FORGOTTEN = 6.0  # times the span of a pulse and its gates, after which the ground has forgotten it
+_CRITICAL_FROM = 0.85  # a coil's damping: halfway from Butterworth's 0.71 to the critical 1
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Decays that have the same setup share a system. Its parts are tuples, to compare them."""
+    """The loop, waveform and gates of a decay. They are tuples, so that setups can be compared."""
 
     name: str
     waveform: tuple[tuple[float, float], ...]  # one pulse, or a few
@@ -29,6 +31,7 @@ class Setup:
     coincident: bool = False
 
     def system(self, gates: slice) -> System:
+        """Return the system for those gates. A lone pulse is repeated too slowly to matter."""
         windows, pulse = np.array(self.windows[gates]), np.array(self.waveform)
         span = max(windows.max(), pulse[-1, 0]) - pulse[0, 0]
         frequency = self.base_frequency or float(f"{0.5 / (_FORGOTTEN * span):.3g}")
@@ -64,17 +67,34 @@ def as_rows(values: Floats) -> tuple[tuple[float, float], ...]:
 
 
 def point_gates(times: Floats) -> Floats:
+    """Return the starts and ends of narrow gates, for a file that gives only their times."""
     return np.asarray(times[:, None] + _POINT * np.abs(times)[:, None] * [-1, 1])
 
 
+def last_half_period(waveform: Floats, half_period: float) -> Floats:
+    """Return the rows of the last pulse. A margin drops the rounded end of the one before."""
+    return np.asarray(waveform[waveform[:, 0] > waveform[-1, 0] - 0.99 * half_period])
+
+
+def aarhus_to_own_axes(points: ArrayLike) -> Floats:
+    """Convert x and y, or x, y and z, from Aarhus axes, which have y to the right and z down."""
+    signs = np.array([1, -1, -1])[: np.shape(points)[-1]]
+    return np.asarray(np.multiply(points, signs) + 0.0)  # which turns -0 into 0
+
+
+def coil_filter(damping: float, cutoff: float) -> LowPassFilter:
+    """Return a receiver coil as the nearer of the two second-order filters that are modelled."""
+    return LowPassFilter(cutoff, 2, butterworth=damping < _CRITICAL_FROM)
+
+
 def numbers(text: str, place: str, count: int | None = None, comma: str = " ") -> list[float]:
-    """`comma` is what a comma stands for: a gap, or a decimal point."""
+    """Return the numbers in `text`, `count` of them if given. A comma is read as `comma`."""
     words = re.split(r"[\s;]+", text.replace(",", comma).strip(" \t;"))
     try:
-        found = [float(word.lower().replace("d", "e")) for word in words if word]
+        values = [float(word.lower().replace("d", "e")) for word in words if word]
     except ValueError:
-        found = [np.nan]
-    if not np.isfinite(found).all() or len(found) != (count or max(len(found), 1)):
-        wanted = "numbers" if count is None else f"{count} number{'s' * (count > 1)}"
+        values = []
+    if not values or not np.isfinite(values).all() or count not in (None, len(values)):
+        wanted = "numbers" if count is None else counted(count, "number")
         raise InputError(f"{place}'{text.strip()[:60]}' should be {wanted}; correct it")
-    return found
+    return values

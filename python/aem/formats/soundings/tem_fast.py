@@ -14,14 +14,15 @@ SIGNATURE = re.compile(r"(?im)^\s*TEM-FAST 48")
 
 # For each time range at 50 Hz, in ms. The current flows for three quarters of it.
 _PERIODS = (0.3125, 0.625, 1.25, 2.5, 5, 10, 30, 50, 90)
-_EDGES = 3.6e-6 + 1e-6 * np.r_[0, np.cumsum(np.repeat(2.0 ** np.arange(12), 4))]  # of the gates
+# s. The 48 gates start 1 µs wide, and double in width after every four.
+_EDGES = 3.6e-6 + 1e-6 * np.r_[0, np.cumsum(np.repeat(2.0 ** np.arange(12), 4))]
 _RISE = 3e-6  # s
 # The file does not give the turn-off. Aigner et al. (2024) measured 0.06 to 0.1 µs a metre of side.
 _TURN_OFF = 0.09e-6
 
 
 def read_tem_fast(path: Path, text: str) -> Iterator[Decay]:
-    starts = [one.end() for one in SIGNATURE.finditer(text)]
+    starts = [match.end() for match in SIGNATURE.finditer(text)]
     for start, end in zip(starts, [*starts[1:], None], strict=True):
         yield _decay(path, text.count("\n", 0, start) + 1, text[start:end])
 
@@ -30,15 +31,15 @@ def _decay(path: Path, first_line: int, text: str) -> Decay:
     place = f"{path}, line {first_line}: "
 
     def stated(label: str, pattern: str, default: float | None = None) -> float:
-        if found := re.search(rf"(?i){pattern}[ \t]*([-+]?[\d.,]+)", text):
-            return numbers(found[1], place, 1, comma=".")[0]
+        if match := re.search(rf"(?i){pattern}[ \t]*([-+]?[\d.,]+)", text):
+            return numbers(match[1], place, 1, comma=".")[0]
         if default is None:
             raise InputError(f"{place}this sounding has no {label}; restore its header")
         return default
 
     side, receiver = stated("T-LOOP", r"T-LOOP \(m\)"), stated("R-LOOP", r"R-LOOP \(m\)")
-    turns, key = stated("TURN", "TURN=", 1), stated("Time-Range", "Time-Range")
-    if key not in range(1, 10) or min(side, receiver, turns) <= 0:
+    turns, time_range = stated("TURN", "TURN=", 1), stated("Time-Range", "Time-Range")
+    if time_range not in range(1, 10) or min(side, receiver, turns) <= 0:
         raise InputError(f"{place}Time-Range must be 1 to 9, and the loops and turns positive")
     if receiver != side and receiver > side / 3:
         raise InputError(
@@ -58,25 +59,18 @@ def _decay(path: Path, first_line: int, text: str) -> Decay:
     if not np.all(np.abs(1e-6 * times - windows.mean(axis=1)) < np.ptp(windows, axis=1) / 2):
         windows = point_gates(1e-6 * times)
 
-    on = 0.75e-3 * _PERIODS[int(key) - 1] * 50 / (stated("FILTR", "FILTR=", 50) or 50)
+    on_time = 0.75e-3 * _PERIODS[int(time_range) - 1] * 50 / (stated("FILTR", "FILTR=", 50) or 50)
     turn_off = _TURN_OFF * side * turns
     setup = Setup(
         f"TEM-FAST, {side:g} m",
-        ((-on, 0), (_RISE - on, 1), (0, 1), (turn_off, 0)),
+        ((-on_time, 0), (_RISE - on_time, 1), (0, 1), (turn_off, 0)),
         as_rows(windows),
         as_rows(rectangle(side, side)),
         coincident=receiver == side,
     )
     # While the current falls, the loop sees itself. A gate that overloaded is written as zero.
     voltage = np.where((windows[:, 0] > turn_off) & (voltage != 0), voltage, np.nan)
-    name, areas = re.search(r"(?m)^#Set(.*)", text), (turns * side * receiver) ** 2
+    title, areas = re.search(r"(?m)^#Set(.*)", text), (turns * side * receiver) ** 2
+    name = title[1].strip() if title else ""
     x, y, z = (stated(axis, rf"(?<![a-z]){axis}=", np.nan) for axis in "xyz")
-    return Decay(
-        place,
-        (place,),
-        name[1].strip() if name else "",
-        (x, y, z),
-        setup,
-        voltage / areas,
-        np.abs(error) / areas,
-    )
+    return Decay(place, (place,), name, (x, y, z), setup, voltage / areas, np.abs(error) / areas)

@@ -9,7 +9,14 @@ import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.formats.soundings.decay import Decay, Setup, as_rows, numbers, point_gates
+from aem.formats.soundings.decay import (
+    Decay,
+    Setup,
+    as_rows,
+    last_half_period,
+    numbers,
+    point_gates,
+)
 from aem.formats.units import parse_unit
 from aem.physics.system import LowPassFilter, rectangle
 
@@ -25,6 +32,8 @@ _LEAST_STACK = 3  # sweeps, whose scatter then gives the error
 
 @dataclass
 class _Sweep:
+    """One table of gates, with the keys that apply to it. A key without a default is required."""
+
     sounding: int
     place: str
     keys: Keys  # with its sounding's and its file's
@@ -36,88 +45,89 @@ class _Sweep:
 
     def numbers(self, key: str, default: list[float] | None = None) -> list[float]:
         value, place = self.keys.get(key, ("", ""))
-        found = numbers(value, place) if value and value != self.text("DUMMY") else default
-        if found is None:
+        values = numbers(value, place) if value and value != self.text("DUMMY") else default
+        if values is None:
             raise InputError(f"{self.place}this sweep has no /{key}; add it")
-        return found
+        return values
 
     def number(self, key: str, default: float | None = None) -> float:
         return self.numbers(key, None if default is None else [default])[0]
 
     def positive(self, key: str, default: float | None = None) -> float:
-        if (value := self.number(key, default)) <= 0:
+        value = self.number(key, default)
+        if value <= 0:
             raise InputError(f"{self.keys[key][1]}/{key} must be positive; correct it")
         return value
 
     def column(self, name: str, default: float | None = None) -> Floats:
-        if name not in self.names and default is None:
-            raise InputError(f"{self.place}there is no column {name}; name the columns")
         if name not in self.names:
+            if default is None:
+                raise InputError(f"{self.place}there is no column {name}; name the columns")
             return np.full(len(self.rows), default)
         values = np.array(self.rows)[:, self.names.index(name)]
-        dummy = re.fullmatch(r"[-+.\deE]+", self.text("DUMMY"))
-        return np.where(
-            values == (numbers(dummy[0], self.place)[0] if dummy else np.nan), np.nan, values
-        )
+        if re.fullmatch(r"[-+.\deE]+", self.text("DUMMY")):
+            values[values == numbers(self.text("DUMMY"), self.place)[0]] = np.nan
+        return values
 
     def lengths(self, key: str, count: int, default: float | None = None) -> Floats:
-        if not (unit := parse_unit(self.text("LENGTH_UNITS", "m").lower(), "length")):
+        """Return `count` lengths in metres. One that is given alone stands for all."""
+        unit = parse_unit(self.text("LENGTH_UNITS", "m"), "length")
+        if unit is None:
             raise InputError(f"{self.keys['LENGTH_UNITS'][1]}the unit is not known; give M or FT")
         given = self.numbers(key, None if default is None else [default])
-        return np.asarray(unit.factor * np.resize(given, count))
+        return unit.convert(np.resize(given, count))
 
 
 def _sweeps(path: Path, text: str) -> list[_Sweep]:
-    found: list[_Sweep] = []
+    """Return the sweeps that hold a signal."""
+    sweeps: list[_Sweep] = []
     of_file: Keys = {}
     of_sounding: Keys = {}
     pending: list[Keys] = [{}]  # since the last gates: before a /SWEEP_NUMBER, and from it on
-    count = 0
-    for number, line in enumerate((one.strip() for one in text.split("\n")), 1):
+    sounding = 0
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         place = f"{path}, line {number}: "
         if entry := re.match(r"(//?)\s*(\w+)\s*:(.*)", line):
             key = entry[2].upper()
-            pending += [{}] * (key == "SWEEP_NUMBER")
-            (of_file if entry[1] == "//" else pending[-1])[key] = (
-                entry[3].strip().strip("'\""),
-                place,
-            )
+            if key == "SWEEP_NUMBER":
+                pending.append({})
+            keys = of_file if entry[1] == "//" else pending[-1]
+            keys[key] = (entry[3].strip().strip("'\""), place)
         elif re.match(r"[A-Za-z]", line) and re.search(r"(?i)\btime\b", line):
             if pending[0].keys() & _STARTS_A_SOUNDING:
-                count, of_sounding = count + 1, {}
+                sounding, of_sounding = sounding + 1, {}
             of_sounding |= pending[0]
             names = re.split(r"[\s,;]+", line.upper().strip(",;"))
-            found.append(_Sweep(count, place, of_file | of_sounding | pending[-1], names))
+            sweeps.append(_Sweep(sounding, place, of_file | of_sounding | pending[-1], names))
             pending = [{}]
         elif re.match(r"[-+.\d]", line):
-            if not found or pending != [{}]:
+            if not sweeps or pending != [{}]:
                 raise InputError(f"{place}these gates have no row of names, such as TIME, VOLTAGE")
-            found[-1].rows.append(numbers(line, place, len(found[-1].names)))
-    for one in found:
-        if len(one.rows) != one.number("POINTS", len(one.rows)):
+            sweeps[-1].rows.append(numbers(line, place, len(sweeps[-1].names)))
+    for sweep in sweeps:
+        if len(sweep.rows) != sweep.number("POINTS", len(sweep.rows)):
             raise InputError(
-                f"{one.place}/POINTS is {one.text('POINTS')}, but {len(one.rows)} gates follow; "
-                "restore those that are missing"
+                f"{sweep.place}/POINTS is {sweep.text('POINTS')}, but {len(sweep.rows)} gates "
+                "follow; restore those that are missing"
             )
-    return [one for one in found if one.rows and not one.number("SWEEP_IS_NOISE", 0)]
+    return [sweep for sweep in sweeps if sweep.rows and not sweep.number("SWEEP_IS_NOISE", 0)]
 
 
 def _pulse(sweep: _Sweep) -> tuple[Floats, float]:
-    """With the base frequency."""
-    frequency = sweep.positive("FREQUENCY")
-    if len(listed := sweep.numbers("TX_RAMP", [])) < 6 or len(listed) % 2:
-        start = sweep.number("TX_TURNONTIME", 0) or 0.25 / frequency
+    """Return one pulse's rows of time and current, and the base frequency."""
+    frequency, listed = sweep.positive("FREQUENCY"), sweep.numbers("TX_RAMP", [])
+    if len(listed) < 6 or len(listed) % 2:  # a trapezium
+        start = -abs(sweep.number("TX_TURNONTIME", 0) or 0.25 / frequency)
         rise, fall = (max(sweep.number(key, 0), 0) for key in ("RAMP_TIME_ON", "RAMP_TIME"))
-        return np.array([[-abs(start), 0], [rise - abs(start), 1], [0, 1], [fall, 0]]), frequency
+        return np.array([[start, 0], [start + rise, 1], [0, 1], [fall, 0]]), frequency
     points = np.reshape(listed, (-1, 2))
-    points[:, 1] /= np.abs(points[:, 1]).max() or 1
+    time, current = points.T
+    current /= np.abs(current).max() or 1
     # Where the pulse before is listed too, FREQUENCY may count pulses and not periods.
-    if (
-        len(opposite := np.flatnonzero(points[:, 1] < -0.5))
-        and points[opposite[-1] :, 1].max() > 0.5
-    ):
-        half = points[points[:, 1] > 0.5][-1, 0] - points[opposite[-1], 0]
-        return points[points[:, 0] > points[-1, 0] - 0.99 * half], float(f"{0.5 / half:.6g}")
+    opposite = np.flatnonzero(current < -0.5)
+    if len(opposite) and current[opposite[-1] :].max() > 0.5:
+        half = time[current > 0.5][-1] - time[opposite[-1]]
+        return last_half_period(points, half), float(f"{0.5 / half:.6g}")
     return points, frequency
 
 
@@ -129,9 +139,9 @@ def _setup(sweep: _Sweep) -> Setup:
     windows = point_gates(times)
     if "TIMEOPEN" in sweep.names:
         windows = np.column_stack([sweep.column("TIMEOPEN"), sweep.column("TIMECLOSE")])
-    elif (width := sweep.column("WIDTH", 0)).all():
-        windows = times[:, None] + np.outer(width, [-0.5, 0.5])
-    height, own = (float(sweep.lengths(f"{one}_HEIGHT", 1, 0)[0]) for one in ("TX", "RX"))
+    elif sweep.column("WIDTH", 0).all():
+        windows = times[:, None] + np.outer(sweep.column("WIDTH"), [-0.5, 0.5])
+    height, rx_height = (sweep.lengths(key, 1, 0).item() for key in ("TX_HEIGHT", "RX_HEIGHT"))
     x, y = sweep.lengths("COIL_LOCATION", 2, 0).tolist()
     filters = sweep.numbers("LOW_PASS", [])
     return Setup(
@@ -140,19 +150,19 @@ def _setup(sweep: _Sweep) -> Setup:
         as_rows(windows + sweep.number("TIME_DELAY", 0)),
         as_rows(rectangle(*sweep.lengths("LOOP_SIZE", 2))),
         frequency,
-        tuple(
+        filters=tuple(
             LowPassFilter(cutoff, order, butterworth=True)
             for cutoff, order in zip(filters[::2], filters[1::2], strict=False)
             if cutoff > 0 and order > 0
         ),
-        (x, y, own - height),
-        height,
-        "COINCIDENT" in array or "SINGLE" in array,
+        receiver=(x, y, rx_height - height),
+        height=height,
+        coincident="COINCIDENT" in array or "SINGLE" in array,
     )
 
 
 def _voltages(sweep: _Sweep, setup: Setup) -> tuple[Floats, Floats]:
-    """With their errors, in V/(A m^4)."""
+    """Return the voltages and their errors, in V/(A m^4)."""
     units = re.sub(r"[\s()*^]", "", sweep.text("VOLTAGE_UNITS").upper())
     if units not in _UNITS:
         raise InputError(
@@ -171,34 +181,25 @@ def _voltages(sweep: _Sweep, setup: Setup) -> tuple[Floats, Floats]:
 
 
 def _stacked(data: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """Of one channel's sweeps, (sweep, gate). A gate needs at least half of them."""
+    """Return the mean of (sweep, gate) and its standard error. A gate needs half of the sweeps."""
     known = np.ma.masked_invalid(data)
     count = known.count(axis=0)
-    stated = np.sqrt(
-        np.sum(np.where(np.isnan(data), 0, errors) ** 2, axis=0) / np.maximum(count, 1)
-    )
+    variances = np.where(np.isnan(data), 0, errors) ** 2
+    stated = np.sqrt(variances.sum(axis=0) / np.maximum(count, 1))
     scatter = np.where(count >= _LEAST_STACK, known.std(axis=0, ddof=1).filled(0), stated)
     mean = np.where(2 * count >= len(data), known.mean(axis=0).filled(np.nan), np.nan)
     return mean, scatter / np.sqrt(np.maximum(count, 1))
 
 
 def read_usf(path: Path, text: str) -> Iterator[Decay]:
+    """Yield a decay for each channel of each sounding, with its sweeps stacked."""
     channels: dict[tuple[int, Setup], list[_Sweep]] = {}
     for sweep in _sweeps(path, text):
         channels.setdefault((sweep.sounding, _setup(sweep)), []).append(sweep)
     for (sounding, setup), sweeps in channels.items():
-        first, parts = sweeps[0], np.array([_voltages(one, setup) for one in sweeps])
-        x, y, elevation = [*first.numbers("LOCATION", []), np.nan, np.nan, np.nan][:3]
-        name = first.text("SOUNDING_NAME", first.text("SOUNDING_NUMBER"))
-        code = first.text("EPSG")
-        yield Decay(
-            first.place,
-            (path, sounding),
-            name,
-            (x, y, elevation),
-            setup,
-            *_stacked(parts[:, 0], parts[:, 1]),
-            crs=f"EPSG:{code}"
-            if code.isdigit() and int(code) and code != first.text("DUMMY")
-            else "",
-        )
+        first, voltages = sweeps[0], np.array([_voltages(sweep, setup) for sweep in sweeps])
+        data, error = _stacked(voltages[:, 0], voltages[:, 1])
+        x, y, z = [*first.numbers("LOCATION", []), np.nan, np.nan, np.nan][:3]
+        name, code = first.text("SOUNDING_NAME", first.text("SOUNDING_NUMBER")), first.text("EPSG")
+        crs = f"EPSG:{code}" if code.isdigit() and int(code) and code != first.text("DUMMY") else ""
+        yield Decay(first.place, (path, sounding), name, (x, y, z), setup, data, error, crs=crs)

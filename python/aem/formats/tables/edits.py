@@ -1,7 +1,6 @@
 """A table of the soundings and gates that a person has switched off or on."""
 
 import csv
-import io
 import itertools
 import math
 import re
@@ -10,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from aem.errors import InputError, suggestion
-from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.sniffing import any_number
 from aem.formats.tables.writing import spreadsheet_text
-from aem.formats.text import text_lines
+from aem.formats.text import csv_text, text_lines
 from aem.physics.frequency_system import PARTS
 from aem.physics.geometry import COMPONENTS
 
@@ -27,7 +26,7 @@ _SWITCHES |= dict.fromkeys(("off", "no", "false", "0"), False)
 
 @dataclass(frozen=True)
 class Edit:
-    """What a row leaves empty stands for all."""
+    """One row of the table. What it leaves empty stands for all lines, systems or gates."""
 
     is_on: bool
     line: str = ""
@@ -40,64 +39,55 @@ class Edit:
 
 
 def read_edits(path: Path) -> list[Edit]:
-    """Most cells are words or empty, so the row of names is found by its words alone."""
-    lines = [one.rstrip("\r\n\x1a") for one in text_lines(path)]
-    start = next((i for i, one in enumerate(lines) if _HEADING.search(one)), None)
+    """Read a table of edits. Most cells are words or empty, so the usual sniffers cannot serve."""
+    lines = [line.rstrip("\r\n\x1a") for line in text_lines(path)]
+    start = next((i for i, line in enumerate(lines) if _HEADING.search(line)), None)
     if start is None:
         raise InputError(f"{path}: there is no column 'use'; add it, with on or off in each row")
-    mark = max(",;\t| ", key=lambda one: (one != " " and lines[start].count(one), one == " "))
+    mark = max(",;\t|", key=lines[start].count)
+    mark = mark if mark in lines[start] else " "
     rows = csv.reader(lines[start:], delimiter=mark, skipinitialspace=True)
-    found = []
+    edits = []
     try:
-        names = [re.sub(r"[\W_]+", "_", one.strip().lower()).strip("_") for one in next(rows)]
-        for name in (one for one in names if one and one not in (*COLUMNS, *_REMARKS)):
-            mend = suggestion(name, (*COLUMNS, "note"))
-            raise InputError(f"{path}: an edit has no '{name}'; {mend}")
+        names = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in next(rows)]
+        for name in names:
+            if name not in ("", *COLUMNS, *_REMARKS):
+                cure = suggestion(name, (*COLUMNS, "note"))
+                raise InputError(f"{path}: an edit has no '{name}'; {cure}")
         for row in rows:
             place = f"{path.name}, line {start + rows.line_num}: "
-            if any(
-                word.strip()
-                for name, word in itertools.zip_longest(names, row, fillvalue="")
-                if not name
-            ):
+            pairs = itertools.zip_longest(names, map(str.strip, row), fillvalue="")
+            cells = {name: word for name, word in pairs if word}
+            if "" in cells:
                 raise InputError(f"{place}a value stands under no name; put quotes round any comma")
-            cells = {
-                name: word.strip() for name, word in zip(names, row, strict=False) if word.strip()
-            }
-            if cells.keys() & set(COLUMNS) and not row[0].lstrip().startswith("#"):
-                found.append(_edit(cells, place))
+            if cells.keys() & COLUMNS and not row[0].lstrip().startswith("#"):
+                edits.append(_edit(cells, place))
     except csv.Error as error:
         raise InputError(f"{path}, line {start + rows.line_num}: {error}; mend the row") from None
-    return found
+    return edits
 
 
 def edits_text(edits: Sequence[Edit]) -> str:
-    """As CSV."""
+    """Return the table as CSV."""
 
     def span(ends: tuple[float, float]) -> list[str]:
-        first, last = (
-            repr(float(one)).removesuffix(".0") if math.isfinite(one) else "" for one in ends
-        )
+        first, last = (repr(float(n)).removesuffix(".0") if math.isfinite(n) else "" for n in ends)
         return [first, "" if first == last else last]
 
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*COLUMNS, "note"])
-    for one in edits:
-        line, note = map(spreadsheet_text, (one.line, one.note))
-        where = [*span(one.fiducials), one.system or "", one.component, *span(one.gates)]
-        writer.writerow([line, *where, "on" if one.is_on else "off", note])
-    return text.getvalue()
+    rows: list[Sequence[object]] = [(*COLUMNS, "note")]
+    for edit in edits:
+        line, note = map(spreadsheet_text, (edit.line, edit.note))
+        where = [*span(edit.fiducials), edit.system or "", edit.component, *span(edit.gates)]
+        rows.append([line, *where, "on" if edit.is_on else "off", note])
+    return csv_text(rows)
 
 
 def _edit(cells: dict[str, str], place: str) -> Edit:
     def number(name: str) -> float | None:
         if name not in cells:
             return None
-        value = to_number(cells[name])
-        value = to_number(cells[name], ",") if value is None else value
-        is_count = "fiducial" not in name
-        if value is None or not math.isfinite(value) or (is_count and (value < 1 or value % 1)):
+        value, is_count = any_number(cells[name]), "fiducial" not in name
+        if value is None or (is_count and (value < 1 or value % 1)):
             wanted = "a whole number from 1" if is_count else "a number"
             raise InputError(f"{place}{name} is '{cells[name][:40]}'; give {wanted}")
         return value

@@ -1,10 +1,11 @@
 """The fields of a table: the arrays that numbered columns form, and the usual names."""
 
+import dataclasses
 import itertools
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from aem.formats.tables._tokeniser import to_number
@@ -30,12 +31,12 @@ class Field:
     null: str | None = None
     units: str = ""
     description: str = ""
-    attributes: Mapping[str, str] = field(default_factory=dict)  # such as datum and projection
+    attributes: Mapping[str, str] = dataclasses.field(default_factory=dict)  # datum, projection
     band_names: tuple[str, ...] = ()  # where each column has a name of its own
 
     @property
     def column(self) -> int:
-        """The first band's."""
+        """The column of the first band."""
         return self.columns[0]
 
     @property
@@ -43,13 +44,13 @@ class Field:
         return len(self.columns)
 
     def band(self, index: int) -> "Field":
-        """One column, with what this field says of it."""
+        """Return one band as a field of its own, with this field's units and description."""
         name = self.name if self.bands == 1 else f"{self.name}[{index + 1}]"
         name = self.band_names[index] if self.band_names else name
         return replace(self, name=name, columns=self.columns[index : index + 1], band_names=())
 
     def unit(self, dimension: Dimension) -> Unit | None:
-        """As the header or the name declares it."""
+        """Return the unit of this dimension that the header or the name declares, if any."""
         return declared_unit(self.name, self.units, dimension)
 
 
@@ -61,8 +62,13 @@ def unnamed(column: int) -> Field:
     return single(f"Column {column + 1}", column)
 
 
+def single_columns(fields: Iterable[Field]) -> list[Field]:
+    """Return every band of these fields as a field of its own."""
+    return [field.band(index) for field in fields for index in range(field.bands)]
+
+
 def column_number(name: str) -> int | None:
-    """The 18 of "Column 18"."""
+    """Return the 18 of "Column 18", or None for any other name."""
     match = re.fullmatch(r"\s*column\s*(\d{1,9})\s*", name, re.IGNORECASE)
     return int(match[1]) if match else None
 
@@ -77,7 +83,9 @@ class _Band(NamedTuple):
 
 
 def _as_band(name: str) -> _Band | None:
-    if (number := to_number(name)) is not None:
+    """Take apart a name such as EMZ[3], Z_17us or 0.25; None if it is not that of a band."""
+    number = to_number(name)
+    if number is not None:
         return _Band(UNNAMED_ARRAY, number, not number.is_integer(), "")
     bare, units = split_name(name, ())
     if not (is_unit(units) or (re.match(r"[^\d]", units) and bare[-1].isdigit())):
@@ -88,31 +96,32 @@ def _as_band(name: str) -> _Band | None:
         is_fraction = not timed[3] and not timed[2].isdigit()
         if number is not None and (unit or is_fraction):
             units = "" if unit and not timed[3] else units
-            return _Band(
-                timed[1] or UNNAMED_ARRAY, number * (unit.factor if unit else 1), True, units
-            )
-    if (match := _NUMBERED.fullmatch(bare)) and match[1].strip():
+            time = number * unit.factor if unit else number
+            return _Band(timed[1] or UNNAMED_ARRAY, time, True, units)
+    match = _NUMBERED.fullmatch(bare)
+    if match and match[1].strip():
         number = float(match[2] or match[3] or match[4])
         return _Band(match[1].strip() + (match[5] or ""), number, False, units)
     return None
 
 
 def _numbered(fields: Sequence[Field]) -> dict[str, list[tuple[_Band, Field]]]:
-    """The columns that share each stem, in the order of their numbers."""
-    found = defaultdict(list)
-    for one in fields:
-        is_plain = one.bands == 1 and not one.is_text and column_number(one.name) is None
-        if is_plain and (band := _as_band(one.name)):
-            found[band.stem.lower()].append((band, one))
-    return {stem: sorted(run, key=lambda pair: pair[0].number) for stem, run in found.items()}
+    """Return the columns that share each stem, in the order of their numbers."""
+    runs = defaultdict(list)
+    for field in fields:
+        is_plain = field.bands == 1 and not field.is_text and column_number(field.name) is None
+        band = _as_band(field.name) if is_plain else None
+        if band:
+            runs[band.stem.lower()].append((band, field))
+    return {stem: sorted(run, key=lambda pair: pair[0].number) for stem, run in runs.items()}
 
 
 def _why_no_array(run: Sequence[tuple[_Band, Field]]) -> str:
-    """Empty if the columns do form one."""
+    """Return why these numbered columns form no array; empty if they do."""
     steps = [b[0].number - a[0].number for a, b in itertools.pairwise(run)]
     if 0 in steps:
         return f"{run[steps.index(0)][1].name} is there twice"
-    if len({band.units or one.units for band, one in run} - {""}) > 1:
+    if len({band.units or field.units for band, field in run} - {""}) > 1:
         return "their units differ"
     if any(band.is_time for band, _ in run) or all(step == 1 for step in steps):
         return ""
@@ -128,30 +137,26 @@ def group_bands(fields: Sequence[Field], least: int = 2) -> list[Field]:
 
     An array has at least `least` bands, and takes the place of its leftmost column.
     """
-    taken = Counter(one.name.lower() for one in fields)
+    taken = {field.name.lower() for field in fields}
     arrays: dict[tuple[str, int], Field] = {}
     for stem, run in _numbered(fields).items():
-        if len(run) >= least and not taken[stem] and not _why_no_array(run):
-            (band, first), members = run[0], [one for _, one in run]
-            array = replace(
-                first,
-                name=band.stem,
-                columns=tuple(one.column for one in members),
-                units=first.units or band.units,
-                band_names=tuple(one.name for one in members),
-            )
-            arrays |= {(one.name, one.column): array for one in members}
-    grouped = (arrays.get((one.name, one.column), one) for one in fields)
-    return list({id(one): one for one in grouped}.values())
+        if len(run) >= least and stem not in taken and not _why_no_array(run):
+            band, first = run[0]
+            names, columns = zip(*((field.name, field.column) for _, field in run), strict=True)
+            units = first.units or band.units
+            array = replace(first, name=band.stem, columns=columns, units=units, band_names=names)
+            arrays |= dict.fromkeys(zip(names, columns, strict=True), array)
+    grouped = (arrays.get((field.name, field.column), field) for field in fields)
+    return list({id(field): field for field in grouped}.values())
 
 
 def why_no_array(fields: Sequence[Field], name: str) -> str:
-    """Why the numbered columns with this stem are not an array; empty if there are none."""
+    """Return why the numbered columns with this stem form no array; empty if there are none."""
     run = _numbered(fields).get(name.strip().lower(), [])
     return _why_no_array(run) if len(run) > 1 else ""
 
 
-# Patterns, best first.
+# The patterns of the usual names of the position and the flight line, best first.
 POSITION = {
     "x": ("easting", "x|east|utmx|xcoord", r"\w*easting\w*|mgae(ast)?|en\d\d\w*|eutm\w*"),
     "y": ("northing", "y|north|utmy|ycoord", r"\w*northing\w*|mgan(orth)?|nn\d\d\w*|nutm\w*"),
@@ -160,15 +165,11 @@ LINE = (r"line(no|number)?", r"(flight)?line(name|id)?")
 
 
 def matching(names: Iterable[str], patterns: Iterable[str]) -> list[str]:
-    """The names that fit a pattern, best first. Case, marks and units are ignored."""
-    forms = {
-        name: [re.sub(r"\(.*\)|[\W_]", "", one.lower()) for one in (name, split_name(name)[0])]
+    """Return the names that fit a pattern, best first. Case, marks and units are ignored."""
+    forms = [
+        (name, re.sub(r"\(.*\)|[\W_]", "", spelling.lower()))
         for name in names
-    }
-    fits = (
-        name
-        for pattern in patterns
-        for name in forms
-        if any(re.fullmatch(pattern, form) for form in forms[name])
-    )
+        for spelling in (name, split_name(name)[0])
+    ]
+    fits = (name for pattern in patterns for name, form in forms if re.fullmatch(pattern, form))
     return list(dict.fromkeys(fits))

@@ -16,7 +16,7 @@ from aem.formats.text import open_text, tidy
 from aem.physics.geometry import ELEMENTS
 from aem.physics.system import AnySystem
 
-_WIDTH = 16
+_WIDTH, _DECIMALS = 16, 7  # of each number that is written
 
 
 class ModelRow(NamedTuple):
@@ -28,8 +28,11 @@ class ModelRow(NamedTuple):
 
 
 def read_model_rows(path: Path) -> Iterator[ModelRow]:
-    """Each row is the ten geometry elements, N, N conductivities and N - 1 thicknesses, and
-    perhaps N each of chargeabilities, time constants and exponents."""
+    """Yield the models in a file that has a row for each.
+
+    A row is the ten geometry elements, N, N conductivities and N - 1 thicknesses, and perhaps N
+    each of chargeabilities, time constants and exponents.
+    """
     started = False
     with open_text(path) as file:
         for number, raw in enumerate(file, 1):
@@ -37,22 +40,18 @@ def read_model_rows(path: Path) -> Iterator[ModelRow]:
             if is_blank(line) or is_comment(line):
                 continue
             # Where semicolons or tabs part the numbers, a comma inside one is a decimal mark.
-            spaced = line.replace(";", " ").split()
-            decimal_commas = "." not in line and len(spaced) > len(ELEMENTS)
-            words = (
-                [word.strip(",").replace(",", ".") for word in spaced]
-                if decimal_commas
-                else " ".join(spaced).replace(",", " ").split()
-            )
+            words = line.replace(";", " ").split()
+            if "." not in line and len(words) > len(ELEMENTS):
+                words = [word.strip(",").replace(",", ".") for word in words]
+            else:
+                words = " ".join(words).replace(",", " ").split()
             values = [to_number(word) for word in words if word]
             if not started and 2 * values.count(None) >= len(values):
                 continue  # a title, or the columns' names
             started = True
             if None in values:
-                raise InputError(
-                    f"{path}, line {number}: '{words[values.index(None)][:40]}' is not a "
-                    "number; correct it"
-                )
+                word = words[values.index(None)][:40]
+                raise InputError(f"{path}, line {number}: '{word}' is not a number; correct it")
             yield _model_row(f"{path}, line {number}", number, [value or 0.0 for value in values])
     if not started:
         raise InputError(f"{path}: there are no models; give a row for each")
@@ -69,17 +68,18 @@ def _model_row(place: str, number: int, values: list[float]) -> ModelRow:
         )
     middle, end = first + int(layers), first + 2 * int(layers) - 1
     polarisation = values[end:] or [0.0] * 3 * int(layers)
-    return ModelRow(
-        number, values[: first - 1], values[first:middle], values[middle:end], polarisation
-    )
+    geometry = values[: len(ELEMENTS)]
+    return ModelRow(number, geometry, values[first:middle], values[middle:end], polarisation)
 
 
 def response_names(system: AnySystem) -> str:
+    """Return the row of names for responses that are written as CSV."""
     (singles, arrays), numbers = system._response_fields, range(1, system._window_count + 1)
-    return ",".join([*singles, *(f"{one}[{w:02d}]" for one in arrays for w in numbers)]) + "\n"
+    return ",".join([*singles, *(f"{name}[{w:02d}]" for name in arrays for w in numbers)]) + "\n"
 
 
 def response_header(system: AnySystem) -> str:
+    """Return the text of the `.hdr` file that describes the responses."""
     (singles, arrays), count = system._response_fields, system._window_count
     spans = [(len(singles) + i * count, name) for i, name in enumerate(arrays)]
     lines = [f"{i}\t{name}\n" for i, name in enumerate(singles, 1)]
@@ -87,9 +87,9 @@ def response_header(system: AnySystem) -> str:
 
 
 def write_responses(file: io.BufferedWriter, values: Floats, commas: bool) -> None:
-    """`values` is (model, column), in the order of `response_names`."""
+    """Append a row for each model. `values` is (model, column), as in `response_names`."""
     out = np.full((len(values), values.shape[1] * _WIDTH + 1), ord(" "), dtype=np.uint8)
-    print_numbers(out[:, :-1], values, _WIDTH, 7, True, b"nan")
+    print_numbers(out[:, :-1], values, _WIDTH, _DECIMALS, True, b"nan")
     if commas:
         out[:, _WIDTH::_WIDTH] = ord(",")
     out[:, -1] = ord("\n")

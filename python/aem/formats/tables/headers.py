@@ -12,6 +12,8 @@ from aem.formats.tables.table import MAX_COLUMNS
 from aem.formats.text import existing, open_text, read_text, tidy
 
 _FORMAT = re.compile(r"\s*(\d{0,9})\s*([AIFEDGL])S?\s*(\d{1,6})(?:\.\d*)?\s*", re.IGNORECASE)
+_CSV_HEADING = re.compile(r"\W*name\W+bands\b", re.IGNORECASE)
+_NOT_DATA = ("COMM", "PROJ", "TRNS")  # the standard's own types of record
 _ATTRIBUTE = re.compile(r"\b(NULL|UNITS?|NAME|DESC|COMMENT|DATUM|PROJECTION)\s*[=:]", re.IGNORECASE)
 
 
@@ -27,20 +29,18 @@ class Header:
 
     @property
     def columns(self) -> int:
-        return max(one.columns[-1] + 1 for one in self.fields)
+        return max(field.columns[-1] + 1 for field in self.fields)
 
     @cached_property
     def widths(self) -> list[int] | None:
-        """Of each column, if the header declares them."""
-        return (
-            [one.width or 1 for one in self.fields for _ in range(one.bands)]
-            if self.complete
-            else None
-        )
+        """The width of each column, if the header declares them."""
+        if not self.complete:
+            return None
+        return [field.width or 1 for field in self.fields for _ in field.columns]
 
 
 def find_header(data: Path) -> Path | None:
-    """The header file that goes with a data file, by its name."""
+    """Return the header file that has the data file's name, if there is one."""
     for suffix in (".dfn", ".hdr", ".csv"):
         for candidate in (data.with_suffix(suffix), data.with_name(data.name + suffix)):
             found = existing(candidate)
@@ -51,7 +51,7 @@ def find_header(data: Path) -> Path | None:
 
 def _is_csv_header(path: Path) -> bool:
     with open_text(path) as file:
-        return bool(re.match(r"\W*name\W+bands\b", file.readline(200), re.IGNORECASE))
+        return bool(_CSV_HEADING.match(file.readline(200)))
 
 
 def read_header(path: Path) -> Header:
@@ -75,10 +75,11 @@ def read_header(path: Path) -> Header:
 
 
 def _in_sequence(fields: list[Field]) -> tuple[Field, ...]:
+    """Return the fields with their columns numbered one after another."""
     placed, column = [], 0
-    for one in fields:
-        placed.append(replace(one, columns=range(column, column + one.bands)))
-        column += one.bands
+    for field in fields:
+        placed.append(replace(field, columns=range(column, column + field.bands)))
+        column += field.bands
     return tuple(placed)
 
 
@@ -103,59 +104,52 @@ def _field(place: str, name: str, code: str, attributes: dict[str, str]) -> Fiel
 
 
 def _dfn_attributes(text: str) -> dict[str, str]:
-    """Real files separate these with commas or colons, and add bare descriptions."""
+    """Parse a field's attributes. Files part them with commas or colons, and add bare words."""
     bare, *pairs = _ATTRIBUTE.split(text)
-    found = {}
+    attributes = {}
     for key, value in zip(pairs[::2], pairs[1::2], strict=True):
         if key.lower() not in ("name", "desc", "comment"):
             value, *rest = re.split("[,:]", value, maxsplit=1)
             bare += "".join(rest)
-        found[key.lower()] = value.strip(" \t,:")
-    return {"comment": bare.strip(" \t,:")} | found
+        attributes[key.lower()] = value.strip(" \t,:")
+    return {"comment": bare.strip(" \t,:")} | attributes
 
 
 def _read_dfn(path: Path, lines: list[str]) -> Header:
-    records: dict[str, list[tuple[str, str]]] = {}
-    crs = ""
+    records: dict[str, list[tuple[str, str]]] = {}  # each type's definitions, with their places
+    crs, names_data = "", False
     for number, line in enumerate(lines, 1):
         opening, *definitions = line.strip().split(";")
-        if re.match("PROJ", opening, re.IGNORECASE):
+        if opening.upper().startswith("PROJ"):
             crs = crs or re.split(r"\s{2,}", opening[4:].strip())[0]
-        if not re.match(r"DEFN", opening, re.IGNORECASE):
+        if not opening.upper().startswith("DEFN"):
             continue
-        kind = re.search(r"\bRT\s*=\s*(\w*)", opening, re.IGNORECASE)
-        listed = records.setdefault(kind[1].upper() if kind else "", [])
-        if not kind or kind[1].upper() == "DATA":
-            listed = records.setdefault("", [])
-        for i, definition in enumerate(definitions):
+        match = re.search(r"\bRT\s*=\s*(\w*)", opening.upper())
+        kind = match[1] if match else ""
+        names_data |= kind == "DATA"
+        listed = records.setdefault("" if kind == "DATA" else kind, [])
+        for index, text in enumerate(definitions):
             # A semicolon in a description starts no new field.
-            first = i == 0 or re.match(
-                rf"[^:=]+:{_FORMAT.pattern}([:,]|$)", definition, re.IGNORECASE
-            )
-            if (
-                first
-                and definition.strip()
-                and not re.match(r"\s*END\s+DEFN", definition, re.IGNORECASE)
-            ):
-                listed.append((f"{path}, line {number}", definition))
+            is_field = index == 0 or re.match(rf"(?i)[^:=]+:{_FORMAT.pattern}([:,]|$)", text)
+            if is_field and not re.match(r"(?i)\s*(END\s+DEFN|$)", text):
+                listed.append((f"{path}, line {number}", text))
 
-    own_types = [kind for kind in records if kind not in ("", "DATA", "COMM", "PROJ", "TRNS")]
-    data_type = own_types[0] if own_types and not records.get("") else ""
-    if unread := [kind for kind in own_types if kind != data_type]:
-        warn(f"{path}: records of the types {', '.join(unread)} are not read")
+    own_types = [kind for kind in records if kind not in ("", *_NOT_DATA)]
+    data_type = own_types.pop(0) if own_types and not records.get("") else ""
+    if own_types:
+        warn(f"{path}: records of the types {', '.join(own_types)} are not read")
     fields = []
     for place, definition in records.get(data_type, []):
         name, _, rest = definition.partition(":")
         code, *attributes = re.split("[:,]", rest, maxsplit=1)
         fields.append(_field(place, name.strip(), code, _dfn_attributes("".join(attributes))))
     prefix_width = fields.pop(0).width if fields and fields[0].name.upper() == "RT" else 0
-    others = {"COMM", "PROJ", "TRNS", *own_types} - {data_type}
     return Header(
         path,
         _in_sequence(fields),
-        prefix=data_type or ("DATA" if "DATA" in records or prefix_width else ""),
+        prefix=data_type or ("DATA" if names_data or prefix_width else ""),
         prefix_width=prefix_width or 0,
-        other_records=tuple(sorted(others)),
+        other_records=(*_NOT_DATA, *own_types),
         crs=crs,
     )
 
@@ -180,9 +174,7 @@ def _read_hdr(path: Path, lines: list[str]) -> Header:
 
 
 def _read_csv_header(path: Path, lines: list[str]) -> Header:
-    start = next(
-        (i for i, line in enumerate(lines) if re.match(r"\W*name\W+bands", line, re.I)), None
-    )
+    start = next((i for i, line in enumerate(lines) if _CSV_HEADING.match(line)), None)
     if start is None:
         return Header(path, ())
     reader = csv.reader(lines[start:], delimiter=max(",;\t", key=lines[start].count))

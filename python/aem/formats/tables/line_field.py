@@ -1,5 +1,6 @@
 """Reads the field that gives each record's flight line, whether it holds numbers or names."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,15 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aem._arrays import Floats
-from aem.formats.tables._tokeniser import is_null, to_number
+from aem.formats.tables._tokeniser import is_null
 from aem.formats.tables.fields import Field
+from aem.formats.tables.sniffing import any_number
 from aem.formats.tables.table import Schema, Source, Table
 from aem.survey.line_names import named, names_by_number, number_lines, number_text, numbered
 
 
 @dataclass(frozen=True)
 class LineField:
-    """Use it in this order: `reading` the table, `numbered` by all its `words`, and then `read`."""
+    """The field that gives the flight lines, and the number that stands for each line's name.
+
+    Read the table from the source that `reading` gives. Then pass all its `words` to `numbered`,
+    whose result can `read` the lines of any block.
+    """
 
     place: str
     written: Field  # holds the lines as the user wrote them
@@ -26,18 +32,18 @@ class LineField:
 
     @classmethod
     def of(cls, schema: Schema, line: Field) -> "LineField":
-        """Geosoft's Line records, and our own tables, give names in a field such as Line_name."""
+        """Pair a field with any such as Line_name, in which Geosoft's and our tables give names."""
         names = schema.find(f"{line.name}_name")
         if names and names.is_text and names.bands == 1 and not line.is_text:
             return cls(f"{schema.path}: ", names, line)
         return cls(f"{schema.path}: ", line, None)
 
     def reading(self, source: Source) -> Source:
-        """The source, made to keep the words."""
+        """Return the source, made to keep the lines as they were written."""
         return source if self.written.is_text else source.with_text(self.written.column)
 
     def words(self, table: Table) -> list[tuple[str, float]]:
-        """Each record's word, and the number that the file gives beside it; or 0."""
+        """Return each record's word, and the number that the file gives beside it, or else 0."""
         column = self.written.column
         if column in table._texts:
             cleaned = {word: _cleaned(word) for word in set(table._texts[column])}
@@ -48,23 +54,22 @@ class LineField:
         return list(zip(words, np.nan_to_num(given).tolist(), strict=True))
 
     def numbered(self, words: Iterable[tuple[str, float]]) -> "LineField":
-        """With a number for each of the words."""
+        """Return a copy that has a number for each of the words."""
         given = {word: number for word, number in words if word}
-        is_whole = self.beside and len(set(given.values())) == len(given)
-        numbers = given if is_whole else number_lines(given, self.place)
+        are_distinct = self.beside and len(set(given.values())) == len(given)
+        numbers = given if are_distinct else number_lines(given, self.place)
         return replace(self, numbers=numbers, names=names_by_number(numbers))
 
     def read(self, table: Table) -> tuple[Floats, NDArray[Any] | None]:
-        """Each record's line number; and its name, unless all lines are numbers."""
+        """Return each record's line number; and its name, unless all lines are numbers."""
         line = numbered((word for word, _ in self.words(table)), self.numbers)
         return line, named(line, self.names)
 
 
 def _cleaned(word: str) -> str:
-    """Empty for a null. A number is spelt with a point, and without grouping."""
+    """Return a line's name: empty for a null, and a number with a point and without grouping."""
     word = word.strip()
     if is_null(word):
         return ""
-    if any(mark in word for mark in ", '") and (number := to_number(word) or to_number(word, ",")):
-        return number_text(number)
-    return word
+    number = any_number(word) if re.search("[, ']", word) else None
+    return number_text(number) if number else word

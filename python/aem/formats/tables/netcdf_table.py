@@ -1,8 +1,10 @@
 """Reads NetCDF point data as a table."""
 
 import copy
+import itertools
 from collections import Counter
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,12 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
+from aem._arrays import Floats
 from aem.errors import InputError, warn
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Records, Schema, Table
+from aem.spatial.crs import grid_mapping_crs
 
 
 def open_netcdf(path: Path) -> netCDF4.Dataset:
@@ -26,21 +30,28 @@ def open_netcdf(path: Path) -> netCDF4.Dataset:
 
 
 def table_groups(group: Any) -> dict[str, Any]:
-    """The groups that hold arrays, by path."""
-    found = {group.path: group} if any(one.ndim for one in group.variables.values()) else {}
+    """Return this group and those within it that hold arrays, by their paths."""
+    has_arrays = any(variable.ndim for variable in group.variables.values())
+    groups = {group.path: group} if has_arrays else {}
     for inner in group.groups.values():
-        found |= table_groups(inner)
-    return found
+        groups |= table_groups(inner)
+    return groups
+
+
+def crs_attributes(variable: Any) -> dict[str, str]:
+    """Return the datum and projection that a variable states, as ASEG-GDF2 has them."""
+    keys = [key for key in ("datum", "projection") if key in variable.ncattrs()]
+    return {key: str(variable.getncattr(key)) for key in keys}
 
 
 def _chosen_group(path: Path, groups: dict[str, Any], name: str | None) -> Any:
     if not groups:
         raise InputError(f"{path}: there are no arrays to read as a table")
     if name is None:
-        return max(groups.values(), key=lambda one: len(one.variables))
+        return max(groups.values(), key=lambda group: len(group.variables))
     wanted = f"/{name.strip('/')}".lower()
-    fitting = [one for one in groups if one.lower() == wanted]
-    fitting = fitting or [one for one in groups if one.lower().endswith(wanted)]
+    fitting = [key for key in groups if key.lower() == wanted]
+    fitting = fitting or [key for key in groups if key.lower().endswith(wanted)]
     if len(fitting) != 1:
         raise InputError(
             f"{path} has {'several groups' if fitting else 'no group'} called '{name}'; set group "
@@ -49,32 +60,24 @@ def _chosen_group(path: Path, groups: dict[str, Any], name: str | None) -> Any:
     return groups[fitting[0]]
 
 
-def _lineage(group: Any) -> Iterator[Any]:
-    """A group, and then those that hold it."""
-    while group is not None:
-        yield group
-        group = group.parent
-
-
 def _crs(group: Any) -> str:
-    """From a `crs` attribute, or from the grid mapping of the CF conventions."""
-    for one in _lineage(group):
-        if "crs" in one.ncattrs():
-            return str(one.crs)
-    mappings = (str(getattr(one, "grid_mapping", "")) for one in group.variables.values())
+    """Return the CRS from a `crs` attribute or a CF grid mapping, here or in an outer group."""
+    lineage = [group]
+    while lineage[-1].parent is not None:
+        lineage.append(lineage[-1].parent)
+    for holder in lineage:
+        if "crs" in holder.ncattrs():
+            return str(holder.crs)
+    mappings = (str(getattr(variable, "grid_mapping", "")) for variable in group.variables.values())
     names = [name.split(":")[0].split("/")[-1].strip() for name in mappings if name]
-    for name in (*names, "spatial_ref", "crs"):
-        for one in _lineage(group):
-            if name in one.variables:
-                from aem.spatial.crs import grid_mapping_crs
-
-                mapping = one.variables[name]
-                return grid_mapping_crs({key: mapping.getncattr(key) for key in mapping.ncattrs()})
+    for name, holder in itertools.product((*names, "spatial_ref", "crs"), lineage):
+        if name in holder.variables:
+            return grid_mapping_crs(holder.variables[name].__dict__)  # its attributes
     return ""
 
 
 class NetcdfTable:
-    """The records lie along the dimension that most variables start with.
+    """A NetCDF group as a table, whose records lie along the dimension that most arrays start with.
 
     A variable on a `line` dimension is spread over the records by `line_index`, as in Geoscience
     Australia's line data. Of several groups, the one with the most variables is read by default.
@@ -88,29 +91,27 @@ class NetcdfTable:
             groups = table_groups(file)
             chosen = _chosen_group(path, groups, group)
             self.group: str = chosen.path
-            variables = {name: one for name, one in chosen.variables.items() if one.dimensions}
-            votes = Counter(one.dimensions[0] for one in variables.values())
-            sizes = {one.dimensions[0]: one.shape[0] for one in variables.values()}
-            named = [name for name in ("sounding", "point", "record", "index") if name in votes]
-            self._dimension = named[0] if named else max(votes, key=lambda d: (votes[d], sizes[d]))
+            arrays = [variable for variable in chosen.variables.values() if variable.ndim]
+            votes = Counter(array.dimensions[0] for array in arrays)
+            sizes = {array.dimensions[0]: array.shape[0] for array in arrays}
+            usual = [name for name in ("sounding", "point", "record", "index") if name in votes]
+            self._dimension = usual[0] if usual else max(votes, key=lambda d: (votes[d], sizes[d]))
             self._count = int(sizes[self._dimension])
-            fields: list[Field] = []
-            for one in variables.values():
-                by_line = one.dimensions == ("line",) and "line_index" in variables
-                if by_line or (self._dimension in one.dimensions and one.ndim <= 2):
-                    fields.append(self._field(one, fields[-1].columns[-1] + 1 if fields else 0))
+            has_line_index = any(array.name == "line_index" for array in arrays)
+            fields, columns = [], 0
+            for array in arrays:
+                by_line = has_line_index and array.dimensions == ("line",)
+                if by_line or (self._dimension in array.dimensions and array.ndim <= 2):
+                    fields.append(self._field(array, columns))
+                    columns += fields[-1].bands
+            self.schema = Schema(path, tuple(fields), columns, _crs(chosen))
+        if len(groups) > 1:
             others = (
                 f"The group {self.group} is read; set group to choose among {', '.join(groups)}"
             )
-            self.schema = Schema(
-                path,
-                tuple(fields),
-                sum(one.bands for one in fields),
-                _crs(chosen),
-                elsewhere=others if len(groups) > 1 else "",
-            )
-        if self.schema.elsewhere and group is None:
-            warn(f"{path} has several groups. {others}")
+            self.schema = replace(self.schema, elsewhere=others)
+            if group is None:
+                warn(f"{path} has several groups. {others}")
 
     def _field(self, variable: Any, column: int) -> Field:
         is_characters = variable.dtype == np.dtype("S1")
@@ -124,7 +125,7 @@ class NetcdfTable:
             null=attrs.get("null_value"),  # as the USGS declares it
             units=attrs.get("units", ""),
             description=attrs.get("long_name", ""),
-            attributes={key: attrs[key] for key in ("datum", "projection") if key in attrs},
+            attributes=crs_attributes(variable),
         )
 
     def count(self) -> int:
@@ -147,20 +148,18 @@ class NetcdfTable:
                     yield index, self._read(group, records[first : first + size])
 
     def _read(self, group: Any, records: Records) -> Table:
-        rows = (
-            slice(records.start, records.stop, records.step)
-            if isinstance(records, range)
-            else records
-        )
+        rows: Any = records
+        if isinstance(records, range):
+            rows = slice(records.start, records.stop, records.step)
         values = np.full((len(records), self.schema.columns), np.nan)
         texts: dict[int, list[str]] = {}
         for field in self.schema.fields:
-            one = group[field.name]
+            array = group[field.name]
             data: NDArray[Any]
-            if self._dimension not in one.dimensions:
-                data = one[:][np.asarray(group["line_index"][rows])]
+            if self._dimension not in array.dimensions:
+                data = array[:][np.asarray(group["line_index"][rows])]
             else:
-                data = one[rows] if one.dimensions[0] == self._dimension else one[:, rows].T
+                data = array[rows] if array.dimensions[0] == self._dimension else array[:, rows].T
             if data.dtype == np.dtype("S1") and data.ndim == 2:
                 data = netCDF4.chartostring(data)
             data = data.reshape(len(records), field.bands)
@@ -175,8 +174,8 @@ class NetcdfTable:
                     texts[column] = np.where(np.isnan(values[:, column]), "", words).tolist()
         return Table(self.schema, values, texts, np.array(records), None)
 
-    def _without_nulls(self, data: NDArray[Any], field: Field) -> NDArray[np.float64]:
-        values: NDArray[np.float64] = np.ma.filled(data.astype(np.float64), np.nan)
+    def _without_nulls(self, data: NDArray[Any], field: Field) -> Floats:
+        values: Floats = np.ma.filled(data.astype(np.float64), np.nan)
         for null in (self._null, to_number(field.null or "")):
             if null is not None:
                 with np.errstate(over="ignore"):

@@ -1,4 +1,4 @@
-"""Works out from its first lines how a text table is laid out."""
+"""Works out from its first lines how a text table is laid out, mostly by majority votes."""
 
 import csv
 import re
@@ -9,6 +9,10 @@ from aem.errors import InputError
 from aem.formats.tables._tokeniser import is_null, to_number
 from aem.formats.tables.fields import Field, single, unnamed
 from aem.formats.units import is_unit
+
+SAMPLE_ROWS = 200  # from which a table's layout is judged
+# The ways in which a bare row of numbers may be written, to be tried in this order.
+SEPARATORS_AND_DECIMALS = ((r"[\s;]+", "."), (r"[\s;]+", ","), (r"[\s,]+", "."))
 
 _SPREADSHEET_ERROR = re.compile(
     r"#(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!|#{3})[^#]", re.IGNORECASE
@@ -36,8 +40,9 @@ def is_comment(line: str) -> bool:
 
 
 def flight_line(line: str) -> str | None:
-    """The name that a Geosoft Line record gives: "1010" for "Line 1010", and else as "Tie 90"."""
-    if not (match := _LINE_RECORD.fullmatch(line.lstrip())):
+    """Return a Geosoft record's name: "1010" for "Line 1010", but "Tie 90" whole; or None."""
+    match = _LINE_RECORD.fullmatch(line.lstrip())
+    if match is None:
         return None
     return match[2] if match[1].lower() == "line" else f"{match[1]} {match[2]}"
 
@@ -60,24 +65,30 @@ def cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("\0") for cell in row]
 
 
+def any_number(word: str) -> float | None:
+    """Return the number that a word spells with a decimal point, or else with a comma; or None."""
+    number = to_number(word)
+    return to_number(word, ",") if number is None else number
+
+
 def _is_number(cell: str) -> bool:
-    return to_number(cell) is not None or to_number(cell, ",") is not None
+    return any_number(cell) is not None
 
 
 def numeric_share(row: Sequence[str]) -> float:
-    """Of the cells that are not null; 1 if all are."""
+    """Return the share of numbers among the cells that are not null; 1 if all are null."""
     filled = [cell for cell in row if not is_null(cell)]
     return sum(map(_is_number, filled)) / len(filled) if filled else 1.0
 
 
 def commonest_length(rows: Sequence[Sequence[str]]) -> int:
-    """In a tie the longer wins: rows are more often cut short than lengthened."""
+    """Return the usual count of cells. The longer wins a tie, as rows are more often cut short."""
     counts = Counter(map(len, rows))
     return max(counts, key=lambda length: (counts[length], length))
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """Empty for spaces. `lines` are rows of data."""
+    """Return the mark between the cells of these rows of data; empty for spaces."""
 
     def usual(mark: str) -> bool:
         return 2 * sum(mark in re.sub(r'"[^"]*"', "", line) for line in lines) > len(lines)
@@ -105,10 +116,12 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 
 def _steadiness(rows: Sequence[Sequence[str]]) -> int:
+    """Return how many rows have the usual count of cells."""
     return Counter(map(len, rows))[commonest_length(rows)]
 
 
 def find_decimal(place: str, rows: Sequence[Sequence[str]], delimiter: str) -> str:
+    """Return the decimal mark of these rows, or raise InputError if their commas are ambiguous."""
     words = [cell for row in rows for cell in row]
     commas = [word for word in words if "," in word and _COMMA_NUMBER.fullmatch(word)]
     dotted = [word for word in words if "." in word and re.fullmatch(r"[-+\d.eEdD]+", word)]
@@ -128,6 +141,7 @@ def find_decimal(place: str, rows: Sequence[Sequence[str]], delimiter: str) -> s
 
 
 def text_columns(rows: Sequence[Sequence[str]], count: int) -> list[bool]:
+    """Whether each of `count` columns holds more words than numbers."""
     whole = [row for row in rows if len(row) >= count]
     return [numeric_share([row[column] for row in whole]) < 0.5 for column in range(count)]
 
@@ -135,7 +149,7 @@ def text_columns(rows: Sequence[Sequence[str]], count: int) -> list[bool]:
 def find_names(
     preamble: Sequence[str], delimiter: str, least: int, most: int
 ) -> tuple[int, list[Field]] | None:
-    """The last line before the data that names `least` to `most` columns: its index and fields."""
+    """Return the index and fields of the last line above the data with `least` to `most` names."""
     units: list[str] = []
     for index, line in reversed(list(enumerate(preamble))):
         text = line.lstrip().lstrip("/#") if is_comment(line) else line

@@ -16,14 +16,17 @@ from aem.formats.tables import sniffing
 from aem.formats.tables._tokeniser import Tokeniser, to_number
 from aem.formats.tables.fields import Field, group_bands, single, unnamed
 from aem.formats.tables.headers import Header, find_header, read_header
-from aem.formats.tables.sniffing import flight_line, is_blank, is_comment
+from aem.formats.tables.sniffing import SAMPLE_ROWS, flight_line, is_blank, is_comment
 from aem.formats.tables.table import MAX_COLUMNS, Fault, Records, Schema, Table, TableOptions
 from aem.formats.tables.workbench import read_metadata, with_units
 from aem.formats.text import is_legacy, open_text, tidy
 from aem.spatial.crs import crs_code
 from aem.survey.line_names import named, names_by_number, number_lines, numbered
 
-_LONGEST_LINE = 1 << 24
+_LONGEST_LINE = 1 << 24  # characters
+_MOST_PREAMBLE = 5000  # lines
+_TYPICAL_ROWS = 40  # that show the delimiter and the count of columns
+_COUNTED_AT_ONCE = 20_000  # rows between reports of progress
 
 
 class Row(NamedTuple):
@@ -34,6 +37,8 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class RowReader:
+    """Reads a file afresh each time: its raw lines, those that are not blank, or its records."""
+
     path: Path
     encoding: str | None
     header: Header | None
@@ -69,8 +74,8 @@ class RowReader:
         header, current = self.header, ""
         for number, line in self.lines():
             if line.lstrip()[0] not in "-+.0123456789":
-                if (named := flight_line(line)) is not None:
-                    current = named
+                if name := flight_line(line):
+                    current = name
                     continue
                 if is_comment(line) or (header and _is_other_record(header, line)):
                     continue
@@ -83,25 +88,22 @@ def _is_other_record(header: Header, line: str) -> bool:
     if header.prefix_width or not header.fields[0].is_text:
         return True
     # The first field is text, which may only happen to start like a comment.
-    is_text = [one.is_text for one in header.fields for _ in range(one.bands)]
+    is_text = [field.is_text for field in header.fields for _ in range(field.bands)]
     return bool(Tokeniser(is_text, widths=header.widths)([line])[2])
 
 
 def _without_prefix(header: Header, line: str) -> str:
+    """Return an ASEG-GDF2 record without its type, such as DATA, or the blanks in its place."""
     if not header.prefix or (header.fields[0].is_text and not header.prefix_width):
         return line
     width = max(header.prefix_width, len(header.prefix))
     start = line[:width].upper().rstrip()
     if start == header.prefix:
-        return line[width + line[width:].startswith((",", ";", "\t")) :]
-    padded = (
-        not start and header.prefix_width and len(line.rstrip()) == width + sum(header.widths or ())
-    )
-    return line[width:] if padded else line
-
-
-_SAMPLE_ROWS = 200
-_MOST_PREAMBLE = 5000  # lines
+        rest = line[width:]
+        return rest[1:] if rest.startswith((",", ";", "\t")) else rest
+    if header.prefix_width and not start and len(line.rstrip()) == width + sum(header.widths or ()):
+        return line[width:]
+    return line
 
 
 @dataclass(frozen=True)
@@ -121,64 +123,42 @@ class TextLayout:
 
 
 def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
+    """Judge from the top of a file its delimiter, where its records start, and its fields."""
     path, header = reader.path, reader.header
-    rows = _top_rows(reader)
-    typical = [row.text for row in rows if sniffing.is_mostly_digits(row.text)] or [
-        row.text for row in rows[1:]
-    ]
-    typical = typical[len(typical) // 4 :][:40]
-    if not typical:
-        raise InputError(
-            f"{path}: there are no rows of numbers; check the file and the lines to skip"
-        )
-    delimiter = sniffing.find_delimiter(typical)
-    typical_cells = [sniffing.cells(line, delimiter) for line in typical]
-    count = sniffing.commonest_length(typical_cells)
-    if count > MAX_COLUMNS:
-        raise InputError(f"{path}: rows have {count} columns; the limit is {MAX_COLUMNS}")
-
-    share = float(np.median([sniffing.numeric_share(row) for row in typical_cells]))
-    records = itertools.dropwhile(
-        lambda row: not _is_record(row.text, delimiter, count, share, header), rows
-    )
-    sample = list(records) or rows
+    sample, delimiter, count = _first_records(reader)
     cells = [sniffing.cells(row.text, delimiter) for row in sample]
     if not header and cells[1:] and sniffing.names_gates_by_time(cells[0], cells[1:]):
-        heading = 1 + (len(cells) > 2 and not any(map(str.isdigit, sample[1].text)))  # and units
+        has_units = len(cells) > 2 and not any(map(str.isdigit, sample[1].text))
+        heading = 2 if has_units else 1
         sample, cells = sample[heading:], cells[heading:]
-    above = dict(itertools.takewhile(lambda line: line[0] < sample[0].number, reader.lines()))
-    preamble = list(above.values())
+    first_record, place = sample[0].number, f"{path}, line {sample[0].number}"
+    above = list(itertools.takewhile(lambda line: line[0] < first_record, reader.lines()))
+    preamble = [line for _, line in above]
 
     # Cells that are always empty at the end of a row come from a closing delimiter, unless named.
     filled = max((i + 1 for row in cells for i, cell in enumerate(row[:count]) if cell), default=1)
     names = None if header else sniffing.find_names(preamble, delimiter, filled, count)
-    count = len(names[1]) if names else min(count, max(filled, header.columns if header else 0))
+    names_index, named_fields = names or (len(above), [])
+    count = len(named_fields) or min(count, max(filled, header.columns if header else 0))
 
     # After the names, even a row too damaged to recognise is a record.
-    damaged = (
-        (n for n in list(above)[names[0] + 1 :] if _is_damaged(above[n], delimiter))
-        if names
-        else ()
-    )
-    line_records = (
-        number for number, line in above.items() if sniffing.flight_line(line) is not None
-    )
-    first_line = min(itertools.chain(damaged, line_records, [sample[0].number]))
+    starts = [number for number, line in above[names_index + 1 :] if _is_damaged(line, delimiter)]
+    starts += [number for number, line in above if flight_line(line)]
 
     metadata = read_metadata(preamble)
-    fields = _fields(header, names[1] if names else None, cells, count, metadata.get("DUMMY"))
+    fields = _fields(header, named_fields, cells, count, metadata.get("DUMMY"))
     fields = with_units(path, fields, metadata)
-    is_text = [False] * (1 + max(max(one.columns) for one in fields))
-    for one in fields:
-        for column in one.columns:
-            is_text[column] = one.is_text
+    is_text = [False] * (1 + max(max(field.columns) for field in fields))
+    for field in fields:
+        for column in field.columns:
+            is_text[column] = field.is_text
     crs = metadata.get("COORDINATE SYSTEM") or (header.crs if header else "")
 
     layout = TextLayout(
-        replace(reader, first_line=first_line),
+        replace(reader, first_line=min(starts, default=first_record)),
         Schema(path, tuple(fields), len(is_text), crs_code(crs) or crs, metadata),
         delimiter,
-        decimal or sniffing.find_decimal(f"{path}, line {sample[0].number}", cells, delimiter),
+        decimal or sniffing.find_decimal(place, cells, delimiter),
         is_text,
         names is not None,
         sample,
@@ -186,21 +166,37 @@ def find_layout(reader: RowReader, decimal: str | None) -> TextLayout:
     faults = layout.tokeniser()([row.text for row in sample])[2]
     if header and sum(column < 0 for _, column, _ in faults) == len(sample):
         raise InputError(
-            f"{path}, line {sample[0].number}: the rows have {count} columns, but {header.path} "
-            f"describes {header.columns}; use the header that belongs to this file, or correct it"
+            f"{place}: the rows have {count} columns, but {header.path} describes "
+            f"{header.columns}; use the header that belongs to this file, or correct it"
         )
     return layout
 
 
-def _top_rows(reader: RowReader) -> list[Row]:
-    """Any titles and names, and the first rows of numbers."""
-    rows, numeric = [], 0
+def _first_records(reader: RowReader) -> tuple[list[Row], str, int]:
+    """Return the first rows below any titles and names, their delimiter and count of columns."""
+    rows, numeric = [], 0  # counted from the first row that is mostly digits
     for row in itertools.islice(reader.rows(), _MOST_PREAMBLE):
         rows.append(row)
-        numeric += bool(numeric) or sniffing.is_mostly_digits(row.text)
-        if numeric == _SAMPLE_ROWS:
+        if numeric or sniffing.is_mostly_digits(row.text):
+            numeric += 1
+        if numeric == SAMPLE_ROWS:
             break
-    return rows
+    lines = [row.text for row in rows]
+    typical = list(filter(sniffing.is_mostly_digits, lines)) or lines[1:]
+    typical = typical[len(typical) // 4 :][:_TYPICAL_ROWS]  # past any titles full of numbers
+    if not typical:
+        why = "there are no rows of numbers; check the file and the lines to skip"
+        raise InputError(f"{reader.path}: {why}")
+    delimiter = sniffing.find_delimiter(typical)
+    cells = [sniffing.cells(line, delimiter) for line in typical]
+    count = sniffing.commonest_length(cells)
+    if count > MAX_COLUMNS:
+        raise InputError(f"{reader.path}: rows have {count} columns; the limit is {MAX_COLUMNS}")
+    share = float(np.median([sniffing.numeric_share(row) for row in cells]))
+    for index, line in enumerate(lines):
+        if _is_record(line, delimiter, count, share, reader.header):
+            return rows[index:], delimiter, count
+    return rows, delimiter, count
 
 
 def _is_record(line: str, delimiter: str, count: int, share: float, header: Header | None) -> bool:
@@ -215,12 +211,8 @@ def _is_record(line: str, delimiter: str, count: int, share: float, header: Head
         return False
     if len(row) >= count and 2 * len(filled) >= count and numeric > share / 2:
         return True
-    if (
-        header
-        and header.widths
-        and len(line) > sum(header.widths) / 2
-        and sniffing.is_mostly_digits(line)
-    ):
+    widths = header.widths if header else None
+    if widths and len(line) > sum(widths) / 2 and sniffing.is_mostly_digits(line):
         return True  # its fields may touch
     return numeric == 1 and (len(filled) > 1 or (header is not None and len(row) == 1))
 
@@ -233,29 +225,32 @@ def _is_damaged(line: str, delimiter: str) -> bool:
 
 
 def _fields(
-    header: Header | None,
-    named: list[Field] | None,
-    cells: list[list[str]],
-    count: int,
-    null: str | None,
+    header: Header | None, named: list[Field], cells: list[list[str]], count: int, null: str | None
 ) -> list[Field]:
+    """Return the fields of the header, or else those `named`, with any columns that they omit."""
     if header and header.complete:
         return list(header.fields)
     count = max(count, header.columns if header else 0)
-    fields = list(header.fields) if header else named or []
-    covered = {column for one in fields for column in one.columns}
+    fields = list(header.fields if header else named)
+    covered = {column for field in fields for column in field.columns}
     fields += [unnamed(column) for column in range(count) if column not in covered]
     is_text = sniffing.text_columns(cells, count)
-    for one in fields:  # the names of the first lines may look like numbers
-        is_text[one.column] |= bool(re.fullmatch(r"(?i)\w*line\w*_name", one.name))
+    for field in fields:  # the names of the first lines may look like numbers
+        is_text[field.column] |= bool(re.fullmatch(r"(?i)\w*line\w*_name", field.name))
     fields = [
-        replace(one, is_text=all(is_text[column] for column in one.columns), null=null)
-        for one in fields
+        replace(field, is_text=all(is_text[column] for column in field.columns), null=null)
+        for field in fields
     ]
     return group_bands(fields) if named else fields
 
 
-_COUNTED_AT_ONCE = 20_000  # rows
+def describe_fault(name: str | None, detail: str, columns: int) -> str:
+    """Put the tokeniser's fault into words: of the field `name`, or if that is None of the row."""
+    if name is None:
+        return f"the row has {counted(int(detail), 'value')}, not {columns}"
+    if to_number(detail) is not None:
+        return f"{name} is '{detail[:40]}', whose point may or may not group thousands"
+    return f"{name} is '{detail[:40]}', which is not a number"
 
 
 def _layout(path: Path, options: TableOptions, text: Sequence[str] | None) -> TextLayout:
@@ -275,7 +270,7 @@ def _layout(path: Path, options: TableOptions, text: Sequence[str] | None) -> Te
 
 
 class TextTable:
-    """`text` gives the lines of a file that is not itself text, such as a workbook's sheet."""
+    """A text file as a table; or the lines `text`, such as a workbook's sheet, if given."""
 
     def __init__(
         self, path: Path, options: TableOptions, text: Sequence[str] | None = None
@@ -285,18 +280,19 @@ class TextTable:
         self.schema, header = self._layout.schema, self._layout.reader.header
         self.files: tuple[Path, ...] = (path, header.path) if header else (path,)
         self._nulls = np.full(len(self._layout.is_text), np.nan)
-        for one in self.schema.fields:
-            if one.null and (value := to_number(one.null.replace(",", "."))) is not None:
-                self._nulls[list(one.columns)] = value
+        for field in self.schema.fields:
+            value = to_number(field.null.replace(",", ".")) if field.null else None
+            if value is not None:
+                self._nulls[list(field.columns)] = value
         self._line_numbers: dict[str, float] = {}
         self._line_names: dict[float, str] = {}
         if self._layout.sample[-1].flight_line:
             self._add_line_records()
-        if text is None:
-            self._warn_of_code_page(options)
+        if text is None and not options.encoding:
+            self._warn_of_code_page()
 
     def _add_line_records(self) -> None:
-        """Geosoft's Line and Tie records become a field of numbers, and if need be one of names."""
+        """Make Geosoft's Line and Tie records a field of numbers, and if need be one of names."""
         schema, rows = self.schema, self._layout.reader.rows()
         self._line_numbers = number_lines((row.flight_line for row in rows), f"{schema.path}: ")
         self._line_names = names_by_number(self._line_numbers)
@@ -304,25 +300,20 @@ class TextTable:
         added = [single(name, schema.columns)]
         if self._line_names:
             added.append(replace(single(f"{name}_name", schema.columns + 1), is_text=True))
-        self.schema = replace(
-            schema, fields=(*schema.fields, *added), columns=schema.columns + len(added)
-        )
+        columns = schema.columns + len(added)
+        self.schema = replace(schema, fields=(*schema.fields, *added), columns=columns)
 
-    def _warn_of_code_page(self, options: TableOptions) -> None:
-        """Only if the guess shows in a name or in a cell: elsewhere it does no harm."""
-        shown = [
-            *(one.name for one in self.schema.fields),
-            *(row.text for row in self._layout.sample),
-        ]
-        if options.encoding or all(map(str.isascii, shown)):
+    def _warn_of_code_page(self) -> None:
+        """Warn that the encoding is a guess, but only if that shows in a name or in a cell."""
+        path, sample = self.files[0], self._layout.sample
+        shown = [field.name for field in self.schema.fields] + [row.text for row in sample]
+        if all(map(str.isascii, shown)):
             return
-        top = itertools.islice(
-            RowReader(self.files[0], None, None, 1).raw_lines(), self._layout.sample[-1].number
-        )
+        top = itertools.islice(RowReader(path, None, None, 1).raw_lines(), sample[-1].number)
         if number := next((number for number, line in top if is_legacy(line)), None):
             warn(
-                f"{self.files[0]}, line {number}: the text is not UTF-8, and is read as "
-                "Windows-1252; if it looks wrong, set the encoding"
+                f"{path}, line {number}: the text is not UTF-8, and is read as Windows-1252; if it "
+                "looks wrong, set the encoding"
             )
 
     def count(self) -> int:
@@ -349,7 +340,8 @@ class TextTable:
         else:
             rows = itertools.compress(rows, np.bincount(records))
         for index in itertools.count():
-            if not (block := list(itertools.islice(rows, size))):
+            block = list(itertools.islice(rows, size))
+            if not block:
                 return
             if index not in skip:
                 yield index, self._parse(block, records[index * size :][: len(block)])
@@ -361,7 +353,7 @@ class TextTable:
         return ["" if word in nulls else word for word in words] if nulls else words
 
     def _parse(self, rows: list[Row], records: Records) -> Table:
-        values, texts, found = self._tokeniser([row.text for row in rows])
+        values, texts, unread = self._tokeniser([row.text for row in rows])
         columns = values.shape[1]
         values[values == self._nulls] = np.nan
         if self._null is not None:
@@ -370,18 +362,13 @@ class TextTable:
         if self._line_numbers:
             line = numbered((row.flight_line for row in rows), self._line_numbers)
             values = np.column_stack([values, *[line] * (self.schema.columns - columns)])
-            if (names := named(line, self._line_names)) is not None:
+            names = named(line, self._line_names)
+            if names is not None:
                 texts[columns + 1] = names.tolist()
         faults = []
-        for row, column, detail in found:
-            if column >= 0:
-                fault = f"{self.schema.field_at(column).name} is '{detail[:40]}', " + (
-                    "whose point may or may not group thousands"
-                    if to_number(detail) is not None
-                    else "which is not a number"
-                )
-            else:
-                fault = f"the row has {counted(int(detail), 'value')}, not {columns}"
+        for row, column, detail in unread:
+            name = self.schema.field_at(column).name if column >= 0 else None
+            fault = describe_fault(name, detail, columns)
             message = f"{self.schema.path.name}, line {rows[row].number}: {fault}"
             faults.append(Fault(row, column if column >= 0 else None, message))
         lines = np.array([row.number for row in rows])

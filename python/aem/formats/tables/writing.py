@@ -1,11 +1,11 @@
-"""Streams a table to ASEG-GDF2 with its headers, or to CSV."""
+"""Streams a table to ASEG-GDF2 with its headers, or to CSV; and copies one to those or NetCDF."""
 
 import csv
-import io
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,17 @@ from aem.formats.staging import Staging
 from aem.formats.tables._record_writer import print_numbers
 from aem.formats.tables.fields import POSITION, Field, matching
 from aem.formats.tables.table import Table
+from aem.formats.text import csv_text
 from aem.spatial.crs import header_attributes
 from aem.survey.result import block_slices
 
+TABLE_SUFFIXES = (".dat", ".asc", ".csv", ".nc")
 HEADER_KINDS = ("dfn", "hdr", "csv", "i3")
 
 # It has more digits than the short E format, so no value is ever printed like it.
 _EXPONENTIAL_NULL = "-999999999.9"
-_MOST_FIXED_DIGITS = 15
+_MOST_FIXED_DIGITS, _MOST_DECIMALS = 15, 10  # beyond these, numbers are written with exponents
+_SHORT, _EXACT = 7, 17  # significant digits: of a computed value, and to give back any double
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Column:
     bands: int = 1
     units: str = ""
     description: str = ""
-    attributes: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, str] = dataclasses.field(default_factory=dict)
     computed: bool = False  # seven significant digits will do
     decimals: int | None = None  # or so many decimals, where the values' size allows
 
@@ -46,6 +49,8 @@ Chunks = Callable[[Sequence[int]], Iterable[Sequence[NDArray[Any]]]]
 
 @dataclass(frozen=True)
 class _Format:
+    """A Fortran format such as F12.2, and the word that stands for a null in it."""
+
     letter: str
     width: int
     decimals: int = 0
@@ -56,13 +61,13 @@ class _Format:
 
 
 class _Extent:
-    """What a column's values need of its format."""
+    """Measures a column's values, a block at a time, to choose a format that keeps them."""
 
     def __init__(self, column: Column) -> None:
-        self.column = column
+        self.keeps_all_digits = column.decimals is None
         self.text_width: int | None = None
         self.largest, self.has_null = 0.0, False
-        self.decimals, self.digits = column.decimals or 0, 7
+        self.decimals, self.digits = column.decimals or 0, _SHORT
 
     def add(self, values: NDArray[Any]) -> None:
         if values.dtype.kind in "OU":
@@ -71,41 +76,31 @@ class _Extent:
         finite = values[np.isfinite(values)].astype(float)
         self.has_null |= finite.size < values.size
         self.largest = max(self.largest, float(np.abs(finite).max(initial=0)))
-        if self.column.decimals is not None:
+        if not self.keeps_all_digits:
             return
         with np.errstate(all="ignore"):
-            while (
-                self.decimals <= _MOST_FIXED_DIGITS
-                and (np.round(finite, self.decimals) != finite).any()
-            ):
+            while self.decimals <= _MOST_DECIMALS and (finite.round(self.decimals) != finite).any():
                 self.decimals += 1
-        if (
-            self.digits == 7
-            and not self._is_fixed()
-            and any(float(f"{v:.6e}") != v for v in finite.tolist())
-        ):
-            self.digits = 17
+        is_short = self.digits == _SHORT and not self._is_fixed()
+        if is_short and any(float(f"{value:.6e}") != value for value in finite.tolist()):
+            self.digits = _EXACT
 
     def _whole_digits(self) -> int:
         return len(f"{self.largest + 0.5:.0f}")
 
     def _is_fixed(self) -> bool:
-        return self.decimals <= 10 and self._whole_digits() + self.decimals <= _MOST_FIXED_DIGITS
+        return self.decimals <= min(_MOST_DECIMALS, _MOST_FIXED_DIGITS - self._whole_digits())
 
     def format(self) -> _Format:
         if self.text_width is not None:
             return _Format("A", self.text_width + 1, null="-")
         if not self._is_fixed():
-            # Earlier runs of a mixed column were checked only as fixed-point numbers.
-            exact = self.column.decimals is None and (self.digits > 7 or self._whole_digits() > 1)
-            return _exponential(17 if exact else 7)
+            # Earlier blocks of a mixed column were checked only as fixed-point numbers.
+            is_unchecked = self.keeps_all_digits and self._whole_digits() > 1
+            return _exponential(_EXACT if is_unchecked else self.digits)
         # Other readers cannot hold a null in an integer.
-        decimals = max(self.decimals, int(self.has_null))
-        null = (
-            "-"
-            + "9" * max(self._whole_digits() + 1, 4)
-            + ("." + "9" * decimals if decimals else "")
-        )
+        decimals = max(self.decimals, 1) if self.has_null else self.decimals
+        null = f"-{'9' * max(self._whole_digits() + 1, 4)}.{'9' * decimals}".rstrip(".")
         return _Format("F" if decimals else "I", len(null) + 1, decimals, null)
 
 
@@ -114,31 +109,29 @@ def _exponential(digits: int) -> _Format:
 
 
 def _ascii(text: str) -> str:
-    """One byte a character and nothing that ends a line, so that widths hold for every reader."""
-    plain = unicodedata.normalize("NFKD", text.replace("µ", "u"))
-    return re.sub(
-        r"[^ -~]",
-        "?",
-        re.sub(r"\s", " ", "".join(c for c in plain if not unicodedata.combining(c))),
-    )
+    """Return one line with a byte for each character, so that widths hold for every reader."""
+    decomposed = unicodedata.normalize("NFKD", text.replace("µ", "u"))
+    unaccented = "".join(char for char in decomposed if not unicodedata.combining(char))
+    return re.sub(r"[^ -~]", "?", re.sub(r"\s", " ", unaccented))
 
 
 def word(text: str) -> str:
-    """Most readers split records at spaces."""
+    """Return text as one ASCII word, since most readers split records at spaces."""
     return _ascii(text.strip()).replace(" ", "_").replace('"', "'") or "-"
 
 
 def _phrase(text: str) -> str:
-    """Without the marks that end an attribute or a definition in a header."""
+    """Return text without the marks that end an attribute or a definition in a header."""
     return " ".join(re.sub(r"[;:,=]", " ", _ascii(text)).split())
 
 
 def spreadsheet_text(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def unique_names(names: Iterable[str]) -> Iterator[str]:
+    """Yield the names, with _2, _3 and so on after those that repeat in any letter case."""
     seen: set[str] = set()
     for name in names:
         chosen, copy = name, 1
@@ -150,12 +143,10 @@ def unique_names(names: Iterable[str]) -> Iterator[str]:
 
 
 def table_paths(path: Path, headers: Iterable[str]) -> list[Path]:
-    """All the files that `write_table` writes."""
-    return [path] if _is_csv(path) else [path, *(path.with_suffix(f".{kind}") for kind in headers)]
-
-
-def _is_csv(path: Path) -> bool:
-    return path.suffix.lower() == ".csv"
+    """Return all the files that `write_table` writes."""
+    if path.suffix.lower() == ".csv":
+        return [path]
+    return [path, *(path.with_suffix(f".{kind}") for kind in headers)]
 
 
 def write_arrays(
@@ -164,75 +155,69 @@ def write_arrays(
     fields: Sequence[tuple[Column, NDArray[Any]]],
     headers: Sequence[str] = ("dfn",),
 ) -> None:
-    """As `write_table`, of values that are in memory. They give each column its bands."""
+    """Write a table whose values are in memory. They give each column its count of bands."""
+
+    def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
+        for rows in block_slices(len(fields[0][1]), 8192):
+            yield [fields[i][1][rows] for i in wanted]
+
     columns = [replace(column, bands=np.size(values[0])) for column, values in fields]
-    parts = block_slices(len(fields[0][1]), 8192)
-    write_table(
-        staging,
-        path,
-        columns,
-        lambda wanted: ([fields[i][1][rows] for i in wanted] for rows in parts),
-        headers,
-    )
+    write_table(staging, path, columns, chunks, headers)
 
 
 def write_table(
     staging: Staging, path: Path, columns: Sequence[Column], chunks: Chunks, headers: Sequence[str]
 ) -> None:
-    """CSV if the name ends in .csv; otherwise fixed-width records, and those `HEADER_KINDS`."""
-    if _is_csv(path):
-        return _write_csv(staging.path_for(path), columns, chunks)
-    names = unique_names(
-        re.sub(r"[^A-Za-z0-9_.]+", "_", _ascii(one.name)) or "_" for one in columns
-    )
-    columns = [replace(one, name=name) for one, name in zip(columns, names, strict=True)]
-    extents = {i: _Extent(one) for i, one in enumerate(columns) if not one.computed}
+    """Write CSV if the name ends in .csv, or else fixed-width records and those `HEADER_KINDS`.
+
+    For fixed widths the `chunks` are read twice: to measure the values, and then to print them.
+    """
+    if path.suffix.lower() == ".csv":
+        _write_csv(staging.path_for(path), columns, chunks)
+        return
+    plain = (re.sub(r"[^A-Za-z0-9_.]+", "_", _ascii(column.name)) or "_" for column in columns)
+    named = zip(columns, unique_names(plain), strict=True)
+    columns = [replace(column, name=name) for column, name in named]
+    extents = {i: _Extent(column) for i, column in enumerate(columns) if not column.computed}
     for chunk in chunks(list(extents)):
         for extent, values in zip(extents.values(), chunk, strict=True):
             extent.add(values)
-    formats = [
-        extents[i].format() if i in extents else _exponential(7) for i in range(len(columns))
+    described = [
+        (column, extents[i].format() if i in extents else _exponential(_SHORT))
+        for i, column in enumerate(columns)
     ]
-
     with staging.path_for(path).open("wb") as file:
         for chunk in chunks(range(len(columns))):
-            file.write(_records(columns, formats, chunk).data)
+            file.write(_records(described, chunk).data)
     for kind in headers:
-        text = _HEADERS[kind](list(zip(columns, formats, strict=True)))
-        staging.write_text(path.with_suffix(f".{kind}"), text)
-    return None
+        staging.write_text(path.with_suffix(f".{kind}"), _HEADERS[kind](described))
 
 
-def _records(
-    columns: Sequence[Column], formats: Sequence[_Format], chunk: Sequence[NDArray[Any]]
-) -> NDArray[np.uint8]:
-    widths = [column.bands * form.width for column, form in zip(columns, formats, strict=True)]
-    out = np.full((len(chunk[0]), sum(widths) + 1), ord(" "), dtype=np.uint8)
+_Described = Sequence[tuple[Column, _Format]]
+
+
+def _records(described: _Described, chunk: Sequence[NDArray[Any]]) -> NDArray[np.uint8]:
+    """Return the printed records, as (record, character)."""
+    edges = np.cumsum([0, *(column.bands * form.width for column, form in described)])
+    out = np.full((len(chunk[0]), edges[-1] + 1), ord(" "), dtype=np.uint8)
     out[:, -1] = ord("\n")
-    start = 0
-    for width, form, values in zip(widths, formats, chunk, strict=True):
-        cells, start = out[:, start : start + width], start + width
+    for (_, form), values, start, end in zip(described, chunk, edges[:-1], edges[1:], strict=True):
+        cells = out[:, start:end]
         if form.letter == "A":
             words = {text: word(text).rjust(form.width) for text in set(values.flat)}
             printed = "".join([words[text] for text in values.flat]).encode()
             cells[:] = np.frombuffer(printed, np.uint8).reshape(cells.shape)
         else:
             numbers = np.asarray(values, dtype=float).reshape(len(out), -1)
-            print_numbers(
-                cells, numbers, form.width, form.decimals, form.letter == "E", form.null.encode()
-            )
+            has_exponent, null = form.letter == "E", form.null.encode()
+            print_numbers(cells, numbers, form.width, form.decimals, has_exponent, null)
     return out
 
 
-_Described = Sequence[tuple[Column, _Format]]
-
-
 def _attributes(column: Column, form: _Format) -> dict[str, str]:
-    described = {"UNIT": column.units} | {k.upper(): v for k, v in column.attributes.items()}
-    found = {"NULL": form.null} | {key: _phrase(text) for key, text in described.items()}
-    return {
-        key: text for key, text in (found | {"NAME": _phrase(column.description)}).items() if text
-    }
+    texts = {"UNIT": column.units, **column.attributes, "NAME": column.description}
+    attributes = {"NULL": form.null} | {key.upper(): _phrase(text) for key, text in texts.items()}
+    return {key: text for key, text in attributes.items() if text}
 
 
 def _dfn(described: _Described) -> str:
@@ -254,36 +239,29 @@ def _hdr(described: _Described) -> str:
 
 
 def _csv_header(described: _Described) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["Name", "Bands", "Format", "NULL", "UNITS", "DATUM", "PROJECTION", "DESC"])
+    rows: list[list[object]] = []
     for column, form in described:
-        found = _attributes(column, form)
-        words = [
-            spreadsheet_text(found.get(key, "")) for key in ("UNIT", "DATUM", "PROJECTION", "NAME")
-        ]
-        writer.writerow([column.name, column.bands, form, form.null, *words])
-    return text.getvalue()
+        attributes = _attributes(column, form)
+        texts = (attributes.get(key, "") for key in ("UNIT", "DATUM", "PROJECTION", "NAME"))
+        rows.append([column.name, column.bands, form, form.null, *map(spreadsheet_text, texts)])
+    return "Name,Bands,Format,NULL,UNITS,DATUM,PROJECTION,DESC\n" + csv_text(rows)
 
 
 def _i3(described: _Described) -> str:
-    """An import template for Geosoft Oasis montaj."""
+    """Return an import template for Geosoft Oasis montaj."""
     lines, start = ["[IMPORT ARCHIVE]", "FILEHEADER\t0", "RECORDFORM\tFIXED"], 0
     for column, form in described:
         place = f"{start}, {form.width}, NORMAL, 1, 0, {form.null}, "
         if column.name.lower() == "line" and form.letter != "A":
             lines.append(f"LINENUMBER\t{place}")
-        kind = {"A": f"-{form.width}", "I": "LONG" if form.width < 12 else "DOUBLE"}.get(
-            form.letter, "DOUBLE"
-        )
+        number_kind = "LONG" if form.letter == "I" and form.width < 12 else "DOUBLE"
+        kind = f"-{form.width}" if form.letter == "A" else number_kind
         name = column.name + (f"{{{column.bands}}}" if column.bands > 1 else "")
         style = "EXP" if form.letter == "E" else "NORMAL"
         units = f"Units={_phrase(column.units)};" if column.units else ""
         lines.append(f"DATA\t{place}")
-        lines.append(
-            f"CHAN\t{name}, {kind}, {style}, {form.width}, {form.decimals}, "
-            f"Label={column.name};{units}"
-        )
+        channel = f"{name}, {kind}, {style}, {form.width}, {form.decimals}"
+        lines.append(f"CHAN\t{channel}, Label={column.name};{units}")
         start += form.width * column.bands
     return "\n".join(lines) + "\n"
 
@@ -293,28 +271,22 @@ _HEADERS = dict(zip(HEADER_KINDS, (_dfn, _hdr, _csv_header, _i3), strict=True))
 
 def _write_csv(path: Path, columns: Sequence[Column], chunks: Chunks) -> None:
     def cells(values: NDArray[Any]) -> list[list[str]]:
-        by_band = values.reshape(len(values), -1).T.tolist()
+        bands = values.reshape(len(values), -1).T.tolist()
         if values.dtype.kind in "OU":
-            return [
-                [spreadsheet_text(" ".join(text.splitlines())) for text in band] for band in by_band
-            ]
-        return [["" if v != v else repr(v).removesuffix(".0") for v in band] for band in by_band]
+            return [[spreadsheet_text(" ".join(v.splitlines())) for v in band] for band in bands]
+        return [["" if v != v else repr(v).removesuffix(".0") for v in band] for band in bands]
 
-    names = unique_names(" ".join(one.name.split()) for one in columns)
+    names = unique_names(" ".join(column.name.split()) for column in columns)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(
-            spreadsheet_text(f"{name}[{band}]" if one.bands > 1 else name)
-            for one, name in zip(columns, names, strict=True)
-            for band in range(one.bands)
+            spreadsheet_text(f"{name}[{band}]" if column.bands > 1 else name)
+            for column, name in zip(columns, names, strict=True)
+            for band in range(column.bands)
         )
         for chunk in chunks(range(len(columns))):
-            writer.writerows(
-                zip(*(band for values in chunk for band in cells(values)), strict=True)
-            )
-
-
-TABLE_SUFFIXES = (".dat", ".asc", ".csv", ".nc")
+            bands = [band for values in chunk for band in cells(values)]
+            writer.writerows(zip(*bands, strict=True))
 
 
 def require_table_name(target: Path) -> None:
@@ -332,7 +304,7 @@ def copy_table(
     count: int,
     crs: str,
 ) -> None:
-    """`tables` gives the `count` records, and may be asked for them twice."""
+    """Write fields in the format of `target`. `tables` gives the `count` records, perhaps twice."""
 
     def chunks(wanted: Sequence[int]) -> Iterator[list[NDArray[Any]]]:
         return ([table._read(fields[i]) for i in wanted] for table in tables())
@@ -343,16 +315,10 @@ def copy_table(
         blocks = (field_variables(table, fields) for table in tables())
         write_netcdf(staging.path_for(target), count, blocks, {"crs": crs} if crs else {})
         return
-    names = [one.name for one in fields]
-    positions = [name for one in POSITION.values() for name in matching(names, one)[:1]]
-    columns = [
-        Column(
-            one.name,
-            one.bands,
-            one.units,
-            one.description,
-            one.attributes or (header_attributes(crs) if one.name in positions else {}),
-        )
-        for one in fields
-    ]
+    names = [field.name for field in fields]
+    positions = [name for patterns in POSITION.values() for name in matching(names, patterns)[:1]]
+    columns = []
+    for field in fields:
+        attributes = field.attributes or (header_attributes(crs) if field.name in positions else {})
+        columns.append(Column(field.name, field.bands, field.units, field.description, attributes))
     write_table(staging, target, columns, chunks, ["dfn"])
