@@ -27,8 +27,8 @@ def test_a_usf_files_sweeps_are_stacked_in_our_units(tmp_path, units, factor):
     np.testing.assert_allclose(table["Easting"], [5e5, 500094], atol=1)
     np.testing.assert_allclose(-table["Channel1"] / expected, 1, atol=0.02)
     assert np.mean(table["Channel1Error"] / table["Channel1"]) == pytest.approx(0.005, rel=0.15)
-    found = aem.forward(aem.read_system(path), EARTH, aem.Geometry(0)).secondary[2]
-    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    response = aem.forward(aem.read_system(path), EARTH, aem.Geometry(0)).secondary[2]
+    np.testing.assert_allclose(response, expected, rtol=1e-4)
 
 
 def test_a_listed_ramp_gives_the_period_and_error_bars_are_percent(tmp_path):
@@ -78,7 +78,9 @@ def test_an_aarhusinv_file_gives_its_system_and_the_gates_in_use(shared, tmp_pat
     path = shared / "data/walktem/WalkTEM_LM.txt"
     table, system = aem.read_table(path), aem.read_system(path)
     assert len(system.times) == 23 and system.times[0] == pytest.approx(7.495e-6)
-    assert [one.cutoff for one in system.filters] == [450e3] * 2 and table["Easting"] == 750620.94
+    assert [low_pass.cutoff for low_pass in system.filters] == [450e3] * 2 and table[
+        "Easting"
+    ] == 750620.94
     assert table["Channel1"][0, 0] == pytest.approx(1.699431e-3 / 1600)
     assert table["Channel1Error"][0, 0] == pytest.approx(0.050145 * table["Channel1"][0, 0])
     corners = replaced(
@@ -124,8 +126,10 @@ def test_a_measured_response_stands_for_the_waveform_and_the_filters(shared, tmp
     system, geometry = aem.read_system(gex), aem.Geometry(30, txrx_dx=-13.25, txrx_dz=2)
     same = {"scale": system.scale, "loop_vertices": system.loop_vertices}
     plain = aem.System(210, pulse, system.windows, filters=[aem.LowPassFilter(2e5, 2)], **same)
-    found, expected = (aem.forward(one, EARTH, geometry).secondary[2] for one in (system, plain))
-    np.testing.assert_allclose(found, expected, rtol=2e-3)
+    response, expected = (
+        aem.forward(either, EARTH, geometry).secondary[2] for either in (system, plain)
+    )
+    np.testing.assert_allclose(response, expected, rtol=2e-3)
     write_response(tmp_path / "flight.sr2", 1e-6)
     with pytest.raises(aem.InputError, match="should be one pulse that falls by 1"):
         aem.read_system(gex)

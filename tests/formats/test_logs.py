@@ -81,7 +81,7 @@ def test_bores_are_told_apart_by_position_or_by_a_name_in_any_case(tmp_path):
     rows = "X,Y,Depth,Cond (S/m),Bore\n1,2,1,5,{}\n,,2,5,{}\n7,2,1,5,{}\n"
     for names in (["A", "a", "B"], ["", "", ""], ["A", "", "B"]):
         logs = read(tmp_path, "logs.csv", rows.format(*names))
-        assert [(one.x, len(one.depth)) for one in logs] == [(1, 2), (7, 1)]
+        assert [(log.x, len(log.depth)) for log in logs] == [(1, 2), (7, 1)]
 
 
 def test_real_logs(shared):
@@ -122,7 +122,7 @@ def test_segments_lie_within_layers_and_keep_a_uniform_value(depths):
 )
 def test_polygons(tmp_path, row):
     corners = [(0, 0), (9.5, 0), (0, 9), (0, 0), (20, 20), (29, 20), (20, 29)]
-    text = "\r\n".join(["x y", *(row.format(*one) for one in corners)])
+    text = "\r\n".join(["x y", *(row.format(*corner) for corner in corners)])
     (tmp_path / "p.txt").write_text(text)
     first, second = read_polygons(tmp_path / "p.txt")
     np.testing.assert_array_equal([first, second], [corners[:3], corners[4:]])

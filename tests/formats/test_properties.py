@@ -78,11 +78,11 @@ def test_arrays_are_formed_from_columns_in_any_order(write, order, form, delimit
 )
 def test_a_las_file_gives_its_readings(write, readings, length, units, gap, wrap, version, data):
     null = data.draw(st.integers(0, len(readings) - 1))
-    rows = [[f"{i + 1}.0", "41.0", "18.5", str(one)] for i, one in enumerate(readings)]
+    rows = [[f"{i + 1}.0", "41.0", "18.5", str(value)] for i, value in enumerate(readings)]
     rows[null][3] = "-999.25"
     cuts = {"NO": [0, 4], "standard": [0, 1, 4], "packed": [0, 2, 4]}[wrap]
     top = ["~Version", f"VERS. {version} :", f"WRAP. {'NO' if wrap == 'NO' else 'YES'} :"]
-    lines = top * (version is not None or wrap != "NO")
+    lines = top if version is not None or wrap != "NO" else []
     lines += ["~Well", "NULL. -999.25 :", "X.m 5 :", "Y.m 6 :", "~Curve", f"DEPT.{length} :"]
     lines += ["GR.API :", "TEMP.C :", f"COND.{units} :", "~ASCII"]
     lines += [gap.join(row[cuts[i] : cuts[i + 1]]) for row in rows for i in range(len(cuts) - 1)]
@@ -109,10 +109,11 @@ def test_a_table_of_bores_keeps_their_names_and_readings(
 ):
     rows = [["Bore", "Easting", "Northing", "Depth (ft)", "Conductivity (mS/m)"]]
     for place, name in enumerate(names):
-        for i, one in enumerate(readings):
+        for i, value in enumerate(readings):
             own = ["", "", ""] if once and i else [name, 1000.0 + 500 * place, 2000.0]
-            rows.append([*own, 10 * i + 5, one])
-    rows += [["Total", "", "", 77, 88]] * totals
+            rows.append([*own, 10 * i + 5, value])
+    if totals:
+        rows.append(["Total", "", "", 77, 88])
     file = write("a.csv", (",".join(map(str, row)) for row in rows))
     if as_workbook:
         book, file = openpyxl.Workbook(), file.with_suffix(".xlsx")
@@ -124,7 +125,7 @@ def test_a_table_of_bores_keeps_their_names_and_readings(
             logs = aem.read_logs(file)
     else:
         logs = aem.read_logs(file)
-    assert [one.name for one in logs] == names
+    assert [log.name for log in logs] == names
     for log in logs:
         np.testing.assert_allclose(log.depth, 0.3048 * (10 * np.arange(len(readings)) + 5))
         np.testing.assert_allclose(log.conductivity, np.array(readings) / 1000)
@@ -145,7 +146,7 @@ def test_a_damaged_log_is_read_or_refused(write, name, data):
     except aem.InputError as error:
         assert name in str(error)
     else:
-        assert all(np.isfinite([*one.depth, *one.conductivity]).all() for one in logs)
+        assert all(np.isfinite([*log.depth, *log.conductivity]).all() for log in logs)
 
 
 @given(

@@ -25,7 +25,7 @@ def test_xarray_finds_the_coordinates_and_the_grid_mapping(project):
 def test_every_list_that_is_not_along_the_soundings_is_a_coordinate_as_gdal_needs(project, method):
     project.run(project.con(), method=method)
     fields = xarray.load_dataset(project.result).data_vars.values()
-    assert {one.dims for one in fields if one.ndim == 1} == {("sounding",)}
+    assert {field.dims for field in fields if field.ndim == 1} == {("sounding",)}
 
 
 def test_the_jobs_crs_reaches_the_dfn(project):

@@ -148,8 +148,8 @@ def test_any_damage_to_an_stm_file_is_read_or_refused(edits):
 def test_every_real_system_file_loads(shared):
     paths = [path for pattern in ("*.stm", "*.gex") for path in (shared / "data").rglob(pattern)]
     systems = [aem.read_system(path) for path in paths if path.name != "system-response.gex"]
-    decays = [one for one in systems if one != aem.builtin_system("resolve")]
-    assert len(decays) == len(systems) - 1 >= 20 and all(len(one.times) >= 11 for one in decays)
+    decays = [system for system in systems if system != aem.builtin_system("resolve")]
+    assert len(decays) == len(systems) - 1 >= 20 and all(len(decay.times) >= 11 for decay in decays)
     counts = [
         len(aem.read_system(shared / "data/formats/gex/skytem.gex", n).times) for n in (1, 2, 3, 4)
     ]
@@ -207,8 +207,8 @@ def test_a_contractors_waveform_table_serves_as_it_is(shared, tmp_path):
     # In continuous time, since the two would be sampled at different points of the waveform.
     responses = [
         aem.forward(
-            dataclasses.replace(one, sample_rate=None), aem.Earth(1e-3), aem.Geometry(40)
+            dataclasses.replace(system, sample_rate=None), aem.Earth(1e-3), aem.Geometry(40)
         ).secondary[2]
-        for one in (aem.read_system(file), prepared)
+        for system in (aem.read_system(file), prepared)
     ]
     np.testing.assert_allclose(*responses, rtol=0.04)  # they cut the tail at different samples

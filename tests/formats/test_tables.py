@@ -293,8 +293,8 @@ def test_real_tables_are_read(shared, name, records, field, shape, first):
 def test_every_real_dfn_agrees_with_its_hdr(shared):
     headers = {path: read_header(path) for path in (shared / "data").rglob("*.dfn")}
     pairs = [
-        (one, read_header(path.with_suffix(".hdr")))
-        for path, one in headers.items()
+        (dfn, read_header(path.with_suffix(".hdr")))
+        for path, dfn in headers.items()
         if path.with_suffix(".hdr").exists()
     ]
     assert len(pairs) >= 6 and all(dfn.columns == hdr.columns for dfn, hdr in pairs)

@@ -36,15 +36,15 @@ def written(project, keys):
     ],
 )
 def test_a_table_of_gates_in_any_form(tmp_path, heading, columns, row):
-    rows = "\n".join(row.format(*one) for one in zip(*columns, strict=True))
+    rows = "\n".join(row.format(*cells) for cells in zip(*columns, strict=True))
     rows = rows.replace(".", ",") if ";" in row else rows
     (path := tmp_path / "gates.txt").write_text(f"{heading}\n{rows}\n\nPhone 905 841 5004\n")
     np.testing.assert_allclose(read_windows(path, 30), GATES, rtol=1e-5)
 
 
 def test_centres_alone_give_gates_that_nearly_meet(tmp_path):
-    found = read_windows(write_columns(tmp_path / "gates.csv", {"time (us)": 1e6 * MIDDLE}), 30)
-    np.testing.assert_allclose(found, GATES, rtol=0.01)
+    windows = read_windows(write_columns(tmp_path / "gates.csv", {"time (us)": 1e6 * MIDDLE}), 30)
+    np.testing.assert_allclose(windows, GATES, rtol=0.01)
 
 
 @given(st.text("0123456789.,;e- \t\nms", max_size=120))
@@ -66,7 +66,7 @@ def test_the_base_frequency_and_time_zero_are_found(tmp_path, periods, unit):
     gates = write_columns(tmp_path / "gates.csv", {"start": GATES[:, 0], "end": GATES[:, 1]})
     systems = aem.read_system(waveform, windows=gates), aem.System(30, WAVEFORM - [4e-3, 0], GATES)
     responses = [
-        aem.forward(one, aem.Earth(0.02), aem.Geometry(40)).secondary[2] for one in systems
+        aem.forward(system, aem.Earth(0.02), aem.Geometry(40)).secondary[2] for system in systems
     ]
     np.testing.assert_allclose(*responses, rtol=2e-3)
 
