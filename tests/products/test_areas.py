@@ -8,7 +8,9 @@ import aem
 from aem.formats.gis import is_inside, read_polygons
 from helpers.projects import command
 
-X, Y = (one.ravel() for one in np.meshgrid(5e5 + 20.0 * np.arange(250), 6e6 + 150.0 * np.arange(8)))
+X, Y = (
+    axis.ravel() for axis in np.meshgrid(5e5 + 20.0 * np.arange(250), 6e6 + 150.0 * np.arange(8))
+)
 TOPS = np.r_[0, np.cumsum(np.geomspace(3, 30, 19))]
 
 
@@ -18,8 +20,8 @@ def models(conductivity):
     layers = {"conductivity": noisy, "thickness": thickness}
     places = {"x": X, "y": Y, "line": Y, "elevation": 0 * X}
     return xarray.Dataset(
-        {name: (("sounding", "layer"), one) for name, one in layers.items()}
-        | {name: ("sounding", one) for name, one in places.items()}
+        {name: (("sounding", "layer"), values) for name, values in layers.items()}
+        | {name: ("sounding", values) for name, values in places.items()}
     )
 
 
@@ -30,7 +32,7 @@ def dipping_layer():
 
 def polygons(conductivity, folder):
     files = aem.products.write_products(models(conductivity), folder, only=["areas"])
-    return [read_polygons(one) for one in sorted(files) if one.suffix == ".csv"]
+    return [read_polygons(file) for file in sorted(files) if file.suffix == ".csv"]
 
 
 def test_a_dipping_layer_and_a_lone_bad_sounding_do_not_look_3d(tmp_path):

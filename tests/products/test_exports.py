@@ -25,11 +25,11 @@ HOSTILE = '<b>"A"</b> }=1'
 @pytest.fixture(scope="module")
 def result():
     """Three lines, of which one has a name; and one sounding has no model."""
-    found = aem.datasets.demo_result()
-    found = found.isel(sounding=found.line < 1004)
-    found.conductivity[5] = np.nan
-    names = [HOSTILE if one == 1002 else f"{one:.0f}" for one in found.line.values]
-    return found.assign_coords(line_name=("sounding", np.array(names, dtype=object)))
+    models = aem.datasets.demo_result()
+    models = models.isel(sounding=models.line < 1004)
+    models.conductivity[5] = np.nan
+    names = [HOSTILE if line == 1002 else f"{line:.0f}" for line in models.line.values]
+    return models.assign_coords(line_name=("sounding", np.array(names, dtype=object)))
 
 
 def exported(result, folder, name, *more):
@@ -69,27 +69,29 @@ def test_segy_has_the_models_at_their_elevations(result, tmp_path):
     assert form == 5 and len(content) == 3600 + result.sizes["sounding"] * (240 + 4 * count)
     assert "EPSG:28354" in content[:3200].decode("cp500")
     for row in (0, 5, 60):
-        start, one = 3600 + row * (240 + 4 * count), result.isel(sounding=row)
+        start, sounding = 3600 + row * (240 + 4 * count), result.isel(sounding=row)
         scalar, x, y = struct.unpack_from(">hii", content, start + 70)
-        assert (x / -scalar, y / -scalar) == pytest.approx((one.x.item(), one.y.item()), abs=0.01)
-        assert struct.unpack_from(">i", content, start + 8) == (one.line,)
+        assert (x / -scalar, y / -scalar) == pytest.approx(
+            (sounding.x.item(), sounding.y.item()), abs=0.01
+        )
+        assert struct.unpack_from(">i", content, start + 8) == (sounding.line,)
         levels = -struct.unpack_from(">h", content, start + 108)[0] - interval / 1000 * np.arange(
             count
         )
         depth, values = (
-            one.elevation.item() - levels,
+            sounding.elevation.item() - levels,
             np.frombuffer(content, ">f4", count, start + 240),
         )
         wanted = np.log10(
-            one.conductivity.values[np.searchsorted(one.depth_top, depth, "right") - 1]
+            sounding.conductivity.values[np.searchsorted(sounding.depth_top, depth, "right") - 1]
         )
-        inside = (depth >= 0) & (depth < one.depth_top[-1].item())
+        inside = (depth >= 0) & (depth < sounding.depth_top[-1].item())
         np.testing.assert_allclose(values[inside], np.nan_to_num(wanted[inside], nan=-6), atol=1e-6)
         assert (values[depth < 0] == -6).all() and values[-1] == -6
 
 
 def test_a_geopackage_has_points_lines_nulls_and_its_crs(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("aem.products.exports.geopackage._ROWS_AT_ONCE", 6)
+    monkeypatch.setattr("aem.products.exports.tables._POINTS_AT_ONCE", 6)
     with sqlite3.connect(exported(result, tmp_path, "a.gpkg", "--mask-doi")) as base:
         layers = base.execute("select table_name, srs_id from gpkg_geometry_columns").fetchall()
         rows = base.execute(
@@ -109,7 +111,9 @@ def test_a_geopackage_has_points_lines_nulls_and_its_crs(result, tmp_path, monke
 
 def test_an_sgrid_has_a_cell_for_each_layer(result, tmp_path):
     grids = exported(result, tmp_path, "a b.sg").read_text().split("GOCAD SGrid 1\n")[1:]
-    assert len(grids) == 3 and all(one.count("}") == 1 and one.endswith("END\n") for one in grids)
+    assert len(grids) == 3 and all(
+        grid.count("}") == 1 and grid.endswith("END\n") for grid in grids
+    )
     shape = tuple(map(int, re.search(r"AXIS_N (\d+) (\d+) (\d+)", grids[0]).groups()))
     rows = np.loadtxt(tmp_path / re.search(r"ASCII_DATA_FILE (\S+)", grids[0])[1], comments="*")
     nodes, line = np.full((*shape, 5), np.nan), result.isel(sounding=result.line == 1001)
@@ -130,17 +134,17 @@ def test_a_kmz_lies_where_the_survey_does(result, tmp_path):
     assert tuple(bounds[:2, 0]) == pytest.approx(degrees(result.x[0], result.y[0]), abs=1e-4)
     with zipfile.ZipFile(path) as archive:
         root = ElementTree.fromstring(archive.read("doc.kml"))
-        assert all(one.text in archive.namelist() for one in root.iterfind(".//{*}href"))
-        assert not any("<" in one.text for one in root.iterfind(".//{*}name"))
+        assert all(tag.text in archive.namelist() for tag in root.iterfind(".//{*}href"))
+        assert not any("<" in tag.text for tag in root.iterfind(".//{*}name"))
         overlay = next(
-            one
-            for one in root.iterfind(".//{*}GroundOverlay")
-            if "40 to 60" in one.findtext("{*}name")
+            tag
+            for tag in root.iterfind(".//{*}GroundOverlay")
+            if "40 to 60" in tag.findtext("{*}name")
         )
         image = np.array(Image.open(io.BytesIO(archive.read(overlay.findtext(".//{*}href")))))
         mesh = collada.Collada(io.BytesIO(archive.read("line1.dae")))
     north, south, east, west = (
-        float(overlay.findtext(f".//{{*}}{one}")) for one in ("north", "south", "east", "west")
+        float(overlay.findtext(f".//{{*}}{tag}")) for tag in ("north", "south", "east", "west")
     )
     line = result.isel(sounding=result.line == 1003)
     longitude, latitude = degrees(line.x, line.y)

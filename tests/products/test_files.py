@@ -11,7 +11,7 @@ from vtkmodules.vtkIOXML import vtkXMLMultiBlockDataReader
 
 import aem
 from aem import products
-from aem.products.page import MARK
+from aem.products.report import MARK
 from helpers.maps import basin, flown, layered
 from helpers.projects import AEM, command
 from helpers.synthetic import TEMPEST
@@ -137,7 +137,7 @@ def test_the_report_is_whole_in_itself_and_keeps_users_text_as_text(project):
         for tag, attrs in page.tags
         if tag in ("img", "a", "script", "link")
     ]
-    assert all(one.startswith(("data:image/png", "#")) for one in links) and len(links) > 10
+    assert all(link.startswith(("data:image/png", "#")) for link in links) and len(links) > 10
     outcome = command("report", path, "--output", project.data)
     assert outcome.exit_code == 2 and "--overwrite" in outcome.output
 
@@ -164,7 +164,7 @@ def test_a_section_shows_the_ground_basement_and_logs_where_they_are():
     levels = np.linspace(low, high, len(column))[(column == logged).all(axis=1)]
     assert (levels.min(), levels.max()) == pytest.approx((90, 110), abs=0.5)
     assert log.get_coordinates()[..., 0].mean() == pytest.approx(1.004, abs=0.01)
-    (base,) = (one for one in axes.lines if one.get_label() == "Basement")
+    (base,) = (line for line in axes.lines if line.get_label() == "Basement")
     assert base.get_ydata()[50] == pytest.approx(90, abs=0.1)
     figure.draw_without_rendering()
 

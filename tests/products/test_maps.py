@@ -105,10 +105,10 @@ def test_elevation_slices_cut_the_ground_and_the_mask_follows_the_doi():
     models = layered(flown(3, 100), [0.1, 0.01], [10.0, 10.0])  # the ground rises from 100 to 120
     models["doi"] = 20 + models.u / 50
     models.conductivity[5] = np.nan
-    found = products.elevation_slices(models, [104, 106]).sel(y=6400200, method="nearest")[0]
-    assert np.isnan(found.sel(x=slice(0, 500450))).all()
-    np.testing.assert_allclose(found.sel(x=slice(500700, 501200)), 0.1, rtol=0.01)
-    np.testing.assert_allclose(found.sel(x=slice(501800, 501900)), 0.01, rtol=0.01)
+    profile = products.elevation_slices(models, [104, 106]).sel(y=6400200, method="nearest")[0]
+    assert np.isnan(profile.sel(x=slice(0, 500450))).all()
+    np.testing.assert_allclose(profile.sel(x=slice(500700, 501200)), 0.1, rtol=0.01)
+    np.testing.assert_allclose(profile.sel(x=slice(501800, 501900)), 0.01, rtol=0.01)
     masked = products.depth_slices(models, [30, 50], mask_doi=True).sel(y=6400200, method="nearest")
     assert masked[0].dropna("x").x[0] == pytest.approx(501000, abs=40)
 
@@ -123,10 +123,12 @@ def test_basement_is_found_to_within_a_layer_and_calibrated():
     models, depth = basin(lines=5, along=200)
     models.conductivity[::37] = 0.3 * (TOPS < 150) + 1e-3  # wild soundings
     models.conductivity[:, 0] = 0.001  # and resistive soil
-    found = products.basement(models, threshold=0.03)
+    basement = products.basement(models, threshold=0.03)
     layer = TABLE_3[np.searchsorted(TOPS, depth) - 1]
-    assert (np.abs(found.basement_depth - depth) < layer).all()
-    np.testing.assert_allclose(found.basement_elevation, found.elevation - found.basement_depth)
+    assert (np.abs(basement.basement_depth - depth) < layer).all()
+    np.testing.assert_allclose(
+        basement.basement_elevation, basement.elevation - basement.basement_depth
+    )
     assert np.abs(products.basement(models, 0.03, median_length=0).basement_depth - depth).max() > 4
     assert products.basement(models, 1e-4).basement_depth.isnull().all()
     assert (products.basement(models, 5).basement_depth < 0.5).mean() > 0.8
@@ -144,10 +146,10 @@ def test_logs_are_compared_over_5_m_intervals():
         for n, x in (("a", 0), ("b", 900))
     ]
     with pytest.warns(aem.AemWarning, match=r"b \(62\d m\)"):
-        found = products.compare_logs(models, logs)
-    assert found.top.values.tolist() == [0, 5, 10, 15, 20]
-    np.testing.assert_allclose(found.modelled, [0.1, 0.052, 0.02, 0.188, 0.3])
-    assert (found.r_squared, found.rms) == (pytest.approx(1), pytest.approx(np.log10(2)))
+        comparison = products.compare_logs(models, logs)
+    assert comparison.top.values.tolist() == [0, 5, 10, 15, 20]
+    np.testing.assert_allclose(comparison.modelled, [0.1, 0.052, 0.02, 0.188, 0.3])
+    assert (comparison.r_squared, comparison.rms) == (pytest.approx(1), pytest.approx(np.log10(2)))
 
 
 @pytest.mark.parametrize(
@@ -177,8 +179,8 @@ def test_a_step_on_lines_along_the_cells_edges_hardly_overshoots():
 def test_repeat_lines_missing_numbers_and_a_stray_position_keep_the_cell_size():
     models = layered(flown(4, 120), 0.1, [5.0])
     repeats = models.assign(y=models.y + 15, line=models.line + 1)
-    for one in (xarray.concat([models, repeats], "sounding"), models.drop_vars("line")):
-        assert products.depth_slices(one, [0, 5]).cell_size == 40
+    for survey in (xarray.concat([models, repeats], "sounding"), models.drop_vars("line")):
+        assert products.depth_slices(survey, [0, 5]).cell_size == 40
     models.x[7] = models.y[7] = 0
     with pytest.warns(aem.AemWarning, match="the first is number 8"):
         assert products.depth_slices(models, [0, 5]).cell_size == 40

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import aem
+from aem.products.data_plots import profiles, residuals_by_window
 from aem.products.layered import LayeredModels
 from aem.products.line_section import Section
-from aem.products.profile_plots import profiles, residuals_by_window
 from helpers.projects import command
 
 
@@ -27,7 +27,7 @@ def test_a_single_line_gets_its_data_and_geometry_and_no_maps(project):
         "Solved geometry of line 1010",
     }
     assert wanted <= set(names) and "single line" in page
-    assert not [one for one in names if one.startswith(("Depth", "The flight path"))]
+    assert not [name for name in names if name.startswith(("Depth", "The flight path"))]
 
 
 def test_a_long_line_is_split_over_panels(tmp_path):
@@ -37,7 +37,7 @@ def test_a_long_line_is_split_over_panels(tmp_path):
     )
     assert pictures(line, tmp_path)[0].count("Section of line 1001") == 3
     panels = Section.of(LayeredModels.of(line), np.arange(2000)).panels(8)
-    np.testing.assert_array_equal(np.concatenate([one.rows for one in panels]), np.arange(2000))
+    np.testing.assert_array_equal(np.concatenate([panel.rows for panel in panels]), np.arange(2000))
     assert panels[1].ends[0] == pytest.approx(10, abs=0.05)
 
 
@@ -46,9 +46,7 @@ def test_a_biased_window_shows_in_the_residuals_and_the_profiles_hold_the_data()
     result["observed"][:, 4] += 5 * result.noise[:, 4] * np.sign(result.predicted[:, 4])
     medians = residuals_by_window(result).axes[0].lines[-1].get_ydata()
     assert medians[4] == pytest.approx(5, abs=0.3) and np.abs(np.delete(medians, 4)).max() < 1
-    dots, line = (
-        profiles(result, Section.of(LayeredModels.of(result), np.arange(38))).axes[0].lines[:2]
-    )
+    dots, line = profiles(Section.of(LayeredModels.of(result), np.arange(38))).axes[0].lines[:2]
     np.testing.assert_array_equal(dots.get_ydata(), -result.observed[:38, 0])
     np.testing.assert_array_equal(line.get_ydata(), -result.predicted[:38, 0])
 
@@ -61,7 +59,7 @@ def test_resistivity_and_the_colour_map_are_honoured(tmp_path):
     )
     assert other.axes[-1].get_ylabel() == "Resistivity (Ω·m)"
     np.testing.assert_allclose(other.axes[-1].get_ylim(), (1, 100))
-    images = [one.axes[0].images[0].get_array().astype(int) for one in (plain, other)]
+    images = [figure.axes[0].images[0].get_array().astype(int) for figure in (plain, other)]
     assert np.abs(images[0] - images[1]).max() <= 4
     result.to_netcdf(tmp_path / "result.nc")
     outcome = command("report", tmp_path / "result.nc", "--colour-map", "turbbo")

@@ -8,8 +8,8 @@ from helpers.browser import Tab, chromium
 
 @pytest.fixture(scope="module")
 def browser():
-    with chromium() as found:
-        yield found
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture
@@ -27,6 +27,6 @@ def view(browser, caplog):
         yield opened
         for tab, address in tabs:
             assert not tab.errors and all(
-                one.startswith((address, "data:")) for one in tab.requests
+                url.startswith((address, "data:")) for url in tab.requests
             )
-    assert not [one.message for one in caplog.get_records("call") if one.levelname == "ERROR"]
+    assert not [log.message for log in caplog.get_records("call") if log.levelname == "ERROR"]

@@ -86,20 +86,20 @@ def test_the_map_and_the_colours_can_be_changed(view):
 
 def test_dragged_layers_move_the_response(view):
     result = aem.datasets.demo_result()
-    tab, one = view(result), result.isel(sounding=19)
+    tab, row = view(result), result.isel(sounding=19)
     tab.drag("model", [(0.1, 30), (0.1, 120)])
     tab.until(
         lambda: (
             len(model(tab, "trial"))
-            and model(tab, "trial")[np.searchsorted(one.depth_top, 119) - 1] > 0.09
+            and model(tab, "trial")[np.searchsorted(row.depth_top, 119) - 1] > 0.09
         )
     )
     dragged, system = model(tab, "trial"), aem.builtin_system("helicopter-high")
-    assert (dragged != one.conductivity).sum() > 4 and dragged[0] == one.conductivity[0]
-    geometry = aem.Geometry(one.input_tx_height.item(), txrx_dx=-13, txrx_dz=2)
-    z = aem.forward(system, aem.Earth(dragged, one.thickness[:-1]), geometry).secondary[2]
+    assert (dragged != row.conductivity).sum() > 4 and dragged[0] == row.conductivity[0]
+    geometry = aem.Geometry(row.input_tx_height.item(), txrx_dx=-13, txrx_dz=2)
+    z = aem.forward(system, aem.Earth(dragged, row.thickness[:-1]), geometry).secondary[2]
     drawn = [np.sinh(tab.column("decay 1", key)) for key in ("trial", "predicted")]
-    np.testing.assert_allclose(drawn[0] / drawn[1], z / one.predicted[18:], rtol=1e-4)
+    np.testing.assert_allclose(drawn[0] / drawn[1], z / row.predicted[18:], rtol=1e-4)
     assert "as dragged" in tab.get("decay", "title.text")
 
 
@@ -118,13 +118,13 @@ def test_two_results_a_posterior_and_a_volume(view):
 def test_names_stay_text_and_bare_models_are_shown(view, tmp_path):
     result = aem.datasets.demo_result()
     result = result.assign_coords(
-        line_name=("sounding", [f"{HOSTILE}{one}" for one in result.line.values])
+        line_name=("sounding", [f"{HOSTILE}{line}" for line in result.line.values])
     )
     result.to_netcdf(path := tmp_path / "$$<b>a$$.nc")
     tab = view(path, logs=[aem.BoreholeLog(500_500, 6.4e6, [1, 30], [0.1, 0.2], name=HOSTILE)])
     assert HOSTILE in sounding(tab) and tab.page.get_by_text("onerror").count()
     assert not tab.page.locator("img, b").count() and not any(
-        "mathjax" in one for one in tab.requests
+        "mathjax" in url for url in tab.requests
     )
     (path := tmp_path / "models.csv").write_text(
         "Rho_1,Rho_2,Thk_1\n10,200,15\n20,200,18\n30,200,20"

@@ -16,8 +16,8 @@ from helpers.projects import AEM, command
 
 @pytest.fixture(scope="module")
 def viewer():
-    with aem.view(aem.datasets.demo_result(), browser=False) as found:
-        yield found
+    with aem.view(aem.datasets.demo_result(), browser=False) as running:
+        yield running
 
 
 def status(url, path, **headers):
@@ -63,7 +63,7 @@ def test_who_is_answered(viewer, path, headers, wanted):
 def test_it_listens_on_the_loopback_address_alone(viewer):
     port = urlsplit(viewer.url).port
     addresses = {
-        one.laddr.ip for one in psutil.Process().net_connections() if one.laddr.port == port
+        link.laddr.ip for link in psutil.Process().net_connections() if link.laddr.port == port
     }
     assert addresses == {"127.0.0.1"} and viewer.url in viewer._repr_html_()
 

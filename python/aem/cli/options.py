@@ -12,14 +12,15 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class _MethodName(click.Choice[str]):
-    """Other packages' methods are looked for only if ours do not have the name."""
+    """A choice of method, which looks for other packages' only if ours do not have the name."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         if value not in self.choices:
-            self.choices = tuple(one.name for one in every_method())
+            self.choices = tuple(method.name for method in every_method())
         return super().convert(value, param, ctx)
 
 
+_METHODS = "; ".join(f"{method.name}: {method.title}" for method in BUILT_IN)
 PATH = click.Path(path_type=Path)
 job = click.argument("job", type=PATH)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that already exist.")
@@ -28,12 +29,11 @@ output = click.option(
 )
 method = click.option(
     "--method",
-    type=_MethodName([one.name for one in BUILT_IN]),
-    help="In place of the job's. "
-    + "; ".join(f"{one.name}: {one.title}" for one in BUILT_IN)
-    + ".",
+    type=_MethodName([method.name for method in BUILT_IN]),
+    help=f"In place of the job's. {_METHODS}.",
 )
 group = click.option("--group", metavar="NAME", help="A NetCDF group, or a workbook's sheet.")
+logs = click.option("--logs", type=PATH, multiple=True, help="A borehole log, or a folder of them.")
 threads = click.option(
     "--threads",
     type=click.IntRange(1, 4096),
@@ -43,8 +43,8 @@ threads = click.option(
 
 
 def reading(command: Command) -> Command:
-    """How to read a table, where its file does not say."""
-    for one in (
+    """Add the options that say how to read a table, where its file does not."""
+    for option in (
         group,
         click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
         click.option(
@@ -55,5 +55,5 @@ def reading(command: Command) -> Command:
             "--header", type=PATH, metavar="FILE", help="The table's .dfn, .hdr or .csv header."
         ),
     ):
-        command = one(command)
+        command = option(command)
     return command

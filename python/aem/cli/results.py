@@ -33,13 +33,12 @@ class _Numbers(click.ParamType):  # type: ignore[type-arg]
 
 
 def _reads_models(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the argument and the options that `products` and `report` share."""
     for option in (
         options.overwrite,
         options.threads,
         options.group,
-        click.option(
-            "--logs", type=options.PATH, multiple=True, help="A borehole log, or a folder of them."
-        ),
+        options.logs,
         click.option("--limits", type=_Numbers(), metavar="LOW,HIGH", help="Of the colours, S/m."),
         click.option("--resistivity", is_flag=True, help="Show resistivity, not conductivity."),
         click.option(
@@ -94,37 +93,43 @@ def _metres(name: str, meaning: str) -> Callable[[Callable[..., None]], Callable
 @_metres("--mean-length", "Its mean filter; by default 1225.")
 @_reads_models
 def products(
-    result: Path,
-    output: Path,
-    only: tuple[str, ...],
-    logs: Sequence[Path],
-    picks: Path | None,
-    microlevel: bool,
-    **others: Any,
+    result: Path, output: Path, overwrite: bool, threads: int | None, **flags: Any
 ) -> None:
     """Make slices, grids, basement and sections from a result or a ga-aem table."""
     with plain_messages():
         with lasting_objects():
-            from aem.formats.models import read_picks
-            from aem.products import Microlevelling, write_products
+            from aem.products.folder import write_folder
+            from aem.products.options import ProductOptions
 
         keep_freed_memory()
-        reading = {name: others.pop(name) for name in ("fields", "header", "units", "group")}
-        given = {name: one for name, one in others.items() if one is not None}
-        named = [name for name in given if name.startswith("microlevel_")]
-        filters = {name.removeprefix("microlevel_"): given.pop(name) for name in named}
-        if filters and not microlevel:
-            raise InputError(
-                f"--microlevel-{next(iter(filters))} serves only --microlevel; add that"
-            )
-        given |= {"logs": read_all_logs(logs), "picks": read_picks(picks) if picks else None}
-        given |= {"only": " ".join(only).replace(",", " ").split()} if only else {}
-        with _models(result, **reading) as models, shown() as given["progress"]:
+        reading = _take_reading(flags)
+        asked = _product_options(flags)
+        with _models(result, **reading) as models, shown() as progress:
             say(f"Making products in {output}", error=True)
-            levelling = Microlevelling(**filters) if microlevel else False
-            written = write_products(models, output, microlevel=levelling, **given)
+            written = write_folder(
+                models, output, ProductOptions(**asked), overwrite, threads, progress
+            )
         for folder, count in Counter(path.parent for path in written).items():
             say(f"{count:>6,} files in {folder}")
+
+
+def _product_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Turn the flags that were given into the fields of `ProductOptions`, whose names they have."""
+    from aem.formats.models import read_picks
+    from aem.spatial.gridding import Microlevelling
+
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    of_filters = [name for name in given if name.startswith("microlevel_")]
+    filters = {name.removeprefix("microlevel_"): given.pop(name) for name in of_filters}
+    if given["microlevel"]:
+        given["microlevel"] = Microlevelling(**filters)
+    elif filters:
+        raise InputError(f"--microlevel-{next(iter(filters))} serves only --microlevel; add that")
+    if "only" in given:
+        given["only"] = " ".join(given["only"]).replace(",", " ").split()
+    if "picks" in given:
+        given["picks"] = read_picks(given["picks"])
+    return given | {"logs": _read_logs(flags["logs"])}
 
 
 @click.command()
@@ -139,64 +144,53 @@ def report(**given: Any) -> None:
 
 
 def make_report(
-    result: Path,
-    output: Path | None = None,
-    logs: Sequence[Path] = (),
-    limits: tuple[float, float] | None = None,
-    overwrite: bool = False,
-    resistivity: bool = False,
-    colour_map: str = "viridis",
-    threads: int | None = None,
-    **reading: Any,
+    result: Path, output: Path | None = None, logs: Sequence[Path] = (), **flags: Any
 ) -> None:
+    """Do the work of `aem report`. Its other flags are those of `write_report`, or of reading."""
     with lasting_objects():
         from aem.formats.result_file import result_path
         from aem.products import write_report
 
     keep_freed_memory()
     result = result_path(result)
-    page, boreholes = output or result.with_suffix(".html"), read_all_logs(logs)
+    page, boreholes = output or result.with_suffix(".html"), _read_logs(logs)
     page = page / result.with_suffix(".html").name if page.is_dir() else page
     if page.resolve() == result.resolve():
         raise InputError(f"{page} is the input, and would be written over; choose another output")
+    reading = _take_reading(flags)
     with _models(result, **reading) as models, shown() as progress:
-        write_report(
-            models,
-            page,
-            title=result.name,
-            logs=boreholes,
-            limits=limits,
-            resistivity=resistivity,
-            colour_map=colour_map,
-            overwrite=overwrite,
-            threads=threads,
-            progress=progress,
-        )
+        write_report(models, page, title=result.name, logs=boreholes, progress=progress, **flags)
     say(f"Report: {page}")
+
+
+def _take_reading(flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the flags that say how to read the models, and return them."""
+    return {name: flags.pop(name) for name in {"fields", "header", "units", "group"} & flags.keys()}
 
 
 @contextlib.contextmanager
 def _models(path: Path, fields: Sequence[str] = (), **reading: Any) -> Iterator["xarray.Dataset"]:
-    """Errors inside it name the file."""
+    """Open the models, and start any error inside the block with the name of their file."""
     from aem.formats.models import read_models
 
-    if wrong := [one for one in fields if "=" not in one]:
-        raise InputError(f"--field {wrong[0]}: write the part and its field, as in x=Easting")
-    named = {part.strip().lower(): name for part, _, name in (one.partition("=") for one in fields)}
+    named = {}
+    for field in fields:
+        part, equals, name = field.partition("=")
+        if not equals:
+            raise InputError(f"--field {field}: write the part and its field, as in x=Easting")
+        named[part.strip().lower()] = name
     with read_models(path, named, **reading) as models, located(f"{path}: "):
         yield models
 
 
-def read_all_logs(paths: Sequence[Path]) -> list["BoreholeLog"]:
+def _read_logs(paths: Sequence[Path]) -> list["BoreholeLog"]:
     return [log for path in paths for log in aem.read_logs(path)]
 
 
 @click.command()
 @click.argument("source", type=options.PATH, metavar="RESULT_OR_JOB")
 @click.argument("other", type=options.PATH, required=False, metavar="[RESULT]")
-@click.option(
-    "--logs", type=options.PATH, multiple=True, help="A borehole log, or a folder of them."
-)
+@options.logs
 @click.option(
     "--port",
     type=click.IntRange(0, 65535),
@@ -222,8 +216,8 @@ def view(
         with lasting_objects():
             from aem.viewer.view import view as start
 
-            given = {"port": port, "browser": not no_browser, "threads": threads}
-            viewer = start(source, other, logs=read_all_logs(logs), **given)  # type: ignore[arg-type]
+            bores, browser = _read_logs(logs), not no_browser
+            viewer = start(source, other, logs=bores, port=port, browser=browser, threads=threads)
         with viewer:
             say(f"The viewer is at {viewer.url}\nPress Ctrl-C to stop it.")
             with contextlib.suppress(KeyboardInterrupt):

@@ -17,7 +17,7 @@ BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
 
 
 def say(text: object, error: bool = False) -> None:
-    """Text from users' files must not steer the terminal, nor fail in its encoding."""
+    """Print text, which may be from users' files, without control codes or encoding errors."""
     stream = sys.stderr if error else sys.stdout
     plain = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", str(text))
     encoding = stream.encoding or "utf-8"
@@ -30,7 +30,7 @@ def shown() -> contextlib.AbstractContextManager[Progress]:
 
 @contextlib.contextmanager
 def lasting_objects() -> Iterator[None]:
-    """Modules last as long as the process, so looking among them for garbage only costs time."""
+    """Keep what is imported inside it from the garbage collector, as modules last anyway."""
     gc.disable()
     try:
         yield
@@ -40,8 +40,10 @@ def lasting_objects() -> Iterator[None]:
 
 
 def keep_freed_memory() -> None:
-    """glibc would return each block's arrays to the system, and then ask for them again. That takes
-    a tenth of an inversion's time, and threads must queue for it."""
+    """Stop glibc from returning each block's arrays to the system, only to ask for them again.
+
+    That takes a tenth of an inversion's time, and threads must queue for it.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mmap_threshold, trim_threshold = -3, -1
         mallopt(mmap_threshold, 32 << 20)
@@ -69,11 +71,12 @@ def explain(error: BaseException, resumable: bool) -> int | None:
 
 @contextlib.contextmanager
 def plain_messages(resumable: bool = False) -> Iterator[None]:
-    shown: set[str] = set()
+    """Print each warning once, and turn an expected failure into a message and an exit status."""
+    said: set[str] = set()
 
     def show(message: Warning | str, *_: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
+        if str(message) not in said:
+            said.add(str(message))
             say(f"Warning: {message}", error=True)
 
     with warnings.catch_warnings():

@@ -1,62 +1,64 @@
 """All the products of a survey, as a folder of files."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
-from functools import partial
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 
+import numpy as np
 import xarray
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from aem._pool import Processes
 from aem._progress import Callback, progress_for
 from aem.errors import InputError, require_choice
-from aem.formats.staging import OVERWRITE, PARTIAL, locked, staged
+from aem.formats.gis import collection_text, write_geotiff
+from aem.formats.staging import OVERWRITE, PARTIAL, Staging, locked, staged
+from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
 from aem.physics.engine import thread_count
-from aem.products import maps
+from aem.products import basement_depth, bores, maps, quantities
 from aem.products.areas import find_areas
-from aem.products.basement_depth import (
-    THRESHOLD,
-    calibrated,
-    depths as basement_depths,
-    plot_calibration,
-)
-from aem.products.chargeability import as_chargeability, has_chargeability
-from aem.products.colouring import COLOURS, Colouring
+from aem.products.catalogue import BASEMENT, PerSounding, per_layer, per_sounding
+from aem.products.drawing import rendered
+from aem.products.exports.curtains import write_vtk
 from aem.products.layered import LayeredModels
-from aem.products.line_section import with_positions
-from aem.products.probability import as_probability
+from aem.products.line_section import BORE_DISTANCE
+from aem.products.map_plots import areas_map, grid_map
+from aem.products.options import ProductOptions
+from aem.products.quantities import Quantity
 from aem.products.sections import Sections
-from aem.products.writer import Writer
+from aem.spatial.crs import header_attributes
 from aem.spatial.gridding import Microlevelling
-from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH
+from aem.survey.line_names import named
 from aem.survey.logs import BoreholeLog, checked_logs
 
-KINDS = ("slices", "grids", "basement", "sections", "logs", "vtk")
-_EVERY_KIND = (*KINDS, "areas")
+_DPI = 130
 
 
 def write_products(
     models: xarray.Dataset,
     folder: PathLike,
     *,
-    only: Collection[str] = KINDS,
+    only: Collection[str] = ProductOptions.only,
     cell_size: float | None = None,
     blank_distance: float | None = None,
     crs: str | None = None,
     microlevel: Microlevelling | bool = False,
-    depths: Sequence[float] = maps.DEPTHS,
+    depths: Sequence[float] = ProductOptions.depths,
     elevations: Sequence[float] = (),
     mask_doi: bool = False,
     threshold: float | None = None,
     picks: ArrayLike | None = None,
-    median_length: float = MEDIAN_LENGTH,
-    mean_length: float = MEAN_LENGTH,
+    median_length: float = ProductOptions.median_length,
+    mean_length: float = ProductOptions.mean_length,
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
     resistivity: bool = False,
-    colour_map: str = COLOURS,
+    colour_map: str = ProductOptions.colour_map,
     exceeds: float | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -132,109 +134,258 @@ def write_products(
     >>> [file.name for file in files]
     ['depth_040_to_060m.tif', 'depth_040_to_060m.png']
     """
-    folder = Path(folder)
-    layered = LayeredModels.of(models, crs, limits).coloured(resistivity, colour_map)
-    only, logs = [only] if isinstance(only, str) else only, checked_logs(logs)
+    given = locals()
+    options = ProductOptions(**{field.name: given[field.name] for field in fields(ProductOptions)})
+    return write_folder(models, Path(folder), options, overwrite, threads, progress)
+
+
+def write_folder(
+    models: xarray.Dataset,
+    folder: Path,
+    options: ProductOptions,
+    overwrite: bool,
+    threads: int | None,
+    progress: Callback | bool,
+) -> list[Path]:
+    """Do the work of `write_products`, and of `aem products`."""
+    layered = LayeredModels.of(models, options.crs)
+    only = [options.only] if isinstance(options.only, str) else options.only
+    options = replace(options, only=only, logs=checked_logs(options.logs))
     for kind in only:
-        require_choice("a product", kind, _EVERY_KIND)
-    filters = median_length, mean_length
-    is_sliced = len(elevations) or mask_doi or tuple(depths) != maps.DEPTHS
-    is_gridded = (cell_size, blank_distance, crs) != (None,) * 3
-    with_basement = {"basement", "sections"}
-    for given, name, kinds in (
-        (is_sliced, "the slices' options", {"slices"}),
-        (threshold is not None or picks is not None, "the threshold and picks", with_basement),
-        (logs, "logs", {"logs", "sections"}),
-        (limits, "the colour limits", {"slices", "sections"}),
-        (layered.colouring != Colouring(), "the colours", {"slices", "sections"}),
-        (exceeds is not None, "probabilities", {"slices", "sections"}),
-        (filters != (MEDIAN_LENGTH, MEAN_LENGTH), "the basement's filters", with_basement),
-        (is_gridded, "the grids' options", {"slices", "grids", "basement"}),
-    ):
-        if given and not kinds & set(only):
-            raise InputError(f"{name} serve only {' and '.join(sorted(kinds))}; ask for that too")
-    if threshold is not None and picks is not None:
-        raise InputError("give either the basement's threshold, or picks to calibrate it")
-    if not logs and "logs" in only and not set(only) >= set(KINDS):
-        raise InputError("there are no logs to compare; give some")
-    only = [kind for kind in _EVERY_KIND if kind in only and (logs or kind != "logs")]
-    # What is drawn beside the conductivity, by its folder.
-    others = {} if exceeds is None else {"probability": as_probability(layered, models, exceeds)}
-    if has_chargeability(models) and {"slices", "sections"} & set(only):
-        others["chargeability"] = as_chargeability(layered.coloured(False, colour_map), models)
-    written = [*only, *["points"] * bool(microlevel), *others]
-    _guard(folder, written, overwrite)
-    if microlevel and exceeds is not None:
-        raise InputError(
-            "a posterior's distribution cannot be microlevelled; ask for one or the other"
-        )
+        require_choice("a product", kind, KINDS)
+    options.require_all_used()
+    kinds = [kind for kind in KINDS if kind in only and (options.logs or kind != "logs")]
+    others = per_layer(layered, options) if {"slices", "sections"} & set(only) else []
+    subfolders = [*kinds, *(quantity.name for quantity in others)]
+    if options.microlevel:
+        subfolders.append("points")
+    _require_free(folder, subfolders, overwrite)
 
     with (
         progress_for(progress) as shown,
         locked(folder / ".products.lock", folder),
         staged() as staging,
     ):
-        _guard(folder, written, overwrite)  # another run may just have finished
+        _require_free(folder, subfolders, overwrite)  # another run may just have finished
         processes = Processes(thread_count(threads), shown)
-        if microlevel:
-            filtering = Microlevelling() if microlevel is True else microlevel
-            layered = maps.levelled(layered, filtering, processes)
-        slicings = [maps.Slicing(layered, depths, "depth", mask_doi)] if "slices" in only else []
-        if len(elevations):
-            slicings.append(maps.Slicing(layered, elevations, "elevation", mask_doi))
-        slicings += [replace(one, layered=other) for other in others.values() for one in slicings]
-        calibration = None if picks is None else calibrated(layered, picks, filters)
-        if calibration is not None:
-            threshold = calibration.best_threshold.item()
-        basement = basement_depths(layered, THRESHOLD if threshold is None else threshold, *filters)
-
-        out = Writer(staging, folder, layered)
-        if "logs" in only:
-            out.logs(logs)
-        if {"slices", "grids", "basement"} & set(only):
-            _ = layered.mapped  # refuses what cannot be mapped
-            gridder = maps.Gridder.of(
-                layered.lines, cell_size, blank_distance, layered.known_crs(), processes
-            )
-            out.surfaces(gridder, slicings, "grids" in only)
-        if "basement" in only:
-            out.basement(gridder, basement, threshold or THRESHOLD)
-            if calibration is not None:
-                out.figure("basement/calibration.png", partial(plot_calibration, calibration))
-        if microlevel:
-            out.points(
-                "points/microlevelled.dat",
-                conductivity=(layered.conductivity, "S/m"),
-                depth_top=(layered.depth_top, "m"),
-                doi=(layered.doi, "m"),
-                misfit=(layered.misfit, ""),
-            )
-        if "sections" in only:
-            sections, beside = Sections(layered), {k: Sections(v) for k, v in others.items()}
-            for line, name in with_positions(layered).file_names.items():
-                figure = partial(
-                    sections.figure, line, basement, logs, threshold=threshold or THRESHOLD
-                )
-                out.figure(f"sections/line_{name}.png", figure)
-                for kind, other in beside.items():
-                    out.figure(f"{kind}/line_{name}.png", partial(other.figure, line, logs=logs))
-        if "vtk" in only:
-            out.curtains()
-        if "areas" in only:
-            _ = layered.mapped
-            out.areas(find_areas(layered, models))
-        list(processes.run(out.tasks, "files"))
+        if options.microlevel:
+            filters = Microlevelling() if options.microlevel is True else options.microlevel
+            layered = maps.levelled(layered, filters, processes)
+        writer = _Writer(staging, folder, layered, others, options, processes)
+        if options.microlevel:
+            writer.points()
+        for kind in kinds:
+            KINDS[kind](writer)
+        list(processes.run(writer.tasks, "files"))
         return list(staging.pending)
 
 
-def _guard(folder: Path, kinds: Sequence[str], overwrite: bool) -> None:
-    for place in (*(folder / kind for kind in kinds), folder, *folder.parents):
+def _require_free(folder: Path, subfolders: Sequence[str], overwrite: bool) -> None:
+    places = [folder / name for name in subfolders]
+    for place in (*places, folder, *folder.parents):
         if place.is_file():
             raise InputError(
                 f"{place} is a file, so it cannot hold products; choose another folder"
             )
-    for kind in kinds:
-        if not overwrite and any(one.suffix != PARTIAL for one in (folder / kind).glob("*")):
-            raise InputError(
-                f"{folder / kind} holds files already; use {OVERWRITE}, or write elsewhere"
-            )
+    for place in places:
+        if not overwrite and any(path.suffix != PARTIAL for path in place.glob("*")):
+            raise InputError(f"{place} holds files already; use {OVERWRITE}, or write elsewhere")
+
+
+class _Writer:
+    """Writes each kind of product. Pictures and grids wait in `tasks`, to be shared out."""
+
+    def __init__(
+        self,
+        staging: Staging,
+        folder: Path,
+        layered: LayeredModels,
+        others: list[Quantity],  # that each layer has, beside the conductivity
+        options: ProductOptions,
+        processes: Processes,
+    ) -> None:
+        self.staging, self.folder, self.layered = staging, folder, layered
+        self.conductivity, self.others = quantities.conductivity(layered, options), others
+        self.calibration = None if options.picks is None else bores.calibrated(layered, options)
+        if self.calibration is not None:
+            options = replace(options, threshold=self.calibration.best_threshold.item())
+        self.options, self.processes = options, processes
+        self.tasks: list[Callable[[], None]] = []
+
+    def _later(self, name: str, write: Callable[[Path], object]) -> None:
+        path = self.staging.path_for(self.folder / name)
+
+        def task() -> None:
+            try:
+                write(path)
+            except OSError as error:  # a full disk's does not say which file met it
+                error.filename = error.filename or str(self.folder / name)
+                raise
+
+        self.tasks.append(task)
+
+    def _figure(self, name: str, draw: Callable[[], Figure]) -> None:
+        def write(path: Path) -> None:
+            rendered(draw(), _DPI).save(path, "png", compress_level=1, dpi=(_DPI, _DPI))
+
+        self._later(f"{name}.png", write)
+
+    def _map(self, name: str, grid: xarray.DataArray, quantity: Quantity) -> None:
+        self._later(f"{name}.tif", partial(write_geotiff, grid=grid))
+        self._figure(name, partial(grid_map, grid, quantity.colour_scale))
+
+    def _table(self, name: str, computed: Sequence[Quantity]) -> None:
+        layered, crs = self.layered, header_attributes(self.layered.crs)
+        columns = [
+            (Column("line"), layered.lines.number),
+            (Column("x", units="m", attributes=crs), layered.lines.x),
+            (Column("y", units="m", attributes=crs), layered.lines.y),
+            (Column("elevation", units="m"), layered.elevation),
+        ]
+        for quantity in computed:
+            column = Column(quantity.name, units=quantity.units, computed=True)
+            columns.append((column, quantity.values))
+        line_names = named(layered.lines.number, layered.line_names)
+        if line_names is not None:
+            columns.append((Column("line_name"), line_names))
+        write_arrays(self.staging, self.folder / name, columns)
+
+    @cached_property
+    def _gridder(self) -> maps.Gridder:
+        self.layered.require_mappable()
+        lengths = self.options.cell_size, self.options.blank_distance
+        return maps.Gridder(self.layered.lines, self.layered.known_crs(), *lengths, self.processes)
+
+    @cached_property
+    def _slicings(self) -> list[maps.Slicing]:
+        if "slices" not in self.options.only:
+            return []
+        layered, options, slicings = self.layered, self.options, []
+        for quantity in (self.conductivity, *self.others):
+            slicing = maps.Slicing(layered, quantity, options.depths, "depth", options.mask_doi)
+            slicings.append(slicing)
+            if len(options.elevations):
+                slicings.append(replace(slicing, edges=options.elevations, kind="elevation"))
+        return slicings
+
+    @cached_property
+    def _computed(self) -> dict[PerSounding, list[Quantity]]:
+        asked = (product for product in per_sounding() if product.kind in self.options.only)
+        return {product: product.compute(self.layered, self.options) for product in asked}
+
+    @cached_property
+    def _to_map(self) -> dict[PerSounding, list[Quantity]]:
+        computed = self._computed.items()
+        return {product: product.for_grids(self.layered, values) for product, values in computed}
+
+    @cached_property
+    def _shared_grids(self) -> dict[Quantity, xarray.DataArray]:
+        """The grids of all that has no gaps of its own, and so can share one solve."""
+        wanted = [self.conductivity] if "grids" in self.options.only else []
+        for product, mapped in self._to_map.items():
+            if product.kind == "grids":
+                wanted += [quantity for quantity in mapped if quantity.is_known.all()]
+        wanted += [quantity for slicing in self._slicings for quantity in slicing.to_grid]
+        return dict(zip(wanted, self._gridder(*wanted), strict=True)) if wanted else {}
+
+    def _grids_of(self, mapped: list[Quantity]) -> dict[Quantity, xarray.DataArray]:
+        """Grid these together. If they are known nowhere, blank grids replace any older ones."""
+        is_known = np.logical_and.reduce([quantity.is_known for quantity in mapped])
+        if is_known[self.layered.mapped].any():
+            return dict(zip(mapped, self._gridder(*mapped), strict=True))
+        level = [replace(quantity, values=np.ones(len(is_known))) for quantity in mapped]
+        return dict(zip(mapped, (grid.where(False) for grid in self._gridder(*level)), strict=True))
+
+    def _sounding_products(self, kind: str) -> None:
+        """Write the table, and the grid and picture of each per-sounding product of one kind."""
+        products = [product for product in self._computed if product.kind == kind]
+        columns = [self._computed[product] for product in products if product.in_table]
+        if any(columns):
+            self._table(f"{kind}/{kind}.dat", list(chain(*columns)))
+        for mapped in (self._to_map[product] for product in products):
+            alone = [quantity for quantity in mapped if quantity not in self._shared_grids]
+            grids = self._shared_grids | (self._grids_of(alone) if alone else {})
+            for quantity in mapped:
+                name = quantity.name.removeprefix(f"{kind}_")
+                self._map(f"{kind}/{name}", grids[quantity][0], quantity)
+
+    def grids(self) -> None:
+        for number, grid in enumerate(self._shared_grids[self.conductivity], 1):
+            self._later(f"grids/layer_{number:02d}.tif", partial(write_geotiff, grid=grid))
+        self._sounding_products("grids")
+
+    def basement(self) -> None:
+        self._sounding_products("basement")
+        if self.calibration is not None:
+            self._figure("basement/calibration", partial(bores.plot_calibration, self.calibration))
+
+    def slices(self) -> None:
+        for slicing in self._slicings:
+            quantity = slicing.quantity
+            folder = "slices" if quantity is self.conductivity else quantity.name
+            for grid in slicing.masked(*(self._shared_grids[part] for part in slicing.to_grid)):
+                levels = (level.item() for level in (grid.top, grid.bottom))
+                top, bottom = (f"{'minus' if z < 0 else ''}{abs(z):03g}" for z in levels)
+                self._map(f"{folder}/{slicing.kind}_{top}_to_{bottom}m", grid, quantity)
+
+    def sections(self) -> None:
+        layered, options = self.layered, self.options
+        surface = self._computed.get(BASEMENT)
+        depth = surface[0].values if surface else basement_depth.depths(layered, options)
+        label = f"Basement, at {options.basement_threshold:.3g} S/m"
+        by_folder = {"sections": Sections(layered, self.conductivity, options.logs, depth, label)}
+        by_folder |= {other.name: Sections(layered, other, options.logs) for other in self.others}
+        for line, name in layered.with_positions().file_names.items():
+            for folder, sections in by_folder.items():
+                self._figure(f"{folder}/line_{name}", partial(sections.figure, line))
+
+    def logs(self) -> None:
+        layered, logs = self.layered, self.options.logs
+        comparison = bores.compared(layered, logs)
+        self._figure("logs/scatter", partial(bores.plot_log_comparison, comparison))
+        columns = [
+            (Column(f"{name} ({values.units})" if values.units else str(name)), values.to_numpy())
+            for name, values in comparison.drop_vars(["r_squared", "rms"]).items()
+        ]
+        write_arrays(self.staging, self.folder / "logs/intervals.csv", columns)
+        distances, rows = bores.nearest_models(layered, logs)
+        for number, (log, distance, row) in enumerate(zip(logs, distances, rows, strict=True), 1):
+            if distance <= BORE_DISTANCE and np.size(log.depth):
+                name = re.sub(r"[^A-Za-z0-9-]+", "_", log.name)[:40]
+                draw = partial(bores.plot_log, layered, log, row, distance)
+                self._figure(f"logs/{number:02d}_{name}", draw)
+
+    def vtk(self) -> None:
+        layered = self.layered
+        layered.require_mappable()
+        files = {f"line_{name}.vts": line for line, name in layered.file_names.items()}
+        for name, line in files.items():
+            rows = layered.lines.rows[line]
+            self._later(f"vtk/{name}", partial(write_vtk, layered, self.conductivity, rows))
+        self.staging.write_text(self.folder / "vtk/survey.vtm", collection_text(files))
+
+    def areas(self) -> None:
+        self.layered.require_mappable()
+        areas = find_areas(self.layered)
+        self._figure("areas/map", partial(areas_map, self.layered, areas))
+        for number, area in enumerate(areas, 1):
+            self.staging.write_text(self.folder / f"areas/area_{number:02d}.csv", area.text())
+
+    def points(self) -> None:
+        """Write the models as a table, which the commands can read again."""
+        layered = self.layered
+        depth_top = Quantity("depth_top", layered.depth_top, "", "m")
+        fit = Quantity("doi", layered.doi, "", "m"), Quantity("misfit", layered.misfit, "")
+        self._table("points/microlevelled.dat", [self.conductivity, depth_top, *fit])
+
+
+# Each kind of product, in the order of writing. Its name is that of its folder.
+KINDS: dict[str, Callable[[_Writer], None]] = {
+    "logs": _Writer.logs,
+    "grids": _Writer.grids,
+    "slices": _Writer.slices,
+    "basement": _Writer.basement,
+    "sections": _Writer.sections,
+    "vtk": _Writer.vtk,
+    "areas": _Writer.areas,
+}

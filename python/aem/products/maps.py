@@ -3,8 +3,9 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import xarray
@@ -13,80 +14,71 @@ from numpy.typing import ArrayLike
 from aem._arrays import Floats, frozen_floats
 from aem._pool import ALONE, Processes
 from aem.errors import InputError, require_positive
+from aem.formats.gis import write_geotiff
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
 from aem.inversion.placement import require_positions
-from aem.products.chargeability import as_chargeability
+from aem.products import quantities
 from aem.products.layered import LayeredModels, filled, lines_of
-from aem.products.probability import as_probability
+from aem.products.options import DEPTHS, ProductOptions
+from aem.products.quantities import Quantity
 from aem.spatial.crs import field_crs
 from aem.spatial.gridding import Microlevelling as Microlevelling, minimum_curvature, stripes
 from aem.spatial.lines import FlightLines
 from aem.spatial.profiles import interval_mean
 from aem.survey.screening import warn_of_strays, without_strays
 
-FRACTION = "1"  # its units
-DEPTHS = (0.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0, 80.0, 100.0, 150.0, 200.0)
-
-
-class Bands(NamedTuple):
-    values: Floats  # (sounding,) or (sounding, band)
-    log: bool
-    meaning: str
-    units: str
+_HALF_DIAGONAL = 0.71  # of a cell, in sides
+_MOST_DECADES = 30  # from 1, so that a grid fits in single precision
 
 
 @dataclass(frozen=True)
 class Gridder:
+    """Grids quantities by minimum curvature. Lengths that are None are chosen from the lines."""
+
     lines: FlightLines
-    cell_size: float
-    blank_distance: float
     crs: str
+    cell_size: float | None = None
+    blank_distance: float | None = None
     processes: Processes = ALONE
 
-    @classmethod
-    def of(
-        cls,
-        lines: FlightLines,
-        cell_size: float | None,
-        blank_distance: float | None,
-        crs: str,
-        processes: Processes = ALONE,
-    ) -> "Gridder":
-        require_positions(lines.x, lines.y)
-        require_positive(cell_size=cell_size, blank_distance=blank_distance)
-        cell_size = cell_size or lines.cell_size
-        if blank_distance is not None and blank_distance < 0.71 * cell_size:
+    def __post_init__(self) -> None:
+        require_positions(self.lines.x, self.lines.y)
+        require_positive(cell_size=self.cell_size, blank_distance=self.blank_distance)
+        if self.blank_distance and self.blank_distance < _HALF_DIAGONAL * self.cell:
             raise InputError(
-                f"blanking at {blank_distance:g} m would empty cells of {cell_size:g} m that hold "
-                "data; give a greater distance"
+                f"blanking at {self.blank_distance:g} m would empty cells of {self.cell:g} m that "
+                "hold data; give a greater distance"
             )
-        return cls(
-            lines, cell_size, blank_distance or lines.blank_distance(cell_size), crs, processes
-        )
 
-    def __call__(self, *wanted: Bands) -> list[xarray.DataArray]:
-        """Each as (band, y, x), from one solve. A sounding counts only if it has every band."""
-        with np.errstate(all="ignore"):
-            values = np.column_stack(
-                [np.log10(one.values) if one.log else one.values for one in wanted]
-            )
-        rows = self.lines.located[np.asarray(np.isfinite(values).all(axis=1))[self.lines.located]]
+    @property
+    def cell(self) -> float:
+        return self.cell_size or self.lines.cell_size
+
+    def __call__(self, *wanted: Quantity) -> list[xarray.DataArray]:
+        """Grid each as (band, y, x), in one solve. A sounding counts only if it has every value."""
+        lines = self.lines
+        values = np.column_stack([quantity.linearised for quantity in wanted])
+        rows = lines.located[np.asarray(np.isfinite(values).all(axis=1))[lines.located]]
         if not len(rows):
             raise InputError("there is nothing to grid: no sounding has a position and a value")
-        x, y, values = self.lines.x[rows], self.lines.y[rows], values[rows]
-        lattice, surfaces, near = minimum_curvature(
-            x, y, values, self.cell_size, self.blank_distance, self.lines.is_lone, self.processes
+        x, y, values = lines.x[rows], lines.y[rows], values[rows]
+        blank_distance = self.blank_distance or lines.blank_distance(self.cell)
+        lattice, surfaces, is_near = minimum_curvature(
+            x, y, values, self.cell, blank_distance, lines.is_lone, self.processes
         )
-        surfaces[:, ~near] = np.nan
+        surfaces[:, ~is_near] = np.nan
         coordinates = {"y": ("y", lattice.y, {"units": "m"}), "x": ("x", lattice.x, {"units": "m"})}
-        shared = {"cell_size": self.cell_size} | ({"crs": self.crs} if self.crs else {})
-        grids, ends = [], np.cumsum([one.values[0].size for one in wanted])
-        for one, part in zip(wanted, np.split(surfaces, ends[:-1]), strict=True):
-            if one.log:
-                np.power(10, np.clip(part, -30, 30, out=part), out=part)
-            attrs = shared | {"long_name": one.meaning, "units": one.units}
-            grids.append(xarray.DataArray(part, coordinates, ("band", "y", "x"), attrs=attrs))
+        shared = {"cell_size": self.cell} | ({"crs": self.crs} if self.crs else {})
+        grids, ends = [], np.cumsum([quantity.values[0].size for quantity in wanted])
+        for quantity, bands in zip(wanted, np.split(surfaces, ends[:-1]), strict=True):
+            if quantity.is_log:
+                np.clip(bands, -_MOST_DECADES, _MOST_DECADES, out=bands)
+                np.power(10, bands, out=bands)
+            if quantity.bounds:
+                np.clip(bands, *quantity.bounds, out=bands)
+            attrs = shared | {"long_name": quantity.long_name, "units": quantity.units}
+            grids.append(xarray.DataArray(bands, coordinates, ("band", "y", "x"), attrs=attrs))
         return grids
 
 
@@ -130,7 +122,7 @@ def grid(
     >>> aem.products.grid(models, "misfit").dims
     ('y', 'x')
     """
-    for name in ("x", "y", *([values] if isinstance(values, str) else [])):
+    for name in ("x", "y", values) if isinstance(values, str) else ("x", "y"):
         if name not in models.variables:
             raise InputError(
                 f"the models have no {name}; they have {', '.join(map(str, models.variables))}"
@@ -144,16 +136,15 @@ def grid(
         raise InputError(
             f"values has the shape {array.shape}; give one row for each of {len(x)} soundings"
         )
-    warn_of_strays(x, y, x * np.nan)
-    lines = FlightLines(*without_strays(x, y, x * np.nan)[:2], lines_of(models)[0])
-    gridder = Gridder.of(
-        lines, cell_size, blank_distance, models.attrs.get("crs") or field_crs(models.x.attrs)
-    )
+    no_elevation = np.full(len(x), np.nan)
+    warn_of_strays(x, y, no_elevation)
+    x, y, _ = without_strays(x, y, no_elevation)
+    crs = models.attrs.get("crs") or field_crs(models.x.attrs)
+    gridder = Gridder(FlightLines(x, y, lines_of(models)[0]), crs, cell_size, blank_distance)
     units = attrs.get("units", "")
-    (found,) = gridder(
-        Bands(array, units == "S/m" if log is None else log, attrs.get("long_name", ""), units)
-    )
-    return found[0] if array.ndim == 1 else found.rename(band="layer")
+    is_log = units == "S/m" if log is None else log
+    (bands,) = gridder(Quantity("", array, attrs.get("long_name", ""), units, is_log=is_log))
+    return bands[0] if array.ndim == 1 else bands.rename(band="layer")
 
 
 def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
@@ -177,8 +168,6 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
     >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
     >>> aem.products.write_grid(slices[0], aem.datasets.demo_folder() / "slice.tif")
     """
-    from aem.formats.gis import write_geotiff
-
     if set(grid.dims) != {"x", "y"} or "cell_size" not in grid.attrs:
         raise InputError("give one grid or slice, such as slices[0], with its attributes")
     with claimed([Path(path)], [], overwrite=True), staged() as staging:
@@ -188,6 +177,7 @@ def write_grid(grid: xarray.DataArray, path: PathLike) -> None:
 def levelled(
     layered: LayeredModels, options: Microlevelling, processes: Processes = ALONE
 ) -> LayeredModels:
+    """Return the models with the stripes taken out of their conductivity."""
     require_positions(layered.lines.x, layered.lines.y)
     correction = stripes(layered.lines, np.log10(layered.conductivity), options, processes)
     return replace(layered, conductivity=layered.conductivity / 10**correction)
@@ -229,9 +219,13 @@ def microlevel(models: xarray.Dataset, options: Microlevelling | None = None) ->
 
 @dataclass(frozen=True)
 class Slicing:
-    """Every sounding counts in every slice, so that one solve serves all. Masks come after."""
+    """Slices of a quantity that each layer has: its mean between each edge and the next.
+
+    Every sounding counts in every slice, so that one solve serves all. Cells are masked afterwards.
+    """
 
     layered: LayeredModels
+    quantity: Quantity
     edges: Sequence[float]
     kind: Literal["depth", "elevation"]
     mask_doi: bool
@@ -245,49 +239,47 @@ class Slicing:
             )
         if self.kind == "elevation" and not self.layered.has_elevation:
             raise InputError("elevation slices need the ground's elevation; name its field")
-        if self.mask_doi and not (self.layered.doi > 0).any():
+        if self.mask_doi and not self.layered.has_doi:
             raise InputError(
                 "these models have no depth of investigation to mask by; name its field"
             )
 
     @property
-    def _limits(self) -> Floats:
-        """(slice, 2): top and bottom."""
+    def _intervals(self) -> Floats:
+        """Each slice's top and bottom, as (slice, 2)."""
         levels = sorted(self.edges, reverse=self.kind == "elevation")
         return np.array(list(itertools.pairwise(levels)), dtype=float)
 
-    def bands(self) -> list[Bands]:
-        """What to grid for `finish`."""
-        layered, means = self.layered, []
-        for limits in self._limits:
-            depths = limits if self.kind == "depth" else layered.ground - limits[:, None]
-            means.append(interval_mean(layered.conductivity, layered.depth_top, *depths))
-        masks = np.column_stack([layered.ground, filled(layered.doi)])
-        fraction = layered.colouring.fraction
-        name = f"{fraction or 'conductivity'} by {self.kind}"
-        return [
-            Bands(np.column_stack(means), not fraction, name, FRACTION if fraction else "S/m"),
-            Bands(masks, False, "", "m"),
-        ]
+    @cached_property
+    def to_grid(self) -> tuple[Quantity, Quantity]:
+        """The slices' means; and the ground and the DOI, whose grids mask them."""
+        layered, quantity, means = self.layered, self.quantity, []
+        for interval in self._intervals:
+            top, bottom = interval if self.kind == "depth" else layered.ground - interval[:, None]
+            means.append(interval_mean(quantity.values, layered.depth_top, top, bottom))
+        long_name = f"{quantity.long_name} by {self.kind}"
+        masks = Quantity("", np.column_stack([layered.ground, filled(layered.doi)]), "", "m")
+        return replace(quantity, values=np.column_stack(means), long_name=long_name), masks
 
-    def finish(self, slices: xarray.DataArray, masks: xarray.DataArray) -> xarray.DataArray:
-        (ground, doi), (top, bottom) = masks.to_numpy(), self._limits.T
-        for image, middle in zip(slices.to_numpy(), (top + bottom) / 2, strict=True):
+    def masked(self, means: xarray.DataArray, masks: xarray.DataArray) -> xarray.DataArray:
+        """Return the slices, from the grids of `to_grid`."""
+        (ground, doi), (top, bottom) = masks.to_numpy(), self._intervals.T
+        for image, middle in zip(means.to_numpy(), (top + bottom) / 2, strict=True):
             depth = middle if self.kind == "depth" else ground - middle
             image[(depth < 0) | (self.mask_doi & (depth > doi))] = np.nan
-        if self.layered.colouring.fraction:
-            slices = slices.clip(0, 1, keep_attrs=True)
-        return slices.rename(band="slice").assign_coords(
-            top=("slice", top), bottom=("slice", bottom)
-        )
+        slices = means.rename(band="slice")
+        return slices.assign_coords(top=("slice", top), bottom=("slice", bottom))
 
-    def gridded(
-        self, cell_size: float | None, blank_distance: float | None, processes: Processes = ALONE
-    ) -> xarray.DataArray:
-        gridder = Gridder.of(
-            self.layered.lines, cell_size, blank_distance, self.layered.crs, processes
-        )
-        return self.finish(*gridder(*self.bands()))
+    def gridded(self, gridder: Gridder) -> xarray.DataArray:
+        return self.masked(*gridder(*self.to_grid))
+
+
+def overview_slices(
+    layered: LayeredModels, quantity: Quantity, cell_size: float, processes: Processes = ALONE
+) -> xarray.DataArray:
+    """Return the usual depth slices, blank below any depth of investigation."""
+    gridder = Gridder(layered.lines, layered.crs, cell_size, None, processes)
+    return Slicing(layered, quantity, DEPTHS, "depth", layered.has_doi).gridded(gridder)
 
 
 def depth_slices(
@@ -337,9 +329,10 @@ def depth_slices(
     >>> aem.products.depth_slices(models, [0, 20, 60]).top.values.tolist()
     [0.0, 20.0]
     """
-    layered = as_probability(LayeredModels.of(models), models, exceeds)
-    layered = as_chargeability(layered, models) if chargeability else layered
-    return Slicing(layered, depths, "depth", mask_doi).gridded(cell_size, blank_distance)
+    layered = LayeredModels.of(models)
+    quantity = quantities.asked_for(layered, ProductOptions(exceeds=exceeds), chargeability)
+    slicing = Slicing(layered, quantity, depths, "depth", mask_doi)
+    return slicing.gridded(Gridder(layered.lines, layered.crs, cell_size, blank_distance))
 
 
 def elevation_slices(
@@ -382,6 +375,7 @@ def elevation_slices(
     >>> aem.products.elevation_slices(models, [20, 40, 60]).top.values.tolist()
     [60.0, 40.0]
     """
-    return Slicing(LayeredModels.of(models), elevations, "elevation", mask_doi).gridded(
-        cell_size, blank_distance
-    )
+    layered = LayeredModels.of(models)
+    quantity = quantities.conductivity(layered, ProductOptions())
+    slicing = Slicing(layered, quantity, elevations, "elevation", mask_doi)
+    return slicing.gridded(Gridder(layered.lines, layered.crs, cell_size, blank_distance))

@@ -1,92 +1,91 @@
-"""Conductivity sections (Billabong Creek report, section 6.4)."""
+"""Figures of sections (Billabong Creek report, section 6.4)."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib import patheffects
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError, some_of
-from aem.products import style
-from aem.products.chargeability import as_chargeability
-from aem.products.colouring import COLOURS, MISFIT
+from aem.products import drawing, quantities
 from aem.products.layered import LayeredModels
-from aem.products.line_section import Section, logs_beside, section_image, with_positions
-from aem.products.pictures import Sheet, show_colours
-from aem.products.probability import as_probability
+from aem.products.line_section import MEDIAN_SOUNDINGS, Section
+from aem.products.options import COLOURS, ProductOptions
+from aem.products.quantities import MISFIT, Quantity
 from aem.survey.logs import BoreholeLog, checked_logs
 
 _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
+_LOGS_ACROSS, _LETTERS_ACROSS = 85, 150  # that would fill a section's width
+_LOG_NAME: dict[str, Any] = {"ha": "center", "va": "top", "size": "small", "parse_math": False}
 
 
 def draw_section(
-    axes: Axes, section: Section, limits: tuple[float, float], depth: float, median: int
-) -> ScalarMappable:
-    layered, scale = section.layered, section.layered.colouring.scale(limits)
-    colours, doi = section_image(section, scale, depth, median)
-    ground, (left, right) = layered.ground[section.rows], section.ends
-    low, high = ground.min() - depth, ground.max()
-    extent = (left, right, low, high)
-    show_colours(axes, colours, extent)
-    axes.plot(*section.broken(ground), color="black", linewidth=0.8)
-    if (doi < depth).any():
-        level = section.broken(np.where(doi < depth, ground - doi, np.nan))
-        axes.plot(*level, color="0.25", linewidth=0.7, label="Depth of investigation (pale below)")
+    axes: Axes, section: Section, quantity: Quantity, depth: float, median: int
+) -> None:
+    """Draw the quantity down to `depth`, with the ground and the depth of investigation."""
+    image = section.image(quantity, depth, median)
+    drawing.show_colours(axes, image.colours, image.extent)
+    axes.plot(*section.broken(section.ground), color="black", linewidth=0.8)
+    if np.isfinite(image.doi_level).any():
+        label = "Depth of investigation (pale below)"
+        axes.plot(*section.broken(image.doi_level), color="0.25", linewidth=0.7, label=label)
+    left, right, low, high = image.extent
     axes.set(xlim=(left, right), ylim=(low, high + 0.1 * (high - low)))
-    axes.set_ylabel(layered.vertical_label)
-    return scale
+    axes.set_ylabel(section.layered.vertical_label)
 
 
 def draw_logs(
-    axes: Axes, section: Section, logs: Sequence[BoreholeLog], scale: ScalarMappable
+    axes: Axes, section: Section, quantity: Quantity, logs: Sequence[BoreholeLog]
 ) -> None:
-    (left, right), high, labelled = axes.get_xlim(), axes.get_ylim()[1], -np.inf
-    half = (right - left) / 170
-    for log, at, edges in logs_beside(section, logs):
-        sides = at + half * np.array([-1, 1])
-        readings, colouring = np.reshape(log.conductivity, (-1, 1)), section.layered.colouring
-        readings = (
-            colouring.shown(readings) if colouring.exceeds is None else readings > colouring.exceeds
-        )
-        axes.pcolormesh(sides, edges, scale.to_rgba(1.0 * readings), zorder=3)
+    """Draw the logs near the line in the section's colours, named where there is room."""
+    if quantity.from_conductivity is None:
+        return
+    (left, right), high, labelled_to = axes.get_xlim(), axes.get_ylim()[1], -np.inf
+    scale = quantity.colour_scale
+    for log, at, edges in section.logs_beside(logs):
+        sides = at + (right - left) / (2 * _LOGS_ACROSS) * np.array([-1, 1])
+        readings = quantity.from_conductivity(np.array(log.conductivity, float)[:, None])
+        colours = scale.mappable(readings).to_rgba(scale.shown(readings))
+        axes.pcolormesh(sides, edges, colours, zorder=3)
         outline = sides[[0, 1, 1, 0, 0]], edges[[0, 0, -1, -1, 0]]
         axes.plot(*outline, color="black", linewidth=0.6, zorder=4)
         name = log.name[:20]
-        room = (right - left) * len(name) / 300  # half its width
-        if at - room > labelled:
-            place = min(max(at, left + room), right - room)
-            axes.annotate(
-                name,
-                (place, high),
-                (0, -3),
-                textcoords="offset points",
-                ha="center",
-                va="top",
-                size="small",
-                parse_math=False,
-            )
-            labelled = place + room
+        half_width = (right - left) * len(name) / (2 * _LETTERS_ACROSS)
+        if at - half_width > labelled_to:
+            middle = min(max(at, left + half_width), right - half_width)
+            axes.annotate(name, (middle, high), (0, -3), textcoords="offset points", **_LOG_NAME)
+            labelled_to = middle + half_width
 
 
 class Sections:
     """Draws one section after another on the same figure, which is twice as fast as making each."""
 
-    def __init__(self, layered: LayeredModels) -> None:
-        self._layered, self._labels = layered, list[str]()
+    def __init__(
+        self,
+        layered: LayeredModels,
+        quantity: Quantity,
+        logs: Sequence[BoreholeLog] = (),
+        basement: Floats | None = None,
+        basement_label: str = "Basement",
+    ) -> None:
+        self._layered, self._quantity = layered.with_positions(), quantity
+        self._is_placed = self._layered is layered
+        self._logs, self._basement, self._basement_label = logs, basement, basement_label
+        self._legend: list[str] = []
 
     @cached_property
-    def _frame(self) -> tuple[Sheet, Axes, Axes]:
+    def _frame(self) -> tuple[drawing.Sheet, Axes, Axes]:
         # A fixed layout is several times as fast as a fitted one.
-        figure, colouring = Sheet(figsize=(12, 5)), self._layered.colouring
+        figure, scale = drawing.Sheet(figsize=(12, 5)), self._quantity.colour_scale
         axes = figure.add_axes((0.07, 0.17, 0.83, 0.58))
         fit = figure.add_axes((0.07, 0.78, 0.83, 0.15), sharex=axes)
         bar = figure.add_axes((0.915, 0.17, 0.013, 0.58))
-        style.colour_bar(figure, colouring.scale(self._layered.limits), colouring.label, cax=bar)
+        drawing.colour_bar(figure, scale.mappable(self._quantity.values), scale.label, cax=bar)
         fit.set(yscale="log", ylabel=MISFIT)
         fit.tick_params(labelbottom=False)
         figure.changing = axes, fit
@@ -95,51 +94,52 @@ class Sections:
     def figure(
         self,
         line: float,
-        basement: Floats | None = None,
-        logs: Sequence[BoreholeLog] = (),
         depth: float | None = None,
-        median: int = 5,
-        part: Section | None = None,
-        threshold: float | None = None,
+        median: int = MEDIAN_SOUNDINGS,
+        panel: Section | None = None,
     ) -> Figure:
-        """Of the whole line, or of one of its panels. It lasts until the next is asked for."""
+        """Draw a whole line, or one panel of it. The figure lasts until the next is asked for."""
         (figure, axes, fit), layered = self._frame, self._layered
         for old in (*axes.images, *axes.lines, *axes.collections, *axes.texts, *fit.lines):
             old.remove()
-        placed = with_positions(layered)
-        section = part or Section.of(placed, placed.lines.rows[line])
-        scale = draw_section(axes, section, layered.limits, depth or section.depth(), median)
-        if basement is not None and (basement[section.rows] > 0).any():
-            level = section.broken(placed.ground[section.rows] - basement[section.rows])
-            label = "Basement" + (f", at {threshold:.3g} S/m" if threshold else "")
-            axes.plot(*level, color="crimson", linewidth=1, path_effects=_HALO, label=label)
-        if placed is layered and not layered.colouring.most_chargeability:
-            draw_logs(axes, section, logs, scale)
-        if (labels := axes.get_legend_handles_labels()[1]) != self._labels:
-            self._labels, figure.legends, figure.backdrop = labels, [], None
-            if labels:
-                figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
-
-        _draw_misfit(fit, section)
-        style.title(fit, f"Line {layered.line_name(line)}".replace("Line Tie ", "Tie "))
-        if placed is layered:
+        section = panel or Section.of(layered, layered.lines.rows[line])
+        draw_section(axes, section, self._quantity, depth or section.depth(), median)
+        if self._basement is not None and (self._basement[section.rows] > 0).any():
+            level = section.broken(section.ground - self._basement[section.rows])
+            axes.plot(*level, color="crimson", lw=1, path_effects=_HALO, label=self._basement_label)
+        if self._is_placed:
+            draw_logs(axes, section, self._quantity, self._logs)
             (x, y), bearing = section.start, np.degrees(np.arctan2(*section.along)) % 360
             axes.set_xlabel(f"Distance (km) from {x:.0f} E, {y:.0f} N, towards {bearing:03.0f}°")
         else:
             axes.set_xlabel("Soundings (thousands)")
-        for one in (axes, fit):
-            style.fix_labels(figure, one, 0.56, 0.3)
+        labels = axes.get_legend_handles_labels()[1]
+        if labels != self._legend:
+            self._legend, figure.legends, figure.backdrop = labels, [], None
+            if labels:
+                figure.legend(loc="lower left", bbox_to_anchor=(0.06, 0), ncols=2, frameon=False)
+        _draw_misfit(fit, section)
+        _place_labels(figure, axes, "")
+        _place_labels(figure, fit, f"Line {layered.line_name(line)}".replace("Line Tie ", "Tie "))
         return figure
 
 
+def _place_labels(figure: Figure, axes: Axes, title: str) -> None:
+    """Fix the labels' places, to find which Matplotlib would lay out every tick's text."""
+    width, height = axes.get_position().size * figure.get_size_inches()
+    axes.yaxis.set_label_coords(-0.56 / width, 0.5)
+    axes.xaxis.set_label_coords(0.5, -0.3 / height)
+    axes.set_title(title, loc="left", parse_math=False, y=1)
+
+
 def _draw_misfit(axes: Axes, section: Section) -> None:
-    misfit = section.layered.misfit[section.rows]
-    known = misfit[misfit > 0]
-    span = min(known.min(initial=1), 1) / 1.5, max(known.max(initial=1), 2) * 1.5
-    axes.plot(*section.broken(np.where(misfit > 0, misfit, np.nan)), color="black", linewidth=0.6)
+    misfit = section.misfit
+    low, high = np.nanmin(misfit, initial=1) / 1.5, np.nanmax(misfit, initial=2) * 1.5
+    axes.plot(*section.broken(misfit), color="black", linewidth=0.6)
     axes.axhline(1, color="0.6", linewidth=0.6, zorder=0)
-    axes.set_ylim(span)
-    style.plain_log_ticks(axes.yaxis, span[0] / 30, span[1] * 30 if span[1] > 10 else span[1])
+    axes.set_ylim(low, high)
+    # The panel is low, so it takes the sparser ticks of a wider span.
+    drawing.plain_log_ticks(axes.yaxis, low / 30, high * 30 if high > 10 else high)
 
 
 def plot_section(
@@ -149,7 +149,7 @@ def plot_section(
     logs: Sequence[BoreholeLog] = (),
     limits: tuple[float, float] | None = None,
     depth: float | None = None,
-    median_soundings: int = 5,
+    median_soundings: int = MEDIAN_SOUNDINGS,
     exceeds: float | None = None,
     chargeability: bool = False,
     resistivity: bool = False,
@@ -197,15 +197,19 @@ def plot_section(
     >>> import aem
     >>> figure = aem.products.plot_section(aem.datasets.demo_result(), line=1005)
     """
-    layered = LayeredModels.of(models, limits=limits).coloured(resistivity, colour_map)
-    layered = as_probability(layered, models, exceeds)
-    layered = as_chargeability(layered, models) if chargeability else layered
-    numbers = list(with_positions(layered).lines.rows)
+    options = ProductOptions(
+        limits=limits, resistivity=resistivity, colour_map=colour_map, exceeds=exceeds
+    )
+    layered = LayeredModels.of(models)
+    quantity = quantities.asked_for(layered, options, chargeability)
+    numbers = list(layered.with_positions().lines.rows)
     by_name = {layered.line_name(number): number for number in numbers}
-    number = numbers[0] if line is None else by_name.get(line) if isinstance(line, str) else line
+    chosen = numbers[0] if line is None else line
+    number = by_name.get(chosen) if isinstance(chosen, str) else chosen
     if number is None or number not in numbers:
         raise InputError(f"there is no line {line!r}; the lines are {some_of([*by_name], most=30)}")
     if median_soundings < 1 or (depth is not None and not depth > 0):
         raise InputError("median_soundings and depth must be positive")
     basement = models.basement_depth.to_numpy() if "basement_depth" in models else None
-    return Sections(layered).figure(number, basement, checked_logs(logs), depth, median_soundings)
+    sections = Sections(layered, quantity, checked_logs(logs), basement)
+    return sections.figure(number, depth, median_soundings)

@@ -1,38 +1,32 @@
-"""The map: a slice, the misfit or the depth of investigation, with the chosen line on it."""
+"""The map: a slice, or a per-sounding product such as the misfit, with the chosen line on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from bokeh.models import ColumnDataSource, DataRange1d, NumeralTickFormatter
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm
+import xarray
+from bokeh.models import DataRange1d, NumeralTickFormatter
 
 from aem._arrays import Floats
 from aem.errors import InputError
-from aem.products import maps
-from aem.products.colouring import MISFIT as MISFIT_LABEL
+from aem.products.maps import Gridder, Slicing
+from aem.products.quantities import Quantity
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import slices_at
 from aem.viewer import plots
-from aem.viewer.shown import Shown, ShownLine
+from aem.viewer.shown import Look, Shown, ShownLine
 
-DEPTH, ELEVATION, MISFIT, DOI = KINDS = (
-    "Depth slice",
-    "Elevation slice",
-    "Misfit",
-    "Depth of investigation",
-)
+DEPTH, ELEVATION = SLICES = "Depth slice", "Elevation slice"
 _MOST_CELLS = 200  # along the longer side
-_THICKNESS = 0.1  # of a slice, as a share of its depth; and at least 2 m
+_THICKNESS, _LEAST_THICKNESS = 0.1, 2.0  # of a slice: as a share of its depth, and in metres
+_MOST_CORNERS, _MOST_CHOSEN_CORNERS = 40, 500  # of each line's path, and of the chosen line's
 
 
 class Picture(NamedTuple):
     values: Floats  # (y, x), from the south-west
-    corner: tuple[float, float]
-    size: tuple[float, float]
+    extent: tuple[float, float, float, float]  # west, east, south and north
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,74 +36,62 @@ class Mapper:
     shown: Shown
 
     @cached_property
-    def _cell(self) -> float:
-        lines = self.shown.layered.lines
-        extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
-        return float(max(lines.cell_size, extent / _MOST_CELLS))
-
-    @cached_property
-    def _gridder(self) -> maps.Gridder:
-        return maps.Gridder.of(self.shown.layered.lines, self._cell, None, "")
+    def _gridder(self) -> Gridder:
+        return Gridder(self.shown.layered.lines, "", self.shown.layered.cell_size(_MOST_CELLS))
 
     @lru_cache(maxsize=32)  # noqa: B019 (it lives as long as the viewer)
-    def picture(self, kind: str, level: float, chargeability: bool) -> Picture | None:
-        """None if there is nothing to show."""
-        if self.shown.volume is not None and kind in (DEPTH, ELEVATION):
-            return self._of_volume(kind, level)
-        layered = (
-            self.shown.chargeable
-            if chargeability and kind in (DEPTH, ELEVATION)
-            else self.shown.layered
-        )
-        if layered is None:
+    def picture(self, kind: str, level: float, sliced: str) -> Picture | None:
+        """Grid a slice of the quantity named `sliced`, or the product whose title is `kind`.
+
+        Return None if this result has nothing of the sort.
+        """
+        shown = self.shown
+        if shown.volume is not None and kind in SLICES:
+            return self._of_volume(shown.volume, kind, level)
+        quantity = shown.per_layer.get(sliced) if kind in SLICES else shown.per_sounding.get(kind)
+        if quantity is None:
             return None
         try:
-            if kind in (MISFIT, DOI):
-                values = layered.misfit if kind == MISFIT else np.maximum(layered.doi, 1)
-                (grid,) = self._gridder(maps.Bands(values, True, "", ""))
+            if kind in SLICES:
+                grid = self._slicing(quantity, kind, level).gridded(self._gridder)
             else:
-                half = max(_THICKNESS * level * (kind == DEPTH), 2) / 2
-                edges = [max(level - half, 0) if kind == DEPTH else level - half, level + half]
-                slicing = maps.Slicing(
-                    layered,
-                    edges,
-                    "depth" if kind == DEPTH else "elevation",
-                    bool((layered.doi > 0).any()),
-                )
-                grid = slicing.finish(*self._gridder(*slicing.bands()))
+                values = np.clip(quantity.values, *(quantity.bounds or (-np.inf, np.inf)))
+                (grid,) = self._gridder(replace(quantity, values=values))
         except InputError:
             return None
-        grid = grid[0].sortby("y")
-        corner = (grid.x[0].item() - self._cell / 2, grid.y[0].item() - self._cell / 2)
-        return Picture(
-            grid.to_numpy(), corner, (self._cell * len(grid.x), self._cell * len(grid.y))
-        )
+        grid, half = grid[0].sortby("y"), self._gridder.cell / 2
+        x, y = grid.x.values.tolist(), grid.y.values.tolist()
+        return Picture(grid.to_numpy(), (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half))
 
-    def _of_volume(self, kind: str, level: float) -> Picture:
-        """Its own cells, over the area that was flown."""
-        volume, lines = self.shown.volume, self.shown.layered.lines
-        assert volume is not None
-        ground = volume.ground.to_numpy()
-        values = slices_at(
-            volume, (ground - level - 1e-6 if kind == DEPTH else 0 * ground + level)[None]
-        )[0]
+    def _slicing(self, quantity: Quantity, kind: str, level: float) -> Slicing:
+        layered, half = self.shown.layered, _LEAST_THICKNESS / 2
+        if kind == ELEVATION:
+            edges = [level - half, level + half]
+            return Slicing(layered, quantity, edges, "elevation", layered.has_doi)
+        half = max(half, _THICKNESS * level / 2)
+        edges = [max(level - half, 0), level + half]
+        return Slicing(layered, quantity, edges, "depth", layered.has_doi)
+
+    def _of_volume(self, volume: xarray.Dataset, kind: str, level: float) -> Picture:
+        """Slice a 3D result's own cells, over the area that was flown."""
+        ground, lines = volume.ground.to_numpy(), self.shown.layered.lines
+        levels = ground - level - 1e-6 if kind == DEPTH else np.full_like(ground, level)
         ends, cells = [], []
         for name, places in (("easting_edge", lines.x), ("northing_edge", lines.y)):
             edges = volume[name].to_numpy()
             margin = 2 * np.diff(edges).min()
             ends.append((np.nanmin(places) - margin, np.nanmax(places) + margin))
             cells.append(np.searchsorted(edges[1:-1], np.linspace(*ends[-1], 2 * _MOST_CELLS)))
-        (west, east), (south, north) = ends
-        return Picture(
-            values[np.ix_(cells[1], cells[0])], (west, south), (east - west, north - south)
-        )
+        values = slices_at(volume, levels[None])[0]
+        return Picture(values[np.ix_(cells[1], cells[0])], (*ends[0], *ends[1]))
 
 
 class MapPanel:
+    """One result's map. It pans and zooms with the plot `like`, if that is given."""
+
     def __init__(
         self, mapper: Mapper, name: str, logs: Sequence[BoreholeLog], like: Any = None
     ) -> None:
-        self._mapper = mapper
         ranges = {
             key: getattr(like, key) if like else DataRange1d(range_padding=0.03)
             for key in ("x_range", "y_range")
@@ -118,81 +100,36 @@ class MapPanel:
         plot.axis.formatter = NumeralTickFormatter(format="0")
         for axis in plot.axis:
             axis.ticker.desired_num_ticks = 3
-        self._image = ColumnDataSource(
-            {key: [] for key in ("image", "x", "y", "dw", "dh")}, name=f"{name} image"
-        )
-        plot.image_rgba(source=self._image, image="image", x="x", y="y", dw="dw", dh="dh")
-        lines = mapper.shown.layered.lines
-        paths = [
-            rows[np.linspace(0, len(rows) - 1, min(len(rows), 40)).astype(int)]
-            for rows in lines.rows.values()
-        ]
-        faint = min(0.35, 8 / len(paths))
-        plot.line(
-            *(
-                np.concatenate([[*one[rows], np.nan] for rows in paths])
-                for one in (lines.x, lines.y)
-            ),
-            color="black",
-            alpha=faint,
-            line_width=0.6,
-        )
-        plot.scatter(
-            [one.x for one in logs],
-            [one.y for one in logs],
-            marker="triangle",
-            size=9,
-            fill_color="white",
-            line_color="black",
-        )
-        self._line, self._point = (ColumnDataSource({"x": [], "y": []}) for _ in range(2))
+        self._mapper, self._image = mapper, plots.ColouredImage(plot)
+        layered, paths = mapper.shown.layered, []
+        for rows in layered.lines.rows.values():
+            corners = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_CORNERS)).astype(int)
+            paths.append(np.vstack([layered.places[rows[corners]], [np.nan, np.nan]]))
+        x, y = np.vstack(paths).T.copy()
+        plot.line(x, y, color="black", alpha=min(0.35, 8 / len(paths)), line_width=0.6)
+        bores = [log.x for log in logs], [log.y for log in logs]
+        plot.scatter(*bores, marker="triangle", size=9, fill_color="white", line_color="black")
+        self._line, self._point = plots.new_source("x y"), plots.new_source("x y")
         for colour, width in (("white", 3.5), (plots.ACCENT, 1.6)):
             plot.line("x", "y", source=self._line, color=colour, line_width=width)
-        plot.scatter(
-            "x",
-            "y",
-            source=self._point,
-            size=10,
-            fill_color=plots.ACCENT,
-            line_color="white",
-            line_width=2,
-        )
-        self._bar = plots.add_colour_bar(plot)
+        dot = {"size": 10, "fill_color": plots.ACCENT, "line_color": "white", "line_width": 2}
+        plot.scatter("x", "y", source=self._point, **dot)
 
-    def show(self, kind: str, level: float, look: plots.Look) -> None:
-        picture = self._mapper.picture(kind, level, bool(look.chargeable))
-        look, title = look.of_ground, self._mapper.shown.title
-        what = {DEPTH: f"{level:g} m down", ELEVATION: f"at an elevation of {level:g} m"}.get(
-            kind, kind.lower()
-        )
-        is_empty = picture is None or not np.isfinite(picture.values).any()
-        self.plot.title.text = plots.plain(f"{title}: {'nothing is known ' * is_empty}{what}")
-        if picture is None or is_empty:
-            self._image.data = {key: [] for key in self._image.data}
+    def show(self, kind: str, level: float, look: Look) -> None:
+        shown, picture = self._mapper.shown, self._mapper.picture(kind, level, look.name)
+        levels = {DEPTH: f"{level:g} m down", ELEVATION: f"at an elevation of {level:g} m"}
+        what = levels.get(kind, kind[:1].lower() + kind[1:])
+        if picture is None or not np.isfinite(picture.values).any():
+            self.plot.title.text = plots.plain(f"{shown.title}: nothing is known {what}")
+            plots.fill(self._image.source)
             return
-        scale, label, values = (
-            look.scale,
-            look.colouring.label,
-            look.colouring.shown(picture.values),
-        )
-        if kind == MISFIT:
-            scale, label, values = (
-                ScalarMappable(LogNorm(0.1, 10), "RdBu_r"),
-                MISFIT_LABEL,
-                picture.values,
-            )
-        elif kind == DOI:
-            values, (low, high) = picture.values, np.nanpercentile(picture.values, [1, 99])
-            scale, label = ScalarMappable(LogNorm(low / 1.1, high * 1.1), "cividis_r"), f"{DOI} (m)"
-        plots.set_colour_bar(self._bar, scale, label)
-        image = plots.pixels(np.asarray(scale.to_rgba(values, bytes=True)))
-        parts = (image, *picture.corner, *picture.size)
-        self._image.data = {key: [one] for key, one in zip(self._image.data, parts, strict=True)}
+        self.plot.title.text = plots.plain(f"{shown.title}: {what}")
+        scale = look.scale if kind in SLICES else shown.per_sounding[kind].colour_scale
+        self._image.set_scale(scale, picture.values)
+        self._image.show(scale.colours(picture.values), picture.extent)
 
     def choose_line(self, line: ShownLine) -> None:
-        self._line.data = dict(
-            zip("xy", line.places[:: len(line) // 500 + 1].T.copy(), strict=True)
-        )
+        plots.fill(self._line, *line.places[:: len(line) // _MOST_CHOSEN_CORNERS + 1].T.copy())
 
     def choose_place(self, place: Floats) -> None:
-        self._point.data = {"x": [place[0]], "y": [place[1]]}
+        plots.fill(self._point, [place[0]], [place[1]])

@@ -30,13 +30,14 @@ class _Refusal(web.RequestHandler):
 
 
 class _Guarded(BokehTornado):  # type: ignore[misc]
-    """The token starts every path. A cookie would reach this machine's other servers too."""
+    """Answers only paths that start with the token. A cookie would reach other local servers."""
 
     def find_handler(self, request: httputil.HTTPServerRequest, **options: Any) -> Any:
         origin, token = request.headers.get("Origin"), self.prefix[1:].encode()
         is_local = request.host_name in _LOCAL_NAMES
         is_local &= origin is None or urlsplit(origin).netloc.lower() == request.host.lower()
-        if is_local and hmac.compare_digest([*request.path.split("/"), ""][1].encode(), token):
+        first_folder = [*request.path.split("/"), ""][1]
+        if is_local and hmac.compare_digest(first_folder.encode(), token):
             return super().find_handler(request, **options)
         given = request.query_arguments.get("token", [b""])[0]
         if is_local and request.path == "/" and hmac.compare_digest(given, token):
@@ -46,13 +47,16 @@ class _Guarded(BokehTornado):  # type: ignore[misc]
         return self.get_handler_delegate(request, _Refusal)
 
     def log_request(self, handler: web.RequestHandler) -> None:
-        """A log would hold the token."""
+        """Log nothing, as a log would hold the token."""
 
 
 def serve(
     make_page: Callable[[Any], object], port: int, on_stop: Callable[[], object]
 ) -> tuple[str, Callable[[], None]]:
-    """Returns the address, and what stops its thread. Port 0 is any that is free."""
+    """Start a server in a thread. Return its address, and a function that stops it.
+
+    Port 0 is any that is free.
+    """
     try:
         sockets = netutil.bind_sockets(port, _ADDRESS)
     except OSError as error:
@@ -63,14 +67,11 @@ def serve(
         application = _Guarded(
             {"/": Application(FunctionHandler(make_page))},
             prefix=token,
-            extra_websocket_origins=[f"{one}:*" for one in _LOCAL_NAMES],
+            extra_websocket_origins=[f"{name}:*" for name in _LOCAL_NAMES],
             use_index=False,
         )
-        listener, ended, loop = (
-            httpserver.HTTPServer(application),
-            asyncio.Event(),
-            ioloop.IOLoop.current(),
-        )
+        listener = httpserver.HTTPServer(application)
+        ended, loop = asyncio.Event(), ioloop.IOLoop.current()
         listener.add_sockets(sockets)
         server = BaseServer(loop, application, listener)
         server.start()

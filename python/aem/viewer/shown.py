@@ -1,39 +1,56 @@
 """The models that are on the screen: a whole result, and one line of it."""
 
+import math
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import xarray
 
-from aem._arrays import Floats
+from aem._arrays import Flags, Floats
 from aem.errors import AemWarning
+from aem.formats.tables.edits import Edit
 from aem.inversion.data_layout import receiver_shift
 from aem.physics.earth import POLARISATION, Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import ELEMENTS, Geometry
-from aem.products.chargeability import as_chargeability, has_chargeability
-from aem.products.colouring import Colouring
+from aem.processing.segments import runs
+from aem.products import catalogue, quantities
 from aem.products.decays import Decays, Series, stored_systems
 from aem.products.layered import LayeredModels, lines_of
-from aem.products.line_section import Section, with_positions
+from aem.products.line_section import Section
+from aem.products.options import ProductOptions
+from aem.products.quantities import ColourScale, Quantity
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import number_text
 from aem.survey.result import is_volume, under_soundings
+from aem.survey.survey import fiducials
 
 _MOST_MAPPED = 30_000  # soundings; a map has no more cells than that
 
 
-def _sampled(models: xarray.Dataset) -> xarray.Dataset:
-    stride = -(-models.sizes.get("sounding", 1) // _MOST_MAPPED) or 1
-    return models.isel(sounding=slice(None, None, stride), missing_dims="ignore")
+class Look(NamedTuple):
+    """What the sections and slices show, and in which colours."""
+
+    conductivity: ColourScale  # which also serves the axis of a sounding's model
+    name: str  # of the quantity
+    scale: ColourScale
+
+
+def _per_layer(layered: LayeredModels) -> dict[str, Quantity]:
+    options = ProductOptions()
+    every = [quantities.conductivity(layered, options), *catalogue.per_layer(layered, options)]
+    return {quantity.name: quantity for quantity in every}
 
 
 @dataclass(frozen=True, eq=False)
 class Shown:
-    """A large result stays on disk, and a line is read when it is chosen."""
+    """A whole result. A large one stays on disk, and a line is read when it is chosen."""
 
     title: str
     models: xarray.Dataset
@@ -45,105 +62,82 @@ class Shown:
 
     @classmethod
     def of(cls, result: xarray.Dataset, title: str) -> "Shown":
-        models = under_soundings(result) if is_volume(result) else result
-        count = models.sizes.get("sounding", 1)
-        layered = LayeredModels.of(_sampled(models))
-        models = models if "sounding" in models.dims else models.expand_dims("sounding")
-        is_placed, (numbers, names) = bool(len(layered.lines.located)), lines_of(models)
-        x, y = (
-            (np.array(models[one], float) for one in "xy")
-            if is_placed
-            else np.outer([1, 0], np.arange(count))
-        )
-        if count <= _MOST_MAPPED and is_placed:
-            x, y = layered.lines.x, layered.lines.y  # without the strays
         volume = result if is_volume(result) else None
-        lines = FlightLines(x.astype(float), y.astype(float), numbers)
-        return cls(title, models, with_positions(layered), lines, names, volume, is_placed)
+        models = result if volume is None else under_soundings(result)
+        count = models.sizes.get("sounding", 1)
+        sample = slice(None, None, math.ceil(count / _MOST_MAPPED) or 1)
+        layered = LayeredModels.of(models.isel(sounding=sample, missing_dims="ignore"))
+        models = models if "sounding" in models.dims else models.expand_dims("sounding")
+        is_placed = bool(len(layered.lines.located))
+        if not is_placed:
+            x, y = np.arange(count, dtype=float), np.zeros(count)
+        elif count <= _MOST_MAPPED:
+            x, y = layered.lines.x, layered.lines.y  # without the strays
+        else:
+            x, y = np.array(models.x, float), np.array(models.y, float)
+        numbers, names = lines_of(models)
+        lines = FlightLines(x, y, numbers)
+        return cls(title, models, layered.with_positions(), lines, names, volume, is_placed)
 
     @cached_property
-    def chargeable(self) -> LayeredModels | None:
-        """`layered`, with the chargeability; if there is any."""
-        if not has_chargeability(self.models):
-            return None
-        return as_chargeability(self.layered, _sampled(self.models))
+    def per_layer(self) -> dict[str, Quantity]:
+        """What can be sliced, by name. The conductivity comes first."""
+        return _per_layer(self.layered)
+
+    @cached_property
+    def per_sounding(self) -> dict[str, Quantity]:
+        """What else can be mapped, by title."""
+        products = [product for product in catalogue.per_sounding() if product.in_viewer]
+        every = chain(*(product.compute(self.layered, ProductOptions()) for product in products))
+        return {quantity.title: quantity for quantity in every if quantity.is_known.any()}
 
     def line_name(self, number: float) -> str:
         return self.line_names.get(number) or number_text(number)
 
     def line(self, number: float) -> "ShownLine | None":
+        """Read one line, if there is one of that number."""
         rows = self.lines.rows.get(number)
         if rows is None:
             return None
-        # Reading a run of rows is far quicker than picking them.
-        is_compact = rows[-1] - rows[0] < 10 * len(rows)
-        near = self.models.isel(sounding=slice(rows[0], rows[-1] + 1) if is_compact else rows)
-        own = near.compute().isel(sounding=rows - rows[0] if is_compact else slice(None))
+        if rows[-1] - rows[0] < 10 * len(rows):  # reading a run is far quicker than picking rows
+            run = self.models.isel(sounding=slice(rows[0], rows[-1] + 1)).compute()
+            models = run.isel(sounding=rows - rows[0])
+        else:
+            models = self.models.isel(sounding=rows).compute()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AemWarning)  # they were given for the whole survey
-            layered = with_positions(LayeredModels.of(own))
+            layered = LayeredModels.of(models).with_positions()
         section = Section.of(layered, layered.lines.located)
-        return ShownLine(
-            self.title, number, section, own.isel(sounding=section.rows), self.volume is None
-        )
+        return ShownLine(self.title, number, section, is_layered=self.volume is None)
 
 
 @dataclass(frozen=True, eq=False)
 class ShownLine:
+    """One line of a result. An `index` counts its soundings in the section's order."""
+
     title: str
     number: float
     section: Section
-    models: xarray.Dataset  # in the section's order
     is_layered: bool  # whether the response is that of those layers
 
     def __len__(self) -> int:
         return len(self.section.rows)
 
     @cached_property
-    def kilometres(self) -> Floats:
-        return self.section.distance / 1e3
+    def models(self) -> xarray.Dataset:
+        return self.section.layered.dataset.isel(sounding=self.section.rows)
 
     @cached_property
     def places(self) -> Floats:
-        """(sounding, 2)"""
-        lines, rows = self.section.layered.lines, self.section.rows
-        return np.column_stack([lines.x[rows], lines.y[rows]])
+        return self.section.layered.places[self.section.rows]
 
     @cached_property
     def decays(self) -> Decays | None:
         return Decays.of(self.models) if "datum_time" in self.models else None
 
-    def nearest(self, place: Floats) -> int:
-        return int(np.hypot(*(self.places - place).T).argmin())
-
-    def aligned_with(self, other: "ShownLine") -> "ShownLine":
-        """With its distances measured as the other's are."""
-        distance = (self.places - other.section.start) @ other.section.along
-        order = np.argsort(distance, kind="stable")
-        section = replace(
-            other.section,
-            layered=self.section.layered,
-            rows=self.section.rows[order],
-            distance=distance[order],
-        )
-        return replace(self, section=section, models=self.models.isel(sounding=order))
-
-    def coloured(self, colouring: Colouring) -> Section:
-        layered = replace(self.section.layered, colouring=colouring)
-        if colouring.most_chargeability:
-            values = np.full(layered.conductivity.shape, np.nan)
-            values[self.section.rows] = self.models.get("chargeability", np.nan)
-            layered = replace(layered, conductivity=values)
-        return replace(self.section, layered=layered)
-
-    def model(self, index: int) -> tuple[Floats, Floats]:
-        """The conductivities, and the depths to the layers' tops and to the last one's bottom."""
-        layered, row = self.section.layered, self.section.rows[index]
-        return layered.conductivity[row], np.r_[layered.depth_top[row], layered.bottom[row]]
-
     @property
     def series(self) -> list[Series]:
-        """Those of this line's survey."""
+        """The series of data of this line's survey."""
         if self.decays is None:
             return []
         return self.decays.flown if "survey" in self.models else self.decays.series
@@ -152,30 +146,72 @@ class ShownLine:
     def can_respond(self) -> bool:
         return self.is_layered and self.decays is not None and "systems" in self.models.attrs
 
+    def nearest(self, place: Floats) -> int:
+        return int(np.hypot(*(self.places - place).T).argmin())
+
+    def aligned_with(self, other: "ShownLine") -> "ShownLine":
+        """Return this line with its distances measured as the other's are."""
+        distance = (self.places - other.section.start) @ other.section.along
+        order = np.argsort(distance, kind="stable")
+        layered, rows = self.section.layered, self.section.rows[order]
+        section = replace(other.section, layered=layered, rows=rows, distance=distance[order])
+        return replace(self, section=section)
+
+    def quantity(self, look: Look) -> Quantity:
+        """Return what the section shows. It is blank if this result does not have that."""
+        layered = self.section.layered
+        blank = Quantity(look.name, np.full(layered.conductivity.shape, np.nan), "")
+        return replace(_per_layer(layered).get(look.name, blank), scale=look.scale)
+
+    def model(self, index: int) -> tuple[Floats, Floats]:
+        """Return one sounding's conductivities, and the depths to their layers' edges."""
+        layered, row = self.section.layered, self.section.rows[index]
+        return layered.conductivity[row], np.r_[layered.depth_top[row], layered.bottom[row]]
+
     def response(self, index: int, conductivity: Floats) -> Floats:
-        """Each channel's secondary field, with other conductivities in one sounding's layers."""
-        one, systems = self.models.isel(sounding=index), stored_systems(self.models)
+        """Return each channel's secondary field, with other conductivities in one sounding."""
+        assert self.decays is not None
+        sounding, systems = self.models.isel(sounding=index), stored_systems(self.models)
 
         def value(name: str, default: float = 0.0) -> float:
-            known = (one[key].item() for key in (f"inverted_{name}", f"input_{name}") if key in one)
-            return float(next(known, default))
+            return float(sounding.get(f"inverted_{name}", sounding.get(f"input_{name}", default)))
 
-        polarisation = {
-            name: one[name].to_numpy() for name in POLARISATION if has_chargeability(one)
-        }
-        earth, parts = Earth(conductivity, np.diff(self.model(index)[1])[:-1], **polarisation), []
-        for series in self.decays.series if self.decays else ():
+        polarisation = {}
+        if quantities.has_chargeability(sounding):
+            polarisation = {name: sounding[name].to_numpy() for name in POLARISATION}
+        earth = Earth(conductivity, np.diff(self.model(index)[1])[:-1], **polarisation)
+        response = np.full(len(self.decays.times), np.nan)
+        flown = [systems[series.system] for series in self.series]
+        for series in self.series:
             system, number = systems[series.system], series.system + 1
-            if all(series is not other for other in self.series):
-                parts.append(np.full(len(series.columns), np.nan))
-                continue
             given = {name: value(name) for name in ELEMENTS[: 4 if series.is_pairs else None]}
             given["tx_height"] += np.nan_to_num(value(f"height_offset_{number}"))
-            shifts = receiver_shift(system, [systems[other.system] for other in self.series])
-            for axis, shift in zip("xyz", shifts, strict=True):
+            for axis, shift in zip("xyz", receiver_shift(system, flown), strict=True):
                 given[f"txrx_d{axis}"] = given.get(f"txrx_d{axis}", 0) + shift
             fields = forward(system, earth, Geometry(**given), threads=1).secondary
             fields = np.array([fields.real, fields.imag]) if series.is_pairs else fields
             factor = value(f"scale_factor_{number}_{series.component}", 1.0)
-            parts.append(factor * fields[system._components.index(series.component)])
-        return np.concatenate(parts)
+            response[series.columns] = factor * fields[system._components.index(series.component)]
+        return response
+
+    def edits(self, name: str, chosen: Flags, is_on: bool) -> list[Edit]:
+        """Turn data chosen as (sounding, channel) into an edit for each block of them."""
+        assert self.decays is not None
+        fiducial = fiducials(self.models.fiducial.to_numpy(), self.models.record.to_numpy())
+        order = np.argsort(fiducial, kind="stable")
+        fiducial, chosen = fiducial[order].tolist(), chosen[order]
+        is_whole = np.asarray(chosen.all(axis=1))
+        spans = [(fiducial[run.start], fiducial[run.stop - 1]) for run in runs(is_whole)]
+        edits = [Edit(is_on, name, span) for span in spans]
+        for series in self.decays.series:
+            coil = series.system + 1, series.component
+            # The gates that are chosen over each run of soundings.
+            gates: dict[tuple[int, int], Flags] = defaultdict(lambda: np.zeros_like(chosen[0]))
+            for gate, column in enumerate(series.columns):
+                for run in runs(chosen[:, column] & ~is_whole):
+                    gates[run.start, run.stop - 1][gate] = True
+            for (first, last), is_chosen in sorted(gates.items()):
+                span = fiducial[first], fiducial[last]
+                for run in runs(is_chosen):
+                    edits.append(Edit(is_on, name, span, *coil, (run.start + 1, run.stop)))
+        return edits

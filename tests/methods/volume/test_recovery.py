@@ -77,7 +77,7 @@ def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d
     conductance = (section.conductivity * section.thickness)[:, :-1].sum("layer").values
     over = np.argmin(conductance[8:15]) + 8
     assert conductance[over] < min(conductance[:over].max(), conductance[over:].max()) / 2
-    (area,) = find_areas(LayeredModels.of(layered), layered)
+    (area,) = find_areas(LayeredModels.of(layered))
     assert np.hypot(*(area.corners.mean(axis=0) - [5e5, 6e6])) < 100
 
 

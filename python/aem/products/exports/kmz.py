@@ -9,25 +9,26 @@ from typing import Any
 import fastkml
 import numpy as np
 import pyproj
-import xarray
 from fastkml import enums, model, overlays
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 from pygeoif import LineString
 from rasterio import transform, warp
 
-from aem._arrays import Floats
+from aem._arrays import Floats, Integers
 from aem._progress import tracked
 from aem.errors import InputError
 from aem.formats.staging import Staging
-from aem.products import maps, style
-from aem.products.colouring import CONDUCTIVITY
+from aem.products import drawing, maps
+from aem.products.exports import Export
 from aem.products.layered import LayeredModels
-from aem.products.line_section import Section, section_image
+from aem.products.line_section import MEDIAN_SOUNDINGS, Section
 from aem.products.map_plots import slice_name
+from aem.products.quantities import Quantity
 from aem.spatial.crs import usable_crs
+
+Members = dict[str, bytes]  # of the archive, by name
 
 _MOST_CELLS, _MOST_CORNERS = 1000, 100  # along a slice's side, and along a curtain
 _DEGREES = "EPSG:4326"
@@ -71,42 +72,29 @@ _COLLADA = """<?xml version="1.0" encoding="utf-8"?>
 """
 
 
-def paths(path: Path, models: xarray.Dataset, layered: LayeredModels) -> list[Path]:
+def write_kmz(staging: Staging, files: list[Path], export: Export) -> None:
+    layered, quantity = export.layered, export.quantity
     if not usable_crs(layered.crs):
         raise InputError("Google Earth needs the coordinate system; give --crs, as in EPSG:28354")
-    return [path]
-
-
-def write(
-    staging: Staging, files: list[Path], models: xarray.Dataset, layered: LayeredModels
-) -> None:
-    scale, contents = layered.colouring.scale(layered.limits), dict[str, bytes]()
     to_degrees = pyproj.Transformer.from_crs(layered.crs, _DEGREES, always_xy=True)
-    tracks, curtains = [], []
+    tracks, curtains, members = [], [], Members()
     lines = tracked(layered.lines.rows.items(), len(layered.lines.rows), "lines")
-    for index, (number, rows) in enumerate(lines, 1):
+    for count, (line, rows) in enumerate(lines, 1):
         if len(rows) < 2:
             continue
-        # Google Earth reads a name as HTML.
-        name, section = html.escape(f"Line {layered.line_name(number)}"), Section.of(layered, rows)
-        chosen = np.unique(np.linspace(0, len(rows) - 1, _MOST_CORNERS).astype(int))
-        places = to_degrees.transform(
-            *(one[section.rows[chosen]] for one in (layered.lines.x, layered.lines.y))
-        )
-        tracks.append(
-            fastkml.Placemark(name=name, geometry=LineString(list(zip(*places, strict=True))))
-        )
-        curtain, parts = _curtain(section, chosen, np.array(places), scale, f"line{index}")
+        name = html.escape(f"Line {layered.line_name(line)}")  # Google Earth reads it as HTML
+        section = Section.of(layered, rows)
+        corners = np.unique(np.linspace(0, len(rows) - 1, _MOST_CORNERS).astype(int))
+        x, y = layered.places[section.rows[corners]].T
+        degrees = np.array(to_degrees.transform(x, y))
+        tracks.append(fastkml.Placemark(name=name, geometry=LineString(degrees.T.tolist())))
+        curtain, parts = _curtain(section, quantity, corners, degrees, f"line{count}")
         curtains.append(fastkml.Placemark(name=name, kml_geometry=curtain))
-        contents |= parts
-    slices = _slices(LayeredModels.of(models, layered.crs), scale, contents)
-    contents["legend.png"] = _legend(scale)
-    corner = {
-        "x": 0.02,
-        "y": 0.05,
-        "x_units": enums.Units.fraction,
-        "y_units": enums.Units.fraction,
-    }
+        members |= parts
+    slices, pictures = _slices(layered, export.unmasked)
+    members |= pictures | {"legend.png": _legend(quantity)}
+    fraction = enums.Units.fraction
+    corner: dict[str, Any] = {"x": 0.02, "y": 0.05, "x_units": fraction, "y_units": fraction}
     features: list[Any] = [
         fastkml.Folder(name="Flight lines", features=tracks),
         fastkml.Folder(name="Depth slices", features=slices),
@@ -114,101 +102,95 @@ def write(
         overlays.ScreenOverlay(
             name="Colour scale",
             icon=fastkml.Icon(href="legend.png"),
-            overlay_xy=overlays.OverlayXY(**corner),  # type: ignore[arg-type]
-            screen_xy=overlays.ScreenXY(**corner),  # type: ignore[arg-type]
+            overlay_xy=overlays.OverlayXY(**corner),
+            screen_xy=overlays.ScreenXY(**corner),
         ),
     ]
-    document = fastkml.KML(
-        features=[fastkml.Document(name=html.escape(files[0].stem), features=features)]
-    )
+    document = fastkml.Document(name=html.escape(files[0].stem), features=features)
     with zipfile.ZipFile(staging.path_for(files[0]), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in {"doc.kml": document.to_string().encode(), **contents}.items():
+        archive.writestr("doc.kml", fastkml.KML(features=[document]).to_string())
+        for name, content in members.items():
             archive.writestr(name, content)
 
 
 def _png(colours: NDArray[np.uint8]) -> bytes:
-    Image.fromarray(colours).save(found := io.BytesIO(), "png")
-    return found.getvalue()
+    png = io.BytesIO()
+    Image.fromarray(colours).save(png, "png")
+    return png.getvalue()
 
 
-def _legend(scale: ScalarMappable) -> bytes:
-    figure = Figure(figsize=(3.6, 0.8), layout="constrained")
-    bar = figure.colorbar(
-        scale, cax=figure.subplots(), orientation="horizontal", label=CONDUCTIVITY
-    )
-    style.plain_log_ticks(bar.ax.xaxis, *bar.ax.get_xlim())
-    figure.savefig(found := io.BytesIO(), format="png")
-    return found.getvalue()
+def _legend(quantity: Quantity) -> bytes:
+    figure, png = Figure(figsize=(3.6, 0.8), layout="constrained"), io.BytesIO()
+    axes, scale = figure.subplots(), quantity.colour_scale
+    colours = scale.mappable(quantity.values)
+    figure.colorbar(colours, cax=axes, orientation="horizontal", label=scale.label)
+    if scale.is_log:
+        drawing.plain_log_ticks(axes.xaxis, *axes.get_xlim())
+    figure.savefig(png, format="png")
+    return png.getvalue()
 
 
-def _slices(layered: LayeredModels, scale: ScalarMappable, contents: dict[str, bytes]) -> list[Any]:
-    """They are blank below the depth of investigation. Their pictures are added to `contents`."""
-    lines, found = layered.lines, list[Any]()
-    extent = max(np.ptp(lines.x[lines.located]), np.ptp(lines.y[lines.located]))
-    cell = max(lines.cell_size, extent / _MOST_CELLS)
-    grids = maps.Slicing(layered, maps.DEPTHS, "depth", bool((layered.doi > 0).any())).gridded(
-        cell, None
-    )
-    grids = grids.sortby("y", ascending=False)
-    place = transform.from_origin(
-        grids.x[0].item() - cell / 2, grids.y[0].item() + cell / 2, cell, cell
-    )
-    warped, moved = warp.reproject(
+def _slices(layered: LayeredModels, quantity: Quantity) -> tuple[list[Any], Members]:
+    """Return an overlay in degrees for each depth slice that is not blank, and their pictures."""
+    cell = layered.cell_size(_MOST_CELLS)
+    grids = maps.overview_slices(layered, quantity, cell).sortby("y", ascending=False)
+    corner = grids.x[0].item() - cell / 2, grids.y[0].item() + cell / 2
+    warped, in_degrees = warp.reproject(
         grids.to_numpy().astype(float),
-        src_transform=place,
+        src_transform=transform.from_origin(*corner, cell, cell),
         src_crs=layered.crs,
         dst_crs=_DEGREES,
         src_nodata=np.nan,
         dst_nodata=np.nan,
     )
-    west, south, east, north = transform.array_bounds(*warped.shape[1:], moved)
+    west, south, east, north = transform.array_bounds(*warped.shape[1:], in_degrees)
+    box = overlays.LatLonBox(north=north, south=south, east=east, west=west)
+    slices, pictures = list[Any](), Members()
     for index, (grid, image) in enumerate(zip(grids, warped, strict=True)):
         if np.isfinite(image).any():
-            contents[name := f"slice{index}.png"] = _png(
-                np.asarray(scale.to_rgba(image, bytes=True))
-            )
-            box = overlays.LatLonBox(north=north, south=south, east=east, west=west)
+            file = f"slice{index}.png"
+            pictures[file] = _png(quantity.colour_scale.colours(image))
             overlay = overlays.GroundOverlay(
-                name=slice_name(grid),
-                icon=fastkml.Icon(href=name),
-                lat_lon_box=box,
-                visibility=not found,
+                name=slice_name(grid), icon=fastkml.Icon(href=file), lat_lon_box=box
             )
-            found.append(overlay)
-    return found
+            overlay.visibility = not slices  # at first, only the shallowest
+            slices.append(overlay)
+    return slices, pictures
 
 
 def _curtain(
-    section: Section, chosen: NDArray[Any], places: Floats, scale: ScalarMappable, stem: str
-) -> tuple[model.Model, dict[str, bytes]]:
-    """Its foot is at the lowest ground. `places` has the chosen soundings in degrees."""
-    depth, ground = section.depth(), section.layered.ground[section.rows]
-    (longitude, latitude), (left, right) = places[:, 0].tolist(), section.ends
+    section: Section, quantity: Quantity, corners: Integers, degrees: Floats, stem: str
+) -> tuple[model.Model, Members]:
+    """Return a section as a textured mesh, whose foot is at the lowest ground, and its files.
+
+    `corners` are the soundings at which it bends, and `degrees` their longitudes and latitudes.
+    """
+    depth, ground = section.depth(), section.ground
+    (longitude, latitude), (left, right) = degrees[:, 0].tolist(), section.ends
     local = pyproj.Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, datum="WGS84")
-    east, north = np.repeat(local(*places), 2, axis=1)
+    east, north = np.repeat(local(*degrees), 2, axis=1)  # a vertex at the foot, and one at the top
     is_top = np.arange(len(east)) % 2
-    across = np.repeat((section.distance[chosen] / 1e3 - left) / (right - left), 2)
-    firsts = np.arange(0, len(east) - 2, 2)[:, None]
+    across = np.repeat((section.kilometres[corners] - left) / (right - left), 2)
+    first_vertices = np.arange(0, len(east) - 2, 2)[:, None]  # of each pair of triangles
 
     def numbers(*columns: Any) -> str:
-        return " ".join(f"{one:.7g}" for one in np.column_stack(columns).flat)
+        return " ".join(f"{value:.7g}" for value in np.column_stack(columns).flat)
 
     mesh = _COLLADA.format(
         picture=f"{stem}.png",
         corners=numbers(east, north, is_top * (depth + np.ptp(ground))),
         texture=numbers(across, is_top),
-        indices=numbers(firsts + np.array([0, 2, 1, 1, 2, 3])),
+        indices=numbers(first_vertices + np.array([0, 2, 1, 1, 2, 3])),
         count=len(east),
         twice=2 * len(east),
         thrice=3 * len(east),
-        triangles=2 * len(firsts),
+        triangles=2 * len(first_vertices),
     )
+    altitude = float(ground.min() - ground[0])
     placed = model.Model(
         altitude_mode=enums.AltitudeMode.relative_to_ground,
-        location=model.Location(
-            longitude=longitude, latitude=latitude, altitude=float(ground.min() - ground[0])
-        ),
+        location=model.Location(longitude=longitude, latitude=latitude, altitude=altitude),
         link=fastkml.Link(href=f"{stem}.dae"),
     )
-    picture = _png(section_image(section, scale, depth, median=5)[0][::-1])
+    picture = _png(section.image(quantity, depth, MEDIAN_SOUNDINGS).colours[::-1])
     return placed, {f"{stem}.dae": mesh.encode(), f"{stem}.png": picture}
