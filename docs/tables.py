@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from aem._options import Options, allowed_range, choices, meanings, tables_within
-from aem.jobs.reading.spec import ForwardJob, InversionJob
-from aem.jobs.reading.system_spec import WrittenPairs, WrittenSystem
-from aem.jobs.reading.toml_job import spell
-from aem.jobs.reading.validation import keys_of
+from aem.jobs.loading import keys_of
+from aem.jobs.spec import ForwardJob, InversionJob, WrittenPairs, WrittenSystem
+from aem.jobs.toml_files import spell
 
 MARKED = re.compile(r"(?s)(<!-- keys: ([\w.]+) -->\n).*?(<!-- end -->)")
 # The keys of a system that is written out have tables of their own.

@@ -32,7 +32,7 @@ CLASSES = [
         (aem.Solver, "target_misfit", [1, 2], "a number"),
         (aem.Regularisation, "smoothness", "a", "a number"),
         (aem.Regularisation, "derivative", 3, "1 or 2"),
-        (aem.AllAtOnce, "petsc_options", "-ksp_monitor", "a list in which each is text"),
+        (aem.AllAtOnce, "petsc_options", [1], "a list in which each is text"),
         (aem.MonteCarlo, "max_layers", "20", "a whole number"),
     ],
 )

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import aem
-from aem.jobs.running.launch import launched_world
 from aem.methods import BUILT_IN
+from aem.methods.ranks import launched_world
 
 PACKAGE = Path(aem.__file__).parent
 # Each may import those before it.
@@ -27,6 +27,9 @@ LAYERS = [
     "datasets",
     "products",
     "jobs",
+    "advice",
+    "jobs.run",  # these two check a job before they start on it
+    "jobs.process",
     "viewer",
     "cli",
 ]
@@ -51,8 +54,8 @@ def imports():
 
 def test_imports_follow_the_layers_and_form_no_cycle():
     def layer(module):
-        part = module.split(".")[1]
-        return LAYERS.index(part) if part in LAYERS else -1
+        inside = (i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"aem.{name}."))
+        return max(inside, default=-1)
 
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()

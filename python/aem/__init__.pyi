@@ -5,6 +5,9 @@ from ._native import (
     get_library_dir as get_library_dir,
     get_pkgconfig_dir as get_pkgconfig_dir,
 )
+from .advice.drafting.init import init as init
+from .advice.reading import read_survey as read_survey
+from .advice.review import Finding as Finding, check as check
 from .errors import AemWarning as AemWarning, InputError as InputError
 from .formats.logs import read_logs as read_logs
 from .formats.models import read_models as read_models
@@ -19,8 +22,7 @@ from .inversion.options import (
     Solver as Solver,
 )
 from .inversion.parameters import Prior as Prior
-from .jobs.drafting.init import init as init
-from .jobs.running.run import run as run
+from .jobs.run import run as run
 from .methods.all_at_once import AllAtOnce as AllAtOnce
 from .methods.amortised import Amortised as Amortised
 from .methods.bunches import Bunches as Bunches

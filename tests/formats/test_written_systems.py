@@ -6,7 +6,7 @@ from hypothesis import given, strategies as st
 
 import aem
 from aem.formats.systems import read_waveform, read_windows
-from aem.jobs.reading.load import load_job, load_system
+from aem.jobs.loading import load_job, load_system
 from helpers.deliveries import GATES, WAVEFORM, write_columns
 from helpers.projects import command
 from helpers.synthetic import TEMPEST

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 import aem
-from aem.jobs.reading.load import load_job
-from aem.jobs.reading.open_job import open_job
 
 _TEMPEST = "ga-aem-2024/Tempest-AusAEM-2020/galeisbstdem/galeisbstdem-xzcomponents-solve-offsets"
 REAL_LINES = {
@@ -28,8 +26,7 @@ def real_line(shared, name):
     job = shared / "data" / REAL_LINES.get(name, "caber-vtem/job.toml")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", aem.AemWarning)
-        (block,) = open_job(*load_job(job)).read_blocks()
-    return block.survey
+        return aem.read_survey(job, process=False)
 
 
 def _delays(system):

@@ -10,8 +10,8 @@ import click
 import aem
 from aem._options import choices, tables_within
 from aem.cli import main
-from aem.jobs.reading.spec import ForwardJob, InversionJob
-from aem.jobs.reading.validation import keys_of
+from aem.jobs.loading import keys_of
+from aem.jobs.spec import ForwardJob, InversionJob
 from aem.methods import BUILT_IN
 
 PYTHON = {

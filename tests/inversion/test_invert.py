@@ -266,7 +266,8 @@ def test_priors_and_thicknesses_may_vary_by_sounding():
             conductivity=aem.Prior(reference[row], std[row]),
             thickness=thickness[row],
         )
-        xarray.testing.assert_identical(alone, whole.isel(sounding=[row]))
+        priors = {name: whole.attrs[name] for name in ("job", "settings")}
+        xarray.testing.assert_identical(alone.assign_attrs(priors), whole.isel(sounding=[row]))
 
 
 def test_swapping_the_moments_changes_no_digit():

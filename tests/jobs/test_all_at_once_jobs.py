@@ -8,8 +8,8 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.reading.load import load_job
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.loading import load_job
 from helpers.projects import AEM, Project, command, mpiexec
 
 ELEVATION = ('y = "Northing"', 'y = "Northing"\nelevation = "DTM"')
@@ -244,7 +244,7 @@ def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, monkeypatch,
 STOPPING = """
 import os, signal
 from aem.cli import main
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 save = Checkpoint.save_state
 def save_and_die(self, state):
     save(self, state)

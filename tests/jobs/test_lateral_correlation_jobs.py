@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from aem.methods.lateral_correlation import correlation as tiles
 from helpers.projects import AEM, command, mpiexec
 from helpers.strata import roughness

@@ -11,7 +11,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from helpers.projects import AEM, Project, command, mpiexec
 
 # The nested search makes for small, slow blocks, so that a short survey can be caught half done.

@@ -12,7 +12,7 @@ import pytest
 import aem
 from aem import _memory
 from aem.formats.text import relative_path
-from aem.jobs.running.launch import launched_world
+from aem.methods.ranks import launched_world
 from helpers.manual import ROOT
 
 

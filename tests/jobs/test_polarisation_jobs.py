@@ -8,9 +8,8 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.reading.load import load_job
-from aem.jobs.reading.open_job import open_job
-from aem.jobs.running.fingerprint import Fingerprint
+from aem.jobs.opening import Request, open_job
+from aem.jobs.resuming import Fingerprint
 from helpers.chargeable import write_job
 from helpers.projects import AEM, command, mpiexec
 
@@ -116,5 +115,5 @@ def test_ranks_write_the_serial_result(tmp_path, method):
 def test_a_checkpoint_knows_whether_it_solved_for_it(tmp_path):
 
     tables = ("", "[polarisation]", "[polarisation]\nexponent = 0.3")
-    jobs = (open_job(*load_job(write_job(tmp_path, one, 9, 1))) for one in tables)
+    jobs = (open_job(Request(write_job(tmp_path, one, 9, 1))) for one in tables)
     assert len({Fingerprint(one).digests["job"] for one in jobs}) == 3

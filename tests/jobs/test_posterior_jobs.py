@@ -8,7 +8,7 @@ import rasterio
 import xarray
 
 import aem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from helpers.projects import AEM, command, mpiexec, replaced
 
 CON = """Control Begin

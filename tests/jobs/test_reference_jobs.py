@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.jobs.reading.load import load_job
+from aem.jobs.loading import load_job
 from helpers.projects import command
 from helpers.strata import roughness
 from helpers.synthetic import earths

@@ -12,7 +12,7 @@ import aem
 from aem._options import meanings
 from aem.cli import main
 from aem.formats.places import Places
-from aem.jobs.reading.validation import validate
+from aem.jobs.loading import validate
 from helpers import interface
 from helpers.manual import PAGES, ROOT, blocks, quoted, tables
 

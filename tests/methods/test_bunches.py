@@ -13,8 +13,8 @@ from aem.inversion.objective import LambdaRange
 from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
 from aem.inversion.sounding_solver import SoundingSolver
-from aem.jobs.reading.load import load_job
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
+from aem.jobs.loading import load_job
 from aem.methods.bunches.inversion import bunch_objective, members
 from aem.methods.task import Block, neighbour_rows
 from helpers.chargeable import PRIOR, conductivity_error, lens

@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from aem.methods.three_pass import inversion as three_pass
 from aem.methods.three_pass.inversion import tapered_reference
 from helpers.examples import example

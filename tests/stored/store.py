@@ -13,7 +13,7 @@ import numpy as np
 
 import aem
 from aem.inversion.sounding_solver import SoundingSolver
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from helpers.interface import promises

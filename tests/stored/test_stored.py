@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import aem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from helpers.birds import random_survey
 from helpers.interface import promises
 from helpers.manual import quoted, tables

@@ -46,8 +46,8 @@ def init(
     ground soundings, give all of their files and no system.
     """
     with plain_messages():
+        from aem.advice.drafting.init import write_job
         from aem.formats.tables.table import TableOptions
-        from aem.jobs.drafting.init import write_job
 
         with shown():
             account = write_job(table, list(systems), output, TableOptions(**reading), overwrite)
@@ -60,10 +60,10 @@ def init(
 def check(job: Path, method: str | None) -> None:
     """Say what would run and what looks wrong, without running it."""
     with plain_messages(), recorded_warnings() as messages:
-        from aem.jobs.checking.review import review
+        from aem.advice.review import review_job
 
         with shown():
-            lines = review(job, method)
+            lines = review_job(job, method)
     for label, text in lines:
         say(f"{label:<14}{text}")
     count = len(set(messages))
@@ -106,7 +106,7 @@ def invert(**request: Any) -> None:
 
 
 def invert_job(job: Path, method: str | None = None, **others: Any) -> None:
-    on_ranks("aem.jobs.running.run:run_job", job, method, **others)
+    on_ranks("aem.jobs.run:run_job", job, method, **others)
 
 
 def on_ranks(
@@ -115,9 +115,9 @@ def on_ranks(
     """Call the function that `runner` names on rank 0, while any other ranks serve it."""
     with lasting_objects():
         run_job = pkgutil.resolve_name(runner)
-        from aem.jobs.running.launch import launched_world
-        from aem.jobs.running.run import Request
+        from aem.jobs.opening import Request
         from aem.methods import sharing
+        from aem.methods.ranks import launched_world
         from aem.physics.engine import thread_count
 
     keep_freed_memory()
@@ -160,7 +160,7 @@ def process(**request: Any) -> None:
     'aem invert' does the same processing itself, so this is for other programs.
     """
     with plain_messages(resumable=True):
-        on_ranks("aem.jobs.running.process:process_job", method=None, **request)
+        on_ranks("aem.jobs.process:process_job", method=None, **request)
 
 
 @click.command()
@@ -172,9 +172,9 @@ def forward(job: Path, threads: int | None, output: Path | None, overwrite: bool
     """Model each row of a forward job's file of earths."""
     with plain_messages():
         from aem.errors import InputError
-        from aem.jobs.reading.load import load_job
-        from aem.jobs.reading.spec import ForwardJob
-        from aem.jobs.running.forward_job import run_forward
+        from aem.jobs.forward import run_forward
+        from aem.jobs.loading import load_job
+        from aem.jobs.spec import ForwardJob
 
         spec, places = load_job(job)
         if not isinstance(spec, ForwardJob):
@@ -203,7 +203,7 @@ def convert(
     """
     with plain_messages():
         from aem.formats.tables.table import TableOptions
-        from aem.jobs.running.convert import convert as convert_file
+        from aem.jobs.convert import convert as convert_file
 
         with shown():
             written = convert_file(

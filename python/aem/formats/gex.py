@@ -296,3 +296,7 @@ def _response_samples(path: Path, channel: int) -> Floats:
 def _integral(times: Floats, values: Floats) -> Floats:
     """Return the running integral by the trapezium rule."""
     return np.append(0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2))
+
+
+def is_gex(path: Path) -> bool:
+    return path.suffix.lower() == ".gex"

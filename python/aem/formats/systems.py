@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from aem import _core
 from aem._arrays import Floats, frozen_floats
 from aem.errors import InputError, located, warn
-from aem.formats.gex import read_gex
+from aem.formats.gex import is_gex, read_gex
 from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables import sniffing
 from aem.formats.tables._tokeniser import to_number
@@ -166,10 +166,6 @@ def _read_stm(path: Path) -> AnySystem:
 
 def is_system_file(path: Path) -> bool:
     return path.suffix.lower() in (".stm", ".gex")
-
-
-def is_gex(path: Path) -> bool:
-    return path.suffix.lower() == ".gex"
 
 
 class _Run(NamedTuple):

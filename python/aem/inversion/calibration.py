@@ -132,5 +132,6 @@ def warn_of_displacement(sample: Problem, place: str = "") -> None:
                 f"{np.asarray(bird.frequencies)[worst]:,.0f} Hz they change the data of system "
                 f"{index + 1} by about {effect[worst]:.1%}, and by more over very resistive "
                 f"ground; give that pair at least {np.ceil(100 * effect[worst] / _NOTICEABLE):g}% "
-                "of noise"
+                "of noise",
+                "noise",
             )

@@ -13,6 +13,7 @@ from aem.physics.earth import layer_thicknesses
 from aem.survey.result import Variables
 
 DEFAULT_LAYERS, DEFAULT_DEPTH = 30, 300.0  # and metres
+# The figures below were chosen by trial, on synthetic and real surveys.
 _TRIED = 40  # soundings
 _TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP = 36, 1500.0, 3.0  # and metres
 _CENTILE, _MARGIN = 90, 1.25  # of the depths of investigation, and the factor on that
@@ -23,10 +24,7 @@ _WELL_BELOW, _FAR_BELOW = 1.1, 1.5  # times the last boundary's depth: by the do
 
 
 def automatic_depth(sample: Problem, solver: Solver) -> float:
-    """The depth to the halfspace in metres, from a deep trial inversion of some sound soundings."""
-    if sample.data.surveys and len(kinds := np.unique(sample.is_flown(), axis=0)) > 1:
-        parts = (np.flatnonzero((sample.is_flown() == one).all(axis=1)) for one in kinds)
-        return max(automatic_depth(sample.take(rows), solver) for rows in parts)
+    """Choose the depth to the halfspace in metres, by a deep trial fit of some sound soundings."""
     sample = sample.take(np.unique(np.linspace(0, len(sample) - 1, _TRIED).astype(np.int64)))
     start = 10 ** np.mean(np.log10(sample.group("conductivity")), axis=1, keepdims=True)
     thickness = layer_thicknesses(_TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP)
@@ -37,21 +35,27 @@ def automatic_depth(sample: Problem, solver: Solver) -> float:
     return round(depth, 1 - math.floor(math.log10(depth)))  # two significant digits
 
 
-def _depth_seen(found: Variables) -> Floats:
-    """The doi can be shallow although the data see a conductor far below it: under very resistive
-    ground, or where a model that is too shallow has distorted its layers."""
-    return np.asarray(np.maximum(found["doi"].data, found["sensitivity_depth"].data / _OVERSTATED))
+def _depth_seen(result: Variables) -> Floats:
+    """Return how deep each sounding's data see.
+
+    The depth of investigation can be shallow although the data see a conductor far below it: under
+    very resistive ground, or where a model that is too shallow has distorted its layers.
+    """
+    doi, sensitivity_depth = result["doi"].data, result["sensitivity_depth"].data
+    return np.asarray(np.maximum(doi, sensitivity_depth / _OVERSTATED))
 
 
-def depth_below_model(found: Variables) -> Floats:
-    """How far each sounding's data see below the last boundary, if that is well below."""
-    last, seen = found["depth_top"].data[:, -1], _depth_seen(found)
-    is_below = (found["doi"].data > _WELL_BELOW * last) | (seen > _FAR_BELOW * last)
-    return np.asarray((seen - last) * is_below)
+def depth_below_model(result: Variables) -> Floats:
+    """Return how far each sounding's data see below the last boundary; 0 unless that is far."""
+    if "sensitivity_depth" not in result:
+        return np.empty(0)
+    last, seen = result["depth_top"].data[:, -1], _depth_seen(result)
+    is_below = (result["doi"].data > _WELL_BELOW * last) | (seen > _FAR_BELOW * last)
+    return np.where(is_below | np.isnan(seen - last), seen - last, 0.0)
 
 
 def shallowness(parameters: ParameterLayout, below: Floats, mend: str) -> str | None:
-    """A warning, if the data see below the last boundary of a model of many layers."""
+    """Return a warning, if the data see below the last boundary of a model of many layers."""
     below = below[np.isfinite(below)]
     if not (parameters.has_many_layers and len(below) and np.mean(below > 0) > _MANY):
         return None

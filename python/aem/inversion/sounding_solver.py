@@ -24,6 +24,7 @@ from aem.survey.result import Status, Variables
 def search_alone(
     problem: Problem, regularisation: Regularisation, solver: Solver
 ) -> tuple[Objective, Solution]:
+    """Minimise each sounding's own objective. Return that objective, and the solution."""
     if problem.parameters.is_chargeable:
         return minimise_chargeable(problem, regularisation, solver)
     objective = Objective(problem, model_norm(problem, regularisation), solver)
@@ -40,12 +41,13 @@ class SoundingSolver:
     with_depths: bool = True  # of investigation, which only a last step needs
 
     def block_size(self, problem: Problem, count: int, workers: int) -> int:
-        """Enough soundings to hide Python's share, and few enough to take about a second.
+        """Return enough soundings to hide Python's share, and few enough to take about a second.
 
         The `count` soundings make a whole number of blocks for each worker. Finer blocks would let
         the workers finish closer together, but cost more than that saves.
         """
         layers, size = problem.parameters.layers, problem.parameters.size
+        # A sounding's time, as measured beside that of 30 layers and up to 100 data.
         cost = max(1, layers / 30, (size / 50) ** 3, problem.observed.shape[1] / 100)
         cost *= 3 if problem.parameters.is_chargeable else 1
         cost *= 20 if self.solver.search == "nested" else 1

@@ -11,15 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from aem import _core
 from aem._arrays import Floats, Integers
 from aem.inversion.appraisal import Appraisal, Pull, appraise, depths_of_investigation
-from aem.inversion.data_layout import Coil, DataLayout, flown_soundings
+from aem.inversion.data_layout import Coil, DataLayout
 from aem.inversion.objective import Objective, Points
 from aem.inversion.parameters import CHARGEABLE, ParameterLayout
 from aem.inversion.problem import Problem
-from aem.physics.geometry import ELEMENTS, element_units
 from aem.survey.culling import Culled
-from aem.survey.line_names import line_variables
 from aem.survey.result import (
     REASONS,
+    WINDOW_LABELS,
     WITHIN_NOISE,
     Status,
     Variables,
@@ -45,38 +44,6 @@ class Solution:
         rows = at.soundings
         self.model[rows], self.predicted[rows] = at.model, at.predicted
         self.misfit[rows], self.trade_off[rows] = at.misfit, trade_off
-
-
-def survey_variables(survey: Survey) -> Variables:
-    """Return where the soundings are, and their geometry as it was given."""
-    described = {
-        "record": ("row of the input, from 0", ""),
-        "line": ("line number", ""),
-        "fiducial": ("fiducial", ""),
-        "x": ("easting", "m"),
-        "y": ("northing", "m"),
-        "elevation": ("elevation of the ground", "m"),
-    }
-    variables = {
-        name: variable("sounding", np.array(getattr(survey, name)), *words)
-        for name, words in described.items()
-    }
-    if survey.line_name is not None:
-        variables |= line_variables(variables["line"].data, np.asarray(survey.line_name))
-    if survey.observations[0]._is_flown is not None:
-        numbers = [
-            np.where(flown_soundings(own), own._survey + 1, 0) for own in survey.observations
-        ]
-        variables["survey"] = variable("sounding", np.max(numbers, axis=0), "survey, from 1")
-    for index, own in enumerate(survey.observations, 1):
-        if own.height_offset is not None:
-            offset = np.where(flown_soundings(own), own.height_offset, np.nan)
-            meaning = f"height of system {index} above tx_height"
-            variables[f"input_height_offset_{index}"] = variable("sounding", offset, meaning, "m")
-    for name in ELEMENTS:
-        values, units = np.full(len(survey), getattr(survey.geometry, name)), element_units(name)
-        variables[f"input_{name}"] = variable("sounding", values, f"{name} as given", units)
-    return variables
 
 
 def data_variables(survey: Survey, problem: Problem) -> Variables:
@@ -112,15 +79,6 @@ def _units(data: DataLayout) -> str:
     return units[0] if len(set(units)) == 1 else "; ".join(units)
 
 
-_WINDOW_LABELS = {
-    "time": ("middle of the window", "s"),
-    "frequency": ("frequency of the coil pair", "Hz"),
-    "gain": ("gain of the coil pair", ""),
-    "phase": ("phase of the coil pair", "degrees"),
-    "bias": ("bias", "ppm"),
-}
-
-
 def _labels(dim: str, data: DataLayout, series: list[tuple[Coil, ...]]) -> Variables:
     """Return what each window of these series is. A label that its system lacks is NaN."""
     rows = [
@@ -138,7 +96,7 @@ def _labels(dim: str, data: DataLayout, series: list[tuple[Coil, ...]]) -> Varia
     wanted = {"time"}.union(*known.values())
     if not any(system._is_calibrated for system in data.systems):
         wanted -= {"gain", "phase", "bias"}
-    for name, words in _WINDOW_LABELS.items():
+    for name, words in WINDOW_LABELS.items():
         if name in wanted:
             parts = [np.full(data.windows(coil), known[coil].get(name, np.nan)) for coil in known]
             labels[name] = variable(dim, np.concatenate(parts), *words)

@@ -1,1 +1,1 @@
-"""The typed job, the files that describe one, and running it."""
+"""Jobs: reading one, binding it to its table, running it, and keeping its checkpoint."""

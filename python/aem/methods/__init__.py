@@ -18,7 +18,7 @@ _FOLDERS = (
     "monte_carlo",
     "amortised",
 )
-BUILT_IN: list[Method] = [importlib.import_module(f"{__name__}.{one}").METHOD for one in _FOLDERS]
+BUILT_IN: list[Method] = [importlib.import_module(f"{__name__}.{name}").METHOD for name in _FOLDERS]
 DEFAULT = BUILT_IN[0]
 
 
@@ -26,11 +26,11 @@ DEFAULT = BUILT_IN[0]
 def _from_other_packages() -> list[Method]:
     import importlib.metadata
 
-    return [one.load() for one in importlib.metadata.entry_points(group="aem.methods")]
+    return [entry.load() for entry in importlib.metadata.entry_points(group="aem.methods")]
 
 
 def every_method() -> Iterator[Method]:
-    """Ours, and then those that other packages give as entry points, which are slow to find."""
+    """Yield ours, and then those that other packages register, which are slow to find."""
     yield from BUILT_IN
     yield from _from_other_packages()
 
@@ -40,20 +40,16 @@ def first_method(matches: Callable[[Method], bool]) -> Method | None:
 
 
 def find_method(given: object) -> Method:
-    """By its name, or by its options. None is the default."""
-    found = (
-        first_method(
-            lambda one: one.name == given if isinstance(given, str) else type(given) is one.options
-        )
-        if given is not None
-        else DEFAULT
-    )
-    if found is None:
-        names = [one.name for one in every_method()]
-        mend = (
-            suggestion(given, names)
-            if isinstance(given, str)
-            else "give a method's options, such as aem.AllAtOnce()"
-        )
-        raise InputError(f"the method cannot be {given!r}; {mend}")
-    return found
+    """Find a method by its name, or by its options. None gives the default."""
+    if given is None:
+        return DEFAULT
+    if isinstance(given, str):
+        match = first_method(lambda method: method.name == given)
+    else:
+        match = first_method(lambda method: method.options is type(given))
+    if match:
+        return match
+    mend = "give a method's options, such as aem.AllAtOnce()"
+    if isinstance(given, str):
+        mend = suggestion(given, (method.name for method in every_method()))
+    raise InputError(f"the method cannot be {given!r}; {mend}")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from aem._progress import Progress
 from aem.inversion.problem import Problem
 from aem.methods import sharing
-from aem.methods.task import Block, Soundings
+from aem.methods.task import Chunk, Soundings
 from aem.survey.result import Variables, block_slices, join
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _SO_FAR = "so-far-"
 
 class BlockSolver(Protocol):
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
-        """What is found for a block, leaving out the soundings that have a reason."""
+        """Invert a block, leaving out the soundings that have a reason against them."""
 
 
 class Store:
@@ -35,6 +35,7 @@ class Store:
         self._kept: dict[tuple[int, str], Variables] = {}
 
     def finished(self, stage: str = "") -> set[int]:
+        """Return the numbers of the pieces that an earlier run left."""
         return set()
 
     def save(self, index: int, block: Variables, stage: str = "") -> None:
@@ -44,7 +45,7 @@ class Store:
         return self._kept[index, stage]
 
     def release(self, index: int, stage: str) -> None:
-        """This run has used that piece, and will not ask for it again."""
+        """Let go of a piece that this run has used, and will not ask for again."""
         self._kept.pop((index, stage), None)
 
     def save_state(self, state: Variables) -> None:
@@ -54,15 +55,15 @@ class Store:
         return None
 
 
-def _solve(read: Callable[[Any], Block], task: tuple[Any, BlockSolver]) -> Variables:
-    block = read(task[0])
-    return block.described(task[1].solve(block.problem, block.reasons))
+def _solve(task: tuple[Chunk, BlockSolver]) -> Variables:
+    read, solver = task
+    block = read()
+    return block.described(solver.solve(block.problem, block.reasons))
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Shares out any work. A method of several steps keeps each one's under the name of a
-    `stage`."""
+    """Shares out any work, and keeps what each step finds under the name of its `stage`."""
 
     threads: int
     store: Store
@@ -77,7 +78,7 @@ class Workers:
         stage: str,
         watch: Callable[[Variables], object] | None = None,
     ) -> Iterator[Variables]:
-        """`work(task(i))` for each i, in order. `sizes` counts each one's soundings.
+        """Yield `work(task(i))` for each i, in order. `sizes` counts each task's soundings.
 
         `watch` is given what `Limited` work has found so far, once that has been kept.
         """
@@ -88,7 +89,7 @@ class Workers:
         return self._share(work, tasks, sizes, stage, watch=watch)
 
     def unfinished(self, stage: str) -> dict[int, Variables]:
-        """The last that an earlier run kept of each task on its way."""
+        """Return the last outcome that an earlier run kept of each task that was under way."""
         stage += _SO_FAR
         return {index: self.store.load(index, stage) for index in self.store.finished(stage)}
 
@@ -125,13 +126,14 @@ class Workers:
             for wanted in range(len(sizes)):
                 block = None
                 while wanted not in finished:
-                    index, found = next(arrivals)
-                    if isinstance(found, sharing.Unfinished):
-                        self.store.save(index, found.outcome, stage + _SO_FAR)
+                    index, arrival = next(arrivals)
+                    if isinstance(arrival, sharing.Unfinished):
+                        self.store.save(index, arrival.outcome, stage + _SO_FAR)
                         if watch:
-                            watch(found.outcome)
+                            watch(arrival.outcome)
                         continue
-                    self.store.save(index, block := found, stage)
+                    block = arrival
+                    self.store.save(index, block, stage)
                     finished.add(index)
                     done += sizes[index]
                     self.progress.advance(done, total)
@@ -145,7 +147,7 @@ class Workers:
 
 @dataclass(frozen=True, kw_only=True)
 class Context(Workers):
-    """Shares out a survey's soundings too."""
+    """Workers that also know the survey, and share out its soundings in blocks."""
 
     soundings: Soundings
     size: int  # of a block
@@ -159,30 +161,30 @@ class Context(Workers):
         return block_slices(self.total, self.size)
 
     def soundings_finished(self) -> int:
-        """In the last step, by an earlier run."""
+        """Count the soundings whose last step an earlier run finished."""
         return sum(self.blocks[i].stop - self.blocks[i].start for i in self.store.finished())
 
     def solve(
         self, solvers: Sequence[BlockSolver], stage: str = ""
     ) -> Generator[Variables, None, None]:
-        """Each block's variables in order, as soon as it and those before it are finished."""
+        """Yield each block's variables in order, as soon as it and those before it are finished."""
         numbers = range(len(self.blocks))
         return self.solve_with(lambda skip: (solvers[i] for i in numbers if i not in skip), stage)
 
     def solve_with(
         self, solvers: Callable[[Container[int]], Iterator[BlockSolver]], stage: str = ""
     ) -> Generator[Variables, None, None]:
-        """Likewise, with solvers that are made in turn, for all but the blocks that it is given."""
+        """Do as `solve`, with solvers that are made in turn. `solvers` is told which to skip."""
 
-        def tasks(skip: Container[int]) -> Iterator[tuple[int, tuple[Any, BlockSolver]]]:
-            pairs = zip(self.soundings.parcels(self.size, skip), solvers(skip), strict=True)
-            return ((index, (parcel, solver)) for (index, parcel), solver in pairs)
+        def tasks(skip: Container[int]) -> Iterator[tuple[int, tuple[Chunk, BlockSolver]]]:
+            pairs = zip(self.soundings.chunks(self.size, skip), solvers(skip), strict=True)
+            return ((index, (chunk, solver)) for (index, chunk), solver in pairs)
 
         sizes = [rows.stop - rows.start for rows in self.blocks]
-        return self._share(functools.partial(_solve, self.soundings.read), tasks, sizes, stage)
+        return self._share(_solve, tasks, sizes, stage)
 
     def gather(
         self, solvers: Sequence[BlockSolver], stage: str, keep: Callable[[Variables], Variables]
     ) -> Variables:
-        """What `keep` chooses of each block's variables, for the whole survey."""
+        """Return what `keep` chooses of each block's variables, for the whole survey."""
         return join([keep(block) for block in self.solve(solvers, stage)])

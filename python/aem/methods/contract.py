@@ -30,7 +30,7 @@ Input = Literal[
 
 @dataclass(frozen=True)
 class Method:
-    """It must be quick to import, as every command lists the methods."""
+    """Describes a method. It must be quick to import, as every command lists the methods."""
 
     name: str  # as in `--method aao`
     title: str  # in words, as "all at once"
@@ -46,8 +46,8 @@ class Method:
     def default_options(self) -> Options | None:
         return self.options() if self.options else None
 
-    def prepare(self, task: "Task") -> "Inversion":
-        """Raises InputError, before any long work, if the task cannot be carried out."""
+    def readied(self, task: "Task") -> "Inversion":
+        """Ready the method for a task, or raise InputError before any long work is done."""
         if task.sample.problem.parameters.is_chargeable and "polarisation" not in self.accepts:
             raise InputError(
                 f"{self.title} cannot solve for polarisation; invert sample by sample or all at "
@@ -70,20 +70,20 @@ class Inversion(abc.ABC):
         self.task = task
 
     def describe(self) -> list[tuple[str, str]]:
-        """Labelled lines for `aem check`: what will be done, and what it will cost."""
+        """Return labelled lines for `aem check`: what will be done, and what it will cost."""
         return []
 
     def block_size(self, workers: int) -> int:
-        """The soundings that are solved, and kept in a checkpoint, together."""
+        """Return how many soundings are solved, and kept in a checkpoint, together."""
         task = self.task
         return task.solver.block_size(task.sample.problem, len(task.soundings.records), workers)
 
     @abc.abstractmethod
     def run(self, context: "Context") -> Generator["Variables", None, None]:
-        """The result's variables, for one run of soundings after another."""
+        """Yield the result's variables, for one run of soundings after another."""
 
     def summarise(self, result: "Variables") -> list[str]:
-        """Lines to print at the end. `result` has the misfits, and all that is not by sounding."""
+        """Return lines to print at the end, from the misfits and all that is not by sounding."""
         return []
 
 

@@ -1,47 +1,39 @@
 """Inverts a survey that is held in memory."""
 
-import json
-import os
 import threading
-from collections.abc import Container, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aem._arrays import Floats, Integers
+from aem._arrays import evenly
 from aem._options import Options
 from aem._progress import Callback, progress_for
 from aem.errors import InputError, warn
-from aem.inversion.calibration import calibrated, warn_of_displacement
-from aem.inversion.layering import (
-    DEFAULT_DEPTH,
-    DEFAULT_LAYERS,
-    automatic_depth,
-    depth_below_model,
-    shallowness,
-)
+from aem.inversion.calibration import warn_of_displacement
+from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS, depth_below_model
 from aem.inversion.options import Calibration, Polarisation, Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
-from aem.inversion.problem import Problem, build_problem, input_problems, usable
-from aem.inversion.sounding_solver import SoundingSolver
+from aem.inversion.problem import usable
+from aem.inversion.sounding_solver import SoundingSolver, TrialFit
 from aem.methods import DEFAULT, every_method, find_method
-from aem.methods.context import Context, Store
-from aem.methods.task import Block, Task, neighbour_rows
+from aem.methods.contract import Method
+from aem.methods.preparation import InMemory, Setup, prepare
+from aem.methods.task import Block
 from aem.physics.earth import layer_thicknesses
 from aem.physics.engine import thread_count
 from aem.survey.joining import join_surveys
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import block_slices, failures, join, result_attributes, to_dataset
+from aem.survey.result import Variables, failures, to_dataset
 from aem.survey.screening import warn_of_strays
-from aem.survey.survey import Survey, altered, culling_reasons, take_soundings
+from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
     import xarray
 
-_SAMPLE = 200  # soundings
-_DEEPER = 'give thickness="auto", or deeper layers'
+_BADLY_FITTED = 2.0  # times the misfit that could be had; chance seldom takes a median so high
+_TRIED = 9  # soundings, to see what that is
 
 
 def invert(
@@ -78,8 +70,8 @@ def invert(
         S/m. It broadcasts to (sounding, layer).
     thickness : Prior, array_like or "auto", default ()
         Metres, of shape (layer - 1,) or (sounding, layer - 1). It sets the number of layers, and
-        by default the earth is a halfspace. "auto" gives 30 layers that reach below where the data
-        see.
+        by default the earth is a halfspace, with a warning if that fits badly. "auto" gives 30
+        layers that reach below where the data see.
     geometry : dict of str to Prior, optional
         The geometry's elements to solve for, by name. The others are the survey's.
     scale_factors : dict, optional
@@ -138,109 +130,94 @@ def invert(
     >>> round(result.conductivity.item(), 2)
     0.05
     """
-    if not isinstance(polarisation, Polarisation | None):
-        raise InputError(f"polarisation is {polarisation!r}; give aem.Polarisation()")
-    if not isinstance(calibration, Calibration | None):
-        raise InputError(f"calibration is {calibration!r}; give aem.Calibration()")
-    if not isinstance(survey, Survey):
-        if not (survey and all(isinstance(one, Survey) and len(one) for one in survey)):
-            raise InputError("give a Survey, or a list of surveys that each have soundings")
-        survey = join_surveys(survey) if survey[1:] else survey[0]
-    if not len(survey):
-        raise InputError("the survey has no soundings")
-    chosen, logs = find_method(method), checked_logs(logs)
-    options = method if isinstance(method, Options) else chosen.default_options()
-    given = {"logs": logs, "models": models, "previous": previous is not None}
+    for name, value, kind in (
+        ("polarisation", polarisation, Polarisation),
+        ("calibration", calibration, Calibration),
+        ("regularisation", regularisation, Regularisation),
+        ("solver", solver, Solver),
+    ):
+        if not isinstance(value, kind | None):
+            raise InputError(f"{name} is {value!r:.60}; give aem.{kind.__name__}()")
+    survey, chosen, logs = as_one_survey(survey), find_method(method), checked_logs(logs)
     if regularisation and "regularisation" not in chosen.accepts:
         warn(f"regularisation has no effect on {chosen.title}")
     if covariance and "covariance" not in chosen.accepts:
         raise InputError(f"a result of {chosen.title} has no covariance; leave it out")
-    for name in (name for name in given if given[name] and name not in chosen.accepts):
-        takers = [
-            one.options.__name__ for one in every_method() if one.options and name in one.accepts
-        ]
-        raise InputError(f"{name} serve only {' and '.join(takers)}; give one as the method")
-    each = SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance)
+    _require_accepted(chosen, logs=bool(logs), models=bool(models), previous=previous is not None)
+    if isinstance(thickness, str) and thickness != "auto":
+        raise InputError(f'thickness is {thickness!r:.60}; give metres, or "auto"')
+
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {}, polarisation)
-    if calibration:
-        survey = _calibrated(survey, unknowns, calibration)
-    if is_automatic := isinstance(thickness, str) and thickness == "auto":
-        unknowns = replace(unknowns, thickness=_automatic_thickness(survey, unknowns, each.solver))
-    problem, workers = build_problem(survey, unknowns), thread_count(threads)
-    culled = culling_reasons(survey)
-    reasons = np.where(culled == "", input_problems(problem), culled)
-    soundings = _InMemory(Block(survey, problem, reasons))
+    setup = Setup(
+        InMemory.of(survey, unknowns, calibration),
+        chosen,
+        method if isinstance(method, Options) else chosen.default_options(),
+        SoundingSolver(regularisation or Regularisation(), solver or Solver(), covariance),
+        is_depth_automatic=isinstance(thickness, str),
+        calibration=calibration,
+        logs=logs,
+        models={f"models[{index}]": other for index, other in enumerate(models)},
+        previous=previous,
+    )
+    if setup.is_depth_automatic or calibration:
+        usable(setup.soundings.whole.reasons)
+    setup, workers = prepare(setup), thread_count(threads)
     if chosen is not DEFAULT:
         warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
-
-    sample = soundings.read(slice(None, None, -(-len(survey) // _SAMPLE)))
-    warn_of_displacement(sample.problem.take(np.flatnonzero(sample.reasons == "")))
-    others = {f"models[{i}]": one for i, one in enumerate(models)}
-    inversion = chosen.prepare(Task(soundings, sample, each, options, logs, others, previous))
-    size = inversion.block_size(workers)
+    sample = setup.soundings.sample()
+    warn_of_displacement(sample.problem.take(sample.sound_rows))
     with progress_for(progress, cancel) as shown:
-        context = Context(workers, Store(), shown, soundings=soundings, size=size)
-        variables = join(list(inversion.run(context)))
+        variables = setup.invert_in_memory(sample, workers, shown)
+
     if len(bad := failures(variables)):
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
-    if (
-        not is_automatic
-        and "sensitivity_depth" in variables
-        and (message := shallowness(problem.parameters, depth_below_model(variables), _DEEPER))
-    ):
-        warn(message)
-    job = asdict(each) | ({chosen.table: asdict(options)} if options else {})
-    job |= {"polarisation": asdict(polarisation)} if polarisation else {}
-    job |= {"calibration": asdict(calibration)} if calibration else {}
-    described = json.dumps(job, default=_plain)
-    return to_dataset(variables, result_attributes(chosen.name, described, problem.data.systems))
+    setup.warn_if_shallow(sample, depth_below_model(variables))
+    if isinstance(thickness, tuple) and not thickness:
+        _warn_of_halfspace(variables, sample, setup.solver.solver)
+    return to_dataset(variables, setup.attributes(sample))
 
 
-def _plain(value: Any) -> float | str:
-    return os.fspath(value) if isinstance(value, os.PathLike) else float(value)
-
-
-def _sound_soundings(survey: Survey, unknowns: Unknowns) -> Problem:
-    if isinstance(unknowns.thickness, str):
-        unknowns = replace(unknowns, thickness=layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH))
-    problem = build_problem(survey, unknowns)
-    return problem.take(usable(input_problems(problem)))
-
-
-def _automatic_thickness(survey: Survey, unknowns: Unknowns, solver: Solver) -> Floats:
-    sound = _sound_soundings(survey, unknowns)
-    return layer_thicknesses(DEFAULT_LAYERS, automatic_depth(sound, solver))
-
-
-def _calibrated(survey: Survey, unknowns: Unknowns, options: Calibration) -> Survey:
-    sound = _sound_soundings(survey, unknowns)
-    systems = calibrated(sound.take(slice(None, None, -(-len(sound) // _SAMPLE))), options)
-    pairs = zip(survey.observations, systems, strict=True)
-    return replace(survey, observations=[altered(one, system=system) for one, system in pairs])
-
-
-@dataclass(frozen=True)
-class _InMemory:
-    whole: Block
-
-    @property
-    def records(self) -> Integers:
-        return np.asarray(self.whole.survey.record)
-
-    def read(self, rows: slice | Integers) -> Block:
-        whole = self.whole
-        if len(whole.reasons[rows]) == len(whole.reasons):
-            return whole
-        return Block(
-            take_soundings(whole.survey, rows), whole.problem.take(rows), whole.reasons[rows]
+def as_one_survey(given: Survey | Sequence[Survey]) -> Survey:
+    """Join several surveys. Raise InputError unless each is a survey that has soundings."""
+    if isinstance(given, Survey):
+        if not len(given):
+            raise InputError("the survey has no soundings")
+        return given
+    surveys = list(given) if isinstance(given, Sequence) else []
+    if not (surveys and all(isinstance(survey, Survey) and len(survey) for survey in surveys)):
+        raise InputError(
+            "give a Survey, or a list of surveys that each have soundings; aem.read_survey reads "
+            "one from a file"
         )
+    return join_surveys(surveys) if len(surveys) > 1 else surveys[0]
 
-    def parcels(self, size: int, skip: Container[int] = ()) -> Iterator[tuple[int, slice]]:
-        return enumerate(block_slices(len(self.records), size))
 
-    def neighbourhoods(
-        self, size: int, offsets: Integers, skip: Container[int]
-    ) -> Iterator[tuple[Integers, Integers]]:
-        rows = np.arange(len(self.records))
-        return neighbour_rows(rows, len(rows), size, offsets, skip)
+def _require_accepted(chosen: Method, **is_given: bool) -> None:
+    for name in is_given:
+        if is_given[name] and name not in chosen.accepts:
+            takers = (method for method in every_method() if name in method.accepts)
+            names = " and ".join(method.options.__name__ for method in takers if method.options)
+            raise InputError(f"{name} serve only {names}; give one as the method")
+
+
+def _warn_of_halfspace(result: Variables, sample: Block, solver: Solver) -> None:
+    """Warn if the earth is a halfspace that fits badly, and a trial shows that layers would not."""
+    misfits = result["misfit"].data[np.isfinite(result["misfit"].data)]
+    if result["conductivity"].data.shape[1:] != (1,) or not (
+        len(misfits) and len(sample.sound_rows)
+    ):
+        return
+    misfit = float(np.median(misfits))
+    if misfit <= _BADLY_FITTED * max(solver.target_misfit, 1):
+        return
+    tried = sample.problem.take(sample.sound_rows[evenly(len(sample.sound_rows), _TRIED)])
+    thickness = layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH)
+    layered = tried.with_earth(Prior(tried.group("conductivity")), thickness, nuisances=True)
+    with_layers = TrialFit(layered, solver).median_misfit
+    if _BADLY_FITTED * with_layers < misfit:
+        warn(
+            "thickness was left out, so the earth is a halfspace, which fits badly: the median "
+            f"misfit is {misfit:,.1f}, and with layers it would be about {with_layers:,.1f}. Give "
+            'thickness="auto" for layers, or thickness=[] if you do want a halfspace'
+        )

@@ -1,5 +1,7 @@
 """What the methods that give a posterior check, and say of themselves, before they start."""
 
+import itertools
+
 from aem._options import changed
 from aem.errors import warn
 from aem.inversion.posterior.prior import EarthPrior
@@ -11,8 +13,8 @@ from aem.methods.task import Task
 class PosteriorInversion(BlockwiseInversion):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        blocks = (one for some in ([task.sample], task.blocks()) for one in some)
-        block = next((one for one in blocks if (one.reasons == "").any()), task.sample)
+        blocks = itertools.chain([task.sample], task.blocks())
+        block = next((block for block in blocks if len(block.sound_rows)), task.sample)
         self.sample = block.problem.take(usable(block.reasons))  # sound soundings
         self.prior = EarthPrior.of(self.sample, task.options)
         self.norm = task.solver.solver.norm

@@ -1,6 +1,7 @@
-"""Sums and exchanges among MPI ranks, which cost nothing when there is only one."""
+"""MPI ranks: finding them, and sums and exchanges that cost nothing when there is only one."""
 
 import itertools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -8,16 +9,53 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from aem._arrays import Floats, Integers
+from aem._extras import install_command
+from aem.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
 
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
+_SET_BY_MPIEXEC = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE"}
+
+
+def launched_world() -> "Intracomm | None":
+    """Return the ranks that mpiexec or srun started, if there is more than one."""
+    # An interactive shell that srun started has a job step's variables, but is only one process.
+    if "SLURM_PTY_PORT" in os.environ and not os.environ.keys() & _SET_BY_MPIEXEC:
+        return None
+    sizes = [int(size) for name in _SIZES if (size := os.environ.get(name, "")).isdigit()]
+    if not sizes and "PMIX_RANK" not in os.environ and os.environ.get("SLURM_PROCID", "0") != "0":
+        raise InputError(
+            "srun started several copies without MPI, and only the first runs; give srun its "
+            "--mpi option, or start one task"
+        )
+    expected = sizes[0] if sizes else None
+    if expected == 1 or (expected is None and "PMIX_RANK" not in os.environ):
+        return None
+    try:
+        import mpi4py
+
+        mpi4py.rc.thread_level = "funneled"
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"several ranks were started, but MPI cannot be loaded ({error}). Load your cluster's "
+            f"MPI module, or add mpich to this command, and run:\n  {install_command('mpi')}"
+        ) from None
+    if expected and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"{expected} ranks were started, but each is alone; use the mpiexec of the MPI library "
+            "that mpi4py loads, or give srun its --mpi option"
+        )
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
 
 @dataclass(frozen=True)
 class Ranks:
-    """Every rank must call each method, in the same order."""
+    """The ranks that work together. Each must call the same methods, in the same order."""
 
     comm: "Intracomm | None" = None
 
@@ -30,11 +68,11 @@ class Ranks:
         return self.comm.size if self.comm else 1
 
     def everyone(self, value: T) -> list[T]:
-        """Each rank's value, in order."""
+        """Return each rank's value, in order."""
         return self.comm.allgather(value) if self.comm else [value]
 
     def total(self, value: Any) -> Any:
-        """Summed on rank 0 and then sent out, so that all get the same digits."""
+        """Return the sum over the ranks. Rank 0 sends it out, so all get the same digits."""
         if not self.comm:
             return value
         if not isinstance(value, np.ndarray) or not value.ndim:
@@ -49,7 +87,7 @@ class Ranks:
         return np.concatenate(self.everyone(rows))
 
     def collected(self, rows: Floats) -> Floats | None:
-        """All ranks' rows on rank 0, and None elsewhere."""
+        """Return all ranks' rows on rank 0, and None elsewhere."""
         parts = self.comm.gather(rows) if self.comm else [rows]
         return np.concatenate(parts) if parts else None
 
@@ -62,7 +100,7 @@ class Ranks:
         return part(0)
 
     def _roomy(self) -> Any:
-        """The communicator, without MPI's limit of 2 GiB on a message."""
+        """Return the communicator, without MPI's limit of 2 GiB on a message."""
         from mpi4py.util import pkl5
 
         return pkl5.Intracomm(self.comm)
@@ -95,7 +133,7 @@ class Halo:
                 request.Wait()
 
     def gather(self, own: Floats) -> Floats:
-        """The needed rows, from each rank's own."""
+        """Return the needed rows, from each rank's own."""
         if not self._comm:
             return own
         rows = np.empty((self.size, own.shape[1]))

@@ -28,10 +28,13 @@ _MANY_RANKS = 16  # from so many, they would queue for a rank 0 that computes
 
 
 def _suits_forks(work: object, threads: int) -> bool:
-    """OpenMP, which PyTorch and PARDISO bring, hangs in a fork of a process that has used it."""
+    """Whether forked processes should stand in for so many threads.
+
+    OpenMP, which PyTorch and PARDISO bring, hangs in a fork of a process that has used it.
+    """
     if threads < _MANY_THREADS or isinstance(work, Limited) or not can_fork():
         return False
-    return all(one["user_api"] != "openmp" for one in threadpool_info())
+    return all(library["user_api"] != "openmp" for library in threadpool_info())
 
 
 def share(
@@ -40,14 +43,15 @@ def share(
     threads: int,
     comm: "Intracomm | None",
 ) -> Generator[tuple[int, "Outcome | Unfinished"], None, None]:
-    """On rank 0: each numbered task's outcome, in the order of finishing. Other ranks `serve`.
+    """On rank 0: yield each numbered task's outcome as it finishes. Other ranks `serve`.
 
     On a lone rank, forked processes stand in for many threads.
     """
     slots = _start_ranks(comm, work) if comm else 0
     running: dict[Future[Outcome], int] = {}
     own = _slots(work, threads)
-    if forks := comm is None and _suits_forks(work, threads):
+    forks = comm is None and _suits_forks(work, threads)
+    if forks:
         own += own // 4  # so that none waits for its next task
     elif comm and comm.size >= _MANY_RANKS and not isinstance(work, Limited):
         own -= 1
@@ -67,14 +71,17 @@ def share(
             while comm and slots and len(finished) < comm.size and comm.iprobe():
                 rank, outcome = comm.recv()
                 if not _is_unfinished(outcome):
-                    comm.send(task := next(tasks, None), dest=rank)
-                    slots -= task is None
-                finished += [outcome] if outcome else []
+                    following = next(tasks, None)
+                    comm.send(following, dest=rank)
+                    if following is None:
+                        slots -= 1
+                if outcome:
+                    finished.append(outcome)
             yield from finished
 
 
 def _start_ranks(comm: "Intracomm", work: object) -> int:
-    """Returns the number of threads on the other ranks."""
+    """Send the work to the other ranks, and return how many threads they have for it."""
     for rank in range(1, comm.size):
         comm.send(work, dest=rank)
     return sum(comm.gather(0) or ())
@@ -99,9 +106,9 @@ class Limited:
     at_once: int
 
     def __call__(self, task: Any) -> Any:
-        found = task.rest if isinstance(task, Unfinished) else self.work(task)
+        steps = task.rest if isinstance(task, Unfinished) else self.work(task)
         try:
-            return Unfinished(next(found), found) if isinstance(found, Generator) else found
+            return Unfinished(next(steps), steps) if isinstance(steps, Generator) else steps
         except StopIteration as end:
             return end.value
 
@@ -109,14 +116,15 @@ class Limited:
 def _taken(
     done: set[Future[Any]], running: dict[Future[Any], int], submit: Callable[[Any], Future[Any]]
 ) -> list[tuple[int, Any]]:
-    """The numbers and outcomes of the tasks that are done. Those that are unfinished go on."""
-    found = []
+    """Return the numbers and outcomes of the tasks that are done. Resubmit the unfinished."""
+    outcomes = []
     for future in done:
         index, outcome = running.pop(future), future.result()
         if isinstance(outcome, Unfinished):
-            running[submit(outcome)], outcome = index, Unfinished(outcome.outcome)
-        found.append((index, outcome))
-    return found
+            running[submit(outcome)] = index
+            outcome = Unfinished(outcome.outcome)
+        outcomes.append((index, outcome))
+    return outcomes
 
 
 def _is_unfinished(outcome: tuple[int, Any] | None) -> bool:
@@ -162,7 +170,8 @@ def serve(comm: "Intracomm", threads: int) -> Any:
 
 
 def _serve_tasks(work: Callable[[Any], Any], comm: "Intracomm", threads: int) -> None:
-    comm.gather(slots := _slots(work, threads))
+    slots = _slots(work, threads)
+    comm.gather(slots)
     running: dict[Future[Any], int] = {}
     outcomes: list[Any] = [None] * slots
     with pool(work, threads) as submit:

@@ -1,7 +1,7 @@
 """A frequency-domain bird: pairs of coils, each with its own frequency."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal, Self, get_args
 
@@ -18,6 +18,7 @@ Orientation = Literal["coaxial", "vertical-coplanar", "coplanar"]  # along x, y 
 PARTS = ("in_phase", "quadrature")
 CALIBRATION = ("gain", "phase", "in_phase_bias", "quadrature_bias")
 
+_USUAL_HEIGHT = 30.0  # m, of a bird
 _LIGHT = 299_792_458.0  # m/s
 _INTO_THE_GROUND = 15.0  # m, there and back, at the frequencies at which that matters
 
@@ -106,11 +107,23 @@ class FrequencySystem(AnySystem):
 
     @property
     def _is_calibrated(self) -> bool:
-        return is_calibrated(self)
+        return self != FrequencySystem(self.frequencies, self.separations, self.orientations)
 
     def _window_values(self, component: str) -> dict[str, ArrayLike]:
         bias = getattr(self, f"{component}_bias")
         return {"frequency": self.frequencies, "gain": self.gain, "phase": self.phase, "bias": bias}
+
+    def _assumptions(self, is_builtin: bool) -> Iterator[str]:
+        listed = ", ".join(f"{frequency:g}" for frequency in np.asarray(self.frequencies))
+        caution = (
+            ", which are built in; compare them with the survey's report" if is_builtin else ""
+        )
+        yield f"at {listed} Hz{caution}"
+        effect = displacement_effect(self, _USUAL_HEIGHT).max()
+        if round(effect, 2):
+            yield f"displacement currents, of about {effect:.0%} at the highest, are neglected"
+        if self._is_calibrated:
+            yield from (f"{name} = {getattr(self, name).tolist()}" for name in CALIBRATION)
 
     def _to_core(self) -> _core.System:
         native = _core.System()
@@ -164,10 +177,6 @@ def pairs_from_core(native: _core.System) -> FrequencySystem:
         [get_args(Orientation)[pair.axis] for pair in native.pairs],
         name=native.name,
     )
-
-
-def is_calibrated(system: FrequencySystem) -> bool:
-    return system != FrequencySystem(system.frequencies, system.separations, system.orientations)
 
 
 def displacement_effect(system: FrequencySystem, height: float) -> Floats:

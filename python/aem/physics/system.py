@@ -2,7 +2,7 @@
 
 import abc
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self, get_args
 
@@ -80,6 +80,10 @@ class AnySystem(abc.ABC):
     @abc.abstractmethod
     def _window_values(self, component: str) -> dict[str, ArrayLike]:
         """Return what labels each window in a result, such as its "time" or its "frequency"."""
+
+    @abc.abstractmethod
+    def _assumptions(self, is_builtin: bool) -> Iterator[str]:
+        """Yield what it takes for granted, and no fit could show to be wrong."""
 
     @abc.abstractmethod
     def _to_core(self) -> _core.System:
@@ -294,6 +298,14 @@ class System(AnySystem):
 
     def _window_values(self, component: str) -> dict[str, ArrayLike]:
         return {"time": self.times}
+
+    def _assumptions(self, is_builtin: bool) -> Iterator[str]:
+        if is_builtin:
+            first, last = 1e3 * self.times[[0, -1]]
+            yield (
+                f"built in: a base frequency of {self.base_frequency:g} Hz and windows from "
+                f"{first:.3g} to {last:.3g} ms are assumed; compare them with the survey's report"
+            )
 
     def _current(self) -> tuple[Floats, Floats]:
         """Return times, and the size of the current then as a fraction of its peak."""

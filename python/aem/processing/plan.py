@@ -69,9 +69,6 @@ class Partition:
         return [len(piece.kept) for piece in self.pieces]
 
 
-Plan = Partition  # as jobs and the viewer still call it
-
-
 def _usual_step(steps: Floats) -> float:
     """Return the metres between soundings, allowing for tables that repeat each position."""
     moved = steps[steps > 0]

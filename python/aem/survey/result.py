@@ -52,6 +52,15 @@ REASONS = {
 WITHIN_NOISE = "fitted as well as the noise allows"  # of a fit that is above the target by chance
 
 
+WINDOW_LABELS = {
+    "time": ("middle of the window", "s"),
+    "frequency": ("frequency of the coil pair", "Hz"),
+    "gain": ("gain of the coil pair", ""),
+    "phase": ("phase of the coil pair", "degrees"),
+    "bias": ("bias", "ppm"),
+}
+
+
 class Variable(NamedTuple):
     dims: tuple[str, ...]
     data: NDArray[Any]

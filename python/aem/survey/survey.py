@@ -26,7 +26,7 @@ from aem.survey.line_names import (
     numbered,
     on_lines,
 )
-from aem.survey.result import Variables, to_dataset, variable
+from aem.survey.result import WINDOW_LABELS, Variables, to_dataset, variable
 
 if TYPE_CHECKING:
     import xarray
@@ -92,6 +92,8 @@ class Observations:
     # Among surveys that are joined: which it belongs to, and which soundings are that one's.
     _survey: int = field(init=False, default=0)
     _is_flown: Flags | None = field(init=False, default=None)
+    # What `read_survey` had to guess, each with its reason.
+    _guesses: tuple[tuple[str, str], ...] = field(init=False, default=())
 
     def __init__(
         self,
@@ -338,9 +340,11 @@ class Survey:
         variables = {k.removeprefix("input_"): v for k, v in survey_variables(self).items()}
         labels = []
         for number, data in enumerate(self.observations, 1):
-            name, values, meaning, units = _window_labels(data.system)
+            name, values = next(iter(data.system._window_values(min(data.secondary)).items()))
             labels.append(f"{name}_{number}")
-            variables[labels[-1]] = variable(f"window_{number}", np.array(values), meaning, units)
+            variables[labels[-1]] = variable(
+                f"window_{number}", np.array(values), *WINDOW_LABELS[name]
+            )
             variables |= _data_variables(data, number)
         return to_dataset(variables, {"crs": self.crs} if self.crs else {}).set_coords(labels)
 
@@ -402,7 +406,14 @@ class Survey:
         codes = [part for data in self.observations for part in (data.culled or {}).values()]
         if codes and len(self):
             rows.append(("Culled", f"{np.mean(np.hstack(codes) > 0):.1%} of the data"))
-        return [*rows, ("CRS", textwrap.shorten(self.crs, 70) or "not known")]
+        rows.append(("CRS", textwrap.shorten(self.crs, 70) or "not known"))
+        if guessed := dict.fromkeys(label.split()[-1] for label, _ in self._guesses):
+            rows.append(("Guessed", f"{some_of(list(guessed))}; aem.check says more"))
+        return rows
+
+    @property
+    def _guesses(self) -> list[tuple[str, str]]:
+        return list(dict.fromkeys(guess for data in self.observations for guess in data._guesses))
 
     @property
     def _line_names(self) -> dict[float, str]:
@@ -436,12 +447,6 @@ def _within(name: str, values: Floats, span: float | slice) -> Flags:
         has = f"{known.min():.10g} to {known.max():.10g}" if len(known) else "only nulls"
         raise InputError(f"no sounding has that {name}; the survey has {has}")
     return inside
-
-
-def _window_labels(system: Any) -> tuple[str, Floats, str, str]:
-    if system._has_decays:
-        return "time", system.times, "middle of the window", "s"
-    return "frequency", system.frequencies, "frequency of the coil pair", "Hz"
 
 
 def _data_variables(data: Observations, number: int) -> Variables:

@@ -17,14 +17,14 @@ _NORMS = [("l2", "smooth"), ("l1", "blocky"), ("sharp", "sharp")]
 
 
 def _factors(name: str, title: str, values: tuple[float, ...]) -> Any:
-    names = [f"× {one:g}" for one in values]
+    names = [f"× {value:g}" for value in values]
     return models.CategoricalSlider(
         name=name, title=title, categories=names, value="× 1", width=130
     )
 
 
 class JobPanel:
-    """`on_change` is called whenever the settings are new, and `say` shows a message."""
+    """A row of controls. It calls `on_change` when the settings are new, and `say` with news."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class JobPanel:
     ) -> None:
         self._workshop, self._line, self._on_change, self._say = workshop, line, on_change, say
         self._history, self._is_restoring, self._asked = [workshop.first], False, list[Any]()
-        methods = [(one.name, one.title) for one in quick_methods()]
+        methods = [(method.name, method.title) for method in quick_methods()]
         self._widgets: dict[str, Any] = {
             "method": models.Select(name="method", title="Method", options=methods, width=170),
             "norm": models.Select(name="norm", title="Model", options=_NORMS, width=90),
@@ -78,8 +78,8 @@ class JobPanel:
             self._only,
             self._save,
         ]
-        for one in parts:
-            one.align = "end"
+        for part in parts:
+            part.align = "end"
         self.layout = layouts.row(
             parts, sizing_mode="stretch_width", styles={"background": "#f3f5f8"}
         )
@@ -118,7 +118,7 @@ class JobPanel:
             value = getattr(self.settings, key)
             widget.value = f"× {value:g}" if key in ("smoothness", "noise") else value
         self._is_restoring, self._undo.disabled = False, len(self._history) == 1
-        if [one.method for one in self._history[-2:]] != [self.settings.method] * 2:
+        if [state.method for state in self._history[-2:]] != [self.settings.method] * 2:
             # The other methods tie a line to its neighbours, which are not on the screen.
             self._only.active = self.settings.method != DEFAULT.name
         self._ask([])
@@ -132,8 +132,8 @@ class JobPanel:
     def _saved(self) -> None:
         name, settings = self._name.value, self.settings
         try:
-            there = [one for one in self._workshop.targets(name, settings) if one.exists()]
-            if there and there != self._asked and not {*there} & {*self._workshop.opened.inputs}:
+            there = [path for path in self._workshop.targets(name, settings) if path.exists()]
+            if there and there != self._asked and not {*there} & {*self._workshop.inputs}:
                 self._ask(there)
                 self._say(f"{there[0].name} exists. Press Replace, or give another name.")
                 return
@@ -149,7 +149,6 @@ class JobPanel:
             and not self._only.active
             and len(self._workshop.lines) > 1
         )
-        self._say(
-            f"Saved {' and '.join(one.name for one in paths)}. Run: aem invert {paths[0]}"
-            + " (the other lines will then pull on this one)" * is_tied
-        )
+        caution = " (the other lines will then pull on this one)" if is_tied else ""
+        saved = " and ".join(path.name for path in paths)
+        self._say(f"Saved {saved}. Run: aem invert {paths[0]}{caution}")

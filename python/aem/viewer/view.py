@@ -126,7 +126,7 @@ def view(
         from aem.viewer.workshop import Workshop
 
         workshop = Workshop(Path(str(source)), thread_count(threads))
-        logs, stored = [*logs, *workshop.opened.logs], workshop.stored_result
+        logs, stored = [*logs, *workshop.logs], workshop.stored_result
         if stored and workshop.is_quick:
             first = _shown(stored, "")
         else:

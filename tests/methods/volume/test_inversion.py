@@ -13,7 +13,7 @@ from vtkmodules.vtkIOXML import vtkXMLStructuredGridReader
 import aem
 from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
-from aem.jobs.running.checkpoint import Checkpoint
+from aem.jobs.checkpoint import Checkpoint
 from aem.methods.volume.mesh import Meshes
 from aem.methods.volume.refinement import Misfits, Stage, State, descend
 from aem.methods.volume.soundings import Soundings

@@ -1,22 +1,19 @@
 """Ground soundings as a table with a record for each, and a system for each kind of decay."""
 
-import copy
-from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from aem._arrays import Floats
 from aem.errors import InputError, located
+from aem.formats.places import Choice, Key, rounded
 from aem.formats.soundings import aarhus_inv, tem_fast, usf
 from aem.formats.soundings.decay import Decay, Setup
-from aem.formats.tables.fields import Field
-from aem.formats.tables.table import Records, Schema, Table, take_rows
+from aem.formats.tables.table import TableInMemory, table_of
 from aem.formats.text import read_text
 from aem.physics.system import System
 from aem.spatial.crs import projected, to_crs
-from aem.survey.line_names import number_text
 
 Reader = Callable[[Path, str], Iterator[Decay]]
 _READERS = (
@@ -25,6 +22,12 @@ _READERS = (
     (aarhus_inv.SIGNATURE, aarhus_inv.read_aarhus_inv),
 )
 _UNITS = "V/(A m^4)"
+# These were chosen by trial on public soundings.
+_WHOLE_ERROR = 0.025  # a share of the data; a smaller error is only that of the stacking
+_PERCENT, _COINCIDENT_PERCENT = 3.0, 5.0  # of noise, which is added to such an error
+_SETTLED = 2.5  # turn-offs, after which a coincident loop has stopped ringing
+_NEGATIVE, _NEGATIVE_GATES = 3.0, 3  # standard deviations below zero, in so many gates
+_TIME_CONSTANT = 1e-4  # s, of chargeable ground that such early gates show
 
 
 def _reader(path: Path) -> Reader | None:
@@ -41,90 +44,104 @@ def holds_soundings(path: Path) -> bool:
 def _decays(path: Path) -> list[Decay]:
     if (read := _reader(path)) is None:
         raise InputError(f"{path}: this is not a USF, TEM-FAST or AarhusInv file; leave it out")
-    if not (found := [one for one in read(path, read_text(path)) if np.isfinite(one.data).any()]):
+    decays = [decay for decay in read(path, read_text(path)) if np.isfinite(decay.data).any()]
+    if not decays:
         raise InputError(f"{path}: it holds no sounding with any gate in use; leave it out")
-    return found
+    return decays
+
+
+def _soundings(files: Sequence[Path]) -> list[dict[Setup, Decay]]:
+    """Group the decays. The same decay, measured again, is a sounding of its own."""
+    soundings: dict[object, dict[Setup, Decay]] = {}
+    for decay in (decay for path in files for decay in _decays(path)):
+        key = decay.sounding
+        while decay.setup in soundings.get(key, ()):
+            key = (*key, "again")
+        soundings.setdefault(key, {})[decay.setup] = decay
+    return list(soundings.values())
 
 
 def _positions(decays: Sequence[Decay]) -> tuple[Floats, str]:
-    """In the first one's coordinate system; or, if that is in degrees, in its UTM zone."""
-    places, crs = (
-        np.array([one.position for one in decays]),
-        projected(decays[0].crs, *decays[0].position[:2]),
-    )
-    for row, one in enumerate(decays):
-        places[row, :2] = to_crs(places[row, 0], places[row, 1], one.crs, crs)
+    """Return x, y and elevation in the first decay's CRS, or its UTM zone if that is in degrees."""
+    places = np.array([decay.position for decay in decays])
+    crs = projected(decays[0].crs, *decays[0].position[:2])
+    for row, decay in enumerate(decays):
+        places[row, :2] = to_crs(places[row, 0], places[row, 1], decay.crs, crs)
     return places, crs
 
 
-class GroundSoundings:
+class GroundSoundings(TableInMemory):
     """The fields `Channel1` and `Channel1Error` go with the first of `systems`, and so on."""
 
+    systems: list[System]
+
     def __init__(self, files: Sequence[Path]) -> None:
-        self.files = tuple(files)
-        soundings: dict[object, dict[Setup, Decay]] = {}
-        for one in (one for path in files for one in _decays(path)):
-            # The same decay measured again is a sounding of its own.
-            key = one.sounding
-            while one.setup in soundings.get(key, ()):
-                key = (*key, "again")
-            soundings.setdefault(key, {})[one.setup] = one
-        firsts = [next(iter(one.values())) for one in soundings.values()]
+        soundings = _soundings(files)
+        firsts = [next(iter(decays.values())) for decays in soundings]
         places, crs = _positions(firsts)
         columns = {
-            "Name": (np.full(len(firsts), np.nan), ""),
-            "Line": (np.array([one.line for one in firsts]), ""),
-            "Sounding": (np.arange(1.0, len(firsts) + 1), ""),
+            "Name": np.array([decay.name for decay in firsts], dtype=object),
+            "Line": np.array([decay.line for decay in firsts]),
+            "Sounding": np.arange(1.0, len(firsts) + 1),
         }
-        columns |= {
-            k: (v, "m") for k, v in zip(("Easting", "Northing", "Elevation"), places.T, strict=True)
-        }
-        self.systems: list[System] = []
-        self.heights: list[float] = []  # of each one's loop
-        for setup in dict.fromkeys(setup for one in soundings.values() for setup in one):
-            own, null = (
-                [one.get(setup) for one in soundings.values()],
-                np.full(len(setup.windows), np.nan),
-            )
-            data = np.array([one.data if one else null for one in own])
-            error = np.array([one.error if one else null for one in own])
+        units = dict.fromkeys(("Easting", "Northing", "Elevation"), "m")
+        columns |= zip(units, places.T, strict=True)
+        setups = dict.fromkeys(setup for decays in soundings for setup in decays)
+        self.systems, self._heights = [], [float(setup.height) for setup in setups]
+        for number, setup in enumerate(setups, 1):
+            alike = [decays.get(setup) for decays in soundings]
+            null = np.full(len(setup.windows), np.nan)
+            data = np.array([decay.data if decay else null for decay in alike])
+            error = np.array([decay.error if decay else null for decay in alike])
             used = np.flatnonzero(np.isfinite(data).any(axis=0))
             gates = slice(used[0], used[-1] + 1)
-            with located(next(one.place for one in own if one)):
+            with located(next(decay.place for decay in alike if decay)):
                 self.systems.append(setup.system(gates))
-            self.heights.append(setup.height)
-            name = f"Channel{len(self.systems)}"
-            columns |= {name: (data[:, gates], _UNITS), f"{name}Error": (error[:, gates], _UNITS)}
+            arrays = {f"Channel{number}": data[:, gates], f"Channel{number}Error": error[:, gates]}
+            columns |= arrays
+            units |= dict.fromkeys(arrays, _UNITS)
+        super().__init__(table_of(files[0], columns, units, crs), files)
 
-        fields, start = [], 0
-        for name, (values, units) in columns.items():
-            span = range(start, start := start + values[0].size)
-            fields.append(Field(name, span, is_text=name == "Name", units=units))
-        self.schema = Schema(files[0], tuple(fields), start, crs)
-        values = np.column_stack([values for values, _ in columns.values()])
-        names = {0: [one.name for one in firsts]}
-        self._table = Table(self.schema, values, names, np.arange(len(values)), None)
+    def defaults(self) -> dict[Key, Choice]:
+        fields = {"line": "Line", "fiducial": "Sounding", "x": "Easting", "y": "Northing"}
+        choices: dict[Key, Choice] = {("input", key): Choice(name) for key, name in fields.items()}
+        choices["input", "elevation"] = Choice("Elevation")
+        choices["input", "keep"] = Choice(["Name"])
+        choices["geometry", "tx_height"] = Choice(self._heights[0], "In metres above the ground.")
+        negative = 0
+        for index, system in enumerate(self.systems):
+            data, error = (self._table[f"Channel{index + 1}{part}"] for part in ("", "Error"))
+            keys = _system_defaults(index + 1, system, data, error)
+            if self._heights[index] != self._heights[0]:
+                keys["tx_height",] = Choice(self._heights[index])
+            choices |= {("system", index, *key): choice for key, choice in keys.items()}
+            if not np.any(np.asarray(system.receiver_position)[:2]):  # else any decay may reverse
+                is_negative = (data < -_NEGATIVE * error) & (error > 0)
+                gates = is_negative.reshape(len(data), -1).sum(axis=1)
+                negative += int(np.count_nonzero(gates >= _NEGATIVE_GATES))
+        if negative:
+            why = f"{negative} of the decays turn negative, which needs chargeable ground."
+            choices["polarisation", "time_constant"] = Choice(_TIME_CONSTANT, why, is_guess=True)
+        return choices
 
-    def system(self, channel: int | None) -> System:
-        if not 1 <= (channel := 1 if channel is None else channel) <= len(self.systems):
-            raise InputError(
-                f"{self.schema.path}: there is no channel {channel}; choose 1 to "
-                f"{len(self.systems)}"
-            )
-        return self.systems[channel - 1]
 
-    def count(self) -> int:
-        return len(self._table)
-
-    def with_text(self, column: int) -> "GroundSoundings":
-        found, table = copy.copy(self), self._table
-        words = table._texts.get(column) or list(map(number_text, table._values[:, column]))
-        found._table = replace(table, _texts={**table._texts, column: words})
-        return found
-
-    def blocks(
-        self, records: Records, size: int, skip: Container[int] = ()
-    ) -> Iterator[tuple[int, Table]]:
-        rows = np.array([one for one in records[: self.count()] if one < self.count()], dtype=int)
-        for index in (one for one in range(-(-len(rows) // size)) if one not in skip):
-            yield index, take_rows(self._table, rows[index * size :][:size])
+def _system_defaults(number: int, system: System, data: Floats, error: Floats) -> dict[Key, Choice]:
+    """Return the keys of one [[system]] table."""
+    name = f"Channel{number}"
+    keys: dict[Key, Choice] = {
+        ("channel",): Choice(number, f"{system.name}: {len(system.times)} gates."),
+        ("z", "data"): Choice(f"-{name}", "In V/(A m⁴). Our Z is negative after the turn-off."),
+    }
+    if np.all((error >= _WHOLE_ERROR * np.abs(data)) & (error > 0) | np.isnan(data)):
+        keys["z", "noise"] = Choice(f"{name}Error", "As the file gives it.")
+    else:
+        keys["z", "additive_noise"] = Choice(f"{name}Error", "The error of the stacking.")
+        why = "In percent; for the calibration, and for ground that is not quite layered."
+        percent = _COINCIDENT_PERCENT if system.coincident else _PERCENT
+        keys["z", "multiplicative_noise"] = Choice(percent, why, is_guess=True)
+    settled = _SETTLED * system._turn_off[1]
+    if system.coincident and system.times[0] < settled:
+        why = "In seconds. Until then the loop still rings from the turn-off."
+        times = [rounded(settled), rounded(1.1 * system.times[-1])]
+        keys["time_range",] = Choice(times, why, is_guess=True)
+    return keys

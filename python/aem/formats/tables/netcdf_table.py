@@ -16,7 +16,7 @@ from aem._arrays import Floats
 from aem.errors import InputError, warn
 from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.fields import Field
-from aem.formats.tables.table import Records, Schema, Table
+from aem.formats.tables.table import Records, Schema, Source, Table
 from aem.spatial.crs import grid_mapping_crs
 
 
@@ -76,7 +76,7 @@ def _crs(group: Any) -> str:
     return ""
 
 
-class NetcdfTable:
+class NetcdfTable(Source):
     """A NetCDF group as a table, whose records lie along the dimension that most arrays start with.
 
     A variable on a `line` dimension is spread over the records by `line_index`, as in Geoscience

@@ -1,7 +1,7 @@
 """Opens a table in any of the formats that are read."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from aem.errors import InputError, some_of, suggestion, warn
 from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions, join_tables
 from aem.formats.tables.text_table import TextTable
-from aem.formats.tables.workbench import WorkbenchData
+from aem.formats.tables.workbench import WorkbenchData, is_export
 from aem.formats.text import PathLike, existing, first_bytes, is_workbook, read_sheets
 
 ALL_RECORDS = range(sys.maxsize)
@@ -74,16 +74,16 @@ def read_table(
         Path(path), TableOptions(header, skip_lines, null, decimal, encoding, group)
     )
     if join_moments:
-        if (joined := WorkbenchData.of(source)) is None:
+        if not is_export(source.schema):
             raise InputError(
                 f"{path}: join_moments serves only Aarhus Workbench data exports; leave it out"
             )
-        source = joined
+        source = WorkbenchData(source)
     return read_whole(source)
 
 
 def read_whole(source: Source) -> Table:
-    """Every record, with a warning of those that are damaged."""
+    """Read every record, and warn of those that are damaged."""
     blocks = [table for _, table in source.blocks(ALL_RECORDS, ROWS_AT_ONCE)]
     if not blocks:
         raise InputError(f"{source.schema.path}: there are no records")
@@ -98,28 +98,15 @@ def warn_of_faults(messages: Sequence[str]) -> None:
 
 
 def open_table(path: Path, options: TableOptions) -> Source:
-    if options.more_files or (options.header is None and holds_soundings(path)):
-        if options != TableOptions(more_files=options.more_files):
-            raise InputError(
-                f"{path}: ground soundings need no options to read them; leave those out"
-            )
-        return GroundSoundings([path, *options.more_files])
-    if is_netcdf(path):
-        from aem.formats.tables.netcdf_table import NetcdfTable
-
-        if options != TableOptions(null=options.null, group=options.group):
-            raise InputError(
-                f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave "
-                "them out"
-            )
-        return NetcdfTable(path, options.null, options.group)
-    if is_workbook(path):
-        return _open_sheet(path, options)
+    """Open a file by the first of `FORMATS` that knows it, or else as rows of text."""
+    for open_format in FORMATS:
+        if source := open_format(path, options):
+            return source
     if options.group is not None:
         raise InputError(f"{path}: only NetCDF files and workbooks have groups; leave it out")
     if path.suffix.lower() in (".dfn", ".hdr"):
         candidates = (existing(path.with_suffix(suffix)) for suffix in (".dat", ".asc", ".txt", ""))
-        data = next((found for found in candidates if found and found.is_file()), None)
+        data = next((file for file in candidates if file and file.is_file()), None)
         if data is None:
             raise InputError(
                 f"{path}: this is a header, and no .dat lies beside it; name the data file"
@@ -128,7 +115,35 @@ def open_table(path: Path, options: TableOptions) -> Source:
     return TextTable(path, options)
 
 
-def _open_sheet(path: Path, options: TableOptions) -> Source:
+def open_survey_table(path: Path, options: TableOptions) -> Source:
+    """Open a table so that each record is a sounding, even if each moment has its own rows."""
+    source = open_table(path, options)
+    return WorkbenchData(source) if is_export(source.schema) else source
+
+
+def _open_ground_soundings(path: Path, options: TableOptions) -> Source | None:
+    if not (options.more_files or (options.header is None and holds_soundings(path))):
+        return None
+    if options != TableOptions(more_files=options.more_files):
+        raise InputError(f"{path}: ground soundings need no options to read them; leave those out")
+    return GroundSoundings([path, *options.more_files])
+
+
+def _open_netcdf(path: Path, options: TableOptions) -> Source | None:
+    if not is_netcdf(path):
+        return None
+    from aem.formats.tables.netcdf_table import NetcdfTable
+
+    if options != TableOptions(null=options.null, group=options.group):
+        raise InputError(
+            f"{path}: NetCDF needs no header, skipped lines, decimal or encoding; leave them out"
+        )
+    return NetcdfTable(path, options.null, options.group)
+
+
+def _open_sheet(path: Path, options: TableOptions) -> Source | None:
+    if not is_workbook(path):
+        return None
     if options.encoding:
         raise InputError(f"{path}: a workbook needs no encoding; leave it out")
     sheets = read_sheets(path)
@@ -146,3 +161,11 @@ def _open_sheet(path: Path, options: TableOptions) -> Source:
 
 def is_netcdf(path: Path) -> bool:
     return first_bytes(path, 4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+# Each opens a file of its own kind, and returns None for any other.
+FORMATS: list[Callable[[Path, TableOptions], Source | None]] = [
+    _open_ground_soundings,
+    _open_netcdf,
+    _open_sheet,
+]

@@ -17,7 +17,15 @@ from aem.formats.tables._tokeniser import Tokeniser, to_number
 from aem.formats.tables.fields import Field, group_bands, single, unnamed
 from aem.formats.tables.headers import Header, find_header, read_header
 from aem.formats.tables.sniffing import SAMPLE_ROWS, flight_line, is_blank, is_comment
-from aem.formats.tables.table import MAX_COLUMNS, Fault, Records, Schema, Table, TableOptions
+from aem.formats.tables.table import (
+    MAX_COLUMNS,
+    Fault,
+    Records,
+    Schema,
+    Source,
+    Table,
+    TableOptions,
+)
 from aem.formats.tables.workbench import read_metadata, with_units
 from aem.formats.text import is_legacy, open_text, tidy
 from aem.spatial.crs import crs_code
@@ -269,7 +277,7 @@ def _layout(path: Path, options: TableOptions, text: Sequence[str] | None) -> Te
     return with_header(header)
 
 
-class TextTable:
+class TextTable(Source):
     """A text file as a table; or the lines `text`, such as a workbook's sheet, if given."""
 
     def __init__(

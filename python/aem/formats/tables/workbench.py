@@ -16,11 +16,16 @@ from typing import Any
 import numpy as np
 
 from aem._arrays import Flags, Floats, Integers
-from aem.errors import InputError
+from aem.errors import InputError, located, warn
+from aem.formats.gex import Channel, gex_components, is_gex, read_gex
+from aem.formats.places import Document, Places, require_file
 from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.expressions import parse_field
 from aem.formats.tables.fields import Field, single
 from aem.formats.tables.table import (
+    NO_COLUMN,
     ROWS_AT_ONCE,
+    Bands,
     Records,
     Schema,
     Source,
@@ -29,9 +34,9 @@ from aem.formats.tables.table import (
     take_rows,
 )
 from aem.formats.units import parse_unit, split_name, unit_names
+from aem.survey.survey import POSITIONS
 
-RECEIVER_HEIGHT = "TXRX_DZ"  # the field that is added: RX_ALTITUDE minus TX_ALTITUDE
-NO_COLUMN = -1  # null in every record: for a gate that the export lacks
+_RECEIVER_HEIGHT = "TXRX_DZ"  # the field that is added: RX_ALTITUDE minus TX_ALTITUDE
 
 # The names that the versions of Workbench give to each part, best first.
 _NAMES = {
@@ -50,7 +55,13 @@ _NAMES = {
     "in_use": ("DBDT_INUSE_Ch{}GT",),
 }
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
+# Aarhus axes have y to the right and z down, and the data are minus dB/dt for a moment along z.
+_SIGNS = {"x": "", "y": "-", "z": "-"}
+_USUAL_NOISE = 0.03  # where neither the export nor the .gex file gives any
 _FARTHEST = 100.0  # m between the moments of one sounding
+_FEW_JOINED = 0.05  # of the soundings; if fewer have several moments, the export is of raw data
+_SAME_GATE = 0.25  # of the spacing of the gates, within which a listed time is that gate's
+_MOSTLY_SAME = 0.4  # the least share of such times, if the export is of this .gex file
 
 
 def _find(schema: Schema, part: str, channel: int = 0) -> Field | None:
@@ -58,61 +69,114 @@ def _find(schema: Schema, part: str, channel: int = 0) -> Field | None:
 
 
 def _own_arrays(schema: Schema) -> list[int]:
-    """The channels that have an array of their own."""
-    found = (re.fullmatch(r"DBDT_Ch(\d{1,3})GT", one.name, re.I) for one in schema.grouped)
-    return [int(match[1]) for match in found if match]
+    """Return the channels that have an array of their own."""
+    matches = (re.fullmatch(r"DBDT_Ch(\d{1,3})GT", array.name, re.I) for array in schema.grouped)
+    return [int(match[1]) for match in matches if match]
 
 
-class WorkbenchData:
-    """A record holds the first value that any of its rows has in each column.
+def is_export(schema: Schema) -> bool:
+    """Whether a table is one of Workbench's exports of data."""
+    data = _find(schema, "data")
+    return bool(_own_arrays(schema) or (data and data.bands > 1 and _find(schema, "channel")))
 
-    Behind those, it holds each channel's own row too, which `of_channel` reaches. Gates that are
+
+class WorkbenchData(Source):
+    """An export's rows, joined: a record holds the first value that any of its rows has.
+
+    Behind those, it holds each channel's own row too, which `in_moment` reaches. Gates that are
     not in use are null.
     """
 
-    @classmethod
-    def of(cls, rows: Source) -> "WorkbenchData | None":
-        """None if the table is not such an export."""
-        data, channel = _find(rows.schema, "data"), _find(rows.schema, "channel")
-        is_export = _own_arrays(rows.schema) or (data and data.bands > 1 and channel)
-        return cls(rows) if is_export else None
+    has_gate_factor = True  # Workbench applies it as it imports the data
 
     def __init__(self, rows: Source) -> None:
         self._rows, self.files, schema = rows, rows.files, rows.schema
         self._width = schema.columns + 1
         self._has_channel_rows = _find(schema, "channel") is not None
         self._scan()
-        self.channels = [one for one in self._filled if one] or _own_arrays(schema)
+        self.moments = [number for number in self._filled if number] or _own_arrays(schema)
         fields = [
-            replace(one, units="fraction")
-            if re.match(r"(?i)DBDT_STD_Ch|DATASTD", one.name)
-            else one
-            for one in schema.grouped
+            replace(field, units="fraction")
+            if re.match(r"(?i)DBDT_STD_Ch|DATASTD", field.name)
+            else field
+            for field in schema.grouped
         ]
         if (height := _find(schema, "rx_height")) and _find(schema, "tx_height"):
-            fields.append(single(RECEIVER_HEIGHT, schema.columns, height.units))
+            fields.append(single(_RECEIVER_HEIGHT, schema.columns, height.units))
         self.schema = replace(schema, fields=tuple(fields), columns=self._width)
 
     def field(self, part: str, channel: int = 0) -> Field | None:
-        """The field for a part such as "x" or "tx_height"; or a channel's "data" or "std"."""
+        """Return the field for a part such as "x", or a channel's "data" or "std"."""
         return _find(self.schema, part, channel)
 
-    def of_channel(self, field: Field, channel: int) -> Field:
-        """The same field, as that channel's own row has it."""
-        if not self._has_channel_rows or field.is_text:
-            return field
-        start = (1 + list(self._filled).index(channel)) * self._width
-        return replace(
-            field, columns=tuple(one if one == NO_COLUMN else start + one for one in field.columns)
-        )
+    def completed(self, job: Document, places: Places) -> tuple[Document, Places]:
+        return _completed(self, job, places) if job["system"] else (job, places)
 
-    def filled(self, field: Field, channel: int) -> Flags:
-        """Which of the field's bands ever hold a value in that channel's rows."""
+    @property
+    def shared_fields(self) -> list[Field]:
+        channel = self.field("channel")
+        return [field for field in self.schema.fields if field.bands == 1 and field != channel]
+
+    def in_moment(self, shared: Field, moment: int) -> Field:
+        if not self._has_channel_rows or shared.is_text:
+            return shared
+        start = (1 + list(self._filled).index(moment)) * self._width
+        columns = (column if column == NO_COLUMN else start + column for column in shared.columns)
+        return replace(shared, columns=tuple(columns))
+
+    def moment_of(self, data: Field, channel: int | None) -> int | None:
+        if named := re.match(r"(?i)DBDT_Ch(\d+)GT", data.name):
+            if channel is not None and int(named[1]) != channel:
+                warn(
+                    f"{self.schema.path}: {data.name} is fitted with channel {channel} of the .gex "
+                    "file"
+                )
+            return int(named[1]) if int(named[1]) in self.moments else None
+        holding = [moment for moment in self.moments if self._is_filled(data, moment).any()]
+        if len(holding) > 1 and channel not in holding:
+            raise InputError(
+                f"these bands of {data.name} hold the channels {holding}; give a .gex file and its "
+                "channel, or first_band"
+            )
+        return channel if channel in holding else next(iter(holding), None)
+
+    def gate_bands(self, data: Field, channel: Channel, windows: Bands) -> Bands:
+        """Find each window's band from the gate times that the export lists."""
+        times, gates = _gate_times(self.schema.metadata, channel.number), len(channel.centres)
+        if times is not None and len(times) != data.bands:
+            times = None
+        is_shared = not data.name.upper().startswith("DBDT") and len(self.moments) > 1
+        if not is_shared and data.bands == gates:
+            nearest = np.arange(gates) if times is None else _nearest_gates(times, channel)
+            if np.mean(nearest == np.arange(gates)) < _MOSTLY_SAME:
+                warn(
+                    f"{self.schema.path}: the gate times of channel {channel.number} are not those "
+                    "of the .gex file; use the file with which the data were imported"
+                )
+            return windows
+        used = np.flatnonzero(self._is_filled(data, channel.number))
+        if times is None:
+            return _consecutive(used, data, windows) if is_shared else windows
+        gate = _nearest_gates(times[used], channel)
+        is_wrong = (gate < 0) | (np.bincount(gate + 1)[gate + 1] > 1)
+        if is_wrong.any():
+            raise InputError(
+                f"channel {channel.number} of {self.schema.path.name} has a gate at "
+                f"{times[used[is_wrong]][0]:g} s, which the .gex file does not; use the file with "
+                "which the data were imported"
+            )
+        picks = np.full(gates, -1)
+        picks[gate] = used
+        kept = picks[channel.removed_gates :].tolist()
+        return replace(windows, picks=kept, picked_from=data.bands)
+
+    def _is_filled(self, field: Field, channel: int) -> Flags:
+        """Return which of the field's bands ever hold a value in that channel's rows."""
         columns = self._filled.get(channel if self._has_channel_rows else 0)
         return np.zeros(field.bands, bool) if columns is None else columns[list(field.columns)]
 
     def data_scale(self) -> float:
-        """The factor that takes the data to V/(A m^4)."""
+        """Return the factor that takes the data to V/(A m^4)."""
         written = self.schema.metadata.get("DATA UNIT", "V/Am^4")
         plain = re.sub(r"[\s^*·()\[\]]", "", written).replace("⁴", "4").replace("²", "2")
         match = re.fullmatch(r"(?i)(?:db/dt)?(?:([munpfµ]?)V/Am([24]))?", plain)
@@ -138,40 +202,40 @@ class WorkbenchData:
         return float(np.mean(np.bincount(self._sounding) > 1))
 
     def _scan(self) -> None:
-        """Finds which rows belong together, and what each channel's rows hold."""
+        """Find which rows belong together, and what each channel's rows hold."""
         schema = self._rows.schema
         parts = {part: _find(schema, part) for part in ("channel", "record", "x", "y", "area")}
         clocks = list(filter(None, map(schema.find, ("TIMESTAMP", "DATE", "TIME"))))
         stds = (_find(schema, "std", channel) for channel in _own_arrays(schema) or [0])
-        self._std_columns = [column for one in stds if one for column in one.columns]
+        self._std_columns = [column for std in stds if std for column in std.columns]
         values: dict[str, list[Floats]] = {part: [] for part in parts}
         times: list[Hashable] = []
         filled: dict[int, Flags] = {}
         least_std = np.inf
         for _, table in self._rows.blocks(range(2**62), ROWS_AT_ONCE):
-            for part, one in parts.items():
+            for part, field in parts.items():
                 values[part].append(
-                    table._values[:, one.column].copy() if one else np.full(len(table), np.nan)
+                    table._values[:, field.column].copy() if field else np.full(len(table), np.nan)
                 )
-            times += zip(*(table._read(one).tolist() for one in clocks), strict=True)
+            times += zip(*(table._read(clock).tolist() for clock in clocks), strict=True)
             present, owner = ~np.isnan(table._values), self._channel_of(table)
             for number in np.unique(owner).tolist():
                 filled[number] = filled.get(number, False) | present[owner == number].any(axis=0)
             least_std = np.fmin.reduce(table._values[:, self._std_columns], None, initial=least_std)
-        self._filled = {one: np.append(filled[one], True) for one in sorted(filled)}
+        self._filled = {number: np.append(filled[number], True) for number in sorted(filled)}
         # Some versions write 3% as the factor 1.03. No survey has errors of 100% throughout.
         self._std_is_factor = 1 <= least_std < np.inf
         channel, record, x, y, area = map(np.concatenate, values.values())
         self._area = float(np.median(area[area > 0])) if (area > 0).any() else 0.0
         places = list(zip(x.tolist(), y.tolist(), strict=True))
-        keys: list[Sequence[Any]] = [[(one,) for one in record.tolist()], times, places]
-        joins = [_soundings(one, channel) for one in keys if len(one)]
-        self._sounding = min((one for one in joins if _is_compact(one, x, y)), key=np.max)
+        keys: list[Sequence[Any]] = [list(zip(record.tolist())), times, places]
+        joins = [_soundings(key, channel) for key in keys if len(key)]
+        self._sounding = min((join for join in joins if _is_compact(join, x, y)), key=np.max)
 
     def _channel_of(self, table: Table) -> Integers:
-        """Each row's; 0 if it has none."""
-        one = _find(self._rows.schema, "channel")
-        number = table._values[:, one.column] if one else np.zeros(len(table))
+        """Return each row's channel; 0 if it has none."""
+        field = _find(self._rows.schema, "channel")
+        number = table._values[:, field.column] if field else np.zeros(len(table))
         return np.where((number > 0) & (number < 100), number, 0).astype(np.int64)
 
     def count(self) -> int:
@@ -200,13 +264,14 @@ class WorkbenchData:
             owners = row_block[table._records]
             for index in np.unique(owners).tolist():
                 pending[index].append(take_rows(table, np.flatnonzero(owners == index)))
-            while (
-                pending and sum(map(len, pending[index := next(iter(pending))])) == awaited[index]
-            ):
+            while pending:
+                index = next(iter(pending))
+                if sum(map(len, pending[index])) < awaited[index]:
+                    break
                 yield index, self._joined(join_tables(pending.pop(index)))
 
     def _cleaned(self, rows: Table) -> Floats:
-        """With the gates that are not in use as nulls, and with the receiver's height."""
+        """Return the rows' values, with nulls for unused gates, and the receiver's height."""
         values = np.column_stack([rows._values, np.full(len(rows), np.nan)])
         for channel in _own_arrays(self.schema):
             data, flags = self.field("data", channel), self.field("in_use", channel)
@@ -252,25 +317,120 @@ class WorkbenchData:
 
 
 def _soundings(keys: Sequence[Any], channel: Floats) -> Integers:
-    """Each row's sounding. Rows that share a key are one sounding, until a channel comes again."""
+    """Return each row's sounding. Rows that share a key are one, until a channel comes again."""
     latest: dict[Hashable, tuple[int, set[float]]] = {}
-    found, count = np.empty(len(keys), dtype=np.int64), 0
+    sounding, count = np.empty(len(keys), dtype=np.int64), 0
     for row, (key, own) in enumerate(zip(keys, channel.tolist(), strict=True)):
         is_known = 0 < own < 100 and all(part == part and part != "" for part in key)
         if not is_known or key not in latest or own in latest[key][1]:
-            found[row], count = count, count + 1
+            sounding[row], count = count, count + 1
             if is_known:
                 latest[key] = (count - 1, {own})
         else:
-            found[row] = latest[key][0]
+            sounding[row] = latest[key][0]
             latest[key][1].add(own)
-    return found
+    return sounding
 
 
 def _is_compact(sounding: Integers, x: Floats, y: Floats) -> bool:
     """Whether every sounding's rows lie together."""
     first = np.unique(sounding, return_index=True)[1][sounding]
     return not (np.hypot(x - x[first], y - y[first]) > _FARTHEST).any()
+
+
+def _completed(export: WorkbenchData, job: Document, places: Places) -> tuple[Document, Places]:
+    """Fill in the positions, heights, channels and noise that a job leaves to its export."""
+    positions = {role: field.name for role in POSITIONS if (field := export.field(role))}
+    geometry, first = dict(job["geometry"]), job["system"][0]
+    height = geometry.get("tx_height", {})
+    if not height.keys() & {"value", "reference"}:
+        if field := export.field("tx_height"):
+            geometry["tx_height"] = height | {"value": field.name}
+            if export.schema.find(_RECEIVER_HEIGHT):
+                geometry.setdefault("txrx_dz", _RECEIVER_HEIGHT)
+        elif (gex := first.get("file")) and is_gex(gex) and gex.is_file():
+            geometry["tx_height"] = height | {"value": read_gex(gex, first.get("channel")).height}
+
+    systems: list[Document] = []
+    lines = {key: where for key, where in places.known.items() if key[0] != "system"}
+    for index, given in enumerate(job["system"]):
+        for system in _systems(export, given, places("system", index)):
+            lines |= {
+                ("system", len(systems), *key[2:]): where
+                for key, where in places.known.items()
+                if key[:2] == ("system", index)
+            }
+            systems.append(system)
+    if len(export.moments) > 1 and len(systems) > 1 and export.joined_share < _FEW_JOINED:
+        warn(
+            f"{export.schema.path}: its moments share neither a place nor a time, as in an export "
+            "of raw data, so each is inverted alone; export the averaged data"
+        )
+    tables = {"input": positions | job["input"], "geometry": geometry, "system": systems}
+    return tables, replace(places, known=lines)
+
+
+def _systems(export: WorkbenchData, given: Document, place: str) -> Iterator[Document]:
+    """Spell out a [[system]] table. One without a channel or components is all the Z channels."""
+    gex = given.get("file")
+    if gex is None or not is_gex(gex):
+        yield given
+        return
+    require_file(gex, place)
+    scale = export.data_scale()
+    factor = "" if scale == 1 else f" * {scale:.10g}"
+    if components := [name for name, keys in given.items() if isinstance(keys, dict)]:
+        for name in components:
+            expression = given[name]["data"]
+            with located(place):
+                is_scaled = factor and isinstance(expression, str)
+                if is_scaled and not parse_field(export.schema, expression)[1].constant.any():
+                    given = given | {name: given[name] | {"data": expression + factor}}
+        yield given
+        return
+
+    measured, channels = gex_components(gex), list(export.moments)
+    wanted = [given["channel"]] if "channel" in given else channels
+    for number in wanted:
+        if number not in measured or number not in channels:
+            raise InputError(
+                f"{place}{export.schema.path.name} has the channels {channels}, and "
+                f"{gex.name} has {list(measured)}; channel {number} must be in both"
+            )
+    others = [number for number in wanted if measured[number] != "z"]
+    if "channel" not in given and others and others != wanted:
+        wanted = [number for number in wanted if number not in others]
+        warn(
+            f"{place}only the Z channels are fitted, and not {others}; to fit one of those, "
+            "give each channel a [[system]] of its own"
+        )
+    for number in wanted:
+        data, std = export.field("data", number), export.field("std", number)
+        if data is None:
+            raise InputError(f"{place}{export.schema.path.name} has no data for channel {number}")
+        noise = std.name if std else 100 * (read_gex(gex, number).uniform_std or _USUAL_NOISE)
+        expression = f"{_SIGNS.get(measured[number], '')}{data.name}{factor}"
+        component = {"data": expression, "multiplicative_noise": noise}
+        yield given | {"channel": number, measured[number]: component}
+
+
+def _consecutive(used: Integers, data: Field, windows: Bands) -> Bands:
+    """Find a channel's bands without gate times. It must fill just enough of them in a row."""
+    if len(used) and used[-1] - used[0] + 1 in (windows.count, windows.count + windows.skip):
+        return replace(windows, skip=int(used[-1]) + 1 - windows.count, spare=None)
+    raise InputError(
+        f"the header has no GATE TIMES to say which bands of {data.name} are this channel's; give "
+        "first_band"
+    )
+
+
+def _nearest_gates(times: Floats, channel: Channel) -> Integers:
+    """Return each time's gate, or -1. Workbench may list the times before or after their shift."""
+    centres = channel.centres
+    spacing = np.gradient(centres) if len(centres) > 1 else np.abs(centres)
+    readings = [np.abs(times[:, None] - shift - centres) / spacing for shift in (channel.shift, 0)]
+    distance = min(readings, key=lambda gaps: float(np.minimum(gaps.min(axis=1), 1).sum()))
+    return np.where(distance.min(axis=1) < _SAME_GATE, distance.argmin(axis=1), -1)
 
 
 _KEY = re.compile(r"[A-Z][A-Z ]*(\(\w*\))?")
@@ -282,8 +442,8 @@ _LENGTHS = re.compile(
 
 
 def read_metadata(preamble: Sequence[str]) -> dict[str, str]:
-    """The header has "/KEY" on one line, and "/value" on each line that follows it."""
-    found: dict[str, list[str]] = {}
+    """Read a header, which has "/KEY" on one line, and "/value" on each line that follows it."""
+    metadata: dict[str, list[str]] = {}
     values: list[str] | None = None
     for line in preamble:
         text = line.strip().strip('"')
@@ -292,14 +452,14 @@ def read_metadata(preamble: Sequence[str]) -> dict[str, str]:
         text = text.lstrip("/").strip(' ,;\t"')
         is_key = text.upper() in _KEYS or _KEY.fullmatch(text.replace("µ", "u"))
         if is_key and (values != [] or text.upper() in _KEYS):
-            values = found.setdefault(text.upper(), [])
+            values = metadata.setdefault(text.upper(), [])
         elif values is not None and (not values or "channel" in text[:40].lower()):
             values.append(text)
-    return {key: "\n".join(values) for key, values in found.items() if values}
+    return {key: "\n".join(values) for key, values in metadata.items() if values}
 
 
-def _is_export(fields: Sequence[Field], metadata: Mapping[str, str]) -> bool:
-    names = {one.name.upper() for one in fields}
+def _is_workbenchs(fields: Sequence[Field], metadata: Mapping[str, str]) -> bool:
+    names = {field.name.upper() for field in fields}
     return (
         any(key in metadata for key in _MARKS)
         or "SIGMA_I" in names
@@ -308,8 +468,8 @@ def _is_export(fields: Sequence[Field], metadata: Mapping[str, str]) -> bool:
 
 
 def with_units(path: Path, fields: Sequence[Field], metadata: Mapping[str, str]) -> list[Field]:
-    """An export declares its units once, in the header. Older ones leave them understood."""
-    if not _is_export(fields, metadata):
+    """Give fields the units that an export's header declares, or that older ones imply."""
+    if not _is_workbenchs(fields, metadata):
         return list(fields)
     model = metadata.get("MODEL UNIT", "")
     length = metadata.get("LENGTH UNIT", "m")
@@ -329,11 +489,11 @@ def with_units(path: Path, fields: Sequence[Field], metadata: Mapping[str, str])
             return stated("resistivity", "ohm-m")
         return length if _LENGTHS.fullmatch(name) else ""
 
-    return [replace(one, units=one.units or units(one.name)) for one in fields]
+    return [replace(field, units=field.units or units(field.name)) for field in fields]
 
 
-def gate_times(metadata: Mapping[str, str], channel: int) -> Floats | None:
-    """The time in seconds of each of a channel's data columns, if the header lists them."""
+def _gate_times(metadata: Mapping[str, str], channel: int) -> Floats | None:
+    """Return the time in seconds of each of a channel's data columns, if the header lists them."""
     key = next((key for key in metadata if key.startswith("GATE TIMES")), None)
     if key is None:
         return None

@@ -23,7 +23,7 @@ from aem.inversion.problem import Problem, usable
 from aem.inversion.regularisation import model_norm, step_norm, weighting_thickness
 from aem.inversion.search.sharpening import is_sharpened, sharpened_norm
 from aem.inversion.sounding_solver import SoundingSolver
-from aem.inversion.variables import Solution, outcome_variables, survey_variables
+from aem.inversion.variables import Solution, outcome_variables
 from aem.methods.all_at_once import AllAtOnce, constraints
 from aem.methods.all_at_once.constraints import LogRows, Neighbourhood, RankPlan
 from aem.methods.all_at_once.iteration import Iteration, Record, State, iterate, sharpen_survey
@@ -35,6 +35,7 @@ from aem.methods.task import Task, time_needed
 from aem.physics.earth import depth_to_top
 from aem.survey.logs import BoreholeLog, log_deviation
 from aem.survey.result import Status, Variables, restored, state_variables, variable
+from aem.survey.survey import survey_variables
 
 # All were chosen by trial.
 _LATERAL = 20.0  # its default weight, over a typical layer's in the reference and vertical terms

@@ -5,7 +5,7 @@ tie them. For models of (bunch, sounding, parameter), each such term gives its v
 gradient, and adds to Gauss-Newton Hessians of (bunch, sounding, parameter, sounding, parameter).
 """
 
-from collections.abc import Callable, Container, Generator, Iterator
+from collections.abc import Container, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from aem.inversion.variables import Solution, outcome_variables
 from aem.methods.bunches import Bunches
 from aem.methods.context import BlockSolver, Context
 from aem.methods.contract import Inversion
-from aem.methods.task import Block, Task, memory_by_blocks, time_needed
+from aem.methods.task import Block, Chunk, Task, memory_by_blocks, time_needed
 from aem.survey.result import Variables, variable
 
 OFFSETS = ("txrx_dx", "txrx_dy", "txrx_dz")
@@ -284,7 +284,7 @@ class InBunches(Inversion):
 
         def solvers(skip: Container[int]) -> Iterator[BlockSolver]:
             for chunk, near in task.soundings.neighbourhoods(context.size, offsets, skip):
-                yield _BunchSolver(task.soundings.read, chunk, near, task.options, task.solver)
+                yield _BunchSolver(chunk, near, task.options, task.solver)
 
         return context.solve_with(solvers)
 
@@ -310,15 +310,14 @@ def members(near: Integers, line: Floats, is_usable: NDArray[Any], count: int) -
 class _BunchSolver:
     """Inverts the bunch of each sounding in one block."""
 
-    read: Callable[[Any], Block]
-    chunk: Any  # the unread soundings in and around the block
+    read: Chunk  # the soundings in and around the block
     near: Integers  # (sounding, offset): rows of that
     options: Bunches
     alone: SoundingSolver
 
     def solve(self, problem: Problem, reasons: NDArray[Any]) -> Variables:
         options, alone, good = self.options, self.alone, np.flatnonzero(reasons == "")
-        wide, near, count = self.read(self.chunk), self.near[good], len(good)
+        wide, near, count = self.read(), self.near[good], len(good)
         is_usable = wide.reasons == ""
         if _needs_positions(options):
             is_usable &= np.isfinite(np.add(wide.survey.x, wide.survey.y))

@@ -1,0 +1,1 @@
+"""Advice on a survey: drafting its job, and checking it before hours are spent on it."""

@@ -1,1 +1,0 @@
-"""From a job's file to blocks of soundings."""

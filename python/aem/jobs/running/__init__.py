@@ -1,1 +1,0 @@
-"""Runs a job: its checkpoint, its outputs and its summary."""
