@@ -54,3 +54,20 @@ def test_a_stray_position_changes_no_other_model(case, method):
         result = aem.run("job.toml", method=method)
     without = aem.run("without.toml", method=method)
     np.testing.assert_allclose(result.conductivity[:60], without.conductivity, rtol=1e-6)
+
+
+def test_the_tables_of_another_surveys_job_that_have_no_effect_are_named(case):
+    folder = case("other-survey-polarisation-dropped")
+    other, job = folder / "other.toml", folder / "job.toml"
+    (folder / "bore.csv").write_text("X,Y,Depth,Conductivity (S/m)\n500000,6400000,5,0.1\n")
+    other.write_text(other.read_text() + '[[log]]\nfile = "bore.csv"\n[solver]\nnorm = "l1"\n')
+    findings = [finding.message for finding in aem.check("job.toml")]
+    for table in ("[polarisation]", "[[log]]", "[solver]"):
+        (finding,) = [text for text in findings if f"{table} has no effect" in text]
+        assert finding.startswith("other.toml, line") and "job.toml lists" in finding
+    assert any("add a [polarisation] table to job.toml" in text for text in findings)
+
+    job.write_text(job.read_text() + "[polarisation]\n")
+    with pytest.warns(aem.AemWarning) as caught:
+        assert aem.run("job.toml").misfit.max() < 1.5
+    assert not [warning for warning in caught if "[polarisation]" in str(warning.message)]

@@ -1,12 +1,15 @@
 """The examples in the docstrings, the README and the manual run as they stand."""
 
+import ast
 import doctest
+import json
 import re
 import runpy
 import shlex
 import shutil
 import tempfile
 
+import numpy as np
 import numpydoc.validate
 import pytest
 
@@ -100,3 +103,23 @@ def test_the_caber_example_finds_a_steep_plate_below_the_trough(shared, tmp_path
     assert volume.plate_dip > 75 and volume.overall_misfit < 1
     figure = runpy.run_path(tmp_path / "sections.py")["draw"](layers, [volume])
     assert figure.axes[3].get_title("left").startswith("3D from a plate")
+
+
+def test_the_notebook_goes_from_a_delivery_to_a_section(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    names, shown = {}, []
+    for cell in json.loads((ROOT / "examples/notebook.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            *first, last = ast.parse("".join(cell["source"])).body
+            exec(ast.unparse(first), names)
+            run = eval if isinstance(last, ast.Expr) else exec
+            shown.append(run(ast.unparse(last), names))
+    result, truth = names["result"], aem.datasets.demo_survey().sel(line=1006)
+    np.testing.assert_allclose(result.x, truth.x)
+    assert result.crs == truth.crs and result.culled.any() and 0.5 < result.misfit.median() < 1.2
+    in_the_channel = result.conductivity[82][np.searchsorted(result.depth_top[82], 55)]
+    assert in_the_channel > 10 * result.conductivity[20][np.searchsorted(result.depth_top[20], 55)]
+    pictures = [value._repr_png_() for value in shown if hasattr(value, "savefig")]
+    assert len(pictures) == 3 and all(picture.startswith(b"\x89PNG") for picture in pictures)
+    assert "1,661 soundings" in shown[0]._repr_html_()

@@ -10,8 +10,7 @@ from hypothesis import given, strategies as st
 
 import aem
 from aem import _core
-from aem.physics.engine import forward_model
-from aem.physics.forward import ALL_COILS
+from aem.physics.forward import ALL_COILS, forward_model
 from aem.physics.geometry import ELEMENTS
 from helpers import oracle
 from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS, earths

@@ -1,5 +1,6 @@
 """Every view, with the mouse and the keys, in headless Chromium."""
 
+import html
 import re
 import shutil
 from pathlib import Path
@@ -225,3 +226,25 @@ def test_a_bird_and_ground_soundings_are_shown_in_turn(view, tmp_path):
         np.testing.assert_allclose(
             model(tab), result.conductivity[result.line == line][chosen(tab)]
         )
+
+
+def test_a_survey_is_edited_and_its_line_of_python_gives_what_is_on_the_screen(
+    view, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    survey = aem.datasets.demo_survey()[::5]
+    tab = view(survey)
+    for change in (
+        lambda: tab.slide("smoothness", 0.75),
+        lambda: tab.lasso("profile 2 z", (0.99, 1.41), (0.5, 5)),
+    ):
+        with tab.inverting():
+            change()
+    with tab.changing(lambda: tab.get("status", "text")):
+        tab.widget("save", "button").click()
+    saved, _, program = html.unescape(tab.get("status", "text")).partition(" Run: ")
+    names = {"aem": aem, "survey": survey}
+    exec(program, names)
+    result = names["result"].isel(sounding=names["result"].line == 1001)
+    assert saved == "Saved edits.csv." and result.culled.any()
+    np.testing.assert_allclose(tab.column("misfit values", "y"), result.misfit, rtol=1e-9)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aem._progress import Progress
 from aem.advice.drafting.draft import Draft, brief_value
 from aem.advice.drafting.init import draft_job, listed_paths
 from aem.errors import InputError
-from aem.formats.places import Places
+from aem.formats.places import Choice, Places
 from aem.formats.tables.reading import warn_of_faults
 from aem.formats.tables.table import TableOptions
 from aem.formats.text import PathLike
@@ -18,7 +19,7 @@ from aem.jobs.loading import inversion_job, is_job
 from aem.jobs.opening import load_inversion, open_survey, open_surveys
 from aem.jobs.soundings import TableSoundings
 from aem.methods.context import Store, Workers
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.survey.joining import join_surveys
 from aem.survey.survey import Survey, altered
 
@@ -27,6 +28,7 @@ def read_survey(
     path: PathLike,
     systems: Sequence[PathLike] = (),
     *,
+    crs: str | None = None,
     header: PathLike | None = None,
     null: float | None = None,
     group: str | None = None,
@@ -34,11 +36,10 @@ def read_survey(
 ) -> Survey:
     """Read the soundings of a job, or those of a contractor's delivery that has no job.
 
-    A job gives the soundings that it would invert. Its earth, its calibration and what it solves
-    for are not part of a survey; give those to `invert`.
-
-    A delivery is read as `init` would draft it. The survey lists whatever had to be guessed when it
-    is printed, and `check` gives the reasons. To change a guess, draft a job and edit that.
+    A job gives the soundings that it would invert, and a delivery is read as `init` would draft it.
+    When the survey is printed, it lists whatever had to be guessed, and any geometry, polarisation
+    or calibration that should be solved for. `check` then gives the reasons, and the arguments for
+    `invert`. To change a guess, draft a job and edit that.
 
     Parameters
     ----------
@@ -46,6 +47,8 @@ def read_survey(
         A `.toml` job or a ga-aem `.con` file; or a survey's table, whose columns have names.
     systems : list of path, optional
         For a table, its systems as `init` takes them. By default, those that lie beside it.
+    crs : str, optional
+        The coordinate system of x and y, such as "EPSG:28354", if the files do not give it.
     header : path, optional
         For a table, as for `read_table`.
     null : float, optional
@@ -79,32 +82,34 @@ def read_survey(
     with threadpool_limits(1, "blas"):
         if not is_job(path):
             draft, places = draft_job(path, given, options).draft, Places(path, {})
-            survey = _read(open_survey(inversion_job(draft.document(), places), places))
-            return _with_guesses(survey, draft)
+            if crs:
+                draft |= {("input", "crs"): Choice(crs)}
+            return _read(open_survey(inversion_job(draft.document(), places), places), draft)
         if given or options != TableOptions():
-            raise InputError(f"{path}: a job says how to read its table; give nothing beside it")
-        tables = open_surveys(*load_inversion(path))
+            raise InputError(f"{path}: a job says how to read its table; give it alone")
+        job, places = load_inversion(path)
+        tables = open_surveys(
+            replace(job, input=replace(job.input, crs=crs or job.input.crs)), places
+        )
         surveys = [_read(table if process else replace(table, processing=None)) for table in tables]
     return join_surveys(surveys) if len(surveys) > 1 else surveys[0]
 
 
-def _read(table: TableSoundings) -> Survey:
-    workers = Workers(thread_count(None), Store(), Progress())
-    survey, faults = table.processed(workers).read_whole()
+def _read(table: TableSoundings, draft: Draft | None = None) -> Survey:
+    """Read a survey, which remembers what was guessed and what its job would solve for."""
+    survey, faults = table.processed(Workers(thread_count(None), Store(), Progress())).read_whole()
     warn_of_faults(faults)
-    return survey
-
-
-def _with_guesses(survey: Survey, draft: Draft) -> Survey:
-    """Have the survey remember what was guessed, and what the draft would go on to solve for."""
-    guesses = []
-    for label, choice in draft.account():
-        if isinstance(choice.value, dict) and "std" in choice.value:
-            prior = f"aem.Prior(survey.geometry.{label}, std={choice.value['std']:g})"
-            guesses.append(
-                (label, f'{choice.why} To do so, invert with geometry={{"{label}": {prior}}}.')
-            )
-        elif choice.is_guess:
-            guesses.append((label, f"{brief_value(choice) or 'none'}. {choice.why}"))
-    observations = [altered(data, _guesses=tuple(guesses)) for data in survey.observations]
-    return replace(survey, observations=observations)
+    priors = table.unknowns().geometry.items()
+    solved: list[tuple[str, object]] = [
+        (name, np.asarray(prior.std).item(0)) for name, prior in priors
+    ]
+    for name in ("polarisation", "calibration"):
+        if options := getattr(table.job, name):
+            solved.append((name, options))
+    guesses = [
+        (label, f"{brief_value(choice) or 'none'}. {choice.why}")
+        for label, choice in (draft.account() if draft else ())
+        if choice.is_guess
+    ]
+    remarks = {"_guesses": tuple(guesses), "_solved": tuple(solved)}
+    return replace(survey, observations=[altered(data, **remarks) for data in survey.observations])

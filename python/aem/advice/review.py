@@ -16,22 +16,18 @@ from aem.advice.records import check_every_record
 from aem.advice.trials import Lines, review_fit
 from aem.errors import AemWarning, InputError, counted, warn
 from aem.formats.text import PathLike
-from aem.inversion.options import Regularisation, Solver
-from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import Problem
-from aem.inversion.sounding_solver import SoundingSolver
 from aem.jobs.forward import forward_responses
 from aem.jobs.loading import load_job, load_system
 from aem.jobs.opening import JobSetup, Request, open_job
 from aem.jobs.outputs import Outputs
 from aem.jobs.soundings import TableSoundings
 from aem.jobs.spec import ForwardJob
-from aem.methods import find_method
 from aem.methods.context import Store, Workers
 from aem.methods.invert import as_one_survey
-from aem.methods.preparation import InMemory, Setup, prepare
+from aem.methods.preparation import usual_arguments, usual_setup
 from aem.methods.task import Block
-from aem.physics.engine import instruction_set, thread_count
+from aem.physics.forward import instruction_set, thread_count
 from aem.physics.geometry import ELEMENTS
 from aem.physics.system import time_domain
 from aem.processing.tally import CullingTally
@@ -39,7 +35,6 @@ from aem.survey.screening import warn_of_strays
 from aem.survey.survey import Survey
 
 _PIECES = 4  # of a survey, on which its processing is tried
-_START = 0.01  # S/m, as in a job that gives no conductivity
 
 
 @dataclass(frozen=True)
@@ -49,8 +44,9 @@ class Finding:
     Parameters
     ----------
     kind : str
-        What it concerns: "input", "guess", "soundings", "height", "system", "scale", "timing",
-        "noise", "fit", "depth", "polarisation" or "processing". Later releases may add kinds.
+        What it concerns: "input", "guess", "unknowns", "soundings", "height", "system", "scale",
+        "timing", "noise", "fit", "depth", "polarisation" or "processing". A later release may add
+        others.
     message : str
         What looks wrong, where, and how to mend it.
 
@@ -120,12 +116,10 @@ def check(
 def _review_survey(survey: Survey, given: str | Options | None) -> None:
     for label, why in survey._guesses:
         warn(f"{label}: {why}", "guess")
+    if arguments := usual_arguments(survey):
+        warn(f"as its job would, invert this survey with {', '.join(arguments)}", "unknowns")
     warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
-    method = find_method(given)
-    options = given if isinstance(given, Options) else method.default_options()
-    soundings = InMemory.of(survey, Unknowns(Prior(_START), "auto"))
-    solver = SoundingSolver(Regularisation(), Solver())
-    setup = prepare(Setup(soundings, method, options, solver, is_depth_automatic=True))
+    setup = usual_setup(survey, given)
     for part in setup.soundings.surveys:
         sample = check_survey(setup, part)
         review_fit(setup, part, sample)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import xarray
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from aem.datasets import BORE_LINE, true_ground
 from aem.physics.earth import depth_to_top
@@ -15,6 +14,7 @@ from aem.products.line_section import Section
 from aem.products.options import COLOURS, ProductOptions
 from aem.products.sections import draw_logs, draw_section
 from aem.survey.logs import BoreholeLog
+from aem.survey.plots import Figure
 
 _LIMITS = (0.003, 0.4)  # S/m, of the colours
 _DEPTH = 150.0  # m

@@ -118,7 +118,7 @@ def on_ranks(
         from aem.jobs.opening import Request
         from aem.methods import sharing
         from aem.methods.ranks import launched_world
-        from aem.physics.engine import thread_count
+        from aem.physics.forward import thread_count
 
     keep_freed_memory()
     comm, progress = launched_world(), Progress()

@@ -86,13 +86,13 @@ def demo_survey() -> Survey:
         clean = forward(system, earth, geometry).secondary[:, 2]
         noisy = random.normal(clean, noise_model(clean, floor, 3))
         observations.append(Observations(system, {"z": noisy}, {"z": noise_model(noisy, floor, 3)}))
-    return Survey(observations, geometry, line=1001 + line, x=x, y=y, elevation=elevation.round(2))
+    places = {"line": 1001 + line, "x": x, "y": y, "elevation": elevation.round(2)}
+    return Survey(observations, geometry, **places, crs=CRS)
 
 
 @functools.cache
 def _inverted() -> "xarray.Dataset":
-    result = invert(demo_survey()[::4], conductivity=Prior(0.02), thickness="auto")
-    return result.assign_attrs(crs=CRS)
+    return invert(demo_survey()[::4], conductivity=Prior(0.02), thickness="auto")
 
 
 def demo_result() -> "xarray.Dataset":
@@ -117,7 +117,7 @@ def _sampled() -> "xarray.Dataset":
     survey = demo_survey().sel(line=BORE_LINE)[[20, 82, 130]]
     method = MonteCarlo(max_layers=8, effective_samples=50)
     prior, cells = Prior(0.02, min=1e-3, max=1), np.full(39, 4.0)
-    return invert(survey, conductivity=prior, thickness=cells, method=method).assign_attrs(crs=CRS)
+    return invert(survey, conductivity=prior, thickness=cells, method=method)
 
 
 def demo_posterior() -> "xarray.Dataset":

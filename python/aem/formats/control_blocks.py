@@ -343,7 +343,7 @@ def read_ancillary(block: Reader, entries: list[_core.Entry]) -> None:
         named = isinstance(value, str) and not re.search(r"column\s*\d", value, re.IGNORECASE)
         job.lines["input", "keep", len(keep)] = (entry.line, label)
         keep.append(value if named or not entry.key else f"{entry.key} = {entry.value}")
-    if elevation := next(filter(_ELEVATION_NAMES.fullmatch, keep), None):
+    if elevation := next(filter(_ELEVATION_NAMES.fullmatch, map(str, keep)), None):
         source.setdefault("elevation", elevation)
 
 

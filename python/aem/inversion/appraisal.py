@@ -20,7 +20,7 @@ from aem.inversion.objective import LambdaRange
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import ModelNorm
 from aem.physics.earth import depth_to_top
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 from aem.survey.result import Variables, variable
 
 _SUMMED_THRESHOLD = 0.8  # Christiansen and Auken (2012), for natural logarithms of conductivity

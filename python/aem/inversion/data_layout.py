@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from aem import _core
 from aem._arrays import Flags, Floats, Integers
 from aem.inversion.parameters import ParameterLayout, consecutive
-from aem.physics.engine import Shift, forward_model
+from aem.physics.forward import Shift, forward_model
 from aem.physics.system import AnySystem
 from aem.survey.survey import Observations, Survey
 

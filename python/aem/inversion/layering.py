@@ -13,6 +13,7 @@ from aem.physics.earth import layer_thicknesses
 from aem.survey.result import Variables
 
 DEFAULT_LAYERS, DEFAULT_DEPTH = 30, 300.0  # and metres
+DEFAULT_CONDUCTIVITY = 0.01  # S/m
 # The figures below were chosen by trial, on synthetic and real surveys.
 _TRIED = 40  # soundings
 _TRIAL_LAYERS, _TRIAL_DEPTH, _TRIAL_TOP = 36, 1500.0, 3.0  # and metres

@@ -17,7 +17,7 @@ from aem._arrays import Flags, Floats, Integers
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import ModelNorm, model_norm
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 
 MISFIT_RATIO = 0.7  # by which an iteration should lower the misfit (Eq. 39)
 GRACE_ITERATIONS = 10  # before which a small improvement stops nothing

@@ -11,7 +11,7 @@ from aem.formats.tables.expressions import BoundValue, bind, parse_field
 from aem.formats.tables.fields import Field
 from aem.formats.tables.table import Bands, Schema, Source
 from aem.formats.units import Dimension, coordinate_unit
-from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS
+from aem.inversion.layering import DEFAULT_CONDUCTIVITY, DEFAULT_DEPTH, DEFAULT_LAYERS
 from aem.jobs.loading import load_system
 from aem.jobs.reader import BlockReader, BoundQuantity, BoundSystem
 from aem.jobs.spec import NO_COMPONENT, Component, InversionJob, Quantity, SystemData
@@ -21,7 +21,7 @@ from aem.physics.system import AnySystem, time_domain
 from aem.spatial.crs import field_crs, in_metres
 from aem.survey.survey import POSITIONS
 
-_DEFAULT_CONDUCTIVITY = Quantity(value=0.01, solve=True, std=1.0)
+_DEFAULT_CONDUCTIVITY = Quantity(value=DEFAULT_CONDUCTIVITY, solve=True, std=1.0)
 _OFFSETS = ("txrx_dx", "txrx_dy", "txrx_dz")
 
 

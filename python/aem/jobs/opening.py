@@ -218,19 +218,27 @@ def _other_survey(first: TableSoundings, index: int) -> TableSoundings:
 
 
 def _warn_of_lost_tables(own: InversionJob, places: Places, first: TableSoundings) -> None:
-    """Name what another survey's job knows of the ground, and the job that lists it does not."""
+    """Name the tables of another survey's job that differ from those of the job that lists it.
 
-    def are_lost(theirs: tuple[Any, ...], ours: tuple[Any, ...]) -> bool:
-        return bool({t.file.resolve() for t in theirs} - {t.file.resolve() for t in ours})
-
-    job = first.job
-    is_lost: dict[tuple[Key, str], object] = {
-        (("polarisation",), "[polarisation]"): own.polarisation not in (None, job.polarisation),
-        (("log", 0), "[[log]]"): are_lost(own.log, job.log),
-        (("model", 0), "[[model]]"): are_lost(own.model, job.model),
-        (("input", "previous"), "previous"): own.input.previous,
-    }
-    for key, name in filter(is_lost.get, is_lost):
+    Its earth and its output are passed over, as every job has those.
+    """
+    job, lost = first.job, dict[Key, str]()
+    if own.polarisation not in (None, job.polarisation):
+        lost["polarisation",] = "[polarisation]"
+    theirs, ours = (
+        {"regularisation": spec.regularisation, "solver": spec.solver, **(spec.tables or {})}
+        for spec in (own, job)
+    )
+    for name, options in theirs.items():
+        if changed(options) and options != ours.get(name):
+            lost[name,] = f"[{name}]"
+    for name in ("log", "model"):
+        listed = {table.file.resolve() for table in getattr(job, name)}
+        if any(table.file.resolve() not in listed for table in getattr(own, name)):
+            lost[name, 0] = f"[[{name}]]"
+    if own.input.previous:
+        lost["input", "previous"] = "previous"
+    for key, name in lost.items():
         warn(
             f"{places(*key)}{name} has no effect in a survey that {first.places.path} lists, as "
             "that job alone says how all are inverted; give it there"

@@ -19,8 +19,7 @@ from aem.inversion.options import Polarisation
 from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import Problem, build_problem, input_problems
 from aem.methods.task import Block
-from aem.physics.engine import forward_model
-from aem.physics.forward import ALL_COILS
+from aem.physics.forward import ALL_COILS, forward_model
 from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elements
 from aem.physics.system import AnySystem
 from aem.processing.processor import with_processed

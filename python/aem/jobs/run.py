@@ -28,7 +28,7 @@ from aem.jobs.outputs import Outputs
 from aem.jobs.resuming import Fingerprint, migrated, with_first_rules
 from aem.jobs.soundings import joined
 from aem.methods.context import Context, Workers
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.processing.tally import CullingTally
 from aem.survey.result import WITHIN_NOISE, Status, Variables, failures, join
 

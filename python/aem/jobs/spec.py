@@ -419,8 +419,8 @@ class OtherModels(Options):
 class OtherSurvey(Options):
     job: Path
     """That survey's own job. Its `[input]`, `[[system]]`, `[geometry]`, `[processing]` and
-    `[calibration]` are used, and all else comes from this job. A warning names any
-    `[polarisation]`, `[[log]]` or `[[model]]` of its own, which would have no effect."""
+    `[calibration]` are used, and all else comes from this job. A warning names its other
+    tables that would have no effect, such as `[polarisation]` and `[[log]]`."""
 
 
 class Output(Options):

@@ -19,13 +19,13 @@ from aem.inversion.problem import usable
 from aem.inversion.sounding_solver import SoundingSolver, TrialFit
 from aem.methods import DEFAULT, every_method, find_method
 from aem.methods.contract import Method
-from aem.methods.preparation import InMemory, Setup, prepare
+from aem.methods.preparation import InMemory, Setup, prepare, usual_arguments
 from aem.methods.task import Block
 from aem.physics.earth import layer_thicknesses
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.survey.joining import join_surveys
 from aem.survey.logs import BoreholeLog, checked_logs
-from aem.survey.result import Variables, failures, to_dataset
+from aem.survey.result import failures, to_dataset
 from aem.survey.screening import warn_of_strays
 from aem.survey.survey import Survey
 
@@ -173,8 +173,18 @@ def invert(
         why = variables["reason"].data[bad[0]]
         warn(f"{len(bad)} of {len(survey)} soundings were not inverted; sounding {bad[0]}: {why}")
     setup.warn_if_shallow(sample, depth_below_model(variables))
-    if isinstance(thickness, tuple) and not thickness:
-        _warn_of_halfspace(variables, sample, setup.solver.solver)
+    misfits = variables["misfit"].data[np.isfinite(variables["misfit"].data)]
+    misfit = float(np.median(misfits)) if len(misfits) else 0.0
+    if misfit > _BADLY_FITTED * max(setup.solver.solver.target_misfit, 1):
+        is_halfspace = variables["conductivity"].data.shape[1:] == (1,)
+        if is_halfspace and isinstance(thickness, tuple):  # the default, and not []
+            _warn_of_halfspace(misfit, sample, setup.solver.solver)
+        given = {"geometry": geometry, "polarisation": polarisation, "calibration": calibration}
+        if missing := usual_arguments(survey, [name for name in given if given[name] is not None]):
+            warn(
+                f"the median misfit is {misfit:,.1f}, and the job that this survey was read by "
+                f"solves for more; invert it with {', '.join(missing)}"
+            )
     return to_dataset(variables, setup.attributes(sample))
 
 
@@ -201,15 +211,9 @@ def _require_accepted(chosen: Method, **is_given: bool) -> None:
             raise InputError(f"{name} serve only {names}; give one as the method")
 
 
-def _warn_of_halfspace(result: Variables, sample: Block, solver: Solver) -> None:
-    """Warn if the earth is a halfspace that fits badly, and a trial shows that layers would not."""
-    misfits = result["misfit"].data[np.isfinite(result["misfit"].data)]
-    if result["conductivity"].data.shape[1:] != (1,) or not (
-        len(misfits) and len(sample.sound_rows)
-    ):
-        return
-    misfit = float(np.median(misfits))
-    if misfit <= _BADLY_FITTED * max(solver.target_misfit, 1):
+def _warn_of_halfspace(misfit: float, sample: Block, solver: Solver) -> None:
+    """Warn of a halfspace's misfit, if a trial shows that layers would fit far better."""
+    if not len(sample.sound_rows):
         return
     tried = sample.problem.take(sample.sound_rows[evenly(len(sample.sound_rows), _TRIED)])
     thickness = layer_thicknesses(DEFAULT_LAYERS, DEFAULT_DEPTH)

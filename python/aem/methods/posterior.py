@@ -4,7 +4,7 @@ import itertools
 
 from aem._options import changed
 from aem.errors import warn
-from aem.inversion.posterior.prior import EarthPrior
+from aem.inversion.posterior import EarthPrior
 from aem.inversion.problem import usable
 from aem.methods.contract import BlockwiseInversion
 from aem.methods.task import Task

@@ -11,19 +11,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, Integers, evenly, frozen_floats
-from aem._options import Options
+from aem._options import Options, changed
 from aem._progress import Progress
 from aem.errors import located, warn
 from aem.inversion.data_layout import Coil
-from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS, automatic_depth, shallowness
-from aem.inversion.options import Calibration
+from aem.inversion.layering import (
+    DEFAULT_CONDUCTIVITY,
+    DEFAULT_DEPTH,
+    DEFAULT_LAYERS,
+    automatic_depth,
+    shallowness,
+)
+from aem.inversion.options import Calibration, Regularisation, Solver
 from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import build_problem, input_problems
 from aem.inversion.sounding_solver import SoundingSolver
+from aem.methods import find_method
 from aem.methods.context import Context, Store
 from aem.methods.contract import Inversion, Method
 from aem.methods.task import SAMPLE_SIZE, Block, Chunk, Soundings, Task, neighbour_rows
 from aem.physics.earth import layer_thicknesses
+from aem.physics.geometry import ELEMENTS
 from aem.survey.logs import BoreholeLog
 from aem.survey.result import Variables, block_slices, join, result_attributes
 from aem.survey.survey import Survey, altered, culling_reasons, survey_numbers
@@ -102,6 +110,39 @@ def prepare(setup: Setup[S]) -> Setup[S]:
         if depths:
             soundings = soundings.with_depth(max(depths))
     return replace(setup, soundings=soundings)
+
+
+def usual_setup(survey: Survey, given: str | Options | None = None) -> Setup["InMemory"]:
+    """Prepare a survey with the default options, and layers that reach below the data.
+
+    It solves for whatever the job did from which the survey was read.
+    """
+    method = find_method(given)
+    options = given if isinstance(given, Options) else method.default_options()
+    unknowns = usual_unknowns(survey, DEFAULT_CONDUCTIVITY, "auto")
+    soundings = InMemory.of(survey, unknowns, survey._solved.get("calibration"))
+    solver = SoundingSolver(Regularisation(), Solver())
+    return prepare(Setup(soundings, method, options, solver, is_depth_automatic=True))
+
+
+def usual_unknowns(survey: Survey, conductivity: float, thickness: Prior | ArrayLike) -> Unknowns:
+    solved = survey._solved
+    elements = (name for name in ELEMENTS if name in solved)
+    geometry = {name: Prior(getattr(survey.geometry, name), solved[name]) for name in elements}
+    return Unknowns(Prior(conductivity), thickness, geometry, {}, solved.get("polarisation"))
+
+
+def usual_arguments(survey: Survey, without: Container[str] = ()) -> list[str]:
+    """Write, as arguments of `invert`, what the job from which a survey was read solves for."""
+    priors, arguments = [], {}
+    for name, given in survey._solved.items():
+        if isinstance(given, Options):
+            options = ", ".join(f"{key}={value!r}" for key, value in changed(given).items())
+            arguments[name] = f"aem.{type(given).__name__}({options})"
+        else:
+            priors.append(f'"{name}": aem.Prior(survey.geometry.{name}, std={given:g})')
+            arguments["geometry"] = f"{{{', '.join(priors)}}}"
+    return [f"{name}={text}" for name, text in arguments.items() if name not in without]
 
 
 def _as_json(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Culls, stacks and thins a survey, one piece at a time."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Flags, Floats, spread
 from aem._pool import in_parallel
-from aem.errors import InputError, OptionError, warn
+from aem.errors import InputError, OptionError, some_of, warn
 from aem.formats.gis import is_inside, read_polygons, read_shapes
-from aem.formats.tables.edits import read_edits
+from aem.formats.tables._tokeniser import to_number
+from aem.formats.tables.edits import Edit, read_edits
 from aem.inversion.data_layout import Coil
 from aem.inversion.problem import Problem, input_problems
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.processing.couplings import find_couplings
-from aem.processing.edits import Edits
 from aem.processing.options import Processing, listed
 from aem.processing.plan import Partition, Piece
 from aem.processing.segments import (
@@ -29,7 +30,76 @@ from aem.processing.segments import (
 )
 from aem.survey.culling import Culled
 from aem.survey.result import Variables, join, variable
-from aem.survey.survey import Positions, Survey, altered, fiducials, take_soundings
+from aem.survey.survey import Positions, Survey, altered, fiducials
+
+_CLOSE = 1e-6  # fiducials that differ by less are the same
+
+
+@dataclass(frozen=True)
+class Edits:
+    """The rows of an edits file. A later one overrules an earlier one."""
+
+    edits: Sequence[tuple[Edit, float | None]]  # each with its line's number
+
+    @classmethod
+    def numbered(cls, edits: Sequence[Edit], line_names: Mapping[float, str]) -> "Edits":
+        numbers = {name.lower(): number for number, name in line_names.items()}
+
+        def line(name: str) -> float:
+            number = numbers.get(name.lower(), to_number(name.replace(",", ".")))
+            return np.nan if number is None else number
+
+        return cls([(edit, line(edit.line) if edit.line else None) for edit in edits])
+
+    @property
+    def written(self) -> list[Edit]:
+        return [edit for edit, _ in self.edits]
+
+    def check(self, places: Positions, windows: Mapping[Coil, int]) -> None:
+        """Raise InputError for a system or gate that is not there, and warn of idle rows."""
+        by_line: dict[float | None, Floats] = {None: places.fiducial}
+        idle = []
+        for edit, line in self.edits:
+            most = max((count for coil, count in windows.items() if _takes(edit, coil)), default=0)
+            if edit.gates[0] > most or not most:
+                listed = (f"{c.system + 1} {c.component.upper()} ({n})" for c, n in windows.items())
+                raise InputError(
+                    f"{edit.place}there is no such system, component or gate; the systems and "
+                    f"their gates are {', '.join(sorted(listed))}"
+                )
+            if line not in by_line:
+                by_line[line] = places.fiducial[places.line == line]
+            if not _within(by_line[line], edit.fiducials).any():
+                idle.append(edit.place.removesuffix(": "))
+        if idle:
+            warn(
+                f"{some_of(idle, '; ')}: no sounding that is processed has this line and fiducial, "
+                "so the edit has no effect"
+            )
+
+    def switches(
+        self, line: Floats, fiducial: Floats, columns: Mapping[Coil, slice]
+    ) -> tuple[Flags, Flags]:
+        """Return what is switched off, and what on, each as (sounding, datum)."""
+        state = np.zeros((len(line), max(where.stop for where in columns.values())), dtype=np.int8)
+        lines = {None, *line.tolist()}
+        for edit, number in self.edits:
+            if number not in lines:
+                continue
+            rows = _within(fiducial, edit.fiducials) & (number is None or line == number)
+            for where in (columns[coil] for coil in columns if _takes(edit, coil)):
+                gates = _within(1.0 + np.arange(where.stop - where.start), edit.gates)
+                state[:, where][np.ix_(rows, gates)] = 1 if edit.is_on else -1
+        return state < 0, state > 0
+
+
+def _takes(edit: Edit, coil: Coil) -> bool:
+    return edit.system in (None, coil.system + 1) and edit.component in ("", coil.component)
+
+
+def _within(values: Floats, span: tuple[float, float]) -> Flags:
+    return (values >= span[0] - _CLOSE) & (values <= span[1] + _CLOSE)
+
 
 _HIGH_MONITOR, _MONITOR_FACTOR = 6.0, 1.5  # deviations above the line's median; and times that
 _FROM_MEDIAN = 1.48  # a Gaussian's standard deviation over its median absolute deviation
@@ -338,20 +408,27 @@ def process(
         raise InputError("give both powerline_monitor and max_monitor, or neither")
     if crs:
         survey = replace(survey, crs=crs)
-    monitor, names = None, {}
+    monitor = None
     if powerline_monitor is not None:
         monitor = spread("powerline_monitor", powerline_monitor, (len(survey),), "sounding")
-    line, x, y = map(np.asarray, (survey.line, survey.x, survey.y))
-    fiducial = fiducials(np.asarray(survey.fiducial), np.asarray(survey.record))
-    if survey.line_name is not None:
-        names = dict(zip(line, np.asarray(survey.line_name), strict=True))
-    partition = Partition.of(line, x, y, processing)
-    processor = Processor.of(processing, survey, Positions(line, fiducial, x, y, names), survey.crs)
+    positions = Positions.of(survey)
+    partition = Partition.of(positions.line, positions.x, positions.y, processing)
+    processor = Processor.of(processing, survey, positions, survey.crs)
+    return processed(survey, processor, partition, thread_count(threads), monitor)
+
+
+def processed(
+    survey: Survey,
+    processor: Processor,
+    partition: Partition,
+    threads: int,
+    monitor: Floats | None = None,
+) -> Survey:
+    """Process a survey that is in memory, piece by piece."""
 
     def work(piece: Piece) -> Variables:
         rows = slice(piece.seen.start, piece.seen.stop)
-        own = None if monitor is None else monitor[rows]
-        return processor(take_soundings(survey, rows), own, piece)
+        return processor(survey[rows], None if monitor is None else monitor[rows], piece)
 
-    processed = join(list(in_parallel(work, partition.pieces, thread_count(threads))))
-    return with_processed(take_soundings(survey, partition.kept), processed)
+    pieces = list(in_parallel(work, partition.pieces, threads))
+    return with_processed(survey[partition.kept], join(pieces))

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import xarray
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, Integers, frozen_floats
@@ -20,6 +19,7 @@ from aem.products.line_section import BORE_DISTANCE
 from aem.products.options import ProductOptions
 from aem.spatial.profiles import MEAN_LENGTH, MEDIAN_LENGTH, interval_mean
 from aem.survey.logs import BoreholeLog, checked_logs, covered
+from aem.survey.plots import Figure
 
 _TRIALS = np.geomspace(1e-3, 1, 31).tolist()  # S/m: ten thresholds to a decade
 _INTERVAL = 5.0  # m

@@ -8,11 +8,10 @@ import xarray
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, PowerNorm
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from aem.errors import InputError
-from aem.inversion.posterior.prior import cell_middles
+from aem.inversion.posterior import cell_middles
 from aem.physics.geometry import ELEMENTS, element_units
 from aem.physics.system import System
 from aem.products import drawing
@@ -21,6 +20,7 @@ from aem.products.layered import at_most, percentiles
 from aem.products.line_section import Section, edges_between
 from aem.products.quantities import CONDUCTIVITY, probability_density, require_posterior
 from aem.survey.culling import CAUSES
+from aem.survey.plots import Figure
 from aem.survey.result import Status
 
 _MOST_WINDOWS = 10  # that are drawn along a line

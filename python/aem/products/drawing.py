@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 from PIL import Image
 
 from aem._arrays import Floats
 from aem.products.quantities import CONDUCTIVITY
+from aem.survey.plots import Figure
 
 _TICKS = {1: (1, 2, 3, 5, 7), 2: (1, 2, 5), 3.5: (1, 3)}  # in each decade, of fewer than so many
 

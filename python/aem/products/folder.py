@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import xarray
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from aem._pool import Processes
@@ -19,7 +18,7 @@ from aem.formats.gis import collection_text, write_geotiff
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, locked, staged
 from aem.formats.tables.writing import Column, write_arrays
 from aem.formats.text import PathLike
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.products import basement_depth, bores, maps, quantities
 from aem.products.areas import find_areas
 from aem.products.catalogue import BASEMENT, PerSounding, per_layer, per_sounding
@@ -35,6 +34,7 @@ from aem.spatial.crs import header_attributes
 from aem.spatial.gridding import Microlevelling
 from aem.survey.line_names import named
 from aem.survey.logs import BoreholeLog, checked_logs
+from aem.survey.plots import Figure
 
 _DPI = 130
 

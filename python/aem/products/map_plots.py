@@ -8,7 +8,6 @@ import xarray
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
@@ -17,6 +16,7 @@ from aem.products.areas import Area
 from aem.products.layered import LayeredModels, at_most
 from aem.products.options import COLOURS, ProductOptions
 from aem.products.quantities import MISFIT, ColourScale, axis_label
+from aem.survey.plots import Figure
 
 _MOST_POINTS, _MOST_FAILURES, _MOST_PIXELS = 60_000, 5000, 1200  # that a picture can tell apart
 _DOTS_AREA = 3e4  # square points, shared among the soundings' dots

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import xarray
-from matplotlib.figure import Figure
 from PIL import Image
 
 from aem._arrays import Flags, Floats
@@ -20,7 +19,7 @@ from aem.errors import InputError
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.processing.tally import CullingTally
 from aem.products import bores, data_plots, drawing, maps, quantities
 from aem.products.areas import CONTRAST, MOST_AREAS, find_areas
@@ -32,6 +31,7 @@ from aem.products.quantities import MISFIT, Quantity
 from aem.products.sections import Sections
 from aem.survey.culling import CULLED
 from aem.survey.logs import BoreholeLog, checked_logs
+from aem.survey.plots import Figure
 from aem.survey.result import Status, block_slices, from_dataset, is_volume, under_soundings
 
 _ONE_LINE = "There are no maps, as the survey is a single line."

@@ -8,7 +8,6 @@ import numpy as np
 import xarray
 from matplotlib import patheffects
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError, some_of
@@ -18,6 +17,7 @@ from aem.products.line_section import MEDIAN_SOUNDINGS, Section
 from aem.products.options import COLOURS, ProductOptions
 from aem.products.quantities import MISFIT, Quantity
 from aem.survey.logs import BoreholeLog, checked_logs
+from aem.survey.plots import Figure
 
 _HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]
 _LOGS_ACROSS, _LETTERS_ACROSS = 85, 150  # that would fill a section's width

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import xarray
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from aem._arrays import Floats
 from aem.errors import InputError
@@ -17,6 +16,7 @@ from aem.formats.text import PathLike
 from aem.products import drawing
 from aem.products.options import COLOURS
 from aem.products.quantities import CONDUCTIVITY, colour_limits
+from aem.survey.plots import Figure
 from aem.survey.result import VOLUME_SUFFIXES, core_depth_of, is_volume, slices_at
 
 _UBC_AIR = 1e-8  # S/m

@@ -65,20 +65,20 @@ class BoreholeLog:
 
 def checked_logs(logs: Sequence[BoreholeLog] | BoreholeLog) -> list[BoreholeLog]:
     given = list(logs) if isinstance(logs, Iterable) else [logs]
-    if not all(isinstance(one, BoreholeLog) for one in given):
+    if not all(isinstance(log, BoreholeLog) for log in given):
         raise InputError("logs must be of aem.BoreholeLog; aem.read_logs gives those from a path")
     return given
 
 
 def log_deviation(percent: float) -> float:
-    """A percentage error in decades."""
+    """Convert a percentage error to decades."""
     return 0.5 * math.log10((100 + percent) / (100 - percent))
 
 
 def covered(
     log: BoreholeLog, tops: Floats, bottoms: Floats
 ) -> tuple[Integers, Integers, Floats, Floats]:
-    """For each interval with readings: the first, their number, and the depths that they cover.
+    """Return the first reading in each interval that has any, their count, and the depths covered.
 
     `tops` and `bottoms` are those of each reading's interval. A reading stands for half the usual
     spacing on either side of it.
@@ -91,7 +91,7 @@ def covered(
 
 
 def segments(log: BoreholeLog, depth_top: Floats) -> tuple[Floats, Floats, Floats]:
-    """The top, bottom and mean log10 conductivity of the log within each layer that it reaches."""
+    """Return the log's top, bottom and mean log10 conductivity in each layer that it reaches."""
     depth = np.asarray(log.depth)
     layer = np.searchsorted(depth_top, depth, side="right") - 1
     bottoms = np.r_[depth_top[1:], 2 * max(depth_top[-1], depth.max(initial=0)) + 1]

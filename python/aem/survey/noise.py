@@ -104,32 +104,32 @@ def estimate_noise(
 
 
 def _matched(repeats: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]], windows: int) -> Floats:
-    """(flight, sounding, window): each flight's nearest sounding to the first's; NaN past its end.
+    """Return each flight's nearest soundings to the first's, as (flight, sounding, window).
 
-    Interpolating between soundings would average some of their noise away.
+    They are NaN past a flight's end. Interpolating would average some of their noise away.
     """
     from aem.spatial.lines import best_fit
 
-    flights = [[frozen_floats("a repeat line", part) for part in one] for one in repeats]
+    flights = [[frozen_floats("a repeat line", part) for part in flight] for flight in repeats]
     if len(flights) < 2 or any(
-        len(one) != 3
-        or one[0].size < 2
-        or not one[0].shape == one[1].shape == one[2].shape[:1]
-        or one[2].shape[1:] != (windows,)
-        or not np.isfinite(one[0] + one[1]).all()
-        for one in flights
+        len(flight) != 3
+        or flight[0].size < 2
+        or not flight[0].shape == flight[1].shape == flight[2].shape[:1]
+        or flight[2].shape[1:] != (windows,)
+        or not np.isfinite(flight[0] + flight[1]).all()
+        for flight in flights
     ):
         raise InputError(
             f"give two or more repeats, each its x, y and data (sounding, {windows}), with no "
             "null position"
         )
     along = best_fit(*flights[0][:2])[1]
-    wanted, found = np.column_stack(flights[0][:2]) @ along, []
+    wanted, matched = np.column_stack(flights[0][:2]) @ along, []
     for x, y, data in flights:
         distance = np.column_stack([x, y]) @ along
         order = np.argsort(distance)
         rising = distance[order]
         nearest = order[np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)]
         is_near = np.abs(distance[nearest] - wanted) <= np.median(np.diff(rising))
-        found.append(np.where(is_near[:, None], data[nearest], np.nan))
-    return np.array(found)
+        matched.append(np.where(is_near[:, None], data[nearest], np.nan))
+    return np.array(matched)

@@ -77,13 +77,13 @@ Variables = dict[str, Variable]
 def variable(
     dims: str, data: NDArray[Any], meaning: str, units: str = "", **attrs: Any
 ) -> Variable:
-    """`dims` are separated by spaces."""
+    """Describe an array. The names in `dims` are separated by spaces."""
     described = {"long_name": meaning} | ({"units": units} if units else {}) | attrs
     return Variable(tuple(dims.split()), data, described)
 
 
 def earth_variables(conductivity: Floats, thickness: Floats) -> Variables:
-    """As in ga-aem, the halfspace repeats the thickness above it, so that sections can be drawn."""
+    """Describe layered models. As in ga-aem, the halfspace repeats the thickness above it."""
     last = thickness[:, -1:] if thickness.shape[1] else np.full((len(thickness), 1), np.nan)
     dims, drawn = "sounding layer", "thickness; the halfspace repeats the one above"
     return {
@@ -94,7 +94,7 @@ def earth_variables(conductivity: Floats, thickness: Floats) -> Variables:
 
 
 def join(blocks: Sequence[Variables]) -> Variables:
-    """Blocks of soundings, end to end."""
+    """Put blocks of soundings end to end."""
     return {
         name: first._replace(data=np.concatenate([block[name].data for block in blocks]))
         if first.by_sounding
@@ -103,15 +103,15 @@ def join(blocks: Sequence[Variables]) -> Variables:
     }
 
 
-def failures(found: Variables) -> Integers:
-    """The soundings that were not inverted, unless that is because they were culled.
+def failures(result: Variables) -> Integers:
+    """Return the soundings that were not inverted, unless that is because they were culled.
 
     A result without `status` gives only those that were not inverted a reason.
     """
-    reasons = found["reason"].data
-    is_bad = found["status"].data >= Status.BAD_INPUT if "status" in found else reasons != ""
+    reasons = result["reason"].data
+    is_bad = result["status"].data >= Status.BAD_INPUT if "status" in result else reasons != ""
     rows = np.flatnonzero(is_bad)
-    return rows[[not one.startswith(CULLED) for one in reasons[rows]]]
+    return rows[[not reason.startswith(CULLED) for reason in reasons[rows]]]
 
 
 def block_slices(count: int, size: int) -> list[slice]:
@@ -120,19 +120,21 @@ def block_slices(count: int, size: int) -> list[slice]:
 
 def take(variables: Variables, rows: slice | Integers) -> Variables:
     return {
-        name: one._replace(data=one.data[rows]) if one.by_sounding else one
-        for name, one in variables.items()
+        name: array._replace(data=array.data[rows]) if array.by_sounding else array
+        for name, array in variables.items()
     }
 
 
 def state_variables(state: object) -> Variables:
-    """An iteration's state as a checkpoint holds it. Its field `history` has rows of numbers."""
-    return {name: Variable((), np.asarray(one), {}) for name, one in vars(state).items()}
+    """Return an iteration's state as a checkpoint holds it. Its `history` has rows of numbers."""
+    return {name: Variable((), np.asarray(value), {}) for name, value in vars(state).items()}
 
 
 def restored(kind: Callable[..., State], row: Callable[..., object], kept: Variables) -> State:
-    values = {name: one.data if one.data.ndim else one.data.item() for name, one in kept.items()}
-    return kind(**values | {"history": tuple(row(*one) for one in kept["history"].data.tolist())})
+    """Return the state that `state_variables` kept. `row` makes each row of its history."""
+    values = {name: data if data.ndim else data.item() for name, (_, data, _) in kept.items()}
+    history = tuple(row(*numbers) for numbers in kept["history"].data.tolist())
+    return kind(**values | {"history": history})
 
 
 def result_attributes(method: str, job: str, systems: Sequence[AnySystem] = ()) -> dict[str, Any]:
@@ -160,64 +162,66 @@ _AXES = {
 
 
 def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's own attributes, and the conventions that it follows."""
+    """Return a result's own attributes, and the conventions that it follows."""
     is_grid = attrs.get("method") == "3d"
     return {"Conventions": "CF-1.10"} | ({} if is_grid else {"featureType": "point"}) | dict(attrs)
 
 
 def with_cf_description(variables: Variables, crs: str) -> Variables:
-    """With the layers' coordinate, the CRS as a grid mapping, and what points to that.
+    """Add the layers' coordinate, the CRS as a grid mapping, and what points to that.
 
     No variable's data are read.
     """
-    found, mapping = {}, usable_crs(crs)
-    for name, one in variables.items():
-        attrs = one.attrs | _AXES.get((name, *one.dims[:1]), {})  # type: ignore[arg-type]
-        is_placed = name not in COORDINATES if one.by_sounding else "easting" in one.dims[1:]
+    described, mapping = {}, usable_crs(crs)
+    for name, array in variables.items():
+        attrs = array.attrs | _AXES.get((name, *array.dims[:1]), {})  # type: ignore[arg-type]
+        is_placed = name not in COORDINATES if array.by_sounding else "easting" in array.dims[1:]
         if mapping and is_placed:
             attrs["grid_mapping"] = GRID_MAPPING
-        found[name] = one._replace(attrs=attrs)
+        described[name] = array._replace(attrs=attrs)
     if (model := variables.get("conductivity")) and "layer" in model.dims:
         layers = np.arange(model.data.shape[model.dims.index("layer")], dtype=np.int32)
         layer = Variable(("layer",), layers, {"long_name": "layer, from 0 at the top"})
-        found.setdefault("layer", layer)
+        described.setdefault("layer", layer)
     if mapping:
-        found.setdefault(GRID_MAPPING, Variable((), np.array(0, np.int32), mapping.to_cf()))
-    return found
+        described.setdefault(GRID_MAPPING, Variable((), np.array(0, np.int32), mapping.to_cf()))
+    return described
 
 
 def to_dataset(variables: Variables, attrs: Mapping[str, Any]) -> "xarray.Dataset":
     import xarray
 
-    plain = {name: tuple(one) for name, one in variables.items()}
+    plain = {name: tuple(array) for name, array in variables.items()}
     return with_coordinates(xarray.Dataset(plain, attrs=dict(attrs)))
 
 
 def with_coordinates(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """Completes a dataset's CF description, which results of release 1.0 lack."""
+    """Complete a dataset's CF description, which results of release 1.0 lack."""
     shapes = {
-        str(name): Variable(tuple(map(str, one.dims)), np.broadcast_to(0, one.shape), one.attrs)
-        for name, one in dataset.variables.items()
+        str(name): Variable(
+            tuple(map(str, array.dims)), np.broadcast_to(0, array.shape), array.attrs
+        )
+        for name, array in dataset.variables.items()
     }
-    for name, one in with_cf_description(shapes, dataset.attrs.get("crs", "")).items():
+    for name, array in with_cf_description(shapes, dataset.attrs.get("crs", "")).items():
         if name in dataset.variables:
-            dataset.variables[name].attrs = one.attrs
+            dataset.variables[name].attrs = array.attrs
         else:
-            dataset.coords[name] = tuple(one)
+            dataset.coords[name] = tuple(array)
     kept = {*COORDINATES, GRID_MAPPING, *dataset.dims} & set(dataset.variables)
-    found = dataset.reset_coords(list(set(dataset.coords) - kept)).set_coords(list(kept))
+    completed = dataset.reset_coords(list(set(dataset.coords) - kept)).set_coords(list(kept))
     # With an index, xarray would align layers by number: a[:, 1:] - a[:, :-1] would be zero.
-    found = found.drop_indexes("layer", errors="ignore")
-    found.attrs = cf_attributes(dataset.attrs)
-    found.set_close(dataset.close)
-    return found
+    completed = completed.drop_indexes("layer", errors="ignore")
+    completed.attrs = cf_attributes(dataset.attrs)
+    completed.set_close(dataset.close)
+    return completed
 
 
 def from_dataset(dataset: "xarray.Dataset") -> Variables:
     ordered = dataset.transpose("sounding", ..., missing_dims="ignore")
     return {
-        str(name): Variable(tuple(map(str, one.dims)), one.to_numpy(), dict(one.attrs))
-        for name, one in ordered.variables.items()
+        str(name): Variable(tuple(map(str, array.dims)), array.to_numpy(), dict(array.attrs))
+        for name, array in ordered.variables.items()
     }
 
 
@@ -229,13 +233,13 @@ def is_volume(result: "xarray.Dataset") -> bool:
 
 
 def core_depth(levels: Floats, width: float, ground: float) -> float:
-    """From the lowest ground down to where cells get thicker than the last mesh's are wide."""
+    """Return the depth, below the lowest ground, at which cells get thicker than `width`."""
     fine = np.flatnonzero(np.diff(levels) <= 1.01 * max(width, np.diff(levels).min()))
     return float(max(ground - levels[fine[0]], width))
 
 
 def core_depth_of(result: "xarray.Dataset") -> float:
-    """Release 1.0 did not store it."""
+    """Return a 3D result's `core_depth`, which release 1.0 did not store."""
     if "core_depth" in result.variables:
         return float(result["core_depth"])
     width = np.diff(result.easting_edge).min()
@@ -243,17 +247,17 @@ def core_depth_of(result: "xarray.Dataset") -> float:
 
 
 def slices_at(result: "xarray.Dataset", elevation: Floats) -> Floats:
-    """The conductivity at those elevations, (slice, northing, easting); NaN in the air."""
+    """Return the conductivity at those elevations, (slice, northing, easting); NaN in the air."""
     levels = result.level_edge.to_numpy()
     index = np.searchsorted(levels, elevation) - 1
-    found = np.take_along_axis(
+    slices = np.take_along_axis(
         result.conductivity.to_numpy(), index.clip(0, len(levels) - 2), axis=0
     )
-    return np.where(elevation > levels[-1], np.nan, found)
+    return np.where(elevation > levels[-1], np.nan, slices)
 
 
 def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
-    """The column of cells below each sounding, as layered models."""
+    """Return the column of cells below each sounding, as layered models."""
     levels = result.level_edge.to_numpy()
     north, east = (
         np.searchsorted(result[f"{axis}_edge"][1:-1], result[name].to_numpy())
@@ -266,29 +270,29 @@ def under_soundings(result: "xarray.Dataset") -> "xarray.Dataset":
     conductivity[result.reason.to_numpy() != ""] = np.nan
     earth = earth_variables(conductivity, np.diff(levels)[cells][:, :-1])
     grid = [dim for dim in result.dims if str(dim).startswith(("level", "northing", "easting"))]
-    layers = {name: tuple(one) for name, one in earth.items()}
+    layers = {name: tuple(array) for name, array in earth.items()}
     return result.drop_dims(grid).assign(layers | {"doi": ("sounding", np.full(len(top), np.nan))})
 
 
 def systems_text(systems: Sequence[AnySystem]) -> str:
-    """As JSON, so that a result can hold them."""
+    """Write systems as JSON, so that a result can hold them."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, AnySystem | LowPassFilter | Geometry):
-            return {name: one for name, one in vars(value).items() if not name.startswith("_")}
+            return {name: part for name, part in vars(value).items() if not name.startswith("_")}
         return np.asarray(value).tolist()
 
     return json.dumps(list(systems), default=plain)
 
 
 def systems_from(text: str) -> list[AnySystem]:
-    found: list[AnySystem] = []
-    for one in json.loads(text):
-        if "frequencies" in one:
-            found.append(FrequencySystem(**one))
+    systems: list[AnySystem] = []
+    for keys in json.loads(text):
+        if "frequencies" in keys:
+            systems.append(FrequencySystem(**keys))
             continue
-        one["filters"] = [LowPassFilter(**each) for each in one["filters"]]
-        if one["reference_geometry"]:
-            one["reference_geometry"] = Geometry(**one["reference_geometry"])
-        found.append(System(**one))
-    return found
+        keys["filters"] = [LowPassFilter(**each) for each in keys["filters"]]
+        if keys["reference_geometry"]:
+            keys["reference_geometry"] = Geometry(**keys["reference_geometry"])
+        systems.append(System(**keys))
+    return systems

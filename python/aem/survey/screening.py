@@ -14,8 +14,8 @@ _NINES = [
 ]
 _USUAL = np.array(
     [
-        *(-one for one in _NINES),
-        *(one for one in _NINES if one >= 999),
+        *(-null for null in _NINES),
+        *(null for null in _NINES if null >= 999),
         -8888,
         -32768,
         -32767,
@@ -23,21 +23,21 @@ _USUAL = np.array(
     ]
 )
 # A value may have been stored in single precision, unless that would have made it a round one.
-_USUAL = np.r_[_USUAL, [one for one in _USUAL.astype(np.float32) if one % 10]]
+_USUAL = np.r_[_USUAL, [null for null in _USUAL.astype(np.float32) if null % 10]]
 _HUGE = 1e30  # Geosoft's dummy is -1e32, and NetCDF's default 9.97e36
 
 
 def looks_null(values: Floats) -> Flags:
-    """Which values are among those that people use for nulls, such as -9999, 999.25 or 1e32."""
+    """Return which values are those that people use for nulls, such as -9999, 999.25 or 1e32."""
     size = np.abs(values)
-    found: Flags = size >= _HUGE
-    large = (size >= 99) & ~found
-    found[large] = np.isin(values[large], _USUAL)
-    return found
+    is_null: Flags = size >= _HUGE
+    large = (size >= 99) & ~is_null
+    is_null[large] = np.isin(values[large], _USUAL)
+    return is_null
 
 
 def out_of_sequence(values: Floats) -> Flags:
-    """The null-like values that do not continue those beside them, along the last axis.
+    """Return which null-like values do not continue those beside them, along the last axis.
 
     A decay or a log may pass through 999 on its way, and such a reading is kept.
     """
@@ -81,7 +81,7 @@ _AROUND = [complex(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
 
 
 def stray_positions(x: Floats, y: Floats) -> Flags:
-    """Which soundings lie apart from the survey, and are not a survey area of their own."""
+    """Return which soundings lie apart from the survey, and are not a survey area of their own."""
     stray = np.zeros(len(x), dtype=bool)
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     points = np.clip(np.column_stack([x[rows], y[rows]]), -1e15, 1e15)
@@ -112,24 +112,27 @@ def stray_positions(x: Floats, y: Floats) -> Flags:
 
 
 def _pieces(points: Floats, gap: float) -> np.ndarray:
-    """Labels the groups of points that no gap of about this width divides."""
+    """Label the groups of points that no gap of about this width divides."""
     squares = np.floor(points / gap) @ [1, 1j]
     is_new = np.r_[True, squares[1:] != squares[:-1]]
     cells, cell = np.unique(squares[is_new], return_inverse=True)
     # SciPy would take longer to import than a small survey takes to invert.
-    labels, left = np.zeros(len(cells), np.int64), {one: i for i, one in enumerate(cells.tolist())}
+    labels, left = (
+        np.zeros(len(cells), np.int64),
+        {square: i for i, square in enumerate(cells.tolist())},
+    )
     while left:
         start, index = left.popitem()
         labels[index], edge = index, [start]
-        for one in edge:
-            for other in {one + step for step in _AROUND} & left.keys():
+        for square in edge:
+            for other in {square + step for step in _AROUND} & left.keys():
                 labels[left.pop(other)] = labels[index]
                 edge.append(other)
     return np.asarray(np.unique(labels, return_inverse=True)[1][cell][np.cumsum(is_new) - 1])
 
 
 def stray_elevations(elevation: Floats) -> Flags:
-    """Which are beyond any ground on Earth, or are null-like and far from those beside them."""
+    """Return which are beyond any ground on Earth, or null-like and far from their neighbours."""
     stray: Flags = (elevation < _LOWEST_GROUND) | (elevation > _HIGHEST_GROUND)
     doubtful = (looks_null(elevation) | (elevation == 0)) & ~stray
     known = np.flatnonzero(np.isfinite(elevation) & ~stray & ~doubtful)
@@ -141,7 +144,7 @@ def stray_elevations(elevation: Floats) -> Flags:
 
 
 def without_strays(x: Floats, y: Floats, elevation: Floats) -> tuple[Floats, Floats, Floats]:
-    """With NaN in their place."""
+    """Return the positions and elevations, with NaN for those that cannot be right."""
     apart = stray_positions(x, y)
     return (
         np.where(apart, np.nan, x),
@@ -180,6 +183,6 @@ def warn_of_strays(
     elevation: Floats,
     place: Callable[[int], str] = lambda row: f"number {row + 1}",
 ) -> None:
-    """`place` says where a sounding is in the user's file."""
+    """Warn of stray positions and elevations. `place` says where a sounding is in its file."""
     for message in _findings(x, y, elevation, place):
         warn(message)

@@ -92,8 +92,10 @@ class Observations:
     # Among surveys that are joined: which it belongs to, and which soundings are that one's.
     _survey: int = field(init=False, default=0)
     _is_flown: Flags | None = field(init=False, default=None)
-    # What `read_survey` had to guess, each with its reason.
+    # What `read_survey` had to guess, each with its reason; and what the job or the draft that it
+    # read solves for: an element of the geometry and its std, or an argument of `invert`.
     _guesses: tuple[tuple[str, str], ...] = field(init=False, default=())
+    _solved: tuple[tuple[str, Any], ...] = field(init=False, default=())
 
     def __init__(
         self,
@@ -409,11 +411,19 @@ class Survey:
         rows.append(("CRS", textwrap.shorten(self.crs, 70) or "not known"))
         if guessed := dict.fromkeys(label.split()[-1] for label, _ in self._guesses):
             rows.append(("Guessed", f"{some_of(list(guessed))}; aem.check says more"))
+        if self._solved:
+            rows.append(("Solve for", f"{', '.join(self._solved)}; aem.check says how"))
         return rows
 
     @property
     def _guesses(self) -> list[tuple[str, str]]:
         return list(dict.fromkeys(guess for data in self.observations for guess in data._guesses))
+
+    @property
+    def _solved(self) -> dict[str, Any]:
+        """What its job solves for beside the conductivity; nothing, if it joins several."""
+        first = self.observations[0]
+        return dict(first._solved) if first._is_flown is None else {}
 
     @property
     def _line_names(self) -> dict[float, str]:

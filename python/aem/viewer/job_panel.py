@@ -1,4 +1,4 @@
-"""The controls of a job: its settings, the lasso's sense, undo and save."""
+"""The controls of a job or a survey: its settings, the lasso's sense, undo and save."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -56,7 +56,7 @@ class JobPanel:
         )
         self._undo = models.Button(name="undo", label="Undo")
         self._name = models.TextInput(
-            name="file name", title="Save as", value=f"{workshop.path.stem}-edited.toml", width=190
+            name="file name", title="Save as", value=workshop.save_name, width=190
         )
         self._only = models.Checkbox(name="only", label="Only this line", margin=(5, 5, 10, 5))
         self._save = models.Button(name="save", label="Save", button_type="primary")
@@ -137,18 +137,11 @@ class JobPanel:
                 self._ask(there)
                 self._say(f"{there[0].name} exists. Press Replace, or give another name.")
                 return
-            paths = self._workshop.save(
+            news = self._workshop.save(
                 name, settings, self._line() if self._only.active else None, there == self._asked
             )
         except (InputError, OSError) as error:
             self._say(f"Not saved: {error}")
             return
         self._ask([])
-        is_tied = (
-            settings.method != DEFAULT.name
-            and not self._only.active
-            and len(self._workshop.lines) > 1
-        )
-        caution = " (the other lines will then pull on this one)" if is_tied else ""
-        saved = " and ".join(path.name for path in paths)
-        self._say(f"Saved {saved}. Run: aem invert {paths[0]}{caution}")
+        self._say(news)

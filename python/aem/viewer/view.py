@@ -1,4 +1,4 @@
-"""Opens a result or a job in the browser."""
+"""Opens a result, a job or a survey in the browser."""
 
 import html
 import os
@@ -12,14 +12,17 @@ from typing import TYPE_CHECKING, Any
 from aem._extras import require_extra
 from aem.errors import InputError, located
 from aem.formats.text import PathLike
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.survey.logs import BoreholeLog, checked_logs
+from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
     import xarray
 
     from aem.viewer.shown import Shown
+    from aem.viewer.workshop import Workshop
 
+_LARGE_RESULT = 5e7  # bytes; such a file is read only as it is shown
 # Bokeh would load its tables, WebGL and TeX too.
 _PAGE = """
 {% block preamble %}
@@ -69,7 +72,7 @@ class Viewer:
 
 
 def view(
-    source: "xarray.Dataset | PathLike",
+    source: "xarray.Dataset | Survey | PathLike",
     other: "xarray.Dataset | PathLike | None" = None,
     *,
     logs: Sequence[BoreholeLog] = (),
@@ -77,14 +80,14 @@ def view(
     browser: bool | None = None,
     threads: int | None = None,
 ) -> Viewer:
-    """Explore a result in the browser; or edit a job, and see each line inverted again at once.
+    """Explore a result in the browser; or edit a job or a survey, and see each line inverted.
 
     It starts a server on this machine and returns. It needs the extra "view".
 
     Parameters
     ----------
-    source : xarray.Dataset or path
-        A result, a table of models, or a `.toml` or `.con` job.
+    source : xarray.Dataset, Survey or path
+        A result, a table of models, a `.toml` or `.con` job, or a survey.
     other : xarray.Dataset or path, optional
         A second result, to show beside the first.
     logs : list of BoreholeLog, optional
@@ -94,7 +97,7 @@ def view(
     browser : bool, optional
         Open the browser. By default it is opened, except in Jupyter.
     threads : int, optional
-        For a job's inversions. By default all processors.
+        For the inversions. By default all processors.
 
     Returns
     -------
@@ -121,25 +124,19 @@ def view(
 
     if not 0 <= port < 2**16:
         raise InputError(f"port is {port}; give 0 to 65535")
-    workshop, logs = None, checked_logs(logs)
-    if _is_job(source):
-        from aem.viewer.workshop import Workshop
-
-        workshop = Workshop(Path(str(source)), thread_count(threads))
-        logs, stored = [*logs, *workshop.logs], workshop.stored_result
+    workshop, logs = _workshop(source, thread_count(threads)), checked_logs(logs)
+    if workshop:
+        logs, stored, first = [*logs, *workshop.logs], workshop.stored_result, None
         if stored and workshop.is_quick:
             first = _shown(stored, "")
-        else:
-            first, other = (
-                Shown.of(workshop.overview(), "A quick look"),
-                stored if other is None else other,
-            )
-        if not first.lines.rows.keys() & workshop.lines.keys():
-            first = Shown.of(workshop.overview(), "A quick look")  # the result is of another job
+        elif other is None:
+            other = stored
+        if first is None or not first.lines.rows.keys() & workshop.lines.keys():  # of another job
+            first = Shown.of(workshop.overview(), "A quick look")
     else:
         first = _shown(source, "First" if other is not None else "Result")
     shown = [first] if other is None else [first, _shown(other, "Second")]
-    title = workshop.path.name if workshop else first.title
+    title = workshop.title if workshop else first.title
     content = Content(list(map(Mapper, shown)), logs, workshop, ThreadPoolExecutor(1))
 
     def make_page(document: Any) -> None:
@@ -155,23 +152,31 @@ def view(
     return viewer
 
 
-def _is_job(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in (
-        ".toml",
-        ".con",
-    )
+def _workshop(source: object, threads: int) -> "Workshop | None":
+    """Return the workshop of a job or a survey, and None for a result."""
+    from aem.jobs.loading import is_job
+    from aem.methods.invert import as_one_survey
+    from aem.viewer.workshop import JobWorkshop, SurveyWorkshop
+
+    if isinstance(source, Survey | list | tuple):
+        return SurveyWorkshop(as_one_survey(source), threads)
+    if isinstance(source, str | os.PathLike) and is_job(Path(source)):
+        return JobWorkshop(Path(source), threads)
+    return None
 
 
-def _shown(source: "xarray.Dataset | PathLike", title: str) -> "Shown":
+def _shown(source: "xarray.Dataset | Survey | PathLike", title: str) -> "Shown":
     from aem.formats.models import is_result_file, read_models
     from aem.formats.result_file import open_result, result_path
     from aem.viewer.shown import Shown
 
+    if isinstance(source, Survey):
+        raise InputError("only a result can be shown beside another; give the survey first")
     if not isinstance(source, str | os.PathLike):
         return Shown.of(source, title)
     path = result_path(source)
     result = (
-        open_result(path, lazy=path.stat().st_size > 5e7)
+        open_result(path, lazy=path.stat().st_size > _LARGE_RESULT)
         if is_result_file(path)
         else read_models(path)
     )

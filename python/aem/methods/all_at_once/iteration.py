@@ -26,7 +26,7 @@ from aem.inversion.sounding_solver import TrialFit
 from aem.methods.all_at_once.constraints import RankPlan, SurveyNorm, lump_near
 from aem.methods.all_at_once.krylov import Chunks, DataBlocks, LinearSystem, solve
 from aem.methods.ranks import Ranks
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 from aem.survey.result import Status
 
 # All were chosen by trial. First, those that choose the direction.

@@ -26,7 +26,7 @@ from aem.errors import InputError, warn
 from aem.inversion.regularisation import apply_each
 from aem.methods.all_at_once import AllAtOnce
 from aem.methods.all_at_once.constraints import SurveyNorm, lump
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 from aem.survey.result import block_slices
 
 _CHUNK = 512  # soundings

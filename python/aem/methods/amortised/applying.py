@@ -17,8 +17,16 @@ from aem._arrays import Flags, Floats, Integers
 from aem.inversion.objective import LambdaRange, Objective
 from aem.inversion.options import Regularisation, Solver
 from aem.inversion.parameters import Prior
-from aem.inversion.posterior import OUTER, Posterior, fit_variables, posterior_variables
-from aem.inversion.posterior.prior import EarthPrior, Earths, cell_middles, responses
+from aem.inversion.posterior import (
+    OUTER,
+    EarthPrior,
+    Earths,
+    Posterior,
+    cell_middles,
+    fit_variables,
+    posterior_variables,
+    responses,
+)
 from aem.inversion.problem import Problem
 from aem.inversion.regularisation import model_norm
 from aem.inversion.search.minimise import minimise

@@ -22,7 +22,7 @@ from aem._arrays import Flags, Floats
 from aem._progress import Progress
 from aem.errors import InputError
 from aem.methods.amortised.simulation import NoiseModel
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 
 # Saved networks depend on these, and on every number in `Encoder.__call__` and `respond`.
 PERCENTILES = np.array([2.0, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98])

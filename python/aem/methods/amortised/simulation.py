@@ -15,7 +15,7 @@ from scipy import optimize, stats
 
 from aem._arrays import Flags, Floats
 from aem.inversion.objective import penalty
-from aem.inversion.posterior.prior import EarthPrior, Earths, other_values, responses
+from aem.inversion.posterior import EarthPrior, Earths, other_values, responses
 from aem.inversion.problem import Problem
 from aem.methods.monte_carlo import MonteCarlo
 from aem.methods.monte_carlo.inversion import Sampler, Samples

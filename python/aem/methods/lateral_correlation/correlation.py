@@ -21,7 +21,7 @@ from aem.inversion.placement import place
 from aem.inversion.regularisation import AMPLITUDES, LENGTHS, weighting_thickness, whitening_rows
 from aem.methods.lateral_correlation import LateralCorrelation
 from aem.physics.earth import depth_to_top
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 from aem.survey.logs import BoreholeLog, log_deviation, segments
 from aem.survey.result import Variables, variable
 from aem.survey.screening import stray_elevations

@@ -36,7 +36,7 @@ from aem.methods.lateral_correlation.correlation import (
     solves_thickness,
 )
 from aem.methods.task import Task, memory_by_blocks, time_needed
-from aem.physics.engine import thread_count
+from aem.physics.forward import thread_count
 from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import (
     Status,

@@ -22,12 +22,16 @@ from aem.inversion.options import Solver
 from aem.inversion.parameters import Prior
 from aem.inversion.posterior import (
     OUTER,
+    EarthPrior,
+    Earths,
     Posterior,
     depths_of_investigation,
     fit_variables,
+    other_values,
     posterior_variables,
+    predictor,
+    responses,
 )
-from aem.inversion.posterior.prior import EarthPrior, Earths, other_values, predictor, responses
 from aem.inversion.problem import Problem
 from aem.inversion.sounding_solver import TrialFit
 from aem.inversion.variables import with_left_out

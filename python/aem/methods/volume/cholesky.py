@@ -16,7 +16,7 @@ from aem import _core
 from aem._arrays import Floats
 from aem._extras import pip_command, require_extra
 from aem.errors import InputError, require_choice
-from aem.physics.engine import instruction_set
+from aem.physics.forward import instruction_set
 
 Reals = NDArray[np.floating]
 Precision = type[np.float32] | type[np.float64]

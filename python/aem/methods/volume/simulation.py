@@ -24,8 +24,7 @@ from aem.methods.volume import maxwell
 from aem.methods.volume.cholesky import Precision, Reals, factor_bytes
 from aem.methods.volume.maxwell import Edges, Maxwell, Reduced, Stepper
 from aem.methods.volume.soundings import Coils, place_coils
-from aem.physics.engine import thread_count
-from aem.physics.forward import Response
+from aem.physics.forward import Response, thread_count
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 from aem.physics.system import System
 from aem.survey.result import block_slices
