@@ -15,7 +15,7 @@ from helpers.synthetic import HIGH, LOW, TEMPEST
 
 
 def drafted(table, *systems):
-    """The job's keys, what was said, and the result."""
+    """Draft a job and run it. Return its keys, the account and the result."""
     job = table.with_name("job.toml")
     outcome = command("init", table, *systems, "--output", job, "--overwrite")
     assert outcome.exit_code == 0 and "Warning" not in outcome.output, outcome.output
@@ -24,9 +24,14 @@ def drafted(table, *systems):
     return tomllib.loads(job.read_text("utf-8")), outcome.output, result
 
 
-def cover(result):
-    """The helpers' ground has 30 m of about 0.03 S/m at the top."""
-    return result.conductivity.where(abs(result.depth_top - 12) < 5).median().item()
+def assert_cover_is_recovered(result):
+    """The invented ground has 30 m of about 0.03 S/m at the top."""
+    cover = result.conductivity.where(abs(result.depth_top - 12) < 5).median().item()
+    assert cover == pytest.approx(0.03, rel=0.3)
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
 
 
 @pytest.mark.slow
@@ -41,25 +46,17 @@ def test_a_skytem_delivery_in_picovolts_with_relative_errors(tmp_path):
     places, (low, high) = helicopter(LOW, HIGH, dx=-13, dz=2)
     columns = {"Line": 100101, "Fid": places["fid"], "E": places["x"], "N": places["y"], "DEM": 80}
     columns |= {"Alt": places["height"] + 80, "Height": places["height"], "AngleX": 2.0, "PLNI": 1}
-    columns |= {
-        "HM_Z": -1e-3 * high,
-        "LM_Z": -1e-3 * low,
-        "HM_X": 0.1 * high,
-        "RUNC_LM_Z": 0 * low + 0.04,
-    }
-    job, said, result = drafted(
-        write_columns(tmp_path / "em.csv", columns), "helicopter-low", "helicopter-high"
-    )
-    assert [one["z"]["data"] for one in job["system"]] == ["-LM_Z * 1000", "-HM_Z * 1000"]
+    columns |= {"HM_Z": -1e-3 * high, "LM_Z": -1e-3 * low, "HM_X": 0.1 * high}
+    columns["RUNC_LM_Z"] = np.full_like(low, 0.04)
+    table = write_columns(tmp_path / "em.csv", columns)
+    job, said, result = drafted(table, "helicopter-low", "helicopter-high")
+    assert [system["z"]["data"] for system in job["system"]] == ["-LM_Z * 1000", "-HM_Z * 1000"]
     assert job["system"][0]["z"]["multiplicative_noise"] == "RUNC_LM_Z * 100"
     assert job["geometry"] == {"tx_height": "Height", "tx_pitch": "-AngleX", "rx_pitch": "-AngleX"}
-    assert [job["input"][key] for key in ("x", "y", "elevation", "fiducial")] == [
-        "E",
-        "N",
-        "DEM",
-        "Fid",
-    ]
-    assert 'powerline_monitor = "PLNI"' in said and cover(result) == pytest.approx(0.03, rel=0.3)
+    fields = {"x": "E", "y": "N", "elevation": "DEM", "fiducial": "Fid"}
+    assert {key: job["input"][key] for key in fields} == fields
+    assert 'powerline_monitor = "PLNI"' in said
+    assert_cover_is_recovered(result)
 
 
 def test_the_noise_floor_is_found_from_the_survey(tmp_path):
@@ -73,9 +70,8 @@ def test_two_readings_that_fit_are_both_named(tmp_path):
     places, (high,) = helicopter(HIGH, dx=-13, dz=2)
     columns = places | {"ZRaw": -high, "ZFinal": -high, "BZFinal": -high.cumsum(axis=1)[:, ::-1]}
     job, said, _ = drafted(write_columns(tmp_path / "em.csv", columns), "helicopter-high")
-    assert (
-        job["system"][0]["z"]["data"] == "-ZFinal" and '"-ZRaw"' in said and "BZFinal" not in said
-    )
+    assert job["system"][0]["z"]["data"] == "-ZFinal"
+    assert '"-ZRaw"' in said and "BZFinal" not in said
     assert "# GUESS: Its bands" in (tmp_path / "job.toml").read_text()
 
 
@@ -91,9 +87,8 @@ def test_an_altimeter_on_the_helicopter_or_in_feet_is_corrected(tmp_path, name, 
     places, (low, high) = helicopter(LOW, HIGH, dx=-13, dz=2, cover=0.3)
     columns = places | {name: height(places["height"]), "LMZ": low, "HMZ": high}
     del columns["height"]
-    job, *_ = drafted(
-        write_columns(tmp_path / "em.csv", columns), "helicopter-low", "helicopter-high"
-    )
+    table = write_columns(tmp_path / "em.csv", columns)
+    job, *_ = drafted(table, "helicopter-low", "helicopter-high")
     given = job["geometry"]["tx_height"]
     assert (given["value"] if isinstance(given, dict) else given).startswith(wanted)
 
@@ -108,10 +103,8 @@ def test_feet_are_not_taken_for_other_units_of_the_data(tmp_path):
     assert job["system"][0]["z"]["data"] == "z" and job["input"]["crs"] == "EPSG:32632"
     np.testing.assert_allclose(result.input_tx_height, places["height"], rtol=1e-4)
     np.testing.assert_allclose(result.x, places["x"], atol=0.5)
-    (path := tmp_path / "job.toml").write_text(
-        path.read_text().replace("height * 0.3048", "height")
-    )
-    assert "if it is in feet" in command("check", path).output
+    edit(tmp_path / "job.toml", "height * 0.3048", "height")
+    assert "if it is in feet" in command("check", tmp_path / "job.toml").output
 
 
 def test_degrees_are_not_taken_for_metres(tmp_path):
@@ -148,24 +141,20 @@ def test_a_system_is_built_from_a_waveform_and_gate_times(tmp_path, measures):
     own = job["system"][0]
     assert (own["base_frequency"], own["loop_radius"], own["first_band"]) == (30, 15, 4)
     assert own["time_zero"] == pytest.approx(4e-3, abs=5e-6)
-    assert (
-        own["scale"] == pytest.approx(6e5 * system.scale[2])
-        and own.get("measures", "dB/dt").upper() == measures.upper()
-    )
+    assert own["scale"] == pytest.approx(6e5 * system.scale[2])
+    assert own.get("measures", "dB/dt").upper() == measures.upper()
 
 
 @pytest.mark.parametrize("has_primary", [True, False])
-def test_a_towed_birds_position_is_solved_for(tmp_path, has_primary):
+def test_a_towed_receivers_position_is_solved_for(tmp_path, has_primary):
     random, count = np.random.default_rng(0), 120
     dx, dz, pitch = -110 + 3 * np.sin(np.arange(count) / 9), -45 + np.cos(np.arange(count) / 7), 4.0
     true = aem.Geometry(120, txrx_dx=dx, txrx_dz=dz, tx_pitch=pitch, rx_pitch=1.5)
     response = aem.forward(TEMPEST, aem.Earth([0.03, 0.008, 0.1], [30, 130]), true)
-    removed = aem.forward(
-        TEMPEST, aem.Earth(1), aem.Geometry(120, txrx_dx=dx + 1, txrx_dz=dz - 3)
-    ).primary
-    total = (
-        response.secondary * random.normal(1, 0.01, (count, 3, 15)) + response.primary[..., None]
-    )
+    estimated = aem.Geometry(120, txrx_dx=dx + 1, txrx_dz=dz - 3)
+    removed = aem.forward(TEMPEST, aem.Earth(1), estimated).primary
+    secondary = response.secondary * random.normal(1, 0.01, (count, 3, 15))
+    total = secondary + response.primary[..., None]
     left = total - removed[..., None] + random.normal(0, 0.002, total.shape)
     columns = {
         "Line": 1,
@@ -176,14 +165,14 @@ def test_a_towed_birds_position_is_solved_for(tmp_path, has_primary):
     }
     columns |= {"HSep_GPS": -dx + 0.7, "VSep_GPS": -dz, "HSep_PFEst": -dx - 1, "VSep_PFEst": 3 - dz}
     columns |= {"EMX_NonHPRG": left[:, 0], "EMZ_NonHPRG": -left[:, 2], "EMZ_HPRG": -left[:, 2]}
-    columns |= {"X_Primary": removed[:, 0], "Z_Primary": -removed[:, 2]} if has_primary else {}
+    if has_primary:
+        columns |= {"X_Primary": removed[:, 0], "Z_Primary": -removed[:, 2]}
     job, _, result = drafted(write_columns(tmp_path / "em.csv", columns))
     own = job["system"][0]
     assert own["builtin"] == "tempest" and own["total_field"] and own["z"]["data"] == "-EMZ_NonHPRG"
     assert own.get("reconstruct_primary", False) != has_primary
-    assert job["geometry"]["txrx_dx"]["value"] == "-HSep_GPS" and cover(result) == pytest.approx(
-        0.03, rel=0.3
-    )
+    assert job["geometry"]["txrx_dx"]["value"] == "-HSep_GPS"
+    assert_cover_is_recovered(result)
     assert np.abs(result.inverted_txrx_dx - dx).median() < 0.5
 
 
@@ -192,37 +181,28 @@ def test_a_workbench_export_needs_only_its_gex(tmp_path):
     shutil.copytree(case, tmp_path, dirs_exist_ok=True)
     job, *_ = drafted(tmp_path / "survey_dat.xyz")
     assert job["system"] == [{"file": "system.gex"}]
-    (tmp_path / "job.toml").write_text(
-        (tmp_path / "job.toml").read_text().replace("cull = false", "cull = true")
-    )
+    edit(tmp_path / "job.toml", "cull = false", "cull = true")
     assert command("process", tmp_path / "job.toml").exit_code == 0
-    table, result = (
-        aem.read_table(tmp_path / "processed.dat"),
-        aem.run(tmp_path / "job.toml", overwrite=True),
-    )
-    np.testing.assert_allclose(
-        -np.hstack([table["System1Z"], table["System2Z"]]), result.observed, rtol=1e-6
-    )
+    table = aem.read_table(tmp_path / "processed.dat")
+    result = aem.run(tmp_path / "job.toml", overwrite=True)
+    processed = -np.hstack([table["System1Z"], table["System2Z"]])
+    np.testing.assert_allclose(processed, result.observed, rtol=1e-6)
 
 
 def test_nulls_and_awkward_names_leave_a_job_that_runs(tmp_path):
     places, (high,) = helicopter(HIGH, dx=-13, dz=2)
     high[::3, -4:] = -9999.99
-    job, *_ = drafted(
-        write_columns(tmp_path / "a 'b' #1.csv", places | {"dB/dt Z\\": high}), "helicopter-high"
-    )
+    table = write_columns(tmp_path / "a 'b' #1.csv", places | {"dB/dt Z\\": high})
+    job, *_ = drafted(table, "helicopter-high")
     assert job["input"]["null"] == -9999.99 and job["system"][0]["z"]["data"] == "dB/dt Z\\"
 
 
 def test_data_that_nothing_fits_get_a_warning(tmp_path):
     places, (high,) = helicopter(HIGH)
-    table = write_columns(
-        tmp_path / "em.csv", places | {"z": high * (1.6 + np.sin(2 * np.arange(22)))}
-    )
-    assert (
-        "no reading of the delivery fits"
-        in command("init", table, "helicopter-high", "-o", tmp_path / "job.toml").output
-    )
+    jagged = high * (1.6 + np.sin(2 * np.arange(22)))
+    table = write_columns(tmp_path / "em.csv", places | {"z": jagged})
+    outcome = command("init", table, "helicopter-high", "-o", tmp_path / "job.toml")
+    assert "no reading of the delivery fits" in outcome.output
 
 
 def test_what_cannot_be_drafted_says_why_and_writes_nothing(tmp_path, monkeypatch):

@@ -1,25 +1,20 @@
-"""Writes a commented job that runs as it stands."""
+"""Drafts a commented job that runs as it stands, for a delivery of any kind."""
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aem.advice.drafting import bird, geometry, mending, noise
-from aem.advice.drafting.arrays import Array, arrays_of
-from aem.advice.drafting.coil_pairs import bird_draft, given_bird
+from aem.advice import thresholds
+from aem.advice.drafting import frequency_domain, noise, time_domain
 from aem.advice.drafting.delivery import Delivery
-from aem.advice.drafting.draft import Draft, brief_value, marked_reason
-from aem.advice.drafting.matching import Reading, matched, plain_readings, suited, with_readings
-from aem.advice.drafting.positions import monitor_field, positions
-from aem.advice.drafting.systems import Candidate, candidates
-from aem.advice.drafting.trials import FITTED, Trials
-from aem.advice.thresholds import TOWED
-from aem.errors import InputError, located, warn
-from aem.formats.places import Choice, Key, rounded
+from aem.advice.drafting.draft import Draft, Trials, brief_value, in_table, marked_reason
+from aem.errors import InputError, warn
+from aem.formats.places import Choice, rounded
 from aem.formats.soundings.source import holds_soundings
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.tables.table import TableOptions
@@ -30,6 +25,18 @@ _HEADING = (
     "does not settle, so compare those with the survey's report."
 )
 _MU0 = 4e-7 * np.pi
+
+# The drafted earth; all were chosen by trial.
+_SEEN_RANGE, _REFERENCE_RANGE = (1e-3, 1), (0.005, 0.03)  # S/m
+_UNSEEN_CONTRAST = 3  # the data see conductive layers best, so the rest are more resistive
+_LATEST_FIRST_GATE = 1e-3  # s
+_PER_DIFFUSION_DEPTH, _PER_HEIGHT = 20, 40  # top layers in the first gate's depth, and the height
+_FIRST_THICKNESS_RANGE = (1, 4)  # m
+
+
+class Drafted(NamedTuple):
+    draft: Draft
+    misfit: float  # the median of a trial inversion
 
 
 def init(
@@ -96,175 +103,79 @@ def listed_paths(given: Sequence[PathLike] | PathLike) -> list[Path]:
 def write_job(
     table: Path, systems: list[Path], output: Path, options: TableOptions, overwrite: bool
 ) -> str:
+    """Draft a job, write it to `output`, and return the account of its choices."""
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: a job's name ends in .toml; change it")
     guard_outputs([output], [table, *systems], overwrite)
     with threadpool_limits(1, "blas"):
-        drafted = draft_job(table, systems, options, f"{output}: ")
+        draft, misfit = draft_job(table, systems, options, output)
     with claimed([output], [table, *systems], overwrite), staged() as staging:
-        staging.write_text(output, drafted.draft.toml(output.parent, _HEADING))
-    return drafted.account(output)
+        staging.write_text(output, draft.toml(output.parent, _HEADING))
+    lines, guesses = [], 0
+    for label, choice in draft.account():
+        lines.append(f"{label:<31} {brief_value(choice):<24} {marked_reason(choice)}")
+        guesses += choice.is_guess
+    counted = "one guess is" if guesses == 1 else f"{guesses} guesses are"
+    marked = f", and {counted} marked in it" if guesses else ""
+    lines.append(f"A trial inversion has a median misfit of {misfit:.2f}.")
+    lines.append(f"Wrote {output}{marked}. Next, run: aem invert {output}")
+    return "\n".join(lines)
 
 
-@dataclass(frozen=True)
-class Drafted:
-    draft: Draft
-    misfit: float  # the median of a trial inversion
-
-    @property
-    def most_noise(self) -> float:
-        """The greatest percentage."""
-        given = (self.draft[(*key, "multiplicative_noise")] for key in self.draft.coils)
-        return max((one for one in given if isinstance(one, float)), default=noise.USUAL_PERCENT)
-
-    def account(self, output: Path) -> str:
-        lines, guesses = [], 0
-        for label, one in self.draft.account():
-            lines.append(f"{label:<31} {brief_value(one):<24} {marked_reason(one)}")
-            guesses += one.is_guess
-        marked = {0: "", 1: ", and one guess is marked in it"}.get(
-            guesses, f", and {guesses} guesses are marked in it"
-        )
-        return "\n".join(
-            [
-                *lines,
-                f"A trial inversion has a median misfit of {self.misfit:.2f}.",
-                f"Wrote {output}{marked}. Next, run: aem invert {output}",
-            ]
-        )
-
-
-def draft_job(table: Path, systems: list[Path], options: TableOptions, place: str = "") -> Drafted:
-    """Draft a job for a delivery, and warn if it fits badly. `place` starts that warning."""
+def draft_job(
+    table: Path, systems: list[Path], options: TableOptions, output: Path | None = None
+) -> Drafted:
+    """Draft a job for a delivery. If it fits badly, warn, naming `output` or else the table."""
     if systems and holds_soundings(table):
         options, systems = replace(options, more_files=tuple(systems)), []
-    delivery = Delivery.of(table, options)
+    delivery = Delivery.open(table, options)
     trials = Trials(delivery)
     if delivery.source.systems:
-        draft = _for_own_systems(delivery, systems)
-    elif pairs := given_bird(delivery, systems):
-        draft = bird_draft(*pairs, trials)
+        draft = _draft_own_systems(delivery, systems)
+    elif coil_pairs := frequency_domain.find_system(systems, delivery):
+        draft = frequency_domain.draft_coil_pairs(*coil_pairs, trials)
     else:
-        draft = _for_decays(systems, trials) | _processing(delivery)
-    draft |= _earth(draft, trials)
-    drafted = Drafted(draft, trials.misfit_of(trials.problem(draft)))
-    if drafted.misfit > 2 or drafted.most_noise >= noise.MOST_PERCENT:
+        draft = time_domain.draft_decays(systems, trials)
+    draft |= in_table(("earth",), _earth(draft, trials))
+    misfit, percent = trials.misfit_of(trials.problem(draft)), noise.greatest_percent(draft)
+    if misfit > thresholds.POORLY_FITTED or percent >= thresholds.MOST_PERCENT:
         warn(
-            f"{place or f'{table}: '}no reading of the delivery fits it well: the best has a "
-            f"misfit of {drafted.misfit:,.1f}, with {drafted.most_noise:g}% of noise. Compare the "
-            "system, the height and the receiver's position with the survey's report"
+            f"{output or table}: no reading of the delivery fits it well: the best has a misfit of "
+            f"{misfit:,.1f}, with {percent:g}% of noise. Compare the system, the height and the "
+            "receiver's position with the survey's report"
         )
-    return drafted
+    return Drafted(draft, misfit)
 
 
-def _for_own_systems(delivery: Delivery, systems: list[Path]) -> Draft:
+def _draft_own_systems(delivery: Delivery, systems: list[Path]) -> Draft:
     """Draft the job of a file that describes its own systems, as ground soundings do."""
     if systems:
         raise InputError(f"{delivery.path}: it gives its own systems; name no other")
-    files: dict[Key, Choice] = {
-        ("input", "file"): Choice(delivery.path, "It gives the soundings' systems too."),
-        ("input", "more_files"): Choice(list(delivery.options.more_files) or None),
+    files = {
+        "file": Choice(delivery.path, "It gives the soundings' systems too."),
+        "more_files": Choice(list(delivery.options.more_files) or None),
     }
-    return Draft(files | delivery.source.defaults())
+    return Draft(in_table(("input",), files) | delivery.source.defaults())
 
 
-def _for_decays(systems: list[Path], trials: Trials) -> Draft:
-    delivery, arrays = trials.delivery, arrays_of(trials.delivery)
-    found = candidates(systems, delivery, arrays)
-    if delivery.source.moments and any("channel" in one.keys for one in found):
-        draft = _for_export(delivery, found)
-    else:
-        with located(f"{delivery.path}: "):
-            pairs = suited(found, arrays)
-        draft = _for_table(pairs, arrays, trials)
-    if found[0].height is None:
-        draft = mending.with_solved_height(draft, trials)
-    return noise.raised_to_fit(draft, trials) if draft.coils else draft
-
-
-def _for_export(delivery: Delivery, found: list[Candidate]) -> Draft:
-    """An Aarhus Workbench export says all but where its `.gex` file is."""
-    gex = next(one.keys["file"] for one in found if "channel" in one.keys)
-    why = "A Workbench export gives its own positions, heights, channels, units and noise."
-    reading = {k: one for k, one in positions(delivery).items() if not one.why or k[-1] == "null"}
-    return Draft(reading) | {
-        ("input", "file"): Choice(delivery.path, why),
-        ("system", 0, "file"): gex,
-    }
-
-
-def _for_table(
-    pairs: list[tuple[Candidate, list[Array]]], arrays: list[Array], trials: Trials
-) -> Draft:
-    delivery, (first, likeliest) = trials.delivery, pairs[0]
-    is_standardised = likeliest[0].is_standardised
-    # Data at a standard geometry and data at the measured one cannot be tried with one geometry.
-    pairs = [
-        (one, [a for a in own if a.is_standardised == is_standardised] or own) for one, own in pairs
-    ]
-    heights = [Choice(first.height, "As the system's file says.")]
-    heights = geometry.heights(delivery, is_standardised) if first.height is None else heights
-    placed = Draft(positions(delivery)) | {mending.HEIGHT: heights[0]}
-    placed |= geometry.offsets(delivery, first, is_standardised)
-    behind = placed["geometry", "txrx_dx"] or 0.0
-    behind = delivery.typical(behind.lstrip("-"), "length") if isinstance(behind, str) else behind
-    is_towed = abs(behind) > TOWED
-    placed |= {} if is_standardised else geometry.angles(delivery, is_towed)
-
-    # Wrong units can make up for a wrong height, so the height is settled first if it can be.
-    plain = [plain_readings(one, own[0], placed, trials)[0] for one, own in pairs]
-    tried = mending.with_best_height(with_readings(placed, plain), heights, trials)
-    if tried[mending.HEIGHT] != heights[0].value and trials.misfit(tried) < 2 * FITTED:
-        heights = [tried.choices[mending.HEIGHT]]
-        placed |= {mending.HEIGHT: heights[0]}
-    draft, readings = matched(pairs, placed, trials)
-    if heights[0].value in delivery.singles:
-        draft = mending.with_best_height(draft, heights, trials)
-    if draft[mending.HEIGHT] != placed[mending.HEIGHT]:
-        draft, readings = matched(pairs, draft.without("system"), trials)
-    if not is_standardised:  # a shift would only make up for the standard geometry
-        draft = mending.with_best_timing(draft, trials)
-    coils: list[tuple[int, Reading]] = list(enumerate(readings))
-    if is_towed and len(readings) == 1:
-        x = bird.x_reading(readings[0], arrays, draft, trials)
-        draft = bird.with_bird(draft, readings[0], x, trials)
-        coils += [(0, x)] if x and draft["system", 0, "x", "data"] else []
-    for index, one in coils:
-        key = ("system", index, one.component)
-        draft = noise.with_delivered(draft, key, one.array, one.factor_in_job, arrays)
-    return draft
-
-
-def _earth(draft: Draft, trials: Trials) -> dict[Key, Choice]:
+def _earth(draft: Draft, trials: Trials) -> dict[str, Choice]:
+    """Return the layers and the reference, from the conductivity that a trial inversion sees."""
     problem = trials.problem(draft)
-    found = trials.fit(problem).variables
-    is_seen = found["depth_top"].data <= np.nan_to_num(found["doi"].data)[:, None]
-    seen = np.log10(found["conductivity"].data[is_seen])
-    typical = float(np.clip(10 ** np.nanmedian(seen), 1e-3, 1))
-    # The layers that the data see best are the conductive ones, so the rest are more resistive.
-    reference = rounded(float(np.clip(typical / 3, 0.005, 0.03)), 1)
-    earliest = np.nanmin(np.concatenate([[1e-3], *(s._delays for s in problem.data.systems)]))
-    diffused = np.sqrt(2 * earliest / (_MU0 * typical))
-    height = float(np.median(problem.group("geometry")[:, 0]))
-    first = rounded(float(np.clip(max(diffused / 20, height / 40), 1, 4)), 1)
+    fit = trials.fit(problem).variables
+    is_seen = fit["depth_top"].data <= np.nan_to_num(fit["doi"].data)[:, None]
+    log_seen = np.log10(fit["conductivity"].data[is_seen])
+    seen = float(np.clip(10 ** np.nanmedian(log_seen), *_SEEN_RANGE))
+    reference = rounded(float(np.clip(seen / _UNSEEN_CONTRAST, *_REFERENCE_RANGE)), 1)
+    delays = [system._delays for system in problem.data.systems]
+    first_gate = np.nanmin(np.concatenate([[_LATEST_FIRST_GATE], *delays]))
+    diffusion_depth = np.sqrt(2 * first_gate / (_MU0 * seen))
+    height = float(np.median(problem.element("tx_height")))
+    resolved = max(diffusion_depth / _PER_DIFFUSION_DEPTH, height / _PER_HEIGHT)
+    thickness = rounded(float(np.clip(resolved, *_FIRST_THICKNESS_RANGE)), 1)
+    why = f"In S/m; where the data say nothing. What they see is typically {seen:.1g} S/m."
     return {
-        ("earth", "layers"): Choice(30),
-        ("earth", "depth"): Choice("auto", "The layers will reach below where the data see."),
-        ("earth", "first_thickness"): Choice(
-            first, "In metres; about what the first gate resolves."
-        ),
-        ("earth", "conductivity"): Choice(
-            reference,
-            f"In S/m; where the data say nothing. What they see is typically {typical:.1g} S/m.",
-        ),
+        "layers": Choice(30),
+        "depth": Choice("auto", "The layers will reach below where the data see."),
+        "first_thickness": Choice(thickness, "In metres; about what the first gate resolves."),
+        "conductivity": Choice(reference, why),
     }
-
-
-def _processing(delivery: Delivery) -> dict[Key, Choice]:
-    why = "Set it to true to remove couplings to power lines and fences."
-    if monitor := monitor_field(delivery):
-        why += (
-            ' To use the monitor too, add max_monitor = "auto" here, and '
-            f'powerline_monitor = "{monitor}" under [input].'
-        )
-    return {("processing", "cull"): Choice(False, why)}
