@@ -22,11 +22,11 @@ class Regularisation(Options):
     conductivity: float = option(1.0, least=0)
     """The weight on the conductivities' distance from their reference, in units of their `std`."""
     thickness: float = option(1.0, least=0)
-    """The same for the thicknesses."""
+    """The weight on the thicknesses' distance from their reference, in units of their `std`."""
     geometry: float = option(1.0, least=0)
-    """The same for the geometry."""
+    """The weight on the geometry's distance from its reference, in units of its `std`."""
     scale_factor: float = option(1.0, least=0)
-    """The same for the scale factors."""
+    """The weight on the scale factors' distance from their reference, in units of their `std`."""
     smoothness: float | None = option(
         None, least=0, unset="30 × (mean thickness)², or 0 if thicknesses are solved for"
     )
@@ -136,11 +136,11 @@ class Polarisation(Options):
     time_constant: float = option(1e-3, units="seconds", least=1e-6, most=1)
     """The reference for τ_φ. The phase is greatest at the angular frequency 1 / τ_φ."""
     time_constant_std: float = option(1.0, units="decades", least=0)
-    """Its standard deviation. 0 holds it fixed."""
+    """The standard deviation of τ_φ. 0 holds it fixed."""
     exponent: float = option(0.5, least=0.1, most=1)
     """The reference for the frequency exponent c."""
     exponent_std: float = option(0.2, least=0)
-    """Its standard deviation. 0 holds it fixed."""
+    """The standard deviation of the frequency exponent. 0 holds it fixed."""
 
 
 class Calibration(Options):
@@ -158,9 +158,10 @@ class Calibration(Options):
     gain_std: float = option(0.05, least=0, most=1)
     """The standard deviation of each gain about the system's. 0 holds it fixed."""
     phase_std: float = option(1.0, units="degrees", least=0, most=30)
-    """That of each phase. 0 holds it fixed."""
+    """The standard deviation of each phase about the system's. 0 holds it fixed."""
     bias_std: float = option(10.0, units="ppm", least=0)
-    """That of each bias, in the in-phase and in the quadrature. 0 holds them fixed."""
+    """The standard deviation of each bias, in the in-phase and in the quadrature. 0 holds them
+    fixed."""
 
 
 def require_range(name: str, ends: tuple[float, ...] | None, least: float = 0.0) -> None:
@@ -176,7 +177,8 @@ class PosteriorOptions(Options):
     min_layers: int = option(1, least=1, most=100, ga_aem="NLayersMin")
     """The fewest layers that the earth may have, counting the halfspace."""
     max_layers: int = option(30, least=1, most=100, ga_aem="NLayersMax")
-    """The most layers. Each number between the two is equally likely beforehand."""
+    """The most layers that the earth may have. Each number from `min_layers` to this is equally
+    likely beforehand."""
     max_depth: float | None = option(
         None,
         units="metres",

@@ -61,7 +61,7 @@ class Quantity(Options):
     value: Value | None = None
     """The value as it was measured or assumed."""
     solve: bool | None = option(None, unset="true if `std` is given")
-    """Whether to solve for it."""
+    """Whether to solve for the quantity."""
     reference: Value | None = option(None, unset="`value`")
     """Where the solution starts, and what it is drawn towards."""
     std: Value | None = None
@@ -91,7 +91,7 @@ class Input(Options):
     more_files: tuple[Path, ...] = ()
     """Further files of ground soundings."""
     header: Path | None = option(None, unset="found by name")
-    """Its `.dfn`, `.hdr` or `.csv` header."""
+    """The table's `.dfn`, `.hdr` or `.csv` header."""
     skip_lines: int = option(0, least=0, ga_aem="HeaderLines")
     """Lines to pass over at the top."""
     null: float | None = None
@@ -109,23 +109,23 @@ class Input(Options):
     )
     """The last record to invert."""
     subsample: int = option(1, least=1, most=2**62, ga_aem="Subsample")
-    """Take every nth of those records."""
+    """Take every nth record, from `first_record` to `last_record`."""
     lines: tuple[int | float | str, ...] = option((), unset="all", ga_aem="IncludeLines")
-    """Of those records, take only these flight lines. An example is `[1010, "T1010",
-    "1200:1350"]`."""
+    """Of the records that `subsample` leaves, take only these flight lines. An example is `[1010,
+    "T1010", "1200:1350"]`."""
     polygon: Path | None = option(None, ga_aem="IncludePolygon")
     """Take only what lies inside a file of x y rows. A row that returns to the first corner ends
     one polygon, and another may follow."""
     line: Value | None = None
     """Each sounding's flight line."""
     fiducial: Value | None = None
-    """Its fiducial."""
+    """Each sounding's fiducial."""
     x: Value | None = None
-    """Its easting."""
+    """Each sounding's easting."""
     y: Value | None = None
-    """Its northing."""
+    """Each sounding's northing."""
     elevation: Value | None = None
-    """The elevation of the ground below it."""
+    """The elevation of the ground below each sounding."""
     powerline_monitor: Value | None = None
     """The power-line monitor's reading, for `max_monitor` under `[processing]`."""
     crs: str | None = option(None, unset="the file's", changes_result=False)
@@ -142,7 +142,8 @@ class Component(Options):
     primary: Value | None = None
     """The primary field, for `total_field`."""
     noise: Value | None = None
-    """The data's standard deviations. Give either this or the next two."""
+    """The data's standard deviations. Give either this or `additive_noise` and
+    `multiplicative_noise`."""
     additive_noise: Value | None = None
     """The noise floor, in the data's units."""
     multiplicative_noise: Value | None = option(None, units="percent")
@@ -219,31 +220,32 @@ class WrittenSystem(Options):
     normalisation: Normalisation = "none"
     """For data in ppm: each component is divided by its primary field."""
     reference_position: tuple[float, float, float] | None = option(None, units="metres")
-    """For those: the receiver's `[dx, dy, dz]` at which the primary field was measured."""
+    """For data in ppm: the receiver's `[dx, dy, dz]` at which the primary field was measured."""
 
 
 class WrittenPairs(Options):
     frequencies: tuple[float, ...] = option((), units="Hz")
-    """Each coil pair's. Give the survey's actual ones, and not the nominal ones."""
+    """Each coil pair's frequency. Give the survey's actual ones, and not the nominal ones."""
     separations: tuple[float, ...] = option((), units="metres")
     """The distance between each pair's coils."""
     orientations: tuple[Orientation, ...] = option((), unset='all `"coplanar"`')
     """How each pair's coils lie."""
     gain: tuple[float, ...] = option((), unset="all 1")
-    """Each pair's gain. This and the next three also serve a system that is built in or read."""
+    """Each pair's gain. With `phase` and the two biases, it also serves a system that is built in
+    or read."""
     phase: tuple[float, ...] = option((), units="degrees", unset="all 0")
-    """Its phase. The data are gain × exp(i phase) × the true response + bias."""
+    """Each pair's phase. The data are gain × exp(i phase) × the true response + bias."""
     in_phase_bias: tuple[float, ...] = option((), units="ppm", unset="all 0")
-    """The bias of its in-phase."""
+    """The bias of each pair's in-phase."""
     quadrature_bias: tuple[float, ...] = option((), units="ppm", unset="all 0")
-    """The bias of its quadrature."""
+    """The bias of each pair's quadrature."""
 
 
 class SystemFile(WrittenPairs, WrittenSystem):
     file: Path | None = None
     """A `.stm` or `.gex` file, or a file of ground soundings."""
     channel: int | None = option(None, unset="the first")
-    """The channel of that file; or, without a file, of the input's ground soundings."""
+    """The channel of `file`; or, without a file, of the input's ground soundings."""
     builtin: str | None = None
     """A ready-made system, in place of a file. They are "tempest", "helicopter-low",
     "helicopter-high", "central-loop" and "resolve"."""
@@ -299,17 +301,17 @@ class SystemData(SystemFile):
     time_range: tuple[float, float] | None = option(None, units="seconds", unset="all")
     """Fit only the windows whose middles lie between these times."""
     noise_scale: float = option(1.0, above=0)
-    """This multiplies all of its standard deviations."""
+    """This multiplies all of this system's standard deviations."""
     x: Component | None = None
     """The X data, if they are to be fitted."""
     y: Component | None = None
-    """The Y data."""
+    """The Y data, if they are to be fitted."""
     z: Component | None = None
-    """The Z data. A Workbench export needs none of the three."""
+    """The Z data, if they are to be fitted. A Workbench export needs none of `x`, `y` and `z`."""
     in_phase: Component | None = None
     """A frequency-domain system's in-phase data, in ppm, with a band for each coil pair."""
     quadrature: Component | None = None
-    """Its quadrature data."""
+    """A frequency-domain system's quadrature data, in ppm, with a band for each coil pair."""
 
     @property
     def components(self) -> dict[str, Component]:
@@ -345,21 +347,21 @@ class GeometryTable(Options):
     tx_roll: Solvable | None = option(None, units="degrees", unset="0")
     """The transmitter's roll; left side up is positive."""
     tx_pitch: Solvable | None = option(None, units="degrees", unset="0")
-    """Its pitch; nose down is positive."""
+    """The transmitter's pitch; nose down is positive."""
     tx_yaw: Solvable | None = option(None, units="degrees", unset="0")
-    """Its yaw; a left turn is positive."""
+    """The transmitter's yaw; a left turn is positive."""
     txrx_dx: Solvable | None = option(None, units="metres", unset="the system's, or 0")
     """How far the receiver is ahead of the transmitter. It is negative for a towed bird."""
     txrx_dy: Solvable | None = option(None, units="metres", unset="the system's, or 0")
-    """How far it is to the left."""
+    """How far the receiver is to the left of the transmitter."""
     txrx_dz: Solvable | None = option(None, units="metres", unset="the system's, or 0")
-    """How far it is above the transmitter. It is negative for a towed bird."""
+    """How far the receiver is above the transmitter. It is negative for a towed bird."""
     rx_roll: Solvable | None = option(None, units="degrees", unset="0")
     """The receiver's roll."""
     rx_pitch: Solvable | None = option(None, units="degrees", unset="0")
-    """Its pitch."""
+    """The receiver's pitch."""
     rx_yaw: Solvable | None = option(None, units="degrees", unset="0")
-    """Its yaw."""
+    """The receiver's yaw."""
 
 
 class EarthTable(Options):
@@ -371,9 +373,10 @@ class EarthTable(Options):
     first_thickness: float | None = option(None, units="metres", above=0, unset="1/15 of the last")
     """The top layer's thickness."""
     thickness: Solvable | None = option(None, units="metres")
-    """A quantity, in place of `depth`. Give it a `std` for a few-layer model."""
+    """The layers' thicknesses, as a quantity, in place of `depth`. Give it a `std` for a few-layer
+    model."""
     conductivity: Solvable = option(Quantity(), units="S/m", unset="`{ value = 0.01, std = 1 }`")
-    """A quantity, which is solved for unless `solve = false`."""
+    """The layers' conductivities, as a quantity, which is solved for unless `solve = false`."""
 
 
 class Log(Options):
@@ -383,9 +386,9 @@ class Log(Options):
     x: float | None = option(None, unset="the file's")
     """The collar's easting."""
     y: float | None = option(None, unset="the file's")
-    """Its northing."""
+    """The collar's northing."""
     elevation: float | None = option(None, unset="the file's, or the nearest sounding's")
-    """Its elevation."""
+    """The collar's elevation."""
     curve: str | None = option(None, unset="the first conductivity, or else resistivity")
     """The curve or column to read."""
     units: str | None = option(None, unset="the file's")
@@ -418,9 +421,9 @@ class OtherModels(Options):
 
 class OtherSurvey(Options):
     job: Path
-    """That survey's own job. Its `[input]`, `[[system]]`, `[geometry]`, `[processing]` and
-    `[calibration]` are used, and all else comes from this job. A warning names its other
-    tables that would have no effect, such as `[polarisation]` and `[[log]]`."""
+    """The other survey's own job. Its `[input]`, `[[system]]`, `[geometry]`, `[processing]` and
+    `[calibration]` are used, and all else comes from this job. A warning names its other tables
+    that would have no effect, such as `[polarisation]` and `[[log]]`."""
 
 
 class Output(Options):
@@ -484,7 +487,7 @@ class Forward(SystemFile):
     zero offset) and the X, Y and Z windows; or the pairs' in-phase and quadrature.
     It has commas if its name ends in `.csv`."""
     header: Path | None = None
-    """A `.hdr` file to write for it."""
+    """A `.hdr` file to write for `output`."""
 
 
 class ForwardJob(Options):

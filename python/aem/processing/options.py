@@ -25,17 +25,17 @@ class Processing(Options):
     cull: bool = False
     """Find and cull couplings, both the ringing kind and the smooth kind. It needs no tuning."""
     min_height: float | None = option(None, units="metres", least=0)
-    """Cull the soundings whose transmitter is lower."""
+    """Cull the soundings whose transmitter is lower than this."""
     max_height: float | None = option(None, units="metres", above=0)
-    """Cull those whose transmitter is higher."""
+    """Cull the soundings whose transmitter is higher than this."""
     max_tilt: float | None = option(None, units="degrees", above=0, most=90)
-    """Cull those whose transmitter has a greater roll or pitch."""
+    """Cull the soundings whose transmitter rolls or pitches by more than this."""
     infrastructure: tuple[Path, ...] | Path | None = option(None, changes_result=False)
     """Maps of power lines, roads, fences and pipes: one or several vector files that GDAL reads.
     They need the extra "formats"."""
     distance: tuple[float, ...] | float = option(100.0, units="metres", least=0)
-    """Cull the data that lie nearer than this to any of those. Two numbers are for the earliest and
-    the latest gate."""
+    """Cull the data that lie nearer than this to anything in `infrastructure`. Two numbers are for
+    the earliest and the latest gate."""
     max_monitor: float | Literal["auto"] | None = option(None, above=0)
     """Cull the soundings at which the power-line monitor is higher. "auto" culls where it stands
     far above its usual level on the line."""
@@ -45,21 +45,25 @@ class Processing(Options):
     """Cull a Z gate if the decay falls to it more steeply than this, on logarithmic axes. Over a
     halfspace dB/dt tends to −2.5, and B to −1.5."""
     max_slope: float | None = option(None, least=-100, most=100)
-    """Likewise if it falls less steeply, or rises. Noise has a slope of about −0.5."""
+    """Cull a Z gate if the decay falls to it less steeply than this on logarithmic axes, or rises.
+    Noise has a slope of about −0.5."""
     max_curvature: float | None = option(None, above=0)
-    """Cull a Z gate at which the decay bends by more than this. It is the change of that slope in a
-    decade of time."""
+    """Cull a Z gate at which the decay bends by more than this. It is the change of its slope, on
+    logarithmic axes, in a decade of time."""
     noise_floor: tuple[float, ...] | float | None = option(None, least=0)
     """Cull the gates that are weaker than this at 1 ms, in the systems' units. The floor falls as
     the square root of time. Give one number, or one for each system."""
     max_error: float | None = option(None, units="percent", above=0)
     """Cull the gates whose noise is a greater share of their size."""
     test_from: float = option(0.0, units="seconds", least=0, most=1)
-    """The last six tests spare the gates that are earlier than this after the turn-off."""
+    """The tests `sign`, `min_slope`, `max_slope`, `max_curvature`, `noise_floor` and `max_error`
+    spare the gates that are earlier than this after the turn-off."""
     cull_later_gates: bool = True
-    """A gate that fails one of those six takes the rest of its decay with it."""
+    """A gate that fails `sign`, `min_slope`, `max_slope`, `max_curvature`, `noise_floor` or
+    `max_error` takes the rest of its decay with it."""
     keep_polarised: bool | None = option(None, unset="true in a job that has `[polarisation]`")
-    """`cull` and those six tests spare the soundings that only chargeable ground fits."""
+    """The tests `cull`, `sign`, `min_slope`, `max_slope`, `max_curvature`, `noise_floor` and
+    `max_error` spare the soundings that only chargeable ground fits."""
     min_gates: int = option(0, least=0)
     """Cull all of a decay that has fewer gates left."""
     protect: Path | None = option(None, changes_result=False)

@@ -24,7 +24,8 @@ class Amortised(PosteriorOptions):
     simulations: int = option(500_000, least=1000, most=10**8)
     """The number of earths to model for the training."""
     training_steps: int = option(6000, least=1, most=10**8)
-    """Each step learns from 1,024 of them, with fresh noise."""
+    """The number of steps in the training. Each learns from 1,024 of the simulated earths, with
+    fresh noise."""
     network: Path | str | None = option(None, changes_result=False)
     """A `.npz` file in which to keep the network. If it exists it is used in place of training, or
     refused if it does not match the job."""
@@ -32,7 +33,8 @@ class Amortised(PosteriorOptions):
     """A sounding that is unlike anything in the prior is flagged and given the prior's own bars, or
     is handed to Monte Carlo."""
     checked_soundings: int = option(8, least=0, most=1000)
-    """So many soundings are also sampled by Monte Carlo, to check the network against."""
+    """The number of soundings that are also sampled by Monte Carlo, to check the network
+    against."""
 
 
 METHOD = Method(

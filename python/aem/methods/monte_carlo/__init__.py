@@ -30,9 +30,9 @@ class MonteCarlo(PosteriorOptions):
     """The chains agree when R-hat is at most this, in every cell down to the depth of
     investigation and for every other unknown."""
     effective_samples: int = option(100, least=10, most=10**6)
-    """They must also be worth so many independent samples."""
+    """The number of independent samples that the chains must be worth, as well as agreeing."""
     max_evaluations: int = option(300_000, least=1, most=2**62)
-    """A sounding stops after about so many forward models, whether or not its chains agree."""
+    """A sounding stops after about this many forward models, whether or not its chains agree."""
     noise_percent: tuple[tuple[float, float], ...] = option((), units="percent")
     """In place of `noise_factor`: the range of an unknown multiplicative noise, for each component
     of each system in turn. The job's own must be the least of that range."""
@@ -40,7 +40,7 @@ class MonteCarlo(PosteriorOptions):
     """If `txrx_dx` and `txrx_dz` are solved for: a range in which the receiver's distance is
     uniform."""
     receiver_angle: tuple[float, float] | None = option(None, units="degrees")
-    """With that: the range of its angle, upwards from straight ahead."""
+    """With `receiver_distance`: the range of the receiver's angle, upwards from straight ahead."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -24,9 +24,9 @@ class ThreePass(Options):
     """The regolith ends where the second pass's conductivity falls below this, or else at the depth
     of investigation."""
     basement_conductivity: float = option(0.01, units="S/m", above=0)
-    """Below the regolith, the last reference falls from the regolith's mean to this."""
+    """Below the regolith, the last pass's reference falls from the regolith's mean to this."""
     taper: float = option(25.0, units="metres", above=0)
-    """The thickness over which it falls."""
+    """The thickness over which the reference falls to `basement_conductivity`."""
     std: float = option(3.0, units="decades", above=0)
     """The reference's standard deviation down to the end of the taper, in place of the job's."""
     basement_std: float = option(1.0, units="decades", above=0)

@@ -31,7 +31,7 @@ class Refinement(Options):
     soundings: int = option(40, above=0)
     """The number of soundings in each update, at first."""
     added_soundings: int = option(10, least=0)
-    """So many more are added whenever an update gains too little."""
+    """The number of soundings that are added whenever an update gains too little."""
     tile_soundings: int = option(40, above=0)
     """The number of soundings from within a tile. Half as many again come from round it."""
     test_soundings: int = option(40, above=0)
@@ -45,7 +45,7 @@ class Refinement(Options):
     """The weight on the change from the reference model, beside a weight of 1 on its horizontal
     curvature from cell to cell."""
     vertical_weight: float = option(1.0, least=0)
-    """The weight on its vertical curvature."""
+    """The weight on the vertical curvature of the change from the reference model."""
     seed: int = option(0, least=0)
     """The seed from which soundings are drawn at random."""
     memory_limit: float | None = option(
@@ -53,15 +53,15 @@ class Refinement(Options):
     )
     """An inversion that would need more memory on a rank is refused."""
     closing_soundings: int = option(160, least=0)
-    """The last mesh, or each tile, ends with updates from so many soundings, if that is more
-    than it has had."""
+    """The last mesh, or each tile, ends with updates from this many soundings, if that is more than
+    it has had."""
     plate: bool | None = option(None, unset="if a steep one explains most of the misfit")
     """Whether to start from the thin plate that fits the survey best, in its own host."""
     smallest_cell: float | None = option(
         None, units="metres", above=0, most=math.inf, unset="half of the last cell size"
     )
     """Where the last mesh cannot fit the data, its cells round conductors and at the surface are
-    halved, as long as they stay so wide."""
+    halved, as long as they stay at least this wide."""
     azimuth: float | None = option(
         None, units="degrees", least=-360, most=360, unset="that of the flight lines"
     )
