@@ -72,3 +72,18 @@ def test_a_number_of_thousands_of_digits_is_refused(project):
     ):
         outcome = command("check", job)
         assert outcome.exit_code == 2 and job.name in outcome.output and len(outcome.output) < 600
+
+
+def with_ancillary(project, row):
+    return project.con(("    AncillaryFields End", f"      {row}\n    AncillaryFields End"))
+
+
+@pytest.mark.parametrize("row", ["7", "0", "-2.5e3", "3 4", "1e999"])
+def test_a_bare_number_among_the_ancillary_fields_gets_a_message(project, row):
+    outcome = command("invert", with_ancillary(project, row))
+    assert outcome.exit_code == 2 and f"'{row}'" in outcome.output
+    assert "job.con, line 42: a row of AncillaryFields has" in outcome.output
+
+
+def test_a_named_number_among_the_ancillary_fields_is_passed_through(project):
+    assert (project.run(with_ancillary(project, "Flight = 7"))["Flight"] == 7).all()

@@ -335,6 +335,11 @@ def read_ancillary(block: Reader, entries: list[_core.Entry]) -> None:
         if not entry.value or _is_unavailable(entry):
             continue
         value, label = block.value(entry), entry.key or entry.value
+        if not entry.key and not isinstance(value, str):
+            raise InputError(
+                f"{block.block.place(entry.line)}a row of AncillaryFields has only '{label}'; give "
+                "a field's name, or name a column or a constant, as in 'Flight = Column 3'"
+            )
         for role, names in _ROLES.items():
             if label.lower() in names and role not in source:
                 source[role] = value
