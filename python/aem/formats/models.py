@@ -470,8 +470,8 @@ def _shared_layering(path: Path, group: str, field: str, name: str, kind: str) -
                 and others.isdisjoint(array.dimensions)
                 and abs(array.shape[0] - layers) <= 1
             }
-            if found := _layering_variable(along_layers, dimension, name, kind):
-                key, kind = found
+            if match := _layering_variable(along_layers, dimension, name, kind):
+                key, kind = match
                 array = variables[key]
                 bounded = (v for v in along_layers.values() if getattr(v, "bounds", "") == key)
                 units = str(getattr(array, "units", getattr(next(bounded, array), "units", "")))

@@ -147,18 +147,18 @@ def _read_stm(path: Path) -> AnySystem:
     file = read_blocks(path)
 
     def load(block: _core.Block, entry: _core.Entry) -> _core.Block:
-        found = locate(entry.value, path.parent)
-        if not found.is_file():
+        named = locate(entry.value, path.parent)
+        if not named.is_file():
             raise InputError(
-                f"{block.place(entry.line)}the waveform file {found} does not exist; check the path"
+                f"{block.place(entry.line)}the waveform file {named} does not exist; check the path"
             )
-        if not is_waveform_table(found):
-            return read_blocks(found)
+        if not is_waveform_table(named):
+            return read_blocks(named)
         transmitter = file.require_block("System").require_block("Transmitter")
         frequency = transmitter.number(transmitter.require("BaseFrequency"))
-        rows = read_waveform(found, frequency, block.name.lower() == "waveformcurrent")
+        rows = read_waveform(named, frequency, block.name.lower() == "waveformcurrent")
         text = "".join(f"{time!r} {level!r}\n" for time, level in rows.tolist())
-        return _core.parse_blocks(text, tidy(str(found)))
+        return _core.parse_blocks(text, tidy(str(named)))
 
     native = _core.read_stm(file, load, warn)
     return pairs_from_core(native) if native.pairs else from_core(native)

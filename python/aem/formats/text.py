@@ -122,9 +122,9 @@ def locate(name: str, folder: Path) -> Path:
     this is where it should have been.
     """
     path = native_path(name)
-    found = existing(folder / path) or existing(path) or folder / path
-    plain = Path(os.path.normpath(found))
-    return plain if plain.resolve() == found.resolve() else found
+    located = existing(folder / path) or existing(path) or folder / path
+    plain = Path(os.path.normpath(located))
+    return plain if plain.resolve() == located.resolve() else located
 
 
 def relative_path(path: Path, folder: Path) -> Path:

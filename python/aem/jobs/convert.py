@@ -25,8 +25,8 @@ def convert(
     target: Path,
     options: TableOptions,
     overwrite: bool,
-    crs: str | None = None,
-    mask_doi: bool = False,
+    crs: str | None,
+    mask_doi: bool,
 ) -> list[Path]:
     """Convert a file to the format that `target` is named for. Return the files written."""
     suffix = target.suffix.lower()

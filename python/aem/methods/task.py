@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from aem._arrays import Floats, Integers
+from aem._arrays import Floats, Integers, evenly
 from aem._progress import duration, tracked
 from aem.errors import located
 from aem.inversion.calibration import calibrated
@@ -203,7 +203,8 @@ def time_needed(task: Task, effort: float = 1.0) -> list[tuple[str, str]]:
     rows = sample.sound_rows
     if not len(rows):
         return []
-    rows = rows[:: -(-2 * len(rows) // task.solver.block_size(sample.problem, 512, 1))]
+    block_size = task.solver.block_size(sample.problem, 512, 1)
+    rows = rows[evenly(2 * len(rows), block_size)]  # up to half a block
     with threadpool_limits(1, "blas"):
         for some in (rows[:1], rows):  # the first makes what all will share
             start = time.perf_counter()

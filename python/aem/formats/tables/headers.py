@@ -43,9 +43,9 @@ def find_header(data: Path) -> Path | None:
     """Return the header file that has the data file's name, if there is one."""
     for suffix in (".dfn", ".hdr", ".csv"):
         for candidate in (data.with_suffix(suffix), data.with_name(data.name + suffix)):
-            found = existing(candidate)
-            if found and found != data and (suffix != ".csv" or _is_csv_header(found)):
-                return found
+            header = existing(candidate)
+            if header and header != data and (suffix != ".csv" or _is_csv_header(header)):
+                return header
     return None
 
 

@@ -99,13 +99,13 @@ class Octree:
 
     def find(self, points: Integers) -> Integers:
         """Return the cell that holds each point of the lattice, or that is nearest to it."""
-        points, found = points.clip(0, self._extent - 1), np.zeros(len(points), np.int64)
+        points, cells = points.clip(0, self._extent - 1), np.zeros(len(points), np.int64)
         for size in np.unique(self.sizes):
             keys = self.key(points // size * size)
             index = np.searchsorted(self._keys, keys).clip(max=len(self) - 1)
             is_match = (self._keys[index] == keys) & (self.sizes[index] == size)
-            found = np.where(is_match, index, found)
-        return found
+            cells = np.where(is_match, index, cells)
+        return cells
 
     def find_at(self, points: Floats) -> Integers:
         """Return the cell that holds each point in metres, or that is nearest to it."""
