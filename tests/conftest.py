@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from aem import _core
 from helpers.projects import Project
 
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # compiling empymod takes far longer than running it
@@ -24,6 +25,12 @@ def shared():
 @pytest.fixture
 def project(tmp_path):
     return Project(tmp_path)
+
+
+@pytest.fixture(params=_core.instruction_sets())
+def instructions(request):
+    """Each set of vector instructions that this processor has."""
+    return request.param
 
 
 @pytest.hookimpl(wrapper=True)

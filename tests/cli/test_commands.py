@@ -6,10 +6,8 @@ import sys
 import netCDF4
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import aem
-from aem.cli import main
 from helpers.projects import AEM, command
 
 
@@ -102,5 +100,5 @@ def test_a_shell_completes_commands_and_methods():
         "COMP_WORDS": "aem invert --method a",
         "COMP_CWORD": "3",
     }
-    offered = CliRunner().invoke(main, prog_name="aem", env=asked).output
+    offered = command(prog_name="aem", env=asked).output
     assert offered.split() == ["plain,aao", "plain,amortised"]

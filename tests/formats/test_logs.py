@@ -2,11 +2,8 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
 
 import aem
-from aem.formats.gis import read_polygons
-from aem.survey.logs import segments
 
 LAS = """~Version
 VERS. 2.0 :
@@ -106,29 +103,6 @@ def test_real_logs(shared):
 def test_what_a_log_lacks_is_named(tmp_path, name, text, message):
     with pytest.raises(aem.InputError, match=f"{name}.*{message}"):
         read(tmp_path, name, text)
-
-
-@given(st.lists(st.floats(0, 500), min_size=1, max_size=30))
-def test_segments_lie_within_layers_and_keep_a_uniform_value(depths):
-    tops = np.array([0, 2, 10, 50.0])
-    top, bottom, values = segments(aem.BoreholeLog(0, 0, depths, [0.01] * len(depths)), tops)
-    assert (bottom > top).all() and (top[1:] >= bottom[:-1]).all()
-    assert (np.searchsorted(tops, top, "right") == np.searchsorted(tops, bottom, "left")).all()
-    np.testing.assert_allclose(values, -2)
-
-
-@pytest.mark.parametrize(
-    "row", ["{} {}", "{},{}", "{};{};checked", "{}\t{} 7  // a corner", '"{}", "{}"']
-)
-def test_polygons(tmp_path, row):
-    corners = [(0, 0), (9.5, 0), (0, 9), (0, 0), (20, 20), (29, 20), (20, 29)]
-    text = "\r\n".join(["x y", *(row.format(*corner) for corner in corners)])
-    (tmp_path / "p.txt").write_text(text)
-    first, second = read_polygons(tmp_path / "p.txt")
-    np.testing.assert_array_equal([first, second], [corners[:3], corners[4:]])
-    (tmp_path / "p.txt").write_text(text + "\n3 oops")
-    with pytest.raises(aem.InputError, match="line 9: '3 oops' is not a corner"):
-        read_polygons(tmp_path / "p.txt")
 
 
 @pytest.mark.parametrize("names", ["MGA_E,MGA_N", "Easting_MGA54 (m),Northing_MGA54 (m)", "X,Y"])

@@ -1,24 +1,15 @@
 """Whatever shape a table or a log is written in, it reads back as the values that were written."""
 
-import math
-
 import numpy as np
 import openpyxl
 import pytest
 from hypothesis import given, strategies as st
 
 import aem
-from aem.formats.units import declared_unit, parse_unit, split_name
 
 # Each spelling's size in metres, S/m or seconds, from the definitions of the units.
 LENGTHS = {"m": 1, "metres": 1, "Meters": 1, "ft": 0.3048, "feet": 0.3048, "cm": 0.01, "km": 1e3}
 CONDUCTIVITIES = {"S/m": 1, "mS/m": 1e-3, "mmho/m": 1e-3, "uS/cm": 1e-4, "µS/cm": 1e-4, "dS/m": 0.1}
-TIMES = {"s": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "microseconds": 1e-6}
-UNITS = [
-    (dimension, *pair)
-    for dimension, known in (("length", LENGTHS), ("conductivity", CONDUCTIVITIES), ("time", TIMES))
-    for pair in known.items()
-]
 READINGS = st.lists(st.integers(1, 980).map(lambda n: n + 0.5), min_size=4, max_size=12)
 
 
@@ -31,26 +22,6 @@ def write(tmp_path_factory):
         return folder / name
 
     return written
-
-
-@given(
-    st.sampled_from(UNITS), st.sampled_from(["{} ({})", "{}[{}]", "{}_{}", "{} {}"]), st.booleans()
-)
-def test_a_unit_means_the_same_in_a_name_as_in_a_header(unit, form, lower):
-    dimension, spelling, size = unit
-    spelling = spelling.lower() if lower else spelling
-    for name, units in (("Value", spelling), (form.format("Value", spelling), "")):
-        assert declared_unit(name, units, dimension).convert(np.array(3.0)) == pytest.approx(
-            3 * size
-        )
-    assert [d for d in ("length", "conductivity", "time") if parse_unit(spelling, d)] == [dimension]
-
-
-@given(st.text(max_size=20), st.sampled_from(["length", "conductivity", "time", "angle", "ratio"]))
-def test_any_text_is_a_unit_or_none(text, dimension):
-    unit = declared_unit(text, text, dimension)
-    assert unit is None or 0 < unit.factor < math.inf
-    assert text.startswith(split_name(text)[0])
 
 
 @given(

@@ -4,10 +4,8 @@ import shutil
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
 
 import aem
-from aem import _core
 from helpers.projects import STM, command, replaced
 from helpers.synthetic import TEMPEST
 
@@ -121,27 +119,6 @@ def test_a_misspelt_key_gets_the_nearest_name(tmp_path):
 def test_a_wrong_stm_file_is_refused_with_its_place(tmp_path, old, new, words):
     with pytest.raises(aem.InputError, match=words):
         read(tmp_path, replaced(STM, (old, new)))
-
-
-@given(
-    st.lists(
-        st.tuples(
-            st.integers(0, 46),
-            st.text(max_size=12) | st.sampled_from(["A Begin", "Receiver End", "1e999 2", "= 3"]),
-        ),
-        max_size=3,
-    )
-)
-def test_any_damage_to_an_stm_file_is_read_or_refused(edits):
-    lines = STM.split("\n")
-    for index, text in edits:
-        lines[index] = text
-    try:
-        system = _core.read_stm(_core.parse_blocks("\n".join(lines), "a.stm"), None, lambda _: None)
-    except aem.InputError as error:
-        assert str(error).startswith("a.stm")
-    else:
-        assert len(system.windows) > 0
 
 
 @pytest.mark.filterwarnings("ignore:.*SaveDiagnosticFiles")

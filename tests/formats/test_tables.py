@@ -4,8 +4,6 @@ import pytest
 from hypothesis import given, strategies as st
 
 import aem
-from aem.formats.tables._tokeniser import Tokeniser, to_number
-from aem.formats.tables.headers import read_header
 
 NAN = np.nan
 EMZ = [[1.5e-9, -2.25e-10], [1.25e-9, NAN], [1234.5, 3e-12]]
@@ -230,26 +228,6 @@ def test_netcdf_line_data_are_spread_over_the_points(tmp_path):
     assert_is_the_survey(aem.read_table(tmp_path / "a.nc"))
 
 
-@given(
-    st.floats(allow_nan=False, allow_infinity=False),
-    st.sampled_from(["{!r}", "{:.17g}", "{:.6E}", "{:+.3e}"]),
-)
-def test_numbers_are_read_as_python_reads_them(value, form):
-    word = form.format(value)
-    expected = float(word) if np.isfinite(float(word)) else None
-    assert to_number(word) == to_number(word.replace("E", "D").replace(".", ","), ",") == expected
-
-
-@given(
-    st.lists(st.text('0123456789.,;-+eED* \t"é\0', max_size=30), max_size=5),
-    st.sampled_from(["", ",", "\t"]),
-)
-def test_any_line_gives_a_row_or_a_fault(lines, delimiter):
-    values, texts, faults = Tokeniser([False, True, False], delimiter, ".", [4, 3, 5])(lines)
-    assert values.shape == (len(lines), 3) and len(texts[1]) == len(lines)
-    assert all(np.isnan(values[row, column]).all() for row, column, _ in faults)
-
-
 @pytest.mark.filterwarnings("ignore::aem.AemWarning")
 @given(content=st.text('0123456789.,;-eE/#Linab[] \t\n\r"\0', max_size=80))
 def test_any_text_is_read_or_refused(tmp_path_factory, content):
@@ -288,14 +266,3 @@ def test_real_tables_are_read(shared, name, records, field, shape, first):
     values = aem.read_table(shared / "data" / name)[field]
     assert values.shape == (records, *shape)
     assert values.flat[0] == first if first else np.isnan(values).any()
-
-
-def test_every_real_dfn_agrees_with_its_hdr(shared):
-    headers = {path: read_header(path) for path in (shared / "data").rglob("*.dfn")}
-    pairs = [
-        (dfn, read_header(path.with_suffix(".hdr")))
-        for path, dfn in headers.items()
-        if path.with_suffix(".hdr").exists()
-    ]
-    assert len(pairs) >= 6 and all(dfn.columns == hdr.columns for dfn, hdr in pairs)
-    assert headers[shared / "data/formats/aseg-gdf2/L103004.dfn"].columns == 281

@@ -3,15 +3,15 @@
 import numpy as np
 
 import aem
-from aem.physics.system import rectangle
 
 EARTH = aem.Earth([0.1, 0.01], [8])
 TIMES = np.geomspace(1.2e-5, 6e-4, 14)
+SQUARE = [[20, 20], [-20, 20], [-20, -20], [20, -20]]
 PULSE = [[-1e-3, 0], [-9e-4, 1], [0, 1], [4e-6, 0], [1e-3, 0]]
 
 
 def walktem(times=TIMES, **changes):
-    given = {"loop_vertices": rectangle(40, 40), "filters": [aem.LowPassFilter(450e3)]} | changes
+    given = {"loop_vertices": SQUARE, "filters": [aem.LowPassFilter(450e3)]} | changes
     return aem.System(250, PULSE, np.outer(times, [0.99, 1.01]), **given)
 
 

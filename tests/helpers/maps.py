@@ -1,7 +1,11 @@
 """Layered models on flight lines, without any inversion."""
 
+import re
+
 import numpy as np
 import xarray
+
+import aem
 
 TABLE_3 = 2 * 1.1 ** np.arange(25)  # the Billabong Creek report's layers
 TOPS = np.r_[0, TABLE_3[:-1].cumsum()]
@@ -35,3 +39,17 @@ def basin(**options):
     depth = (40 + 30 * np.sin(places.u / 1500) * np.cos(places.v / 900)).values
     middles = TOPS + TABLE_3 / 2
     return layered(places, 10 ** (-1.523 + np.tanh((depth[:, None] - middles) / 8))), depth
+
+
+def areas_that_look_3d(models, folder):
+    """The corners of each polygon that the product "areas" writes, without the closing one."""
+    files = aem.products.write_products(models, folder, only=["areas"])
+    tables = [aem.read_table(file) for file in sorted(files) if file.suffix == ".csv"]
+    return [np.column_stack([table["x"], table["y"]])[:-1] for table in tables]
+
+
+def pictures(result, path, **options):
+    """The names of the pictures in a report, and its page."""
+    aem.products.write_report(result, path / "report.html", **options)
+    page = (path / "report.html").read_text("utf-8")
+    return re.findall(r'<img [^>]*?alt="(.*?)"', page), page

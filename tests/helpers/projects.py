@@ -199,9 +199,9 @@ class Project:
         return aem.run(job, overwrite=True, **options)
 
 
-def command(*arguments):
+def command(*arguments, **options):
     """Run `aem` in this process. An exception that would print a traceback fails the test."""
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
 
 
 def mpiexec(ranks):

@@ -4,6 +4,11 @@ import numpy as np
 
 import aem
 
+ELEMENTS = (
+    *("tx_height", "tx_roll", "tx_pitch", "tx_yaw"),
+    *("txrx_dx", "txrx_dy", "txrx_dz"),
+    *("rx_roll", "rx_pitch", "rx_yaw"),
+)
 TEMPEST = aem.builtin_system("tempest")
 LOW, HIGH = aem.builtin_system("helicopter-low"), aem.builtin_system("helicopter-high")
 BIRD = {"tx_height": 120.0, "txrx_dx": -108.0, "txrx_dz": -52.0}

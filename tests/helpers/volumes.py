@@ -30,6 +30,10 @@ def small_mesh(cell=40.0, half=80.0, pace=2.0, air=0, ground=5):
     )
 
 
+def cubic_mesh(cell, half, reach, pace):
+    return design.mesh_of([design.padded(design.steps(-half, half, cell), reach, pace)] * 3)
+
+
 def with_block(mesh, conductivity=0.3):
     x, y, z = mesh.cell_centers.T
     block = (x > -40) & (x < 80) & (np.abs(y) < 40) & (z < -20) & (z > -80)

@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.inversion.parameters import Unknowns
-from aem.inversion.problem import build_problem
-from aem.survey.survey import take_soundings
 from helpers.chargeable import (
     PRIOR,
     at_depths,
@@ -80,27 +77,11 @@ def test_decays_that_are_negative_throughout_are_fitted():
         exponent=0.7,
         time_constant=3e-5,
     )
-    middle = take_soundings(survey, slice(15, 25))
+    middle = survey[15:25]
     assert all(
         (moment.secondary["z"] > -4 * moment.noise["z"]).all() for moment in middle.observations
     )
     assert (aem.invert(middle, **SOLVED).misfit < 2).all()
-
-
-@pytest.mark.parametrize("thickness", [[10, 20], aem.Prior([10, 20])])
-def test_the_jacobian_in_the_maximum_phase_angle_matches_differences(thickness):
-    survey = take_soundings(lens(9)[0], slice(4, 5))
-    unknowns = Unknowns(
-        aem.Prior(0.02), thickness, {"tx_height": aem.Prior(35)}, {}, aem.Polarisation()
-    )
-    problem = build_problem(survey, unknowns)
-    model = problem.reference.copy()
-    model[:, problem.parameters.groups["phase"]] = [0.3, 2.2, 1.0]
-    steps = 1e-5 * np.eye(model.size)
-    many = problem.take(np.zeros(model.size, dtype=int))
-    expected = (many.predict(model + steps)[0] - many.predict(model - steps)[0]).T / 2e-5
-    predicted, jacobian = problem.predict(model, jacobian=True)
-    assert np.max(np.abs(jacobian[0] - expected) / np.abs(predicted).T) < 1e-4
 
 
 @pytest.mark.parametrize("method", [None, "aao"])
@@ -112,7 +93,7 @@ def test_the_jacobian_in_the_maximum_phase_angle_matches_differences(thickness):
     ],
 )
 def test_sharp_and_few_layer_models_with_a_fixed_exponent(given, method):
-    survey = take_soundings(lens(60, chargeability=0.6)[0], np.r_[27:33])
+    survey = lens(60, chargeability=0.6)[0][np.r_[27:33]]
     held = aem.Polarisation(exponent=0.6, exponent_std=0, time_constant=5e-4)
     result = aem.invert(survey, **PRIOR | given, polarisation=held, method=method, covariance=True)
     assert result.misfit.median() < 1.5 and (result.chargeability.max("layer") > 0.3).all()

@@ -9,6 +9,10 @@ from aem import _core
 from aem.inversion.parameters import Unknowns
 from aem.inversion.problem import build_problem
 from aem.inversion.regularisation import model_norm, weighting_thickness
+from aem.inversion.search.sharpening import relative_weights
+from helpers.chargeable import (
+    lens,
+)
 from helpers.synthetic import (
     BIRD,
     FRAME,
@@ -155,7 +159,6 @@ def step(jacobian, residual, hessian, gradient, search, bound=np.inf, svd=False,
     return [part[0] for part in outcome]
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 @pytest.mark.parametrize("svd", [False, True])
 @pytest.mark.parametrize("size", [1, 4, 8, 13, 33])
 def test_a_step_solves_equation_35_and_meets_its_target(size, svd, instructions):
@@ -262,3 +265,29 @@ def test_the_billabong_form_weighs_the_reference_by_thickness_and_the_roughness_
     )
     assert mixed["conductivity"] == weighted["conductivity"] != unweighted["conductivity"]
     assert mixed["smoothness"] == unweighted["smoothness"] != weighted["smoothness"]
+
+
+@pytest.mark.parametrize("thickness", [[10, 20], aem.Prior([10, 20])])
+def test_the_jacobian_in_the_maximum_phase_angle_matches_differences(thickness):
+    survey = lens(9)[0][4:5]
+    unknowns = Unknowns(
+        aem.Prior(0.02), thickness, {"tx_height": aem.Prior(35)}, {}, aem.Polarisation()
+    )
+    problem = build_problem(survey, unknowns)
+    model = problem.reference.copy()
+    model[:, problem.parameters.groups["phase"]] = [0.3, 2.2, 1.0]
+    steps = 1e-5 * np.eye(model.size)
+    many = problem.take(np.zeros(model.size, dtype=int))
+    expected = (many.predict(model + steps)[0] - many.predict(model - steps)[0]).T / 2e-5
+    predicted, jacobian = problem.predict(model, jacobian=True)
+    assert np.max(np.abs(jacobian[0] - expected) / np.abs(predicted).T) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("norm", "measure"),
+    [("l1", lambda g: 2 * np.hypot(g, 0.1) * 0.1), ("sharp", lambda g: np.log(g**2 + 0.01) / 100)],
+)
+def test_the_weights_give_the_gradient_of_their_norm(norm, measure):
+    change = np.linspace(-1, 1, 9)
+    slope = (measure(change + 1e-6) - measure(change - 1e-6)) / 2e-6
+    np.testing.assert_allclose(2 * change * relative_weights(norm, change, 0.1), slope, atol=1e-8)

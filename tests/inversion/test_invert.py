@@ -5,8 +5,6 @@ import pytest
 import xarray
 
 import aem
-from aem import _core
-from aem.survey.result import Status
 from helpers.synthetic import (
     BIRD,
     FRAME,
@@ -22,6 +20,7 @@ from helpers.synthetic import (
     observe,
 )
 
+FITTED, STALLED, ITERATION_LIMIT = 0, 1, 2  # a result's status
 TIGHT = aem.Solver(target_misfit=1e-6, min_improvement=0.1)
 
 
@@ -41,7 +40,7 @@ def conductance(result):
 def test_a_smooth_model_fits_the_noise_and_finds_the_conductor(options):
     result, truth = aem.invert(helicopter_survey(8), **SMOOTH, **options), earths(8)
     target = options.get("solver", aem.Solver()).target_misfit
-    assert (result.status == Status.FITTED).all()
+    assert (result.status == FITTED).all()
     assert (result.misfit <= target).all() and (result.misfit > 0.8 * target).all()
     peak = result.depth_top.to_numpy()[range(8), result.conductivity.to_numpy().argmax(axis=1)]
     assert (truth.thickness[:, 0] < peak).all() and (peak < truth.thickness.sum(axis=1)).all()
@@ -71,9 +70,7 @@ def test_each_iteration_lowers_the_misfit_to_about_seven_tenths(search, monkeypa
         aem.invert(survey, **SMOOTH, solver=aem.Solver(max_iterations=n, search=search))
         for n in range(7, 10)
     ]
-    assert (misfits[0].status == Status.ITERATION_LIMIT).all() and (
-        misfits[0].iterations == 7
-    ).all()
+    assert (misfits[0].status == ITERATION_LIMIT).all() and (misfits[0].iterations == 7).all()
     np.testing.assert_allclose(misfits[1].misfit / misfits[0].misfit, 0.7, atol=0.06)
     np.testing.assert_allclose(misfits[2].misfit / misfits[1].misfit, 0.7, atol=0.06)
 
@@ -89,7 +86,7 @@ def test_steps_that_span_several_iterations_keep_to_the_schedule():
 
 def test_small_improvements_stop_a_sounding_only_after_the_tenth_iteration():
     result = aem.invert(helicopter_survey(2), **SMOOTH, solver=aem.Solver(min_improvement=90))
-    assert (result.iterations == 11).all() and (result.status == Status.STALLED).all()
+    assert (result.iterations == 11).all() and (result.status == STALLED).all()
 
 
 def test_a_three_layer_earth_is_recovered():
@@ -301,7 +298,6 @@ def test_svd_gives_choleskys_answer():
     np.testing.assert_allclose(result.conductivity, expected.conductivity, rtol=1e-6)
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 def test_every_instruction_set_inverts_alike(monkeypatch, instructions):
     survey = helicopter_survey(3)
     expected = aem.invert(survey, **SMOOTH)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.inversion.search.sharpening import relative_weights
 from helpers.synthetic import FRAME, HIGH, LOW, SMOOTH, helicopter_survey, observe
 
 DEPTHS = np.arange(1.0, 90)
@@ -53,16 +52,6 @@ def test_all_at_once_puts_more_of_the_lateral_change_at_the_fault(fault):
         return steps[14] / steps.sum()
 
     assert share_at_fault("sharp") > 1.2 * share_at_fault("l2")
-
-
-@pytest.mark.parametrize(
-    ("norm", "measure"),
-    [("l1", lambda g: 2 * np.hypot(g, 0.1) * 0.1), ("sharp", lambda g: np.log(g**2 + 0.01) / 100)],
-)
-def test_the_weights_give_the_gradient_of_their_norm(norm, measure):
-    change = np.linspace(-1, 1, 9)
-    slope = (measure(change + 1e-6) - measure(change - 1e-6)) / 2e-6
-    np.testing.assert_allclose(2 * change * relative_weights(norm, change, 0.1), slope, atol=1e-8)
 
 
 def test_a_sharp_model_depends_on_no_other_sounding():

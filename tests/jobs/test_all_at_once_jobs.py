@@ -2,14 +2,15 @@
 
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
-from aem.jobs.loading import load_job
+from helpers.checkpoints import iterations, saves
+from helpers.manual import ROOT
 from helpers.projects import AEM, Project, command, mpiexec
 
 ELEVATION = ('y = "Northing"', 'y = "Northing"\nelevation = "DTM"')
@@ -162,7 +163,7 @@ def test_a_control_file_means_what_python_does(project):
     )
     again = project.run(project.folder / "job.toml")
     np.testing.assert_array_equal(again.conductivity, result.conductivity)
-    assert load_job(project.folder / "job.toml")[0].method == "aao"
+    assert tomllib.loads((project.folder / "job.toml").read_text("utf-8"))["method"] == "aao"
 
 
 def test_the_command_reports_iterations_and_logs(project):
@@ -176,16 +177,8 @@ def test_the_command_reports_iterations_and_logs(project):
     assert outcome.exit_code == 2 and "serve only --method aao" in outcome.output
 
 
-def interrupted(job, monkeypatch, after):
-    save = Checkpoint.save_state
-
-    def save_and_stop(self, state):
-        save(self, state)
-        if len(state["history"].data) > after:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save_state", save_and_stop)
+def interrupted(job, after):
+    with saves(stop_after=lambda saved: iterations(saved) > after):
         assert command("invert", job).exit_code == 130
 
 
@@ -196,8 +189,8 @@ def serial(tmp_path_factory):
 
 
 @pytest.mark.parametrize("after", [0, 2, 4])
-def test_a_stopped_run_resumes_to_the_identical_result(project, serial, monkeypatch, after):
-    interrupted(job := project.toml(AAO, ELEVATION, more=EXACT), monkeypatch, after)
+def test_a_stopped_run_resumes_to_the_identical_result(project, serial, after):
+    interrupted(job := project.toml(AAO, ELEVATION, more=EXACT), after)
     project.file("bore.con", LOG.replace("202", "203"))
     assert "the logs changed" in command("invert", job).output
     project.file("bore.con", LOG)
@@ -214,10 +207,10 @@ def on_ranks(ranks, job, *options):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 @pytest.mark.slow
-def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
+def test_petsc_agrees_with_scipy(project, serial, ranks):
     job = project.toml(AAO, ELEVATION, more=EXACT)
     if ranks == 3:
-        interrupted(job, monkeypatch, 2)
+        interrupted(job, 2)
     run = on_ranks(ranks, job, "-ksp_view", "-ksp_max_it", "400")
     assert run.returncode == 0 and "PETSc did not use" not in run.stderr, run.stderr
     assert f"KSP Object: {ranks} MPI process" in run.stdout and "type: cg" in run.stdout
@@ -229,10 +222,10 @@ def test_petsc_agrees_with_scipy(project, serial, monkeypatch, ranks):
 
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.slow
-def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, monkeypatch, ranks):
+def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, ranks):
     job = project.toml(AAO, ELEVATION, more=EXACT + '[regularisation]\nnorm = "sharp"\n')
     whole = project.run(job, output=project.folder / "whole")
-    interrupted(job, monkeypatch, 9)
+    interrupted(job, 9)
     if ranks:
         assert on_ranks(ranks, job).returncode == 0
     else:
@@ -241,17 +234,15 @@ def test_a_sharp_model_resumes_while_it_is_being_sharpened(project, monkeypatch,
     np.testing.assert_allclose(resumed, whole.conductivity, rtol=1e-3 if ranks else 0)
 
 
-STOPPING = """
-import os, signal
-from aem.cli import main
-from aem.jobs.checkpoint import Checkpoint
-save = Checkpoint.save_state
-def save_and_die(self, state):
-    save(self, state)
-    if len(state["history"].data) == 3:
+STOPPING = f"""
+import os, runpy, signal, sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+from helpers.checkpoints import iterations, saves
+def die(saved):
+    if iterations(saved) == 3:
         os.kill(os.getpid(), signal.SIGKILL)
-Checkpoint.save_state = save_and_die
-main()
+with saves(stop_after=die):
+    runpy.run_module("aem", run_name="__main__")
 """
 
 

@@ -7,8 +7,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
-from aem.methods.lateral_correlation import correlation as tiles
+from helpers.checkpoints import is_nth, saves
 from helpers.projects import AEM, command, mpiexec
 from helpers.strata import roughness
 
@@ -41,20 +40,13 @@ def test_each_step_runs_alone(project):
 
 @pytest.mark.parametrize("stage", ["single-", "correlated-", ""])
 def test_a_run_stopped_in_any_step_resumes_without_redoing_a_block(project, monkeypatch, stage):
-    monkeypatch.setattr(tiles, "_TILE", 4)
-    job, save, saved = project.toml(*LPC), Checkpoint.save, []
+    monkeypatch.setattr("aem.methods.lateral_correlation.correlation._TILE", 4)
+    job = project.toml(*LPC)
     whole = project.run(job, output=project.folder / "whole")
-
-    def save_and_stop(self, index, block, name=""):
-        save(self, index, block, name)
-        saved.append((name, index))
-        if name == stage and [one for one, _ in saved].count(stage) == 2:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
-    assert command("invert", job, "--threads", 3).exit_code == 130
-    assert command("invert", job, "--threads", 1).exit_code == 0
-    assert len(saved) == len(set(saved)) == 3 + 4 + 3
+    with saves(stop_after=is_nth(stage, 2)) as saved:
+        assert command("invert", job, "--threads", 3).exit_code == 130
+        assert command("invert", job, "--threads", 1).exit_code == 0
+    assert len(saved) == len({save.name for save in saved}) == 3 + 4 + 3
     xarray.testing.assert_identical(aem.open_result(project.result), whole)
 
 

@@ -11,7 +11,7 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
+from helpers.checkpoints import stop_before_discarding
 from helpers.projects import AEM, Project, command, mpiexec
 
 # The nested search makes for small, slow blocks, so that a short survey can be caught half done.
@@ -137,12 +137,8 @@ def test_a_finished_result_is_replaced_only_on_request_and_only_when_the_new_is_
     )
 
 
-def test_a_run_stopped_while_its_files_take_their_names_still_resumes(project, monkeypatch):
-    def interrupt(self):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "discard", interrupt)
+def test_a_run_stopped_while_its_files_take_their_names_still_resumes(project):
+    with stop_before_discarding():
         assert command("invert", project.con()).exit_code == 130
     assert "12 resumed" in command("invert", project.con()).output
     assert command("invert", project.con()).exit_code == 2
@@ -209,9 +205,9 @@ def test_a_failing_rank_ends_the_job(project, job, rank, fault):
     script = f"""
 import os
 from aem.cli import main
-from aem.inversion.search import minimise as sample_by_sample
+from aem.inversion import sounding_solver
 if os.environ["PMI_RANK"] == "{rank}":
-    sample_by_sample.minimise = lambda objective: {fault}
+    sounding_solver.minimise = lambda objective: {fault}
 main()
 """
     run = subprocess.run(

@@ -1,5 +1,6 @@
 """Induced polarisation from the command line: forward jobs, checks, inversion and products."""
 
+import json
 import shutil
 import subprocess
 
@@ -8,9 +9,8 @@ import pytest
 import xarray
 
 import aem
-from aem.jobs.opening import Request, open_job
-from aem.jobs.resuming import Fingerprint
 from helpers.chargeable import write_job
+from helpers.checkpoints import saves
 from helpers.projects import AEM, command, mpiexec
 
 
@@ -113,7 +113,10 @@ def test_ranks_write_the_serial_result(tmp_path, method):
 
 
 def test_a_checkpoint_knows_whether_it_solved_for_it(tmp_path):
-
-    tables = ("", "[polarisation]", "[polarisation]\nexponent = 0.3")
-    jobs = (open_job(Request(write_job(tmp_path, one, 9, 1))) for one in tables)
-    assert len({Fingerprint(one).digests["job"] for one in jobs}) == 3
+    digests = set()
+    for table in ("", "[polarisation]", "[polarisation]\nexponent = 0.3"):
+        with saves(stop_before=lambda saved: True):
+            assert command("invert", write_job(tmp_path, table, 9, 1)).exit_code == 130
+        (manifest,) = tmp_path.glob("output/*.checkpoint/manifest.json")
+        digests.add(json.loads(manifest.read_text())["fingerprint"]["job"])
+    assert len(digests) == 3

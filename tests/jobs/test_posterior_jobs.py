@@ -8,7 +8,7 @@ import rasterio
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
+from helpers.checkpoints import saves
 from helpers.projects import AEM, command, mpiexec, replaced
 
 CON = """Control Begin
@@ -124,24 +124,16 @@ def test_the_check_gives_the_prior_and_the_cost(project):
     assert "max_iterations has no effect" in command("check", idle, "--method", "mcmc").output
 
 
-def stopped(job, monkeypatch, stage, number):
-    save = Checkpoint.save
-
-    def save_and_stop(self, index, block, name=""):
-        save(self, index, block, name)
-        if (name, index) == (stage, number):
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_stop)
+def stopped(job, block):
+    with saves(stop_after=lambda saved: saved[-1].name == block):
         assert command("invert", job, "--threads", 1).exit_code == 130
 
 
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
-def test_sampling_resumes_to_the_identical_result(project, monkeypatch, ranks):
+def test_sampling_resumes_to_the_identical_result(project, ranks):
     project.fly(6)
     whole = project.run(job := project.toml(SAMPLED), output=project.folder / "whole")
-    stopped(job, monkeypatch, "", 0)
+    stopped(job, "0000000")
     if ranks:
         subprocess.run([*mpiexec(ranks), *AEM, "invert", job], check=True, timeout=200)
     else:
@@ -151,8 +143,8 @@ def test_sampling_resumes_to_the_identical_result(project, monkeypatch, ranks):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the network's")
-def test_training_resumes_runs_on_ranks_and_is_reported(project, monkeypatch):
-    stopped(job := project.toml(LEARNT), monkeypatch, "network-", 0)
+def test_training_resumes_runs_on_ranks_and_is_reported(project):
+    stopped(job := project.toml(LEARNT), "network-0000000")
     run = subprocess.run(
         [*mpiexec(2), *AEM, "invert", job], check=True, capture_output=True, text=True
     )

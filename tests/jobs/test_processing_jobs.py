@@ -9,7 +9,6 @@ import pytest
 import xarray
 
 import aem
-from aem.processing import plan
 from helpers.couplings import with_couplings
 from helpers.flights import flight
 from helpers.projects import AEM, command, mpiexec
@@ -67,8 +66,8 @@ def write_survey(folder, count=400, more=""):
 
 
 def test_a_job_does_what_python_does_and_leaves_its_input(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_LONGEST", 150)
-    monkeypatch.setattr(plan, "_PIECE", 100)
+    monkeypatch.setattr("aem.processing.plan._LONGEST", 150)
+    monkeypatch.setattr("aem.processing.plan._PIECE", 100)
     job = write_survey(tmp_path, more=THINNED)
     before = (tmp_path / "survey.csv").read_bytes()
     result, table = aem.run(job), aem.read_table(tmp_path / "survey.csv")

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.jobs.loading import load_job
 from helpers.projects import command
 from helpers.strata import roughness
 from helpers.synthetic import earths
@@ -30,21 +29,6 @@ def test_a_real_job_fits_as_well_as_ga_aem_with_a_like_model(shared, tmp_path, n
     ours = result.isel(sounding=theirs["record"].astype(int))
     assert np.mean(ours.misfit <= 1.05 * np.maximum(1, theirs["misfit"])) >= 0.95
     assert np.median(np.abs(np.log10(ours.conductivity / theirs["conductivity"]))[:, :20]) <= 0.1
-
-
-@pytest.mark.filterwarnings("ignore:.*galeiallatonce.con.*Output")
-@pytest.mark.filterwarnings("ignore:.*no file is written for each sounding")
-def test_every_control_file_loads_and_converts(shared, tmp_path):
-    paths = [
-        path
-        for path in sorted((shared / "data").rglob("*.con"))
-        if not path.name.startswith("BHMAR")
-    ]
-    for path in paths:
-        job = load_job(path)[0]
-        assert command("convert", path, tmp_path / "job.toml", "--overwrite").exit_code == 0
-        assert load_job(tmp_path / "job.toml")[0] == job
-    assert len(paths) >= 27
 
 
 def test_every_forward_job_runs(shared, tmp_path):

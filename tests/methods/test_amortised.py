@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.survey.survey import take_soundings
 from helpers.posteriors import BIRD_STD, coverage, fixed_wing, helicopter
 from helpers.synthetic import edited
 
@@ -89,9 +88,7 @@ def test_soundings_unlike_the_prior_are_flagged_and_get_its_bars(trained):
 def test_or_are_handed_to_monte_carlo(trained):
     survey, given = spoilt()
     result = aem.invert(survey, **given, method=replace(trained[0], unlike_prior="mcmc"))
-    sampled = aem.invert(
-        take_soundings(survey, slice(2, 3)), **given, method=aem.MonteCarlo(max_layers=4)
-    )
+    sampled = aem.invert(survey[2:3], **given, method=aem.MonteCarlo(max_layers=4))
     assert result.flagged.values.tolist() == [0, 2, 2, 2, 0, 0, 0, 0]
     np.testing.assert_allclose(result.conductivity[2], sampled.conductivity[0], rtol=1e-5)
 

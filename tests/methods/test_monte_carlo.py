@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
-from scipy import signal, stats
+from scipy import stats
 
 import aem
-from aem.methods.monte_carlo.inversion import diagnostics
-from aem.survey.survey import take_soundings
 from helpers.posteriors import BIRD_STD, CELLS, MIDDLES, PRIOR, coverage, fixed_wing, helicopter
 from helpers.synthetic import BIRD, FRAME, HIGH, TEMPEST, THREE_LAYERS, edited, observe
 
@@ -187,7 +185,7 @@ def test_the_answer_depends_on_the_seed_and_not_on_threads_or_company():
     method = aem.MonteCarlo(max_layers=4, max_evaluations=1)
     one, two = (aem.invert(survey, **given, method=method, threads=count) for count in (1, 2))
     xarray.testing.assert_identical(one, two)
-    alone = aem.invert(take_soundings(survey, slice(2, 3)), **given, method=method)
+    alone = aem.invert(survey[2:3], **given, method=method)
     np.testing.assert_array_equal(alone.conductivity[0], one.conductivity[2])
     assert (
         aem.invert(survey, **given, method=replace(method, seed=1)).conductivity != one.conductivity
@@ -202,18 +200,8 @@ def test_each_sounding_says_how_it_ended():
         result = aem.invert(survey, **given, method=aem.MonteCarlo(max_layers=4))
     assert result.status.values.tolist() == [0, 1, 3] and "too narrow" in result.reason[1].item()
     hurried = aem.MonteCarlo(max_evaluations=1, effective_samples=5000)
-    result = aem.invert(take_soundings(survey, slice(1)), **given, method=hurried)
+    result = aem.invert(survey[:1], **given, method=hurried)
     assert result.status == 2 and not result.converged and "did not agree" in result.reason.item()
-
-
-def test_the_diagnostics_know_correlated_chains_and_chains_that_differ():
-    chains = signal.lfilter(
-        [1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 5000, 2)), axis=1
-    )
-    chains[0, :, 1] += 3
-    r_hat, size = diagnostics(chains)
-    assert r_hat[0] < 1.01 < 1.15 < r_hat[1] and size[1] < 50
-    assert size[0] == pytest.approx(20_000 * (1 - 0.8) / (1 + 0.8), rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -1,27 +1,14 @@
 """The Billabong Creek workflow."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import xarray
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
-from aem.methods.three_pass import inversion as three_pass
-from aem.methods.three_pass.inversion import tapered_reference
+from helpers.checkpoints import saves
 from helpers.examples import example
 from helpers.projects import command
-from helpers.synthetic import SMOOTH, helicopter_survey, observe
-
-
-def test_the_last_reference_is_table_6():
-    tops = np.array([[0, 40, 52.5, 65, 77.5, 90, 300]] * 2)
-    reference, std = tapered_reference(
-        tops, np.array([40, 40]), np.array([1, 1e-3]), aem.ThreePass()
-    )
-    np.testing.assert_allclose(10**reference, [[1, 1, 0.1, 0.01, 0.01, 0.01, 0.01], [0.01] * 7])
-    np.testing.assert_allclose(std[0], [3, 3, 3, 3, 2, 1, 1])
+from helpers.synthetic import SMOOTH, observe
 
 
 def test_three_passes_match_one_that_solves_for_the_geometry():
@@ -39,23 +26,16 @@ def test_three_passes_match_one_that_solves_for_the_geometry():
 
 
 @pytest.mark.parametrize("stage", ["halfspace-", "layers-"])
-def test_a_job_resumes_between_passes(project, monkeypatch, stage):
-    arguments, save, saved = (
-        ("invert", project.con(), "--method", "three-pass"),
-        Checkpoint.save,
-        [],
-    )
+def test_a_job_resumes_between_passes(project, stage):
+    arguments = "invert", project.con(), "--method", "three-pass"
     whole = project.run(project.con(), method="three-pass", output=project.folder / "whole")
-
-    def save_and_stop(self, index, block, name=""):
-        save(self, index, block, name)
-        saved.append(name)
-        if name == stage:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
-    assert [command(*arguments, "--threads", 1).exit_code for _ in range(2)] == [130, 0]
-    assert saved == ["halfspace-", "layers-", ""] and whole.misfit.max() <= 1
+    with saves(stop_after=lambda saved: saved[-1].stage == stage) as saved:
+        assert [command(*arguments, "--threads", 1).exit_code for _ in range(2)] == [130, 0]
+    assert [save.stage for save in saved] == [
+        "halfspace-",
+        "layers-",
+        "",
+    ] and whole.misfit.max() <= 1
     xarray.testing.assert_identical(aem.open_result(project.result), whole)
 
 
@@ -79,15 +59,6 @@ def test_a_measured_height_keeps_its_variation_and_is_not_dragged_off():
     geometry = {"tx_height": aem.Prior(height, 1)}
     result = aem.invert(survey, **SMOOTH, geometry=geometry, method=aem.ThreePass())
     assert result.misfit.max() <= 1 and np.abs(result.inverted_tx_height - height).max() < 3
-
-
-def test_a_sounding_stranded_by_its_regolith_is_tried_again(monkeypatch):
-    def hopeless(depth_top, *_):
-        return np.full(depth_top.shape, 3.0), np.full(depth_top.shape, 1e-3)
-
-    monkeypatch.setattr(three_pass, "tapered_reference", hopeless)
-    survey = replace(helicopter_survey(6), x=1e3 + 20 * np.arange(6), y=1e3)
-    assert aem.invert(survey, **SMOOTH, method=aem.ThreePass()).misfit.max() <= 1
 
 
 def test_a_survey_without_basement_is_warned_of(project):

@@ -3,15 +3,12 @@
 import json
 from dataclasses import replace
 
-import empymod
 import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import erf, erfcx
 
 import aem
-from aem import _core
-from aem.physics.geometry import stack_elements
 from helpers import oracle
 from helpers.synthetic import LOW, TEMPEST, THREE_LAYERS
 
@@ -19,7 +16,6 @@ MU0 = 4e-7 * np.pi
 SAMPLED_LOW = replace(LOW, sample_rate=225 * 2**14, weighting="area_under_curve")
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 def test_all_72_reference_cases_pass(shared, monkeypatch, instructions):
     monkeypatch.setenv("AEM_INSTRUCTION_SET", instructions)
     cases = json.loads((shared / "reference/forward.json").read_text())
@@ -67,35 +63,6 @@ def test_a_loop_near_the_ground_matches_ward_and_hohmann():
     actual = aem.forward(system, aem.Earth(conductivity), aem.Geometry(0.2)).secondary[2]
     # The closed form is for a loop on the ground and an instant; 0.2 m and a window cost 0.5%.
     np.testing.assert_allclose(actual, -bracket / (conductivity * radius**3), rtol=6e-3)
-
-
-@pytest.mark.parametrize(("pitch", "source"), [(0, 6), (90, 4)])
-def test_the_frequency_domain_matches_empymod(pitch, source):
-    frequencies = np.geomspace(10, 1e6, 11)
-    geometry = aem.Geometry(60, tx_pitch=pitch, txrx_dx=-45, txrx_dy=20, txrx_dz=-15)
-    arrays = (THREE_LAYERS.conductivity, THREE_LAYERS.thickness, stack_elements(geometry))
-    actual = np.reshape(
-        _core.frequency_response(frequencies, *(a[None] for a in arrays), 0), (3, -1)
-    )
-    # empymod has z down, and scales magnetic sources by 1 / (i omega mu0).
-    expected = [
-        empymod.dipole(
-            [0, 0, -60],
-            [-45, 20, -45],
-            [0, 20, 50],
-            [2e14, *1 / THREE_LAYERS.conductivity],
-            frequencies,
-            ab=10 * receiver + source,
-            epermH=[0] * 4,
-            epermV=[0] * 4,
-            xdirect=None,
-            verb=0,
-        )
-        * (-1 if (receiver == 6) != (source == 6) else 1)
-        * (2j * np.pi * frequencies * MU0**2)
-        for receiver in (4, 5, 6)
-    ]
-    assert np.max(np.abs(actual - expected) / np.linalg.norm(expected, axis=0)) < 2e-5
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -1,7 +1,5 @@
 import subprocess
 import sys
-import threading
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +7,8 @@ import pytest
 from hypothesis import given, strategies as st
 
 import aem
-from aem import _core
-from aem.physics.forward import ALL_COILS, forward_model
-from aem.physics.geometry import ELEMENTS
 from helpers import oracle
-from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS, earths
+from helpers.synthetic import BIRD, ELEMENTS, LOW, TEMPEST, THREE_LAYERS, earths
 
 EVERYTHING = ["conductivity", "thickness", *ELEMENTS]
 TILTED = dict(zip(ELEMENTS, [117, 4, -6, 7, -108, 9, -47, -3, 8, 5], strict=True))
@@ -75,7 +70,6 @@ def test_asking_for_derivatives_changes_no_digit_of_the_response():
         np.testing.assert_array_equal(alone.derivatives[name], full.derivatives[name])
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 def test_every_instruction_set_gives_the_portable_answer(monkeypatch, instructions):
     responses = []
     for name in (instructions, "portable"):
@@ -126,20 +120,6 @@ def test_an_empty_batch_gives_empty_arrays():
         TEMPEST, aem.Earth(np.ones((0, 2)), [5]), aem.Geometry(90), ["thickness"]
     )
     assert response.derivatives["thickness"].shape == (0, 3, 15, 1)
-
-
-def test_python_runs_while_the_core_computes():
-    model = forward_model((TEMPEST,), ALL_COILS)
-    arrays = np.full((1500, 200), 0.01), np.ones((1500, 199)), np.tile([100.0] + [0] * 9, (1500, 1))
-    worker = threading.Thread(
-        target=model.run, args=(*arrays, _core.Derivatives([False] * 5, []), 1)
-    )
-    worker.start()
-    wakings = 0
-    while worker.is_alive():
-        time.sleep(1e-3)
-        wakings += 1
-    assert wakings > 5
 
 
 @pytest.mark.parametrize("conductivity", [1e-6, 1e-2, 100])
@@ -216,46 +196,6 @@ def test_a_wrong_earth_is_refused(arguments, words):
 def test_a_misspelt_derivative_gets_the_nearest_name():
     with pytest.raises(aem.InputError, match="did you mean 'rx_pitch'"):
         aem.forward(TEMPEST, EARTH, aem.Geometry(90), ["rx_pich"])
-
-
-@given(
-    st.lists(st.floats(), min_size=15, max_size=15),
-    st.lists(st.booleans(), min_size=15, max_size=15),
-)
-def test_the_core_answers_or_refuses_whatever_the_numbers(wild, chosen):
-    values = np.where(chosen, wild, [0.1, 0.01, 1, 10, 20, 100, 0, 0, 0, -100, 0, -40, 0, 0, 0])[
-        None
-    ]
-    model = forward_model((TEMPEST,), ALL_COILS)
-    try:
-        secondary = model.run(
-            values[:, :3],
-            values[:, 3:5],
-            values[:, 5:],
-            _core.Derivatives([True, True, False, False, False], [0]),
-            1,
-        )[1]
-    except aem.InputError:
-        is_flown = np.ones((1, 3), dtype=bool)
-        assert model.problems(values[:, :3], values[:, 3:5], values[:, 5:], is_flown)[0]
-    else:
-        assert np.isfinite(secondary).all()
-
-
-@pytest.mark.parametrize(
-    "shapes",
-    [
-        ((3,), (2,), (10,)),
-        ((2, 3), (2, 3), (2, 10)),
-        ((2, 3), (2, 2), (1, 10)),
-        ((2, 0), (2, 0), (2, 10)),
-    ],
-)
-def test_the_core_refuses_misshapen_arrays(shapes):
-    with pytest.raises(aem.InputError):
-        forward_model((TEMPEST,), ALL_COILS).run(
-            *map(np.ones, shapes), _core.Derivatives([False] * 5, []), 1
-        )
 
 
 @given(st.integers(3, 200), st.floats(10, 2000), st.floats(0.02, 1))

@@ -9,10 +9,9 @@ import pytest
 from scipy.special import erf
 
 import aem
-from aem.physics.geometry import ELEMENTS
-from aem.physics.system import rectangle
 from helpers import oracle
-from helpers.ground import EARTH, walktem, wire_spectrum
+from helpers.ground import EARTH, SQUARE, walktem, wire_spectrum
+from helpers.synthetic import ELEMENTS
 
 MU0 = 4e-7 * np.pi
 KITE = np.array([[22, 1], [3, 14], [-12, 2], [1, -9.0]])
@@ -123,7 +122,7 @@ def test_walktem_matches_aarhusinv(shared, name, earth):
             0.5 / (13 * start),
             pulse,
             np.outer(table["time_s"][rows] + 1.8e-7, [0.99, 1.01]),
-            loop_vertices=rectangle(40, 40),
+            loop_vertices=SQUARE,
             moment=1600,
             filters=[aem.LowPassFilter(450e3), aem.LowPassFilter(300e3)],
         )

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem import _core
 from helpers import oracle
 from helpers.synthetic import HIGH, LOW, TEMPEST
 
@@ -88,7 +87,6 @@ def test_it_matches_empymods_spectrum(m, c, monkeypatch):
     assert error(actual[2:], expected[2:]) < 1e-3 and (actual[2] > 0).any()
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 def test_derivatives_match_differences(instructions, monkeypatch):
     monkeypatch.setenv("AEM_INSTRUCTION_SET", instructions)
     response = aem.forward(HIGH, aem.Earth(**LAYERS), HELICOPTER, [*LAYERS, "tx_height"])
@@ -121,15 +119,6 @@ def test_a_layer_without_chargeability_is_exactly_plain():
     plain = aem.forward(HIGH, aem.Earth(LAYERS["conductivity"], LAYERS["thickness"]), HELICOPTER)
     np.testing.assert_array_equal(secondary(chargeability=0), plain.secondary)
     np.testing.assert_array_equal(secondary(chargeability=[[0] * 3, [0.5] * 3])[0], plain.secondary)
-
-
-def test_the_phase_is_the_greatest_that_the_layer_has():
-    rows = np.array([[0.05, 1e-3, 0.3], [0.4, 2e-4, 0.8], [1.2, 1e-5, 0.2]])
-    for (given, time, c), (m, tau, phase) in zip(rows, _core.from_phase(rows), strict=True):
-        earth = aem.Earth(1, chargeability=m, time_constant=tau, exponent=c)
-        phases = np.angle(oracle.conductivities(np.array([0.9, 1, 1.1]) / time, earth)).ravel()
-        assert phases.argmax() == 1 and phases[1] == pytest.approx(phase) and m <= 0.95
-        assert phase == pytest.approx(given, rel=1e-3) or given > 1
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.physics.builtin import BUILTIN_SYSTEMS
 from helpers import oracle
 from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS
 
@@ -18,7 +17,7 @@ def respond(system):
     return aem.forward(system, THREE_LAYERS, GEOMETRY)
 
 
-@pytest.mark.parametrize("name", sorted({*BUILTIN_SYSTEMS} - {"resolve"}))
+@pytest.mark.parametrize("name", ["central-loop", "helicopter-high", "helicopter-low", "tempest"])
 def test_ready_made_systems_decay_with_negative_z(name):
     z = aem.forward(aem.builtin_system(name), THREE_LAYERS, aem.Geometry(60)).secondary[2]
     assert (z < 0).all() and (np.diff(z) > 0).all()

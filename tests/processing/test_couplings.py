@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.survey.culling import Culled
-from aem.survey.survey import take_soundings
 from helpers.couplings import REAL_LINES, is_null, real_line, with_couplings
 from helpers.flights import flight, with_data
 
@@ -31,9 +29,7 @@ def test_cabers_anomaly_stays(shared):
 
 
 @pytest.mark.parametrize("step", [3, 25])
-@pytest.mark.parametrize(
-    ("kind", "cause"), [("ringing", Culled.RINGING), ("galvanic", Culled.SMOOTH_COUPLING)]
-)
+@pytest.mark.parametrize(("kind", "cause"), [("ringing", 6), ("galvanic", 7)])
 def test_each_kind_is_found_in_noisy_data_and_named(step, kind, cause):
     survey, size = with_couplings(flight(6000 // step, step)[0], 0, [kind])
     done = aem.process(survey, CULL)
@@ -70,7 +66,7 @@ def test_ringing_is_found_along_a_power_line_and_in_thinned_data():
         survey, lambda _, z: z * (1 + 0.6 * beside * np.sin(2.2 * np.arange(z.shape[1])))
     )
     for rows in (slice(None), slice(None, None, 10)):
-        lost = is_null(aem.process(take_soundings(survey, rows), CULL)).mean(axis=1)
+        lost = is_null(aem.process(survey[rows], CULL)).mean(axis=1)
         assert lost[beside[rows, 0]].mean() > 0.6 and lost[~beside[rows, 0]].mean() < 0.02
 
 

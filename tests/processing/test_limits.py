@@ -10,10 +10,11 @@ import pytest
 import shapely
 
 import aem
-from aem.formats.tables.edits import read_edits
-from aem.survey.culling import Culled
 from helpers.flights import flight, with_data
 
+# The codes of `culled`.
+EDITED, HEIGHT, INFRASTRUCTURE, POWERLINE_MONITOR = 1, 2, 4, 5
+SIGN, SLOPE, CURVATURE, NOISE_FLOOR, RELATIVE_ERROR, TOO_FEW_GATES = 8, 9, 10, 11, 12, 13
 SURVEY = flight(60, 20, floors=(1e-6, 1e-8), percent=0.1)[0]
 
 
@@ -36,7 +37,7 @@ def at(row, gates, factor):
 def test_height_and_tilt():
     height = SURVEY.geometry.tx_height
     culled = codes(min_height=34, max_height=42)
-    np.testing.assert_array_equal(culled[:, 0], Culled.HEIGHT * ((height < 34) | (height > 42)))
+    np.testing.assert_array_equal(culled[:, 0], HEIGHT * ((height < 34) | (height > 42)))
     tilted = replace(SURVEY, geometry=replace(SURVEY.geometry, tx_pitch=np.arange(60) - 30.0))
     assert np.flatnonzero(codes(tilted, max_tilt=10)[:, 5] == 0).tolist() == list(range(20, 41))
 
@@ -44,12 +45,12 @@ def test_height_and_tilt():
 @pytest.mark.parametrize(
     ("options", "factor", "cause", "first"),
     [
-        ({"sign": True}, -1, Culled.SIGN, 12),
-        ({"min_slope": -5}, 0.2, Culled.SLOPE, 12),
-        ({"max_slope": 0}, 3, Culled.SLOPE, 12),
-        ({"max_curvature": 20}, 2, Culled.CURVATURE, 11),
-        ({"noise_floor": (0, 1e-5)}, 1e-7, Culled.NOISE_FLOOR, 12),
-        ({"max_error": 15}, 1e-3, Culled.RELATIVE_ERROR, 12),
+        ({"sign": True}, -1, SIGN, 12),
+        ({"min_slope": -5}, 0.2, SLOPE, 12),
+        ({"max_slope": 0}, 3, SLOPE, 12),
+        ({"max_curvature": 20}, 2, CURVATURE, 11),
+        ({"noise_floor": (0, 1e-5)}, 1e-7, NOISE_FLOOR, 12),
+        ({"max_error": 15}, 1e-3, RELATIVE_ERROR, 12),
     ],
 )
 def test_a_gate_that_fails_takes_the_later_ones(options, factor, cause, first):
@@ -58,7 +59,7 @@ def test_a_gate_that_fails_takes_the_later_ones(options, factor, cause, first):
     np.testing.assert_array_equal(codes(survey, **options), expected)
     assert 1 <= np.count_nonzero(codes(survey, **options, cull_later_gates=False)) <= 3
     assert not codes(survey, **options, test_from=3e-3).any()
-    assert (codes(survey, **options, min_gates=14)[7, :first] == Culled.TOO_FEW_GATES).all()
+    assert (codes(survey, **options, min_gates=14)[7, :first] == TOO_FEW_GATES).all()
 
 
 def test_slopes_are_measured_from_the_turn_off():
@@ -92,7 +93,7 @@ def test_a_map_in_degrees_culls_further_at_later_gates(name, tmp_path):
     options = {"infrastructure": tmp_path / name, "distance": (20, 125)}
     culled = codes(survey, {"crs": "EPSG:28354"}, **options)
     assert np.flatnonzero(culled[:, -1]).tolist() == list(range(25, 37))
-    assert 0 < np.count_nonzero(culled[:, 0]) < 6 and culled.max() == Culled.INFRASTRUCTURE
+    assert 0 < np.count_nonzero(culled[:, 0]) < 6 and culled.max() == INFRASTRUCTURE
     np.testing.assert_array_equal(codes(replace(survey, crs="EPSG:28354"), **options), culled)
     with pytest.raises(aem.InputError, match=r"in degrees.*give its crs"):
         codes(survey, **options)
@@ -122,7 +123,7 @@ def test_a_map_that_is_no_map_is_refused(tmp_path):
 def test_the_monitor(limit):
     monitor = np.random.default_rng(0).uniform(1, 2, 60) + 9 * (np.arange(60) // 3 == 5)
     culled = codes(given={"powerline_monitor": monitor}, max_monitor=limit)
-    assert np.flatnonzero(culled[:, 0] == Culled.POWERLINE_MONITOR).tolist() == [15, 16, 17]
+    assert np.flatnonzero(culled[:, 0] == POWERLINE_MONITOR).tolist() == [15, 16, 17]
 
 
 @pytest.mark.parametrize(("comma", "point"), [(",", "."), (";", ","), ("\t", ".")])
@@ -139,7 +140,7 @@ def test_edits_overrule_the_tests_and_earlier_edits(tmp_path, comma, point):
         "\n".join(rows).replace("|", comma).replace(".", point)
     )
     expected = np.zeros((60, 22))
-    expected[2:5] = expected[:, 21] = Culled.EDITED
+    expected[2:5] = expected[:, 21] = EDITED
     expected[3, :4] = 0
     np.testing.assert_array_equal(codes(at(7, 12, -1), sign=True, edits=path), expected)
 
@@ -200,4 +201,4 @@ def test_an_edit_with_points_between_its_thousands_is_refused(tmp_path):
         "fiducial;to_fiducial;use;remarks\n3520,5;3.528;off;\n"
     )
     with pytest.raises(aem.InputError, match="line 2: fiducial and to_fiducial mix points"):
-        read_edits(path)
+        codes(edits=path)

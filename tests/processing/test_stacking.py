@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import aem
-from aem.survey.survey import take_soundings
 from helpers.flights import flight, with_data
 
 STACK = aem.Processing(stack=(30, 250))
@@ -73,7 +72,7 @@ def test_the_sign_test_does_not_bias_a_stack():
 def test_lines_are_stacked_apart_and_threads_change_nothing():
     survey = aem.datasets.demo_survey()
     one, two = (aem.process(survey, STACK, threads=count) for count in (1, 2))
-    alone = aem.process(take_soundings(survey, slice(151, 302)), STACK)
+    alone = aem.process(survey[151:302], STACK)
     for other, rows in ((two, slice(None)), (alone, slice(151, 302))):
         np.testing.assert_array_equal(
             one.observations[1].secondary["z"][rows], other.observations[1].secondary["z"]

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import shapely
 import xarray
 
 import aem
-from aem.formats.gis import is_inside, read_polygons
+from helpers.maps import areas_that_look_3d
 from helpers.projects import command
 
 X, Y = (
@@ -30,15 +31,13 @@ def dipping_layer():
     return 0.01 + 0.2 * np.exp(-(((TOPS - middle) / 25) ** 2))
 
 
-def polygons(conductivity, folder):
-    files = aem.products.write_products(models(conductivity), folder, only=["areas"])
-    return [read_polygons(file) for file in sorted(files) if file.suffix == ".csv"]
-
-
 def test_a_dipping_layer_and_a_lone_bad_sounding_do_not_look_3d(tmp_path):
     conductivity = dipping_layer()
     conductivity[300] *= 30
-    assert not polygons(conductivity, tmp_path) and (tmp_path / "areas/map.png").exists()
+    assert (
+        not areas_that_look_3d(models(conductivity), tmp_path)
+        and (tmp_path / "areas/map.png").exists()
+    )
 
 
 def test_each_narrow_body_gets_a_polygon_and_the_stronger_comes_first(tmp_path):
@@ -46,8 +45,10 @@ def test_each_narrow_body_gets_a_polygon_and_the_stronger_comes_first(tmp_path):
     for east, factor in ((1000, 4), (3500, 20)):
         bodies.append((np.abs(X - 5e5 - east) < 50) & (np.abs(Y - 6e6 - 450) < 200))
         conductivity[bodies[-1], 8:] *= factor
-    for polygon, body in zip(polygons(conductivity, tmp_path), bodies[::-1], strict=True):
-        inside = is_inside(X, Y, polygon)
+    for polygon, body in zip(
+        areas_that_look_3d(models(conductivity), tmp_path), bodies[::-1], strict=True
+    ):
+        inside = shapely.contains_xy(shapely.Polygon(polygon), X, Y)
         assert inside[body].all() and inside.mean() < 0.2
 
 

@@ -11,7 +11,6 @@ from vtkmodules.vtkIOXML import vtkXMLMultiBlockDataReader
 
 import aem
 from aem import products
-from aem.products.report import MARK
 from helpers.maps import basin, flown, layered
 from helpers.projects import AEM, command
 from helpers.synthetic import TEMPEST
@@ -127,7 +126,9 @@ def test_the_report_is_whole_in_itself_and_keeps_users_text_as_text(project):
     result.attrs["job"] += f"</pre>{HOSTILE}"
     result["reason"] = result.reason.astype(object) + HOSTILE
     result.to_netcdf(path := project.folder / "a&<b>.nc")
-    path.with_suffix(".html").write_text(f"An earlier report: {MARK}")
+    path.with_suffix(".html").write_text(
+        'An earlier report: <meta name="generator" content="aem report">'
+    )
     assert command("report", path).exit_code == 0
     page = Parsed(path.with_suffix(".html"))
     assert page.text.count(HOSTILE) == 3 and "a&<b>.nc" in page.text

@@ -6,9 +6,6 @@ import xarray
 
 import aem
 from aem import products
-from aem.spatial import gridding
-from aem.spatial.crs import field_crs
-from aem.spatial.profiles import threshold_depth
 from helpers.maps import TABLE_3, TOPS, basin, flown, layered
 
 
@@ -48,8 +45,8 @@ def test_between_lines_it_is_the_thin_plate_spline_and_far_away_it_is_blank(monk
     assert np.abs(inner.values.ravel() - spline(np.c_[u.ravel(), v.ravel()])).max() < 0.01
     across = whole.sel(x=501000, method="nearest").dropna("y").y - 6.4e6
     assert (across.min(), across.max()) == (-180, 2380)
-    monkeypatch.setattr(gridding, "_ROWS", 10)
-    monkeypatch.setattr(gridding, "_COLUMNS", 10)
+    monkeypatch.setattr("aem.spatial.gridding._ROWS", 10)
+    monkeypatch.setattr("aem.spatial.gridding._COLUMNS", 10)
     assert np.abs(products.grid(models, values) - whole).max() < 0.005
 
 
@@ -113,12 +110,6 @@ def test_elevation_slices_cut_the_ground_and_the_mask_follows_the_doi():
     assert masked[0].dropna("x").x[0] == pytest.approx(501000, abs=40)
 
 
-def test_a_flank_that_is_falling_at_the_depth_of_investigation_is_followed():
-    tops, falling = 10.0 * np.arange(6)[None], np.array([[0.1, 0.3, 0.2, 0.1, 0.01, 0.5]])
-    assert threshold_depth(falling, tops, np.array([25.0]), 0.05) == 40
-    assert np.isnan(threshold_depth(falling, tops, np.array([15.0]), 0.05))  # still rising there
-
-
 def test_basement_is_found_to_within_a_layer_and_calibrated():
     models, depth = basin(lines=5, along=200)
     models.conductivity[::37] = 0.3 * (TOPS < 150) + 1e-3  # wild soundings
@@ -150,24 +141,6 @@ def test_logs_are_compared_over_5_m_intervals():
     assert comparison.top.values.tolist() == [0, 5, 10, 15, 20]
     np.testing.assert_allclose(comparison.modelled, [0.1, 0.052, 0.02, 0.188, 0.3])
     assert (comparison.r_squared, comparison.rms) == (pytest.approx(1), pytest.approx(np.log10(2)))
-
-
-@pytest.mark.parametrize(
-    ("attributes", "code"),
-    [
-        ({"datum": "GDA94", "projection": "MGA54"}, "EPSG:28354"),
-        ({"datum": "GDA2020", "projection": "MGA Zone 50"}, "EPSG:7850"),
-        ({"datum": "AGD66", "projection": "AMG54"}, "EPSG:20254"),
-        ({"datum": "WGS84", "projection": "SUTM35"}, "EPSG:32735"),
-        ({"datum": "WGS 84", "projection": "UTM zone 6N"}, "EPSG:32606"),
-        ({"long_name": "Easting (GDA 94 MGA Zone 52)"}, "EPSG:28352"),
-        ({"long_name": "in metres, UTM zone 33N, WGS84"}, "EPSG:32633"),
-        ({"datum": "WGS84", "projection": "UTM35"}, ""),
-        ({"datum": "GDA94", "projection": "GEODETIC"}, ""),
-    ],
-)
-def test_a_headers_words_give_the_crs(attributes, code):
-    assert field_crs(attributes) == code
 
 
 def test_a_step_on_lines_along_the_cells_edges_hardly_overshoots():

@@ -12,10 +12,9 @@ from unittest import mock
 import numpy as np
 
 import aem
-from aem.inversion.sounding_solver import SoundingSolver
-from aem.jobs.checkpoint import Checkpoint
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from helpers.checkpoints import saves
 from helpers.interface import promises
 from helpers.projects import TOML, Project, replaced
 
@@ -62,15 +61,7 @@ BORE = "Easting,Northing,Depth (m),Conductivity (S/m)\n" + "".join(
 
 
 def stop_before(name, times):
-    save, seen = Checkpoint.save, []
-
-    def stopping(self, index, block, stage=""):
-        seen.append(self._path(index, stage).stem)
-        if seen.count(name) == times:
-            raise KeyboardInterrupt
-        save(self, index, block, stage)
-
-    return mock.patch.object(Checkpoint, "save", stopping)
+    return saves(stop_before=lambda saved: [save.name for save in saved].count(name) == times)
 
 
 def store(folder):
@@ -90,5 +81,5 @@ def store(folder):
 
 
 if __name__ == "__main__":
-    with mock.patch.object(SoundingSolver, "block_size", lambda *_: 6):
+    with mock.patch("aem.inversion.sounding_solver.SoundingSolver.block_size", lambda *_: 6):
         store(Path(__file__).parent / aem.__version__)

@@ -4,15 +4,14 @@ import dataclasses
 import re
 import shutil
 from pathlib import Path
-from unittest import mock
 
 import netCDF4
 import numpy as np
 import pytest
 
 import aem
-from aem.jobs.checkpoint import Checkpoint
 from helpers.birds import random_survey
+from helpers.checkpoints import saves
 from helpers.interface import promises
 from helpers.manual import quoted, tables
 from helpers.posteriors import fixed_wing
@@ -50,15 +49,11 @@ def resumed(tmp_path_factory):
         folder = shutil.copytree(job.parent, tmp_path_factory.mktemp("stored"), dirs_exist_ok=True)
         result = folder / "output/inversion.output.nc"
         shutil.copytree(job.with_suffix(".checkpoint"), result.with_suffix(".checkpoint"))
-        with mock.patch.object(
-            Checkpoint, "save", autospec=True, side_effect=Checkpoint.save
-        ) as save:
+        with saves() as saved:
             outcome = command("invert", folder / job.name, "--threads", 1)
         assert outcome.exit_code == 0, outcome.output
-        saved = [
-            call.args[0]._path(call.args[1], "".join(call.args[3:])) for call in save.mock_calls
-        ]
-        found[name] = aem.open_result(result), outcome.output, {one.name for one in saved}
+        names = {f"{save.name}.block" for save in saved}
+        found[name] = aem.open_result(result), outcome.output, names
     return found
 
 

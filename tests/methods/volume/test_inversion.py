@@ -1,7 +1,6 @@
-"""3D inversion: its parts, the workflow, and jobs."""
+"""3D inversion: the workflow, and jobs."""
 
 import subprocess
-from unittest import mock
 
 import discretize
 import numpy as np
@@ -11,18 +10,11 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLStructuredGridReader
 
 import aem
-from aem.inversion.parameters import Unknowns
-from aem.inversion.problem import build_problem
-from aem.jobs.checkpoint import Checkpoint
-from aem.methods.volume.mesh import Meshes
-from aem.methods.volume.refinement import Misfits, Stage, State, descend
-from aem.methods.volume.soundings import Soundings
-from aem.spatial.lines import FlightLines
+from helpers.checkpoints import saves
 from helpers.examples import example
 from helpers.projects import AEM, Project, command, mpiexec
-from helpers.synthetic import BIRD, LOW, TEMPEST, THREE_LAYERS, observe
+from helpers.synthetic import LOW
 
-X, Y = (axis.ravel() for axis in np.meshgrid(20.0 * np.arange(41), 100.0 * np.arange(9)))
 REFINEMENT = """
 [refinement]
 cell_sizes = [240, 120]
@@ -43,53 +35,6 @@ CHANGES = (
 )
 
 
-def soundings(data):
-    problem = build_problem(aem.Survey([data], aem.Geometry(**BIRD)), Unknowns(aem.Prior(0.01)))
-    count = len(problem)
-    return Soundings.of(problem, FlightLines(X[:count], Y[:count], Y[:count]))
-
-
-def test_random_soundings_are_seeded_and_not_clustered():
-    some = soundings(observe(TEMPEST, aem.Earth(np.full((len(X), 1), 0.1)), aem.Geometry(**BIRD)))
-    first, again, other = (
-        some.draw(np.arange(len(X)), 20, np.random.default_rng(n)) for n in (0, 0, 1)
-    )
-    assert (first == again).all() and len(np.intersect1d(first, other)) < 8
-    gaps = np.hypot(X[first] - X[first, None], Y[first] - Y[first, None])
-    assert np.sort(gaps)[:, 1].min() >= 100
-
-
-def test_total_field_amplitudes_are_fitted_as_in_1d():
-    data = observe(TEMPEST, THREE_LAYERS, aem.Geometry(**BIRD), "xz", total=True, amplitude=True)
-    some = soundings(data)
-    response = aem.forward(TEMPEST, THREE_LAYERS, aem.Geometry(**BIRD), ["conductivity"])
-    fields = response.secondary[[0, 2]].reshape(1, -1)
-    slopes = response.derivatives["conductivity"][[0, 2]].reshape(1, 30, 3)
-    values, jacobian = some.as_fitted(fields, slopes)
-    np.testing.assert_allclose(values, some.problem.observed)
-    moved = some.as_fitted(fields + 1e-6 * slopes[..., 1])[0]
-    np.testing.assert_allclose(jacobian[..., 1], (moved - values) / 1e-6, rtol=1e-4)
-
-
-def test_a_model_is_carried_whole_and_tiles_join_without_seams():
-    meshes = Meshes((X, Y, X / 20), [100.0, 50.0], 3000, 10, 200)
-    coarse, fine, tiles = meshes.whole(0), meshes.whole(1), meshes.tiles((2, 3))
-    model = np.random.default_rng(0).normal(-2, 0.5, coarse.shape)
-    back = coarse.carried(fine.carried(model, coarse), fine)
-    inner = np.ix_(*[(axis > 0) & (axis < 800) for axis in coarse.centres[1::-1]])
-    np.testing.assert_allclose(back[:, *inner], model[:, *inner], atol=1e-9)
-    weights = np.array(
-        [tile.weight(*np.meshgrid(*fine.centres[:2]), meshes.overlap) for tile in tiles]
-    )
-    np.testing.assert_allclose(weights.sum(axis=0), 1)
-    assert np.abs(np.diff(weights)).max() <= 0.25 and sum(
-        tile.holds(X, Y) for tile in tiles
-    ).tolist() == [1] * len(X)
-    mixed = meshes.of_tile(tiles[0])
-    assert mixed.width_at(np.array([0, 450, 700.0]), np.zeros(3)).tolist() == [50, 50, 100]
-    assert np.abs(fine.ground[fine.column_of(X, Y)] - X / 20).max() < 7
-
-
 @pytest.mark.slow
 def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     script = example("buried_block")
@@ -102,40 +47,6 @@ def test_the_example_places_a_block_better_than_stitched_1d(tmp_path):
     kept = result.history_step_length > 0
     assert ((result.history_misfit_after < result.history_misfit_before) == kept).all()
     script.draw(models).savefig(tmp_path / "figure.png")
-
-
-class Scripted:
-    """A stage whose updates reach the given misfits in turn, whole and early."""
-
-    def __init__(self, monkeypatch, reached, **options):
-        data = observe(TEMPEST, aem.Earth(np.full((len(X), 1), 0.1)), aem.Geometry(**BIRD))
-        grid = Meshes((X, Y, 0 * X), [200.0], 3000, 40, 200).whole(0)
-        rows, options = np.arange(len(X)), aem.volume.Refinement(test_soundings=60, **options)
-        given = 1, 200.0, 200.0, 0.01, (-5, 1), options, aem.Solver()
-        self.stage, reached = Stage(grid, soundings(data), rows, rows[:0], *given), iter(reached)
-        linear = mock.Mock(solves=1, **{"step.return_value": 0.0, "trade_off.return_value": 1.0})
-        monkeypatch.setattr(Stage, "simulation", lambda *_: None)
-        monkeypatch.setattr(Stage, "estimate", lambda *_: Misfits(*next(reached)))
-        monkeypatch.setattr(Stage, "linearise", lambda *_: linear)
-
-    def states(self):
-        model = np.full(len(self.stage.tree), -2.0)
-        return list(descend(self.stage, State(0, model, model, 40)))
-
-
-def test_a_tile_that_fits_all_but_its_early_windows_gets_more_work(monkeypatch):
-    # The paper's south-west tile; and then one whose early windows need nothing.
-    (state,) = Scripted(monkeypatch, [(0.74, 1.23), (0.75, 1.07)], closing_soundings=0).states()
-    assert state.history[0].step_length == 1 and state.history[0].early_misfit == 1.07
-    assert not Scripted(monkeypatch, [(0.74, 1.07)], closing_soundings=0).states()
-
-
-def test_small_gains_bring_more_soundings_and_then_smaller_cells(monkeypatch):
-    reached = [(9, 9), (5, 9), (4.9, 9), (4.8, 9), (4.7, 9), (4.6, 9), (4.6, 9), (1, 1)]
-    last = Scripted(monkeypatch, reached).states()[-1]
-    assert [row.soundings for row in last.history] == [40, 40, 50, 160, 170, 180]
-    assert [row.cell_size for row in last.history] == [200] * 5 + [100]
-    assert len(last.model) == len(last.cells) and set(last.cells[:, 3]) == {8, 16}
 
 
 def spread_out(project):
@@ -188,15 +99,10 @@ def test_a_job_writes_its_table_and_the_model_in_every_format(finished):
 
 
 @pytest.mark.slow
-def test_a_stopped_job_resumes_on_two_ranks(finished, project, monkeypatch):
-    job, save = spread_out(project), Checkpoint.save_state
-
-    def save_and_stop(self, state):
-        save(self, state)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Checkpoint, "save_state", save_and_stop)
-    assert command("invert", job, "--threads", 1).exit_code == 130
+def test_a_stopped_job_resumes_on_two_ranks(finished, project):
+    job = spread_out(project)
+    with saves(stop_after=lambda saved: saved[-1].name == "state"):
+        assert command("invert", job, "--threads", 1).exit_code == 130
     run = subprocess.run(
         [*mpiexec(2), *AEM, "invert", job], capture_output=True, text=True, timeout=250
     )
@@ -208,18 +114,12 @@ def test_a_stopped_job_resumes_on_two_ranks(finished, project, monkeypatch):
 
 
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
-def test_a_tile_resumes_within_itself(finished, project, monkeypatch, ranks):
-    job, save = spread_out(project), Checkpoint.save
-
-    def save_and_stop(self, index, block, stage=""):
-        save(self, index, block, stage)
-        if stage.startswith("tile"):
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_stop)
+def test_a_tile_resumes_within_itself(finished, project, ranks):
+    job = spread_out(project)
+    with saves(stop_after=lambda saved: saved[-1].stage.startswith("tile")) as saved:
         assert command("invert", job, "--threads", 1).exit_code == 130
-    kept = Checkpoint(project.result).load(0, "tile-so-far-")["history"].data
+    assert (project.result.with_suffix(".checkpoint") / "tile-so-far-0000000.block").exists()
+    kept = saved[-1].variables["history"].data
     subprocess.run(
         [*(mpiexec(ranks) if ranks else ()), *AEM, "invert", job], check=True, timeout=250
     )

@@ -1,4 +1,6 @@
-"""The sparse solver, the octree and the plate, each against something independent."""
+"""The sparse solver, the octree, the plate and the refinement's rules, each on its own."""
+
+from unittest import mock
 
 import discretize
 import numpy as np
@@ -7,21 +9,34 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import aem
-from aem import _core
 from aem.inversion.data_layout import Coil, DataLayout, DataSeries
+from aem.inversion.parameters import Unknowns
+from aem.inversion.problem import build_problem
 from aem.methods.ranks import Ranks
-from aem.methods.volume import gauss_newton
+from aem.methods.volume import cholesky, gauss_newton
 from aem.methods.volume.cholesky import SparseSystem
 from aem.methods.volume.maxwell import Edges
 from aem.methods.volume.mesh import MU0, Frame, Grid, Meshes, Tile
 from aem.methods.volume.octree import SIDE, Octree, Stitched
 from aem.methods.volume.plate import Plate
+from aem.methods.volume.refinement import Misfits, Stage, State, descend
 from aem.methods.volume.simulation import Simulation
-from aem.methods.volume.soundings import place_coils
+from aem.methods.volume.soundings import Soundings, place_coils
 from aem.physics.geometry import stack_elements
-from helpers.volumes import sheet_step_off, step_off
+from aem.spatial.lines import FlightLines
+from aem.volume import forward
+from helpers.synthetic import BIRD, TEMPEST, THREE_LAYERS, observe
+from helpers.volumes import (
+    sheet_step_off,
+    small_mesh,
+    step_off,
+    with_block,
+)
 
 SYSTEM = step_off(np.geomspace(1e-4, 2e-3, 6))
+X, Y = (axis.ravel() for axis in np.meshgrid(20.0 * np.arange(41), 100.0 * np.arange(9)))
+SHORT = step_off(np.geomspace(1e-4, 1e-3, 6))
+OFFSET = aem.Geometry(40, txrx_dx=-20, txrx_dz=2)
 
 
 def coils_at(x, height=40.0):
@@ -38,7 +53,6 @@ def random_tree(seed, halvings=2):
     return tree
 
 
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
 @pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-4)])
 def test_the_solver_agrees_with_scipy(monkeypatch, instructions, precision, tolerance):
     monkeypatch.setattr("aem.methods.volume.cholesky.instruction_set", lambda: instructions)
@@ -150,3 +164,99 @@ def test_a_plate_answers_as_a_finer_net_of_currents(monkeypatch, patches, tolera
     exact = sheet_step_off(np.array([0, 150, -60]), *plate.sides, 30, loops, SYSTEM.times, 10)
     error = np.abs(plate.response(coils_at(x)) - exact).max(axis=0) / np.abs(exact).max(axis=0)
     assert error[0] < tolerance[0] and error[1:].max() < tolerance[1]
+
+
+def soundings(data):
+    problem = build_problem(aem.Survey([data], aem.Geometry(**BIRD)), Unknowns(aem.Prior(0.01)))
+    count = len(problem)
+    return Soundings.of(problem, FlightLines(X[:count], Y[:count], Y[:count]))
+
+
+def test_random_soundings_are_seeded_and_not_clustered():
+    some = soundings(observe(TEMPEST, aem.Earth(np.full((len(X), 1), 0.1)), aem.Geometry(**BIRD)))
+    first, again, other = (
+        some.draw(np.arange(len(X)), 20, np.random.default_rng(n)) for n in (0, 0, 1)
+    )
+    assert (first == again).all() and len(np.intersect1d(first, other)) < 8
+    gaps = np.hypot(X[first] - X[first, None], Y[first] - Y[first, None])
+    assert np.sort(gaps)[:, 1].min() >= 100
+
+
+def test_total_field_amplitudes_are_fitted_as_in_1d():
+    data = observe(TEMPEST, THREE_LAYERS, aem.Geometry(**BIRD), "xz", total=True, amplitude=True)
+    some = soundings(data)
+    response = aem.forward(TEMPEST, THREE_LAYERS, aem.Geometry(**BIRD), ["conductivity"])
+    fields = response.secondary[[0, 2]].reshape(1, -1)
+    slopes = response.derivatives["conductivity"][[0, 2]].reshape(1, 30, 3)
+    values, jacobian = some.as_fitted(fields, slopes)
+    np.testing.assert_allclose(values, some.problem.observed)
+    moved = some.as_fitted(fields + 1e-6 * slopes[..., 1])[0]
+    np.testing.assert_allclose(jacobian[..., 1], (moved - values) / 1e-6, rtol=1e-4)
+
+
+def test_a_model_is_carried_whole_and_tiles_join_without_seams():
+    meshes = Meshes((X, Y, X / 20), [100.0, 50.0], 3000, 10, 200)
+    coarse, fine, tiles = meshes.whole(0), meshes.whole(1), meshes.tiles((2, 3))
+    model = np.random.default_rng(0).normal(-2, 0.5, coarse.shape)
+    back = coarse.carried(fine.carried(model, coarse), fine)
+    inner = np.ix_(*[(axis > 0) & (axis < 800) for axis in coarse.centres[1::-1]])
+    np.testing.assert_allclose(back[:, *inner], model[:, *inner], atol=1e-9)
+    weights = np.array(
+        [tile.weight(*np.meshgrid(*fine.centres[:2]), meshes.overlap) for tile in tiles]
+    )
+    np.testing.assert_allclose(weights.sum(axis=0), 1)
+    assert np.abs(np.diff(weights)).max() <= 0.25 and sum(
+        tile.holds(X, Y) for tile in tiles
+    ).tolist() == [1] * len(X)
+    mixed = meshes.of_tile(tiles[0])
+    assert mixed.width_at(np.array([0, 450, 700.0]), np.zeros(3)).tolist() == [50, 50, 100]
+    assert np.abs(fine.ground[fine.column_of(X, Y)] - X / 20).max() < 7
+
+
+class Scripted:
+    """A stage whose updates reach the given misfits in turn, whole and early."""
+
+    def __init__(self, monkeypatch, reached, **options):
+        data = observe(TEMPEST, aem.Earth(np.full((len(X), 1), 0.1)), aem.Geometry(**BIRD))
+        grid = Meshes((X, Y, 0 * X), [200.0], 3000, 40, 200).whole(0)
+        rows, options = np.arange(len(X)), aem.volume.Refinement(test_soundings=60, **options)
+        given = 1, 200.0, 200.0, 0.01, (-5, 1), options, aem.Solver()
+        self.stage, reached = Stage(grid, soundings(data), rows, rows[:0], *given), iter(reached)
+        linear = mock.Mock(solves=1, **{"step.return_value": 0.0, "trade_off.return_value": 1.0})
+        monkeypatch.setattr(Stage, "simulation", lambda *_: None)
+        monkeypatch.setattr(Stage, "estimate", lambda *_: Misfits(*next(reached)))
+        monkeypatch.setattr(Stage, "linearise", lambda *_: linear)
+
+    def states(self):
+        model = np.full(len(self.stage.tree), -2.0)
+        return list(descend(self.stage, State(0, model, model, 40)))
+
+
+def test_a_tile_that_fits_all_but_its_early_windows_gets_more_work(monkeypatch):
+    # The paper's south-west tile; and then one whose early windows need nothing.
+    (state,) = Scripted(monkeypatch, [(0.74, 1.23), (0.75, 1.07)], closing_soundings=0).states()
+    assert state.history[0].step_length == 1 and state.history[0].early_misfit == 1.07
+    assert not Scripted(monkeypatch, [(0.74, 1.07)], closing_soundings=0).states()
+
+
+def test_small_gains_bring_more_soundings_and_then_smaller_cells(monkeypatch):
+    reached = [(9, 9), (5, 9), (4.9, 9), (4.8, 9), (4.7, 9), (4.6, 9), (4.6, 9), (1, 1)]
+    last = Scripted(monkeypatch, reached).states()[-1]
+    assert [row.soundings for row in last.history] == [40, 40, 50, 160, 170, 180]
+    assert [row.cell_size for row in last.history] == [200] * 5 + [100]
+    assert len(last.model) == len(last.cells) and set(last.cells[:, 3]) == {8, 16}
+
+
+def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
+    mesh, factorise, made = small_mesh(), cholesky.SparseSystem.factorise, []
+    monkeypatch.setattr(
+        cholesky.SparseSystem, "factorise", lambda *given: made.append(1) or factorise(*given)
+    )
+    stepped, krylov = (
+        forward(
+            SHORT, mesh, with_block(mesh), x=[-50, 0, 45], y=10, geometry=OFFSET, integrator=name
+        ).secondary
+        for name in ("backward-euler", "krylov")
+    )
+    assert len(made) == 3 + 1
+    assert (np.abs(stepped - krylov) < 0.01 * np.linalg.norm(krylov, axis=1, keepdims=True)).all()

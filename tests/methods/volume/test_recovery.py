@@ -6,8 +6,7 @@ import pytest
 from scipy import ndimage
 
 import aem
-from aem.products.areas import find_areas
-from aem.products.layered import LayeredModels
+from helpers.maps import areas_that_look_3d
 from helpers.volumes import sheet_step_off, simpeg_step_off, small_mesh, step_off, with_block
 
 SYSTEM, HEIGHT, HOST = step_off(np.geomspace(1e-4, 4e-3, 12)), 40.0, 1e-3
@@ -68,7 +67,7 @@ def bodies(section):
 
 
 @pytest.mark.filterwarnings("ignore:the model is too shallow")
-def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d():
+def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d(tmp_path):
     survey = sheet_survey(thin_sheet, 50, 1)
     layered = aem.invert(
         survey, conductivity=aem.Prior(HOST), thickness=aem.layer_thicknesses(25, 400)
@@ -77,8 +76,8 @@ def test_stitched_models_show_a_steep_sheet_as_two_limbs_in_ground_that_looks_3d
     conductance = (section.conductivity * section.thickness)[:, :-1].sum("layer").values
     over = np.argmin(conductance[8:15]) + 8
     assert conductance[over] < min(conductance[:over].max(), conductance[over:].max()) / 2
-    (area,) = find_areas(LayeredModels.of(layered))
-    assert np.hypot(*(area.corners.mean(axis=0) - [5e5, 6e6])) < 100
+    (corners,) = areas_that_look_3d(layered, tmp_path)
+    assert np.hypot(*(corners.mean(axis=0) - [5e5, 6e6])) < 100
 
 
 def flat_sheets(loops, sides):

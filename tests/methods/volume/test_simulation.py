@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import aem
-from aem.methods.volume import cholesky, mesh as design
 from aem.volume import design_mesh, forward
 from helpers.synthetic import TEMPEST
 from helpers.volumes import (
+    cubic_mesh,
     layers_on,
     simpeg_step_off,
     small_mesh,
@@ -75,21 +75,6 @@ def test_a_slope_answers_as_a_halfspace_under_tilted_coils():
     exact = aem.forward(SHORT, HALFSPACE, tilted).secondary
     assert np.abs(response.secondary[:, 2] / exact[2] - 1).max() < 0.05
     assert np.abs(response.secondary[:, 0] / exact[0] - 1).max() < 0.1
-
-
-def test_backward_euler_agrees_and_factorises_once_a_step_length(monkeypatch):
-    mesh, factorise, made = small_mesh(), cholesky.SparseSystem.factorise, []
-    monkeypatch.setattr(
-        cholesky.SparseSystem, "factorise", lambda *given: made.append(1) or factorise(*given)
-    )
-    stepped, krylov = (
-        forward(
-            SHORT, mesh, with_block(mesh), x=[-50, 0, 45], y=10, geometry=OFFSET, integrator=name
-        ).secondary
-        for name in ("backward-euler", "krylov")
-    )
-    assert len(made) == 3 + 1
-    assert (np.abs(stepped - krylov) < 0.01 * np.linalg.norm(krylov, axis=1, keepdims=True)).all()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -200,7 +185,7 @@ def test_x_and_z_converge_on_a_spheres_multipoles():
     x, geometry = np.array([-100, -40, 20, 80.0]), aem.Geometry(120, txrx_dx=-40)
 
     def modelled(cell):
-        mesh = design.mesh_of([design.padded(design.steps(-55, 55, cell), 800, 1.2)] * 3)
+        mesh = cubic_mesh(cell, 55, 800, 1.2)
         offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 1, 3)) * mesh.h_gridded
         inside = np.mean(np.linalg.norm(mesh.cell_centers + offsets, axis=2) < 50, axis=0)
         return forward(SHORT, mesh, inside, x=x, y=0, geometry=geometry).secondary[:, [0, 2]]
