@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,39 @@ def test_numpys_values_are_taken_as_pythons_own():
     assert aem.Processing(stack=np.array([20, 100])).stack == [20, 100]
     assert aem.Processing(edits="edits.csv").edits == "edits.csv"
     assert aem.Processing(infrastructure=(Path("a"), "b")).infrastructure == (Path("a"), "b")
+
+
+def test_a_switch_that_is_given_as_text_is_refused(project):
+    job = project.toml()
+    survey, result = aem.read_survey(job), aem.run(job)
+    before = project.result.read_bytes()
+    for name, call in {
+        "overwrite": partial(aem.run, job),
+        "process": partial(aem.read_survey, job),
+        "covariance": partial(aem.invert, survey, conductivity=aem.Prior(0.01)),
+        "coincident": partial(dataclasses.replace, survey.observations[0].system),
+        "butterworth": partial(aem.LowPassFilter, 3e5),
+        "mask_doi": partial(aem.products.depth_slices, result, [0, 10]),
+        "resistivity": partial(aem.products.plot_section, result),
+    }.items():
+        with pytest.raises(aem.InputError, match=f"{name} is 'false'; give True or False"):
+            call(**{name: "false"})
+    assert project.result.read_bytes() == before
+
+
+def test_an_argument_of_the_wrong_kind_is_refused(project):
+    survey = aem.read_survey(project.toml())
+    invert = partial(aem.invert, survey, conductivity=aem.Prior(0.01))
+    for call in (
+        partial(invert, thickness=None),
+        partial(invert, geometry=survey.geometry),
+        partial(invert, threads="2"),
+        partial(invert, solver={"norm": "l1"}),
+        partial(aem.process, survey, aem.Processing),
+        partial(aem.process, [survey], aem.Processing()),
+        partial(aem.run, survey),
+        partial(aem.read_survey, project.data, [survey.observations[0].system]),
+        partial(aem.read_survey, [project.data]),
+    ):
+        with pytest.raises(aem.InputError):
+            call()

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
-from aem.errors import counted
+from aem.errors import counted, require_flags
 
 # Where there is no terminal, the first line of progress comes after so many seconds. The wait then
 # doubles, up to the second figure.
@@ -82,6 +82,7 @@ def progress_for(
     progress: Callback | bool | None, cancel: threading.Event | None = None
 ) -> Iterator[Progress]:
     """Make a `Progress` from the arguments of `aem.invert` and its like."""
+    require_flags(progress=progress)
     if isinstance(progress, Progress):
         yield progress
     elif progress is True:

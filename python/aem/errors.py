@@ -100,6 +100,13 @@ def require_positive(**values: float | None) -> None:
             raise InputError(f"{name} is {value}; it must be positive")
 
 
+def require_flags(**values: object) -> None:
+    """Raise InputError for a switch that is given as text, since even "false" would be true."""
+    for name, value in values.items():
+        if isinstance(value, str):
+            raise InputError(f"{name} is {value!r:.60}; give True or False")
+
+
 @contextlib.contextmanager
 def located(place: str) -> Iterator[None]:
     """Start the message of any InputError inside it with where the fault lies."""

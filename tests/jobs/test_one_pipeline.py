@@ -175,3 +175,21 @@ def test_a_foreign_checkpoint_is_refused_and_left_alone(project, manifest, flags
     assert outcome.exit_code == 2 and f"{folder} is not a checkpoint" in outcome.output
     assert "delete that folder" in outcome.output
     assert [path.name for path in folder.iterdir()] == ["manifest.json"]
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(-1, "look sign-flipped;"), (1e3, "by 1000,"), (-1e-12, "by 1e-12,")]
+)
+def test_a_factor_on_both_moments_is_named_for_both(factor, words):
+    survey = aem.datasets.demo_survey().sel(line=1006)[:12]
+    scaled = [
+        aem.Observations(
+            data.system, {"z": factor * data.secondary["z"]}, {"z": abs(factor) * data.noise["z"]}
+        )
+        for data in survey.observations
+    ]
+    findings = aem.check(replace(survey, observations=scaled))
+    assert [words in finding.message for finding in findings if finding.kind == "scale"] == [
+        True,
+        True,
+    ]

@@ -81,9 +81,9 @@ def test_a_survey_is_indexed_as_an_array_is(survey, index):
 def test_a_wrong_index_is_refused(survey):
     with pytest.raises(IndexError):
         survey[len(survey)]
-    with pytest.raises(IndexError):
+    with pytest.raises(aem.InputError, match="mask"):
         survey[np.ones(3, dtype=bool)]
-    for index in (1.5, "x", (slice(3), 1)):
+    for index in (1.5, "x", (slice(3), 1), (0, 1)):
         with pytest.raises(aem.InputError, match="choose by line with sel"):
             survey[index]
 
@@ -141,3 +141,22 @@ def test_any_survey_can_be_plotted(survey):
     culled = aem.process(survey[:400], aem.Processing(max_height=37))
     for some in (culled, culled[0], birds.random_survey(3, 0)[0], posteriors.fixed_wing(2)[0]):
         assert some.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_mask_from_a_constant_takes_all_or_none(survey):
+    assert len(survey[survey.geometry.txrx_dx < 0]) == len(survey)
+    assert len(survey[survey.geometry.txrx_dx > 0]) == 0
+
+
+def test_each_number_of_named_lines_chooses_just_its_line(survey):
+    with pytest.warns(aem.AemWarning, match="shares its number"):
+        named = replace(survey[:4], line=["L10", "L10", "T10", "T10"])
+    for number, name in zip(np.unique(named.line), ("L10", "T10"), strict=True):
+        assert list(named.sel(line=number).line_name) == [name, name]
+
+
+def test_surveys_that_lie_far_apart_are_not_joined_in_silence(survey):
+    far = replace(survey[:2], x=survey.x[:2] - 5e5, crs="")
+    assert "survey 2: this survey lies 500 km from the first" in str(
+        aem.check([survey[:2], far])[0]
+    )

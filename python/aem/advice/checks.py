@@ -32,14 +32,15 @@ def check_survey(setup: Setup[Soundings], survey: Soundings) -> Block:
     sample = survey.sample()
     noise = list(_doubtful_noise(survey, sample)) if isinstance(sample, TableBlock) else []
     if not len(sample.sound_rows) and survey.sound_sample() is None:
-        first = f"{survey.place()}no sounding can be inverted; the first is {sample.reasons[0]}"
+        first = f"{survey.place()}no sounding can be inverted; the first is {sample.fault_at(0)}"
         raise InputError("\n".join([first, *noise]))
     for message in noise:
         warn(message, "noise")
-    if bad := [reason for reason in sample.reasons if reason and not reason.startswith(CULLED)]:
+    bad = [row for row, why in enumerate(sample.reasons) if why and not why.startswith(CULLED)]
+    if bad:
         count = f"{len(bad)} of {len(sample.reasons)} sampled soundings"
-        warn(f"{count} cannot be inverted; the first is {bad[0]}", "soundings")
-    _warn_of_crs(survey, sample.survey.crs)
+        warn(f"{count} cannot be inverted; the first is {sample.fault_at(bad[0])}", "soundings")
+    warn_of_crs(survey, sample.survey.crs)
     sound = sample.problem.take(sample.sound_rows)
     if len(sound):
         height, behind = (float(np.median(sound.element(key))) for key in ("tx_height", "txrx_dx"))
@@ -75,7 +76,7 @@ def _doubtful_noise(survey: Soundings, sample: TableBlock) -> Iterator[str]:
                     )
 
 
-def _warn_of_crs(survey: Soundings, crs: str) -> None:
+def warn_of_crs(survey: Soundings, crs: str) -> None:
     """Warn of a CRS that the user gave, and that maps cannot use. A header's is passed over."""
     if crs and (not isinstance(survey, TableSoundings) or survey.job.input.crs):
         try:

@@ -1,5 +1,6 @@
 """From a job, or from a delivery with no job, to a `Survey`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,9 +9,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aem._progress import Progress
+from aem.advice.checks import warn_of_crs
 from aem.advice.drafting.draft import Draft, brief_value
 from aem.advice.drafting.init import draft_job, listed_paths
-from aem.errors import InputError
+from aem.errors import InputError, require_flags
 from aem.formats.places import Choice, Places
 from aem.formats.tables.reading import warn_of_faults
 from aem.formats.tables.table import TableOptions
@@ -46,9 +48,10 @@ def read_survey(
     path : path
         A `.toml` job or a ga-aem `.con` file; or a survey's table, whose columns have names.
     systems : list of path, optional
-        For a table, its systems as `init` takes them. By default, those that lie beside it.
+        For a table, its systems as `init` takes them: files, or the names of ready-made systems. By
+        default, those that lie beside it. After a file of ground soundings, any further files.
     crs : str, optional
-        The coordinate system of x and y, such as "EPSG:28354", if the files do not give it.
+        The coordinate system of x and y, such as "EPSG:28354", in place of any that the files give.
     header : path, optional
         For a table, as for `read_table`.
     null : float, optional
@@ -77,6 +80,11 @@ def read_survey(
     >>> len(aem.read_survey(folder / "survey.dat", ["helicopter-low", "helicopter-high"]))
     1661
     """
+    require_flags(process=process)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path is {path!r:.60}; give one file, and any more ground files as systems"
+        )
     path, given = Path(path), listed_paths(systems)
     options = TableOptions(None if header is None else Path(header), null=null, group=group)
     with threadpool_limits(1, "blas"):
@@ -99,6 +107,7 @@ def _read(table: TableSoundings, draft: Draft | None = None) -> Survey:
     """Read a survey, which remembers what was guessed and what its job would solve for."""
     survey, faults = table.processed(Workers(thread_count(None), Store(), Progress())).read_whole()
     warn_of_faults(faults)
+    warn_of_crs(table, survey.crs)
     priors = table.unknowns().geometry.items()
     solved: list[tuple[str, object]] = [
         (name, np.asarray(prior.std).item(0)) for name, prior in priors
@@ -110,6 +119,7 @@ def _read(table: TableSoundings, draft: Draft | None = None) -> Survey:
         (label, f"{brief_value(choice) or 'none'}. {choice.why}")
         for label, choice in (draft.account() if draft else ())
         if choice.is_guess
+        and label not in ("gain_std", "time_constant")  # which stand for what is solved for
     ]
     remarks = {"_guesses": tuple(guesses), "_solved": tuple(solved)}
     return replace(survey, observations=[altered(data, **remarks) for data in survey.observations])

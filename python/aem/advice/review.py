@@ -98,7 +98,11 @@ def check(
     >>> aem.check(in_feet)[0].kind
     'height'
     """
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1, "blas"):
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        threadpool_limits(1, "blas"),
+        np.errstate(all="ignore"),
+    ):
         warnings.simplefilter("always", AemWarning)
         if isinstance(source, str | os.PathLike):
             review_job(Path(source), method)
@@ -118,8 +122,13 @@ def _review_survey(survey: Survey, given: str | Options | None) -> None:
         warn(f"{label}: {why}", "guess")
     if arguments := usual_arguments(survey):
         warn(f"as its job would, invert this survey with {', '.join(arguments)}", "unknowns")
-    warn_of_strays(np.asarray(survey.x), np.asarray(survey.y), np.asarray(survey.elevation))
     setup = usual_setup(survey, given)
+    warn_of_strays(
+        np.asarray(survey.x),
+        np.asarray(survey.y),
+        np.asarray(survey.elevation),
+        setup.soundings.whole.place,
+    )
     for part in setup.soundings.surveys:
         sample = check_survey(setup, part)
         review_fit(setup, part, sample)

@@ -41,6 +41,7 @@ def warn_of_signs_and_scales(survey: Soundings, sample: Block, solver: SoundingS
         )
         for coil in problem.data.coils
     }
+    factors = _made_alike(sample, rows, solver, factors)
     is_proved = set(factors.values()) != {1} and _is_proved(sample, rows, solver, factors)
     primaries = problem.primary() * problem.group("scale_factor")
     for coil in sorted(factors):
@@ -48,10 +49,13 @@ def warn_of_signs_and_scales(survey: Soundings, sample: Block, solver: SoundingS
         name = f"the {component_title(coil.component)} data of system {coil.system + 1}"
         if is_proved and factors[coil] != 1:
             advice = _advice(survey, name, factors[coil], data.system.units)
-            if _is_ambiguous(factors[coil]):
+            height, behind = (
+                float(np.median(problem.element(key))) for key in ("tx_height", "txrx_dx")
+            )
+            if _is_ambiguous(factors[coil]) or thresholds.is_too_high(height, behind):
                 advice += (
-                    f". But first see that {np.median(problem.element('tx_height')):.0f} m is the "
-                    "height above the ground, and that the survey's report gives those units"
+                    f". But first see that {height:.0f} m is the height above the ground, and that "
+                    "the survey's report gives those units"
                 )
             warn(survey.place(*key, "data") + advice, "scale")
         if data.primary and coil.component != "y":
@@ -80,7 +84,8 @@ def _advice(survey: Soundings, name: str, factor: float, units: str) -> str:
     if abs(factor) != 1:
         inverse = f"{1 / abs(factor):g}"
         mend = survey.mend(
-            f"write '* {inverse}' after the field's name", f"multiply them by {inverse}"
+            f"write '* {inverse}' after the field's name",
+            f"multiply them by {inverse}, with any noise that came from them",
         )
         faults.append(f"scaled by {abs(factor):g}, a power of ten")
         mends.append(f"the system's units are {units}, so correct its output scaling or {mend}")
@@ -105,10 +110,35 @@ def _is_proved(
         return as_given > thresholds.NEEDS_EXPLAINING * target
     if not thresholds.is_unfitted(as_given, target):
         return False
+    return _misfit_with(sample, rows, solver, factors) < as_given / thresholds.UNFITTED
+
+
+def _made_alike(
+    sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
+) -> dict[Coil, float]:
+    """If every coil seems wrong, give all the same factor unless their own fit better.
+
+    One coil alone is often fitted with a wrong factor by another earth, but all together are not.
+    """
+    if 1 in factors.values() or len(factors) == 1:
+        return factors
+    powers = {factor: round(np.log10(abs(factor))) for factor in factors.values()}
+    # Units differ by powers of 1,000, so the nearest such factor is tried first.
+    prefixes = [np.sign(f) * 10.0 ** (3 * round(power / 3)) for f, power in powers.items() if abs(power) > 3]
+    alike = dict.fromkeys([*map(float, prefixes), *sorted(powers, key=lambda f: abs(powers[f]))])
+    if len(alike) == 1:
+        return factors
+    readings = [*(dict.fromkeys(factors, factor) for factor in alike), factors]
+    misfits = [_misfit_with(sample, rows, solver, reading) for reading in readings]
+    return readings[int(np.argmin(np.maximum(misfits, thresholds.AS_GOOD_AS_ANY)))]
+
+
+def _misfit_with(
+    sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
+) -> float:
     # Noise that was given whole may be in the same wrong units as the data, or in the right ones.
     trials = (_divided(sample, factors, with_noise).take(rows) for with_noise in (False, True))
-    best = min(patient_fit(trial, solver).median_misfit for trial in trials)
-    return best < as_given / thresholds.UNFITTED
+    return min(patient_fit(trial, solver).median_misfit for trial in trials)
 
 
 def _divided(sample: Block, factors: dict[Coil, float], with_noise: bool) -> Problem:

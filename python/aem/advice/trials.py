@@ -98,8 +98,8 @@ def _unfitted_advice(survey: Soundings, problem: Problem) -> str:
     return (
         f"{survey.place()}the soundings that were tried are far from fitted. Unless another "
         "warning explains it, check that the noise is in the data's units and not relative; that "
-        f"tx_height is above the ground; the receiver's offsets; {system}; the data's units, "
-        f"against the survey's report; and that {start:g} S/m (not ohm-m) is a fair start"
+        f"tx_height is above the ground; the receiver's offsets; {system}; the data's signs and "
+        f"units, against the survey's report; and that {start:g} S/m (not ohm-m) is a fair start"
     )
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from aem.errors import InputError
+from aem.errors import InputError, require_flags
 
 OVERWRITE = "--overwrite (in Python, overwrite=True)"
 PARTIAL = ".partial"
@@ -127,6 +127,7 @@ def claimed(outputs: Sequence[Path], inputs: Sequence[Path], overwrite: bool) ->
 
 def guard_outputs(outputs: Iterable[Path], inputs: Iterable[Path], overwrite: bool) -> None:
     """Refuse to replace an input at all, or anything else without `overwrite`."""
+    require_flags(overwrite=overwrite)
     sources, seen = {path.resolve() for path in inputs}, set()
     for path in outputs:
         if path.resolve() in sources:

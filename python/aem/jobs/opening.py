@@ -30,7 +30,7 @@ from aem.methods.task import SAMPLE_SIZE, Block
 from aem.processing.options import Processing
 from aem.processing.plan import Partition
 from aem.processing.processor import Processor
-from aem.spatial.crs import to_crs
+from aem.survey.joining import warn_if_apart
 from aem.survey.logs import BoreholeLog
 
 if TYPE_CHECKING:
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 JobSetup = Setup[TableSoundings | SeveralSurveys]
 
 _OWN_TABLES = ("input", "system", "geometry", "processing", "calibration")  # of each survey
-_APART = 10_000.0  # m; no constraint between surveys reaches so far
 
 
 @dataclass(frozen=True)
@@ -202,18 +201,14 @@ def _other_survey(first: TableSoundings, index: int) -> TableSoundings:
     if survey.processing:
         stage = f"{survey.processing.stage}{index + 2}-"
         survey = replace(survey, processing=replace(survey.processing, stage=stage))
-
-    theirs = to_crs(survey.positions.x, survey.positions.y, survey.reader.crs, first.reader.crs)
-    gaps = [
-        max(np.nanmin(a) - np.nanmax(b), np.nanmin(b) - np.nanmax(a))
-        for a, b in zip(theirs, (first.positions.x, first.positions.y), strict=True)
-        if np.isfinite(a).any() and np.isfinite(b).any()
-    ]
-    if max(gaps, default=0) > _APART:
-        warn(
-            f"{place}this survey lies {max(gaps) / 1e3:,.0f} km from the job's own, so nothing "
-            "ties them; give each job its crs"
-        )
+    warn_if_apart(
+        first.positions,
+        first.reader.crs,
+        survey.positions,
+        survey.reader.crs,
+        place,
+        "the job's own",
+    )
     return survey
 
 

@@ -1,6 +1,7 @@
 """Runs an inversion job: read, invert, checkpoint, write."""
 
 import contextlib
+import os
 import threading
 import time
 from collections import Counter
@@ -17,7 +18,7 @@ from aem._options import Options
 from aem._progress import Callback, Progress, progress_for
 from aem.advice.checks import checked_sample
 from aem.advice.thresholds import is_unfitted
-from aem.errors import recorded_warnings, warn
+from aem.errors import InputError, recorded_warnings, warn
 from aem.formats.result_file import open_result
 from aem.formats.staging import guard_outputs, staged
 from aem.formats.text import PathLike
@@ -89,6 +90,8 @@ def run(
     >>> aem.run(aem.datasets.demo_folder() / "job.toml").conductivity.dims
     ('sounding', 'layer')
     """
+    if not isinstance(job, str | os.PathLike):
+        raise InputError("give the path of a job; aem.invert takes a Survey")
     folder = None if output is None else Path(output)
     with progress_for(progress, cancel) as shown:
         summary = run_job(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from aem._arrays import evenly
 from aem._options import Options
 from aem._progress import Callback, progress_for
-from aem.errors import InputError, warn
+from aem.errors import InputError, require_flags, warn
 from aem.inversion.calibration import warn_of_displacement
 from aem.inversion.layering import DEFAULT_DEPTH, DEFAULT_LAYERS, depth_below_model
 from aem.inversion.options import Calibration, Polarisation, Regularisation, Solver
@@ -23,11 +23,11 @@ from aem.methods.preparation import InMemory, Setup, prepare, usual_arguments
 from aem.methods.task import Block
 from aem.physics.earth import layer_thicknesses
 from aem.physics.forward import thread_count
-from aem.survey.joining import join_surveys
+from aem.survey.joining import join_surveys, warn_if_apart
 from aem.survey.logs import BoreholeLog, checked_logs
 from aem.survey.result import failures, to_dataset
 from aem.survey.screening import warn_of_strays
-from aem.survey.survey import Survey
+from aem.survey.survey import Positions, Survey
 
 if TYPE_CHECKING:
     import xarray
@@ -144,7 +144,10 @@ def invert(
     if covariance and "covariance" not in chosen.accepts:
         raise InputError(f"a result of {chosen.title} has no covariance; leave it out")
     _require_accepted(chosen, logs=bool(logs), models=bool(models), previous=previous is not None)
-    if isinstance(thickness, str) and thickness != "auto":
+    require_flags(covariance=covariance)
+    if not isinstance(geometry, Mapping | None):
+        raise InputError('geometry names what to solve for, as in {"tx_height": aem.Prior(...)}')
+    if thickness is None or (isinstance(thickness, str) and thickness != "auto"):
         raise InputError(f'thickness is {thickness!r:.60}; give metres, or "auto"')
 
     unknowns = Unknowns(conductivity, thickness, geometry or {}, scale_factors or {}, polarisation)
@@ -200,6 +203,9 @@ def as_one_survey(given: Survey | Sequence[Survey]) -> Survey:
             "give a Survey, or a list of surveys that each have soundings; aem.read_survey reads "
             "one from a file"
         )
+    for number, other in enumerate(surveys[1:], 2):
+        first = Positions.of(surveys[0]), surveys[0].crs
+        warn_if_apart(*first, Positions.of(other), other.crs, f"survey {number}: ", "the first")
     return join_surveys(surveys) if len(surveys) > 1 else surveys[0]
 
 

@@ -29,8 +29,8 @@ def thread_count(threads: int | None) -> int:
     if threads is None:
         affinity = getattr(os, "sched_getaffinity", None)
         return len(affinity(0)) if affinity else os.cpu_count() or 1
-    if not 1 <= threads <= _core.MAX_THREADS:
-        raise InputError(f"threads is {threads}; give 1 to {_core.MAX_THREADS}")
+    if isinstance(threads, str) or not 1 <= threads <= _core.MAX_THREADS:
+        raise InputError(f"threads is {threads!r}; give 1 to {_core.MAX_THREADS}")
     return threads
 
 

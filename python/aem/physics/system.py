@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from aem import _core
 from aem._arrays import Flags, Floats, frozen_floats, spread
-from aem.errors import InputError, OptionError, require_choice, warn
+from aem.errors import InputError, OptionError, require_choice, require_flags, warn
 from aem.physics.geometry import COMPONENTS, ELEMENTS, Geometry, stack_elements
 
 # In the order of the core's enumerations.
@@ -148,6 +148,9 @@ class LowPassFilter:
     order: float = 1
     butterworth: bool = False
 
+    def __post_init__(self) -> None:
+        require_flags(butterworth=self.butterworth)
+
 
 @dataclass(frozen=True, eq=False)
 class System(AnySystem):
@@ -235,6 +238,9 @@ class System(AnySystem):
     _response_fields = (["XP", "YP", "ZP"], ["XS", "YS", "ZS"])
 
     def __post_init__(self) -> None:
+        require_flags(
+            waveform_is_derivative=self.waveform_is_derivative, coincident=self.coincident
+        )
         tables = {"waveform": "time, current", "windows": "start, end"}
         if self.loop_vertices is not None:
             tables["loop_vertices"] = "x, y"

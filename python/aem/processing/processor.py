@@ -402,6 +402,8 @@ def process(
     >>> len(aem.process(aem.datasets.demo_survey(), steps))
     836
     """
+    if not (isinstance(survey, Survey) and isinstance(processing, Processing)):
+        raise InputError("give one Survey, and options such as aem.Processing(cull=True)")
     if not len(survey):
         raise InputError("the survey has no soundings")
     if (powerline_monitor is None) != (processing.max_monitor is None):

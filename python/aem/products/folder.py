@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from aem._pool import Processes
 from aem._progress import Callback, progress_for
-from aem.errors import InputError, require_choice
+from aem.errors import InputError, require_choice, require_flags
 from aem.formats.gis import collection_text, write_geotiff
 from aem.formats.staging import OVERWRITE, PARTIAL, Staging, locked, staged
 from aem.formats.tables.writing import Column, write_arrays
@@ -134,6 +134,7 @@ def write_products(
     >>> [file.name for file in files]
     ['depth_040_to_060m.tif', 'depth_040_to_060m.png']
     """
+    require_flags(microlevel=microlevel, mask_doi=mask_doi, resistivity=resistivity)
     given = locals()
     options = ProductOptions(**{field.name: given[field.name] for field in fields(ProductOptions)})
     return write_folder(models, Path(folder), options, overwrite, threads, progress)

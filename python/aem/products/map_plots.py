@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from aem._arrays import Floats
-from aem.errors import InputError
+from aem.errors import InputError, require_flags
 from aem.products import drawing, quantities
 from aem.products.areas import Area
 from aem.products.layered import LayeredModels, at_most
@@ -85,6 +85,7 @@ def plot_map(
     >>> slices = aem.products.depth_slices(aem.datasets.demo_result(), [40, 60])
     >>> figure = aem.products.plot_map(slices[0], limits=(0.003, 0.3))
     """
+    require_flags(resistivity=resistivity)
     if set(grid.dims) != {"x", "y"}:
         raise InputError(f"this has the dimensions {grid.dims}; give one grid, such as slices[0]")
     ProductOptions(colour_map=colour_map)  # checks it

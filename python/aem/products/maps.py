@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from aem._arrays import Floats, frozen_floats
 from aem._pool import ALONE, Processes
-from aem.errors import InputError, require_positive
+from aem.errors import InputError, require_flags, require_positive
 from aem.formats.gis import write_geotiff
 from aem.formats.staging import claimed, staged
 from aem.formats.text import PathLike
@@ -122,6 +122,7 @@ def grid(
     >>> aem.products.grid(models, "misfit").dims
     ('y', 'x')
     """
+    require_flags(log=log)
     for name in ("x", "y", values) if isinstance(values, str) else ("x", "y"):
         if name not in models.variables:
             raise InputError(
@@ -329,6 +330,7 @@ def depth_slices(
     >>> aem.products.depth_slices(models, [0, 20, 60]).top.values.tolist()
     [0.0, 20.0]
     """
+    require_flags(mask_doi=mask_doi, chargeability=chargeability)
     layered = LayeredModels.of(models)
     quantity = quantities.asked_for(layered, ProductOptions(exceeds=exceeds), chargeability)
     slicing = Slicing(layered, quantity, depths, "depth", mask_doi)
@@ -375,6 +377,7 @@ def elevation_slices(
     >>> aem.products.elevation_slices(models, [20, 40, 60]).top.values.tolist()
     [60.0, 40.0]
     """
+    require_flags(mask_doi=mask_doi)
     layered = LayeredModels.of(models)
     quantity = quantities.conductivity(layered, ProductOptions())
     slicing = Slicing(layered, quantity, elevations, "elevation", mask_doi)

@@ -15,7 +15,7 @@ from PIL import Image
 from aem._arrays import Flags, Floats
 from aem._pool import Processes
 from aem._progress import Callback, progress_for
-from aem.errors import InputError
+from aem.errors import InputError, require_flags
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike, first_bytes
 from aem.methods import first_method
@@ -172,6 +172,7 @@ def write_report(
     >>> line = aem.datasets.demo_result().isel(sounding=slice(30))
     >>> aem.products.write_report(line, aem.datasets.demo_folder() / "report.html")
     """
+    require_flags(resistivity=resistivity)
     options = ProductOptions(limits=limits, resistivity=resistivity, colour_map=colour_map)
     layered = LayeredModels.of(under_soundings(models) if is_volume(models) else models)
     conductivity, logs = quantities.conductivity(layered, options), checked_logs(logs)

@@ -10,7 +10,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 
 from aem._arrays import Floats
-from aem.errors import InputError, some_of
+from aem.errors import InputError, require_flags, some_of
 from aem.products import drawing, quantities
 from aem.products.layered import LayeredModels
 from aem.products.line_section import MEDIAN_SOUNDINGS, Section
@@ -197,6 +197,7 @@ def plot_section(
     >>> import aem
     >>> figure = aem.products.plot_section(aem.datasets.demo_result(), line=1005)
     """
+    require_flags(chargeability=chargeability, resistivity=resistivity)
     options = ProductOptions(
         limits=limits, resistivity=resistivity, colour_map=colour_map, exceeds=exceeds
     )

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from aem.errors import warn
 from aem.physics.geometry import ELEMENTS, Geometry
 from aem.spatial.crs import to_crs
 from aem.survey.line_names import number_text
 from aem.survey.survey import POSITIONS, Observations, Positions, Survey, altered
 
 Renaming = dict[float, tuple[float, str]]  # from a line's number, to its new number and name
+_APART = 10_000.0  # m; no constraint between surveys reaches so far
 
 
 def lines_apart(surveys: Sequence[Positions]) -> list[Renaming] | None:
@@ -31,6 +33,22 @@ def lines_apart(surveys: Sequence[Positions]) -> list[Renaming] | None:
         renamings.append(renaming)
         taken |= dict(renaming.values())
     return renamings if is_named else None
+
+
+def warn_if_apart(
+    first: Positions, first_crs: str, other: Positions, crs: str, place: str, whose: str
+) -> None:
+    """Warn if another survey lies so far from the first that one of their CRSs may be wrong."""
+    gaps = [
+        max(np.nanmin(a) - np.nanmax(b), np.nanmin(b) - np.nanmax(a))
+        for a, b in zip(to_crs(other.x, other.y, crs, first_crs), (first.x, first.y), strict=True)
+        if np.isfinite(a).any() and np.isfinite(b).any()
+    ]
+    if max(gaps, default=0) > _APART:
+        warn(
+            f"{place}this survey lies {max(gaps) / 1e3:,.0f} km from {whose}, so nothing ties "
+            "them; give each its crs"
+        )
 
 
 def _padded(data: Observations, survey: int, before: int, after: int) -> Observations:

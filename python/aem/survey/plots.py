@@ -4,7 +4,7 @@ import io
 
 import matplotlib.figure
 import numpy as np
-from matplotlib import colormaps, colors
+from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
@@ -16,7 +16,8 @@ from aem.survey.survey import Observations, Survey
 
 _MOST_DRAWN = 5000  # soundings; a page shows no more
 _DECAYS = 12  # that are drawn, from all along the profiles
-_NAMED_LINES = 16  # if there are more, their names would overlap
+_NAMED_LINES = 12  # more names than this would overlap
+_NAMED_WINDOWS = 7
 _CULLED = "0.78"  # a grey
 
 
@@ -46,28 +47,35 @@ def plot_survey(survey: Survey) -> Figure:
     if not coils:
         raise InputError("all of the survey's data are null, so there is nothing to draw")
 
+    names = [_coil_name(shown, number, component) for number, _, component in coils]
     if len(survey) == 1:
         figure = Figure(figsize=(1 + 3.6 * len(coils), 4.2), layout="constrained")
-        decay_axes = figure.subplots(1, len(coils), squeeze=False)[0]
+        decay_axes = titled = figure.subplots(1, len(coils), squeeze=False)[0]
     else:
-        figure = Figure(figsize=(13, 1.8 + 2.7 * len(coils)), layout="constrained")
-        heights = [*[3] * len(coils), 1]
-        grid = figure.subplots(len(heights), 2, width_ratios=[3.4, 1], height_ratios=heights)
-        decay_axes, profile_axes, height_axes = grid[:-1, 1], grid[:-1, 0], grid[-1, 0]
-        grid[-1, 1].remove()
-        along, label, starts = _abscissa(shown, thinning.step)
-        for axes, (number, data, component) in zip(profile_axes, coils, strict=True):
-            axes.sharex(height_axes)
-            _draw_profiles(axes, along, starts, data, component)
-            axes.set_title(_coil_name(number, data, component), loc="left", parse_math=False)
         height = np.broadcast_to(shown.geometry.tx_height, len(shown))
-        height_axes.plot(*_broken(along, height, starts), color="black", linewidth=0.8)
-        height_axes.set(xlabel=label, ylabel="Height (m)", xmargin=0)
-        _name_lines(height_axes, shown, along, starts)
-    for axes, (number, data, component) in zip(decay_axes, coils, strict=True):
+        rows = [3] * len(coils) if (height == height[0]).all() else [*[3] * len(coils), 1]
+        figure = Figure(figsize=(13, 0.9 + 0.9 * sum(rows)), layout="constrained")
+        grid = figure.subplots(
+            len(rows), 2, squeeze=False, width_ratios=[3.4, 1], height_ratios=rows
+        )
+        (titled, decay_axes), bottom = grid[: len(coils)].T, grid[-1, 0]
+        along, label, starts = _abscissa(shown, thinning.step)
+        for axes, (_, data, component) in zip(titled, coils, strict=True):
+            _draw_profiles(axes, along, starts, data, component)
+        if len(rows) > len(coils):
+            grid[-1, 1].remove()
+            bottom.plot(*_broken(along, height, starts), color="black", linewidth=0.8)
+            bottom.set_ylabel("Height (m)")
+        for axes in grid[:-1, 0]:
+            axes.sharex(bottom)
+            axes.tick_params(labelbottom=False)
+        bottom.set(xlabel=label, xlim=along[[0, -1]])
+        bottom.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        _name_lines(grid[0, 0], shown, along, starts)
+    for axes, name in zip(titled, names, strict=True):
+        axes.set_title(name, loc="left", parse_math=False)
+    for axes, (_, data, component) in zip(decay_axes, coils, strict=True):
         _draw_decays(axes, data, component)
-        if len(survey) == 1:
-            axes.set_title(_coil_name(number, data, component), loc="left", parse_math=False)
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -80,8 +88,12 @@ def _title(survey: Survey) -> str:
     return f"{what} on line {lines[0]}" if lines else what
 
 
-def _coil_name(number: int, data: Observations, component: str) -> str:
-    return f"{data.system.name or f'System {number}'}, {component_title(component)}"
+def _coil_name(survey: Survey, number: int, component: str) -> str:
+    names = [data.system.name for data in survey.observations]
+    name = names[number - 1]
+    if not name or names.count(name) > 1:
+        name = f"System {number}: {name}".removesuffix(": ")
+    return f"{name}, {component_title(component)}"
 
 
 def _abscissa(survey: Survey, step: int) -> tuple[Floats, str, Integers]:
@@ -99,16 +111,30 @@ def _broken(along: Floats, values: Floats, starts: Integers) -> tuple[Floats, Fl
 
 
 def _name_lines(axes: Axes, survey: Survey, along: Floats, starts: Integers) -> None:
-    if 0 < len(starts) < _NAMED_LINES:
-        firsts, names = np.r_[0, starts], survey._line_names
+    if len(starts):
+        firsts, names = np.r_[0, starts][evenly(len(starts) + 1, _NAMED_LINES)], survey._line_names
         numbers = np.asarray(survey.line)[firsts].tolist()
         labels = [names.get(number) or number_text(number) for number in numbers]
         top = axes.secondary_xaxis("top")
         top.set_xticks(along[firsts], labels, ha="left", size="small", parse_math=False)
 
 
+def _plain_numbers(axes: Axes) -> None:
+    """Write 200 and not 2 × 10² on a logarithmic axis that is short enough to label such ticks."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high < 30 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 3 * low else "all"))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _usual_sign(values: Floats) -> float:
-    return float(np.sign(np.nansum(np.sign(values)))) or 1.0
+    """Return the sign that most soundings have where their signal is strongest."""
+    strongest = np.nan_to_num(values)[
+        np.arange(len(values)), np.nan_to_num(np.abs(values)).argmax(axis=1)
+    ]
+    return float(np.sign(np.sign(strongest).sum())) or 1.0
 
 
 def _noise_level(data: Observations, component: str) -> Floats:
@@ -137,13 +163,17 @@ def _draw_profiles(
         axes.set_yscale("log")
     elif np.isfinite(linear := min(quietest, 1e6 * weakest)):
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(linear)))
+    _plain_numbers(axes)
     minus = "−" if sign < 0 else ""
     axes.set_ylabel(f"{minus}{component_title(component)} ({data.system.units})", parse_math=False)
-    axes.tick_params(labelbottom=False)
-    bar = axes.figure.colorbar(
-        palette, ax=axes, pad=0.01, ticks=sorted({1, (count + 1) // 2, count})
+    bar = axes.figure.colorbar(palette, ax=axes, pad=0.01)
+    place, label = data.system._window_axis
+    shown = np.flatnonzero(np.isfinite(place))
+    shown = shown[evenly(len(shown), _NAMED_WINDOWS)]
+    bar.set_ticks(
+        (shown + 1).tolist(), labels=[f"{float(f'{value:.3g}'):g}" for value in place[shown]]
     )
-    bar.set_label(data.system._window_noun.capitalize())
+    bar.set_label(label)
 
 
 def _draw_decays(axes: Axes, data: Observations, component: str) -> None:
@@ -154,15 +184,21 @@ def _draw_decays(axes: Axes, data: Observations, component: str) -> None:
     rows = np.flatnonzero(~np.isnan(delivered).all(axis=1))
     rows = rows[evenly(len(rows), _DECAYS)]
     values, place = data.secondary[component][rows][:, order], place[order]
+    line = "-" if data.system._has_decays else ""  # pairs that lie differently are on no one curve
     if data.delivered:
-        axes.plot(place, np.abs(delivered[rows][:, order]).T, ".-", color=_CULLED, lw=0.6, ms=3)
+        axes.plot(
+            place, np.abs(delivered[rows][:, order]).T, f".{line}", color=_CULLED, lw=0.6, ms=3
+        )
+        axes.plot([], [], color=_CULLED, label="As delivered")
     if len(data) == 1:
         noise = np.abs(data.noise[component][0, order])
-        axes.errorbar(place, np.abs(values[0]), noise, fmt="o-", ms=4, linewidth=0.8)
+        axes.errorbar(place, np.abs(values[0]), noise, fmt=f"o{line}", ms=4, linewidth=0.8)
     else:
-        axes.plot(place, np.abs(values).T, ".-", color="C0", linewidth=0.6, ms=3, alpha=0.7)
+        axes.plot(place, np.abs(values).T, f".{line}", color="C0", linewidth=0.6, ms=3, alpha=0.7)
         noise = _noise_level(data, component)[order]
-        axes.plot(place, noise, "--", color="black", linewidth=1, label="Median noise")
+        axes.plot(
+            place, noise, "--" if line else "_", color="black", linewidth=1, label="Median noise"
+        )
     is_reversed = values * _usual_sign(delivered) < 0
     if is_reversed.any():
         where = np.broadcast_to(place, values.shape)[is_reversed]
@@ -171,4 +207,5 @@ def _draw_decays(axes: Axes, data: Observations, component: str) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize="small")
     axes.set(xscale="log", yscale="log", xlabel=label)
+    _plain_numbers(axes)
     axes.set_ylabel(f"|{component_title(component)}| ({data.system.units})", parse_math=False)

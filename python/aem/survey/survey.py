@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
-from aem.errors import InputError, counted, require_choice, some_of
+from aem.errors import InputError, counted, require_choice, require_flags, some_of
 from aem.physics.geometry import ELEMENTS, Geometry, element_units
 from aem.physics.system import AnySystem, component_title
 from aem.survey.culling import CAUSES, CULLED, Culled
@@ -118,6 +118,7 @@ class Observations:
                 )
         if primary is not None and not system._has_decays:
             raise InputError("frequency-domain data are fitted without their primary; leave it out")
+        require_flags(amplitude=amplitude)
         if amplitude and not {"x", "z"} <= set(data):
             raise InputError("the XZ amplitude needs both the x and the z component")
 
@@ -192,7 +193,7 @@ class Survey:
     line_name : array_like, optional
         Each sounding's line's name, if that is more than its number.
     crs : str, default ""
-        The coordinate system of x and y, such as "EPSG:28354". Results and maps take it over.
+        The coordinate system of x and y, such as "EPSG:28354". Results and maps inherit it.
 
     Raises
     ------
@@ -265,7 +266,13 @@ class Survey:
     def __getitem__(self, soundings: slice | SupportsIndex | ArrayLike) -> "Survey":
         if isinstance(soundings, slice):
             return take_soundings(self, soundings)
-        rows = np.atleast_1d(np.asarray(soundings))
+        rows = np.asarray(np.nan if isinstance(soundings, tuple) else soundings)
+        if rows.dtype == bool and rows.shape not in ((), (len(self),)):
+            raise InputError(
+                f"the mask has the shape {rows.shape}; give one of {len(self)} soundings"
+            )
+        # A mask that is made from a constant, such as a ground survey's height, is a single value.
+        rows = np.broadcast_to(rows, len(self)) if rows.dtype == bool else np.atleast_1d(rows)
         if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
             raise InputError(
                 f"a survey cannot be indexed by {soundings!r:.60}; give a slice, a mask or whole "
@@ -286,7 +293,7 @@ class Survey:
         Parameters
         ----------
         line : float, str, slice or list, optional
-            A line's number or name, or several of them, as `lines` takes them in a job.
+            A line's number or name, or several of them; or a range of numbers.
         fiducial, x, y : slice, optional
             A range, such as `slice(500, 800)`. As in xarray, it includes both its ends.
 
@@ -312,7 +319,14 @@ class Survey:
             chosen = _within("line", np.asarray(self.line), line)
         elif line is not None:
             wanted: Any = line if np.iterable(line) and not isinstance(line, str) else [line]
-            chosen = on_lines(np.asarray(self.line), self._line_names, wanted)
+            wanted, numbers = np.array(list(wanted), dtype=object).tolist(), np.asarray(self.line)
+            # A number from `line` stands for just that line, whatever other names hold it.
+            is_exact = all(not isinstance(label, str) and label in numbers for label in wanted)
+            chosen = (
+                np.isin(numbers, wanted)
+                if is_exact
+                else on_lines(numbers, self._line_names, wanted)
+            )
             if not chosen.any():
                 lines = some_of(self._line_labels, most=12) or "no line numbers"
                 raise InputError(f"there is no sounding on line {line}; the survey has {lines}")
@@ -405,10 +419,20 @@ class Survey:
             if known.size:
                 ends = dict.fromkeys(f"{end:,.0f}" for end in (known.min(), known.max()))
                 rows.append((label, f"{' to '.join(ends)} m"))
-        codes = [part for data in self.observations for part in (data.culled or {}).values()]
-        if codes and len(self):
-            rows.append(("Culled", f"{np.mean(np.hstack(codes) > 0):.1%} of the data"))
-        rows.append(("CRS", textwrap.shorten(self.crs, 70) or "not known"))
+        processed = [data for data in self.observations if data.culled]
+        if processed and len(self):
+            culled = sum(
+                np.count_nonzero(c) for data in processed for c in (data.culled or {}).values()
+            )
+            parts = (
+                part
+                for data in self.observations
+                for part in (data.delivered or data.secondary).values()
+            )
+            delivered = sum(np.count_nonzero(~np.isnan(part)) for part in parts)
+            rows.append(("Culled", f"{culled / max(delivered, 1):.1%} of the data"))
+        crs = self.crs.split('"')[1] if '["' in self.crs else self.crs  # the name, of a WKT
+        rows.append(("CRS", textwrap.shorten(crs, 70) or "not known"))
         if guessed := dict.fromkeys(label.split()[-1] for label, _ in self._guesses):
             rows.append(("Guessed", f"{some_of(list(guessed))}; aem.check says more"))
         if self._solved:

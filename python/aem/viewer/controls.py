@@ -73,7 +73,7 @@ class Controls:
         self._depth.title = "Section's depth (m)"
         self._key: Any = models.TextInput(visible=False)
         self._sounding = _text("sounding", sizing_mode="stretch_width")
-        self._status = _text("status", styles={"font-weight": "600"})
+        self._status = _text("status", styles={"font-weight": "600", "max-width": "55vw"})
         self._set_levels()
         self._set_ends()
 

@@ -1,7 +1,7 @@
 """Drafts a commented job that runs as it stands, for a delivery of any kind."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -97,7 +97,13 @@ def init(
 
 def listed_paths(given: Sequence[PathLike] | PathLike) -> list[Path]:
     """Return a list of paths, for which one alone may stand."""
-    return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
+    paths = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            "give the systems as files, or as the names of ready-made systems; for one that was "
+            "made in Python, put the arrays of aem.read_table in aem.Observations"
+        )
+    return list(map(Path, paths))
 
 
 def write_job(

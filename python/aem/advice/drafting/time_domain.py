@@ -128,6 +128,8 @@ def _with_height_and_data(
     draft: Draft, heights: list[Choice], unscaled: _BySystem, trials: Trials
 ) -> tuple[Draft, list[Reading]]:
     """Settle the height and the data's units together, as each can make up for the other."""
+    if draft[HEIGHT] not in trials.delivery.scalars:  # the system's file gives it
+        return _with_matched_data(draft, unscaled, trials)
     likeliest = [_plain_readings(readings[0], draft, trials)[0] for readings in unscaled]
     tried = geometry.with_best_height(_with_readings(draft, likeliest), heights, trials)
     if tried[HEIGHT] != draft[HEIGHT] and trials.misfit(tried) < thresholds.NEEDS_EXPLAINING:

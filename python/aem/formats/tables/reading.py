@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from aem.errors import InputError, some_of, suggestion, warn
+from aem.errors import InputError, require_flags, some_of, suggestion, warn
 from aem.formats.soundings.source import GroundSoundings, holds_soundings
 from aem.formats.tables.table import ROWS_AT_ONCE, Source, Table, TableOptions, join_tables
 from aem.formats.tables.text_table import TextTable
@@ -69,6 +69,7 @@ def read_table(
     >>> table["LMZ"].shape
     (1661, 18)
     """
+    require_flags(join_moments=join_moments)
     header = None if header is None else Path(header)
     source = open_table(
         Path(path), TableOptions(header, skip_lines, null, decimal, encoding, group)

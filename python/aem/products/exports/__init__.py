@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 
 from aem._extras import require_extra
-from aem.errors import InputError
+from aem.errors import InputError, require_flags
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.text import PathLike
 from aem.products import quantities
@@ -87,6 +87,7 @@ def export(
     >>> [file.name for file in files]
     ['a.xyz', 'a_dat.xyz', 'a_syn.xyz']
     """
+    require_flags(mask_doi=mask_doi)
     return write_export(models, Path(path), [], crs, mask_doi, overwrite)
 
 
