@@ -225,3 +225,21 @@ def test_what_cannot_be_drafted_says_why_and_writes_nothing(tmp_path, monkeypatc
     assert not list(tmp_path.glob("*.toml"))
     (tmp_path / "job.toml").write_text("mine")
     assert "already exists" in command("init", "em.csv", "helicopter-high").output
+
+
+def test_a_towed_loops_height_is_taken_from_its_system_file(tmp_path):
+    times = np.geomspace(1e-5, 5e-4, 14)
+    gates = (f"GateTime{i:02}={t:e} {0.9 * t:e} {1.1 * t:e}\n" for i, t in enumerate(times, 1))
+    (gex := tmp_path / "sled.gex").write_text(
+        "[General]\nDataType=GroundTEM\nTxLoopArea=9\nTxCoilPosition1=0 0 -0.6\n"
+        "RxCoilPosition1=-9 0 -0.6\nWaveformLMPoint01=-2e-4 0\nWaveformLMPoint02=-1e-4 1\n"
+        f"WaveformLMPoint03=0 1\nWaveformLMPoint04=2e-6 0\n{''.join(gates)}"
+        "[Channel1]\nRxCoilNumber=1\nNoGates=14\nRepFreq=500\nTransmitterMoment=LM\n"
+        "ReceiverPolarizationXYZ=Z\n"
+    )
+    earth, sled = aem.Earth([0.03, 0.005], [30]), aem.Geometry(np.full(20, 0.6), txrx_dx=-9)
+    z = aem.forward(aem.read_system(gex), earth, sled).secondary[:, 2]
+    table = write_columns(tmp_path / "em.csv", {"Line": np.ones(20), "DBDT_Z": -z})
+    job, _, result = drafted(table, gex)
+    assert job["geometry"]["tx_height"] == 0.6
+    assert_cover_is_recovered(result)

@@ -5,6 +5,7 @@ is taken. Data that are ten times too large are often fitted as well by more con
 a better fit alone proves nothing.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -35,12 +36,11 @@ def warn_of_signs_and_scales(survey: Soundings, sample: Block, solver: SoundingS
     if not len(rows):
         return
     problem, observations = sample.problem.take(rows), sample.survey.observations
-    factors = {
-        coil: _likely_factor(
-            problem, coil, observations[coil.system].secondary[coil.component][rows]
-        )
+    secondary = {
+        coil: _strongest(observations[coil.system].secondary[coil.component][rows])
         for coil in problem.data.coils
     }
+    factors = {coil: _likely_factor(problem, coil, secondary[coil]) for coil in secondary}
     factors = _made_alike(sample, rows, solver, factors)
     is_proved = set(factors.values()) != {1} and _is_proved(sample, rows, solver, factors)
     primaries = problem.primary() * problem.group("scale_factor")
@@ -56,6 +56,10 @@ def warn_of_signs_and_scales(survey: Soundings, sample: Block, solver: SoundingS
                 advice += (
                     f". But first see that {height:.0f} m is the height above the ground, and that "
                     "the survey's report gives those units"
+                )
+            elif abs(factors[coil]) != 1:
+                advice += (
+                    ". Another power may fit too, so see which units the survey's report gives"
                 )
             warn(survey.place(*key, "data") + advice, "scale")
         if data.primary and coil.component != "y":
@@ -110,35 +114,10 @@ def _is_proved(
         return as_given > thresholds.NEEDS_EXPLAINING * target
     if not thresholds.is_unfitted(as_given, target):
         return False
-    return _misfit_with(sample, rows, solver, factors) < as_given / thresholds.UNFITTED
-
-
-def _made_alike(
-    sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
-) -> dict[Coil, float]:
-    """If every coil seems wrong, give all the same factor unless their own fit better.
-
-    One coil alone is often fitted with a wrong factor by another earth, but all together are not.
-    """
-    if 1 in factors.values() or len(factors) == 1:
-        return factors
-    powers = {factor: round(np.log10(abs(factor))) for factor in factors.values()}
-    # Units differ by powers of 1,000, so the nearest such factor is tried first.
-    prefixes = [np.sign(f) * 10.0 ** (3 * round(power / 3)) for f, power in powers.items() if abs(power) > 3]
-    alike = dict.fromkeys([*map(float, prefixes), *sorted(powers, key=lambda f: abs(powers[f]))])
-    if len(alike) == 1:
-        return factors
-    readings = [*(dict.fromkeys(factors, factor) for factor in alike), factors]
-    misfits = [_misfit_with(sample, rows, solver, reading) for reading in readings]
-    return readings[int(np.argmin(np.maximum(misfits, thresholds.AS_GOOD_AS_ANY)))]
-
-
-def _misfit_with(
-    sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
-) -> float:
     # Noise that was given whole may be in the same wrong units as the data, or in the right ones.
     trials = (_divided(sample, factors, with_noise).take(rows) for with_noise in (False, True))
-    return min(patient_fit(trial, solver).median_misfit for trial in trials)
+    best = min(patient_fit(trial, solver).median_misfit for trial in trials)
+    return best < as_given / thresholds.UNFITTED
 
 
 def _divided(sample: Block, factors: dict[Coil, float], with_noise: bool) -> Problem:
@@ -160,22 +139,59 @@ def _divided(sample: Block, factors: dict[Coil, float], with_noise: bool) -> Pro
     return replace(sample.problem, observed=divided.observed, noise=divided.noise)
 
 
+def _strongest(secondary: Floats) -> Floats:
+    """Return a coil's data, (sounding, window), with nulls for the weakest windows."""
+    size = np.abs(np.nan_to_num(secondary))
+    is_strong = size >= np.quantile(size, thresholds.WEAKEST_SHARE, axis=1, keepdims=True)
+    return np.where((size > 0) & is_strong, secondary, np.nan)
+
+
+def _with_only(problem: Problem, secondary: dict[Coil, Floats]) -> Problem:
+    """Return the problem of just these secondary fields, at the soundings that have enough."""
+    data = problem.data.as_measured()
+    nulls = {coil: np.full((len(problem), data.windows(coil)), np.nan) for coil in data.coils}
+    observed = np.hstack(list((nulls | secondary).values()))
+    rows = np.flatnonzero(np.isfinite(observed).sum(axis=1) >= 3)  # fewer would fit any factor
+    return replace(problem, data=data, observed=observed, noise=observed).take(rows)
+
+
+def _made_alike(
+    sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
+) -> dict[Coil, float]:
+    """If every coil seems wrong, give them all the same factor, unless their own fit better.
+
+    One coil alone is often fitted with a wrong factor by another earth, but all together are not.
+    """
+    if 1 in factors.values() or len(factors) == 1:
+        return factors
+    powers = {factor: round(np.log10(abs(factor))) for factor in factors.values()}
+    # Units differ by powers of 1,000, so the nearest of those come first, and win any tie.
+    prefixes = [math.copysign(10.0 ** (3 * round(k / 3)), factor) for factor, k in powers.items()]
+    alike = dict.fromkeys(factor for factor in (*prefixes, *powers) if factor != 1)
+    readings = [*(dict.fromkeys(factors, factor) for factor in alike), factors]
+
+    def misfit(reading: dict[Coil, float]) -> float:
+        trials = (_divided(sample, reading, with_noise).take(rows) for with_noise in (False, True))
+        fit = patient_fit(min(trials, key=_oddness_of_noise), solver)
+        return max(fit.median_misfit, thresholds.AS_GOOD_AS_ANY)
+
+    return min(readings, key=misfit)
+
+
+def _oddness_of_noise(problem: Problem) -> float:
+    """Return by how many decades the noise of the best windows differs from a usual share."""
+    signal = np.max(np.abs(np.nan_to_num(problem.secondary())) * problem.inverse_noise, axis=1)
+    return abs(float(np.log10(np.median(signal) * thresholds.SCALE_NOISE)))
+
+
 def _likely_factor(problem: Problem, coil: Coil, secondary: Floats) -> float:
-    """Return what one coil's data, (sounding, window), seem to be multiplied by: 1 or ±10^k.
+    """Return what one coil's data seem to be multiplied by: 1 or ±10^k.
 
     Halfspaces suggest a few factors, and quick layered fits decide among them.
     """
-    size = np.abs(np.nan_to_num(secondary))
-    is_strong = size >= np.quantile(size, thresholds.WEAKEST_SHARE, axis=1, keepdims=True)
-    used = (size > 0) & is_strong
-    rows = np.flatnonzero(used.sum(axis=1) >= 3)  # fewer windows would fit any factor
-    if not len(rows):
+    alone = _with_only(problem, {coil: secondary})
+    if not len(alone):
         return 1.0
-    data = problem.data.as_measured()
-    start = sum(map(data.windows, data.coils[: data.coils.index(coil)]))
-    observed = np.full((len(secondary), len(data.given_order)), np.nan)
-    observed[:, start : start + data.windows(coil)] = np.where(used, secondary, np.nan)
-    alone = replace(problem, data=data, observed=observed, noise=observed).take(rows)
     halfspaces = _rank_factors(alone)
 
     def misfit(factor: float) -> float:
