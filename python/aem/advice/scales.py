@@ -15,6 +15,7 @@ from aem.advice import thresholds
 from aem.advice.trials import is_below_noise, patient_fit, tried_rows
 from aem.errors import warn
 from aem.inversion.data_layout import Coil
+from aem.inversion.layering import DEFAULT_CONDUCTIVITY
 from aem.inversion.options import Solver
 from aem.inversion.parameters import Prior, Unknowns
 from aem.inversion.problem import Problem, build_problem
@@ -172,7 +173,11 @@ def _made_alike(
 
     def misfit(reading: dict[Coil, float]) -> float:
         trials = (_divided(sample, reading, with_noise).take(rows) for with_noise in (False, True))
-        fit = patient_fit(min(trials, key=_oddness_of_noise), solver)
+        # The job's own depth may have been found from the wrong data.
+        trial = min(trials, key=_oddness_of_noise)
+        fit = patient_fit(
+            trial.with_earth(Prior(DEFAULT_CONDUCTIVITY), _THICKNESS, nuisances=True), solver
+        )
         return max(fit.median_misfit, thresholds.AS_GOOD_AS_ANY)
 
     return min(readings, key=misfit)
