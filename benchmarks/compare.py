@@ -1,12 +1,16 @@
 """This installation's speed beside another's, on workloads of a few seconds each.
 
-Both run the same files as whole processes, in turns. A ratio is this one's best time over the
-other's, so one above 1 means that this one is slower. The other may be release 1.1.0 or any later.
+A shared machine's speed can change twofold within seconds. So the two run at the same time, on the
+same processors, where both meet the same speed. A ratio is this one's CPU time over the other's, so
+one above 1 means that this one is slower. The other may be release 1.1.0 or any later.
 """
 
+import contextlib
+import os
 import shutil
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -134,17 +138,25 @@ WORKLOADS: dict[str, Workload] = {
 }
 
 
-def _best_times(commands: Commands, pythons: list[list[str]], repeats: int) -> np.ndarray:
-    """Return each Python's least seconds for all the commands, by the clock and of CPU."""
-    times = np.zeros((repeats, len(pythons), 2))
-    for repeat in range(repeats):
-        for index in (0, 1) if repeat % 2 else (1, 0):  # so that neither always goes first
-            shutil.rmtree(OUTPUT, ignore_errors=True)
-            Path(OUTPUT).mkdir()
-            for command in commands:
-                used = measure([*pythons[index], *command])
-                times[repeat, index] += used.wall, used.cpu
-    return times.min(axis=0)
+def _cpu_time(python: list[str], commands: Commands, folder: Path) -> float:
+    shutil.rmtree(folder / OUTPUT, ignore_errors=True)
+    (folder / OUTPUT).mkdir()
+    return sum(measure([*python, *command], folder).cpu for command in commands)
+
+
+def _cpu_times(
+    workload: Workload, pythons: list[list[str]], threads: int, repeats: int
+) -> np.ndarray:
+    """Return the CPU seconds, (repeat, Python). Each Python has its own copy of the input."""
+    folders, commands = [Path(name).resolve() for name in ("this", "that")], []
+    for folder in folders:
+        folder.mkdir()
+        with contextlib.chdir(folder):
+            commands.append(workload(threads))
+    with ThreadPoolExecutor(2) as pool:
+        return np.array(
+            [list(pool.map(_cpu_time, pythons, commands, folders)) for _ in range(repeats)]
+        )
 
 
 def main() -> None:
@@ -163,14 +175,14 @@ def main() -> None:
             package = measure([*python, "-c", "import aem; print(aem.__version__, *aem.__path__)"])
         print(f"{name}: aem {package.output}")
 
-    heading("workload", "this, s", "the other, s", "ratio", "ratio of CPU times")
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments.threads])
+    heading("workload", "this, s", "the other, s", "median ratio", "least", "greatest")
     for name in arguments.parts:
         with common.workspace():
-            commands = WORKLOADS[name](arguments.threads)
-            ours, theirs = _best_times(commands, [this, other], arguments.repeats)
-        row(
-            name, f"{ours[0]:.2f}", f"{theirs[0]:.2f}", *(f"{ratio:.3f}" for ratio in ours / theirs)
-        )
+            times = _cpu_times(WORKLOADS[name], [this, other], arguments.threads, arguments.repeats)
+        ratios = np.percentile(times[:, 0] / times[:, 1], [50, 0, 100])
+        row(name, *(f"{least:.2f}" for least in times.min(axis=0)), *(f"{r:.3f}" for r in ratios))
 
 
 if __name__ == "__main__":
