@@ -208,9 +208,10 @@ class _Lanczos:
     def __init__(self, maxwell: Maxwell, stepper: Stepper, coils: Coils, loop: int) -> None:
         self._stepper, self._loop, precision = stepper, loop, stepper.precision
         others = {each.receiver for each in coils.channels if each.transmitter == loop} - {loop}
-        self._receivers = {rx: maxwell.potentials(coils, rx).astype(precision) for rx in others}
-        self._readings: dict[int, list[Floats]] = {rx: [] for rx in others}  # of each vector
+        potentials = {rx: maxwell.potentials(coils, rx) for rx in others}
         start = maxwell.potentials(coils, loop)
+        self._receivers = {rx: potential.astype(precision) for rx, potential in potentials.items()}
+        self._readings: dict[int, list[Floats]] = {rx: [] for rx in others}  # of each vector
         self._norm = np.sqrt(_core.column_products(start, start))
         self._now: Reals = (start / self._norm).astype(precision)
         self._last = self._now
