@@ -9,6 +9,7 @@ from aem import _core
 from aem._arrays import Flags, Floats, frozen_floats
 from aem.errors import InputError, require_positive
 
+MU0 = 4e-7 * np.pi  # H/m
 POLARISATION = ("chargeability", "time_constant", "exponent")
 PROPERTIES = ("conductivity", "thickness", *POLARISATION)  # in the core's order
 _MOST_CHARGEABILITY = 0.99

@@ -16,12 +16,13 @@ from aem.methods.ranks import Ranks
 from aem.methods.volume import cholesky, gauss_newton
 from aem.methods.volume.cholesky import SparseSystem
 from aem.methods.volume.maxwell import Edges
-from aem.methods.volume.mesh import MU0, Frame, Grid, Meshes, Tile
+from aem.methods.volume.mesh import Frame, Grid, Meshes, Tile
 from aem.methods.volume.octree import SIDE, Octree, Stitched
 from aem.methods.volume.plate import Plate
 from aem.methods.volume.refinement import Misfits, Stage, State, descend
 from aem.methods.volume.simulation import Simulation
 from aem.methods.volume.soundings import Soundings, place_coils
+from aem.physics.earth import MU0
 from aem.physics.geometry import stack_elements
 from aem.spatial.lines import FlightLines
 from aem.volume import forward

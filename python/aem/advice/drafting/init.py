@@ -19,12 +19,12 @@ from aem.formats.soundings.source import holds_soundings
 from aem.formats.staging import claimed, guard_outputs, staged
 from aem.formats.tables.table import TableOptions
 from aem.formats.text import PathLike
+from aem.physics.earth import MU0
 
 _HEADING = (
     "A job drafted by 'aem init'. It runs as it stands. Each GUESS is a choice that the delivery "
     "does not settle, so compare those with the survey's report."
 )
-_MU0 = 4e-7 * np.pi
 
 # The drafted earth; all were chosen by trial.
 _SEEN_RANGE, _REFERENCE_RANGE = (1e-3, 1), (0.005, 0.03)  # S/m
@@ -174,7 +174,7 @@ def _earth(draft: Draft, trials: Trials) -> dict[str, Choice]:
     reference = rounded(float(np.clip(seen / _UNSEEN_CONTRAST, *_REFERENCE_RANGE)), 1)
     delays = [system._delays for system in problem.data.systems]
     first_gate = np.nanmin(np.concatenate([[_LATEST_FIRST_GATE], *delays]))
-    diffusion_depth = np.sqrt(2 * first_gate / (_MU0 * seen))
+    diffusion_depth = np.sqrt(2 * first_gate / (MU0 * seen))
     height = float(np.median(problem.element("tx_height")))
     resolved = max(diffusion_depth / _PER_DIFFUSION_DEPTH, height / _PER_HEIGHT)
     thickness = rounded(float(np.clip(resolved, *_FIRST_THICKNESS_RANGE)), 1)

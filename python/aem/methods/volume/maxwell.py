@@ -35,9 +35,10 @@ from aem import _core
 from aem._arrays import Floats, Integers
 from aem.errors import InputError, warn
 from aem.methods.volume.cholesky import Precision, Reals, SparseSystem
-from aem.methods.volume.mesh import MU0, Grid
+from aem.methods.volume.mesh import Grid
 from aem.methods.volume.octree import SIDE, Octree
 from aem.methods.volume.soundings import Channel, Coils
+from aem.physics.earth import MU0
 
 AIR = 1e-8  # S/m; less would leave the gradients in the air undetermined
 LEAST_GROUND = 1e-6  # S/m; a cell below this is air

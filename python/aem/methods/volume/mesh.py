@@ -23,11 +23,11 @@ from scipy.spatial import KDTree
 from aem._arrays import Flags, Floats, Integers, frozen_floats
 from aem.errors import InputError, require_positive
 from aem.methods.volume.soundings import delay_range
+from aem.physics.earth import MU0
 from aem.physics.system import System
 from aem.spatial.profiles import interval_mean
 from aem.survey.result import core_depth
 
-MU0 = 4e-7 * np.pi
 _REACH, _PADDING_LIMITS = 6.0, (3e3, 5e4)  # of the padding: in diffusion distances, and in metres
 _MOST_CELLS = 100_000  # along one axis
 # Each cell of padding exceeds the last by a share, times the pace. That share rises from the first

@@ -19,13 +19,13 @@ from aem.methods.volume import Refinement, mesh
 from aem.methods.volume.cholesky import factor_bytes
 from aem.methods.volume.gauss_newton import Cooling
 from aem.methods.volume.maxwell import LEAST_GROUND
-from aem.methods.volume.mesh import MU0, Columns, Frame, Grid, Meshes, Tile
+from aem.methods.volume.mesh import Columns, Frame, Grid, Meshes, Tile
 from aem.methods.volume.octree import SIDE, Octree, map_grid
 from aem.methods.volume.plate import Plate, PlateFit, fit_plate
 from aem.methods.volume.refinement import MOST_SPLIT, Stage, State, most_fineness
 from aem.methods.volume.simulation import BLOCK, memory_needed
 from aem.methods.volume.soundings import Soundings, loop_systems
-from aem.physics.earth import depth_to_top
+from aem.physics.earth import MU0, depth_to_top
 from aem.spatial.lines import FlightLines
 from aem.survey.result import Variables
 from aem.survey.screening import without_strays

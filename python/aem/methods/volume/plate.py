@@ -25,8 +25,9 @@ from aem.errors import warn
 from aem.inversion.parameters import Prior
 from aem.methods.volume.gauss_newton import compressed
 from aem.methods.volume.maxwell import mode_windows
-from aem.methods.volume.mesh import MU0, Columns
+from aem.methods.volume.mesh import Columns
 from aem.methods.volume.soundings import Coils, Soundings
+from aem.physics.earth import MU0
 
 _MU0_OVER_4PI = 1e-7
 _PATCHES = 8  # along each side
