@@ -16,6 +16,7 @@ from pathlib import Path
 
 import common
 import numpy as np
+import workloads
 from common import heading, measure, row, size
 
 import aem
@@ -39,14 +40,16 @@ def _forward(count: int, threads: int) -> None:
 
 
 def _invert(count: int, threads: int, is_chargeable: bool = False) -> None:
-    surfaces = common.folded_surfaces(23.0 * np.arange(count), np.zeros(count))
-    earth, options = aem.Earth(common.STRATA, -np.diff(surfaces)), {}
+    surfaces = workloads.folded_surfaces(23.0 * np.arange(count), np.zeros(count))
+    earth, options = aem.Earth(workloads.STRATA, -np.diff(surfaces)), {}
     if is_chargeable:
         lens = {"chargeability": [0, 0.5, 0, 0], "time_constant": 1e-3, "exponent": 0.6}
-        earth = aem.Earth(common.STRATA / 20, -np.diff(surfaces), **lens)
+        earth = aem.Earth(workloads.STRATA / 20, -np.diff(surfaces), **lens)
         options["polarisation"] = aem.Polarisation()
-    geometry = common.helicopter_at(35)
-    survey = aem.Survey(common.helicopter_data(earth, geometry, np.random.default_rng(0)), geometry)
+    geometry = workloads.helicopter_at(35)
+    survey = aem.Survey(
+        workloads.helicopter_data(earth, geometry, np.random.default_rng(0)), geometry
+    )
     layers = aem.layer_thicknesses(30, 300)
     aem.invert(survey, conductivity=aem.Prior(0.01), thickness=layers, threads=threads, **options)
 
@@ -71,50 +74,50 @@ def _aem(*arguments: object) -> list[object]:
 
 
 def _helicopter_job(method: str, count: int, threads: int) -> Commands:
-    job = common.write_folded_survey(size(count, TINY), method)
+    job = workloads.write_folded_survey(size(count, TINY), method)
     return [_aem("invert", job, "--threads", threads)]
 
 
 def _tempest_job(method: str, count: int, threads: int) -> Commands:
     count = size(count, TINY)
-    job = common.write_tempest_survey(count, per_line=count // 3)
+    job = workloads.write_tempest_survey(count, per_line=count // 3)
     return [_aem("invert", job, "--method", method, "--threads", threads)]
 
 
 def _monte_carlo(threads: int) -> Commands:
-    job = common.write_folded_survey(2, "mcmc")
+    job = workloads.write_folded_survey(2, "mcmc")
     job.write_text(f"{job.read_text()}[monte_carlo]\nmax_evaluations = {size(25_000, tiny=1000)}\n")
     return [_aem("invert", job, "--threads", threads)]
 
 
 def _processing(threads: int) -> Commands:
-    job = common.write_tempest_survey(size(4000, TINY), common.CULL_AND_STACK)
+    job = workloads.write_tempest_survey(size(4000, TINY), workloads.CULL_AND_STACK)
     return [_aem("process", job, "--output", f"{OUTPUT}/processed.dat", "--threads", threads)]
 
 
 def _reading(_: int) -> Commands:
-    common.write_tempest_survey(size(100_000, TINY))
+    workloads.write_tempest_survey(size(100_000, TINY))
     return [common.calling(_read_table, size(6, tiny=1))]
 
 
 def _check(_: int) -> Commands:
-    return [_aem("check", common.write_tempest_survey(size(20_000, TINY)))]
+    return [_aem("check", workloads.write_tempest_survey(size(20_000, TINY)))]
 
 
 def _init(_: int) -> Commands:
-    common.write_tempest_survey(size(20_000, TINY))
+    workloads.write_tempest_survey(size(20_000, TINY))
     return [_aem("init", "survey.dat", "tempest", "--output", f"{OUTPUT}/job.toml")]
 
 
 def _products(threads: int) -> Commands:
-    result = common.write_basin_result(*size((600, 200), tiny=(2 * TINY, TINY)))
-    options = size(common.PRODUCT_OPTIONS, tiny=("--only=sections",))
+    result = workloads.write_basin_result(*size((600, 200), tiny=(2 * TINY, TINY)))
+    options = size(workloads.PRODUCT_OPTIONS, tiny=("--only=sections",))
     return [_aem("products", result, "--output", OUTPUT, *options, "--threads", threads)]
 
 
 def _start_up(threads: int) -> Commands:
     """The help, and the least that a job and a program can do."""
-    job = _aem("invert", common.write_folded_survey(2, "sbs"), "--threads", threads)
+    job = _aem("invert", workloads.write_folded_survey(2, "sbs"), "--threads", threads)
     return [*[_aem("--help")] * size(5, tiny=1), job, common.calling(_invert, 2, threads)]
 
 

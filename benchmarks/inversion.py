@@ -5,6 +5,7 @@ import sys
 
 import common
 import numpy as np
+import workloads
 import xarray
 from common import AEM, RESULT, heading, measure, row, run_parts, size
 from scipy.stats import gmean
@@ -23,11 +24,11 @@ def control_files(galeisbstdem: str | None) -> None:
     ratios = {}
     fit_headings = ("fits as well", "model distance", "evaluations")
     heading("job", "instructions", "ms a sounding", *fit_headings, "ga-aem, s", "ratio")
-    for name in common.CONTROL_FILES:
+    for name in workloads.CONTROL_FILES:
         reference = aem.read_table(common.SHARED / f"reference/{name}.csv")
         if galeisbstdem:
             theirs = _ga_aem_seconds(galeisbstdem, name, reference["record"].astype(int))
-        job = common.copy_of_job(name, range(count))
+        job = workloads.copy_of_job(name, range(count))
         for instructions in vectorised:
             command = [*AEM, "invert", job, "--threads", 1, "--overwrite"]
             ours = measure(command, AEM_INSTRUCTION_SET=instructions).cpu / count
@@ -42,13 +43,13 @@ def control_files(galeisbstdem: str | None) -> None:
         for instructions in vectorised:
             row(
                 instructions,
-                f"{gmean([ratios[name, instructions] for name in common.MAIN_SURVEYS]):,.0f}",
+                f"{gmean([ratios[name, instructions] for name in workloads.MAIN_SURVEYS]):,.0f}",
             )
 
 
 def _ga_aem_seconds(program: str, name: str, records: np.ndarray) -> float:
     """Return ga-aem's CPU seconds a sounding, without the start-up that its own clock shows."""
-    job = common.copy_of_job(
+    job = workloads.copy_of_job(
         name, records[np.linspace(0, len(records) - 1, GA_AEM_RECORDS).astype(int)]
     )
     used = measure([program, job.name], job.parent)
@@ -72,10 +73,10 @@ def large_survey() -> None:
     """Invert a survey like Billabong Creek at two sizes, and process it, on two threads."""
     heading(*LARGE_HEADINGS)
     for count in (LARGE_SURVEY // 10, LARGE_SURVEY):
-        job = common.write_tempest_survey(count)
+        job = workloads.write_tempest_survey(count)
         used = measure([*AEM, "invert", job, "--threads", 2, "--overwrite"])
         _report(count, "sample by sample", used, *_misfits())
-    job.write_text(job.read_text() + common.CULL_AND_STACK)
+    job.write_text(job.read_text() + workloads.CULL_AND_STACK)
     used = measure([*AEM, "process", job, "--threads", 2])
     _report(LARGE_SURVEY, "culling and stacking", used, "", "")
 
@@ -83,7 +84,7 @@ def large_survey() -> None:
 def amortised() -> None:
     """Give the large survey a posterior. The run's summary compares it with Monte Carlo's."""
     brief_training = "[amortised]\nsimulations = 1000\ntraining_steps = 1\nchecked_soundings = 0\n"
-    job = common.write_tempest_survey(LARGE_SURVEY, size("", tiny=brief_training))
+    job = workloads.write_tempest_survey(LARGE_SURVEY, size("", tiny=brief_training))
     used = measure([*AEM, "invert", job, "--threads", 2, "--method", "amortised"])
     heading(*LARGE_HEADINGS)
     _report(LARGE_SURVEY, "amortised", used, *_misfits())

@@ -6,8 +6,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-import common
 import numpy as np
+import workloads
 import xarray
 from common import AEM, DATA, RESULT, heading, measure, row, run_parts, size
 
@@ -15,7 +15,7 @@ import aem
 from helpers import strata
 
 MENINDEE = DATA / "menindee-skytem"
-SOUNDINGS = size(common.FOLDED_SOUNDINGS, tiny=120)
+SOUNDINGS = size(workloads.FOLDED_SOUNDINGS, tiny=120)
 
 
 def correlation_step() -> None:
@@ -24,11 +24,13 @@ def correlation_step() -> None:
     The models and their covariances are those of 500 real inversions, repeated over rolling ground.
     """
     distinct = size(500, tiny=10)
-    surfaces = common.folded_surfaces(
-        common.SOUNDING_SPACING * np.arange(distinct), np.zeros(distinct)
+    surfaces = workloads.folded_surfaces(
+        workloads.SOUNDING_SPACING * np.arange(distinct), np.zeros(distinct)
     )
-    earth, geometry = aem.Earth(common.STRATA, -np.diff(surfaces)), common.helicopter_at(35)
-    survey = aem.Survey(common.helicopter_data(earth, geometry, np.random.default_rng(0)), geometry)
+    earth, geometry = aem.Earth(workloads.STRATA, -np.diff(surfaces)), workloads.helicopter_at(35)
+    survey = aem.Survey(
+        workloads.helicopter_data(earth, geometry, np.random.default_rng(0)), geometry
+    )
     layers = aem.layer_thicknesses(30, 200, 0.5)
     result = aem.invert(survey, conductivity=aem.Prior(0.05), thickness=layers, covariance=True)
     result = result[
@@ -36,8 +38,8 @@ def correlation_step() -> None:
     ]
 
     def repeated(count: int, per_line: int | None = None) -> xarray.Dataset:
-        line, x, y = common.flight_lines(count, np.random.default_rng(1), per_line)
-        places = {"x": x, "y": y, "elevation": common.folded_surfaces(x, y)[:, 0], "line": line}
+        line, x, y = workloads.flight_lines(count, np.random.default_rng(1), per_line)
+        places = {"x": x, "y": y, "elevation": workloads.folded_surfaces(x, y)[:, 0], "line": line}
         models = result.isel(sounding=np.arange(count) % distinct)
         return models.assign({name: ("sounding", values) for name, values in places.items()})
 
@@ -61,7 +63,7 @@ def correlation_step() -> None:
 def correlation() -> None:
     """Run all three steps of lateral correlation on a quarter of the folded survey."""
     count = SOUNDINGS // 4
-    used = measure([*AEM, "invert", common.write_folded_survey(count, "lpc"), "--threads", 2])
+    used = measure([*AEM, "invert", workloads.write_folded_survey(count, "lpc"), "--threads", 2])
     heading("soundings", "s", "peak GB", "median misfit", "model error")
     with aem.open_result(RESULT) as result:
         fit = f"{result.misfit.median():.2f}", f"{_folded_error(result):.3f}"
@@ -70,7 +72,9 @@ def correlation() -> None:
 
 def all_at_once() -> None:
     """Invert the whole folded survey all at once, file to file on two threads."""
-    used = measure([*AEM, "invert", common.write_folded_survey(SOUNDINGS, "aao"), "--threads", 2])
+    used = measure(
+        [*AEM, "invert", workloads.write_folded_survey(SOUNDINGS, "aao"), "--threads", 2]
+    )
     cost = f"{used.wall / 60:.1f}", f"{used.memory / 1e3:.1f}"
     heading("soundings", "minutes", "peak GB", "misfit", "iterations", "CG iterations", "error")
     with aem.open_result(RESULT) as result:
@@ -82,8 +86,8 @@ def all_at_once() -> None:
 def _folded_error(result: xarray.Dataset) -> float:
     """Return the RMS decades from the truth in the top 100 m, at every 37th sounding."""
     sample, depths = result.isel(sounding=slice(None, None, 37)), np.arange(0.5, 100)
-    truth = common.folded_conductivity(sample.x.values, sample.y.values, depths)
-    return np.sqrt(np.mean((common.decades_at(sample, depths) - np.log10(truth)) ** 2))
+    truth = workloads.folded_conductivity(sample.x.values, sample.y.values, depths)
+    return np.sqrt(np.mean((workloads.decades_at(sample, depths) - np.log10(truth)) ** 2))
 
 
 def borehole() -> None:
@@ -98,11 +102,11 @@ def borehole() -> None:
         name: replace(log, depth=log.depth[is_kept], conductivity=log.conductivity[is_kept])
         for name, is_kept in (("upper", is_upper), ("lower", ~is_upper))
     }
-    job = common.job_text(MENINDEE / "invert.con")
+    job = workloads.job_text(MENINDEE / "invert.con")
     heading("Menindee", "the half given", "upper half", "lower half", "mean misfit")
     for method, given in (("sbs", ""), ("aao", ""), ("aao", "upper"), ("aao", "lower")):
         text = job + _write_log(halves[given]) if given else job
-        result = common.run_text(text, size(1, tiny=50), method=method)
+        result = workloads.run_text(text, size(1, tiny=50), method=method)
         scores = (f"{_distance_from_log(result, half):.3f}" for half in halves.values())
         row(method, given, *scores, f"{result.misfit.mean():.2f}")
 
@@ -215,7 +219,7 @@ def _galeiallatonce_job(output: str) -> str:
 def bunches(galeisbstdem: str | None) -> None:
     """Run ga-aem's TEMPEST example in bunches of three. ga-aem takes only five of the records."""
     count, compared = size((1277, range(100, 1200, 220)), tiny=(20, range(5, 20, 10)))
-    example = common.copy_of_job("tempest-amplitude", range(count))
+    example = workloads.copy_of_job("tempest-amplitude", range(count))
     job = _write_bunch_job(example, "ours", range(count))
     ours = measure([*AEM, "invert", job, "--threads", 1]).cpu / count
     result = aem.open_result(job.parent / "ours").isel(sounding=list(compared))

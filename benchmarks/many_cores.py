@@ -13,13 +13,14 @@ from pathlib import Path
 
 import common
 import numpy as np
+import workloads
 from common import AEM, heading, measure, row, run_parts, size
 
 import aem
 
 CORES, RANKS = 64, size(16, tiny=2)
 SOUNDINGS = size(20_480, tiny=40)
-SURVEYS = size(common.MAIN_SURVEYS, tiny=common.MAIN_SURVEYS[:1])
+SURVEYS = size(workloads.MAIN_SURVEYS, tiny=workloads.MAIN_SURVEYS[:1])
 PROBE_ENVIRONMENT = {
     # `aem invert` has glibc keep freed memory in this way, and `aem.run` does not.
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
@@ -37,7 +38,7 @@ def two_cores() -> None:
     """
     heading("job", "one thread, s", "two threads", "two ranks", "two separate runs")
     for name in SURVEYS:
-        job = common.copy_of_job(name, range(SOUNDINGS // 2))
+        job = workloads.copy_of_job(name, range(SOUNDINGS // 2))
         invert = [*AEM, "invert", str(job), "--overwrite", "--threads"]
         first, second = (shlex.join([*invert, "1", "--output", folder]) for folder in "ab")
         separately = ["sh", "-c", f"{first} & {second} && wait $!"]
@@ -65,10 +66,10 @@ def projection() -> None:
     time_headings = "shared, µs", "alone, µs", "meanwhile, µs"
     heading("job", "outside the core", *time_headings, f"projected on {CORES} cores")
     for name in SURVEYS:
-        report(name, common.copy_of_job(name, range(SOUNDINGS)), SOUNDINGS)
-    report("lateral correlation", common.write_folded_survey(SOUNDINGS, "lpc"), SOUNDINGS)
+        report(name, workloads.copy_of_job(name, range(SOUNDINGS)), SOUNDINGS)
+    report("lateral correlation", workloads.write_folded_survey(SOUNDINGS, "lpc"), SOUNDINGS)
     sampled = size(32, tiny=2)
-    job = common.write_folded_survey(sampled, "mcmc")
+    job = workloads.write_folded_survey(sampled, "mcmc")
     job.write_text(job.read_text() + size("", tiny="[monte_carlo]\nmax_evaluations = 1000\n"))
     report("Monte Carlo", job, sampled)
 
@@ -85,10 +86,10 @@ def traffic() -> None:
 
     size_headings = "kB a sounding", "largest, MB", "rank 0's peak MB"
     heading(f"job on {RANKS} ranks", "messages", *size_headings, "from one rank, decades")
-    report(SURVEYS[0], common.copy_of_job(SURVEYS[0], range(SOUNDINGS)))
-    report("lateral correlation", common.write_folded_survey(SOUNDINGS, "lpc"))
+    report(SURVEYS[0], workloads.copy_of_job(SURVEYS[0], range(SOUNDINGS)))
+    report("lateral correlation", workloads.write_folded_survey(SOUNDINGS, "lpc"))
     if importlib.util.find_spec("petsc4py"):
-        report("all at once", common.write_folded_survey(SOUNDINGS, "aao"))
+        report("all at once", workloads.write_folded_survey(SOUNDINGS, "aao"))
 
 
 def _probe(probe: Callable[[str], None], job: Path, *launcher: object) -> list[float]:

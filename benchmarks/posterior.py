@@ -1,7 +1,7 @@
 """The two posteriors against HiQGA's, each other and known earths. It takes about half an hour."""
 
-import common
 import numpy as np
+import workloads
 import xarray
 from common import DATA, heading, row, run_parts, size, timed
 
@@ -14,16 +14,16 @@ TRAINING = {"checked_soundings": 0} | size({}, tiny={"simulations": 1000, "train
 
 def upper_darling() -> None:
     """Sample every 15th sounding of a real SkyTEM line, and give all of them to the network."""
-    job = common.job_text(UPPER_DARLING / "invert.con")
+    job = workloads.job_text(UPPER_DARLING / "invert.con")
     sampled, seconds = timed(
-        common.run_text, job, size(15, tiny=300), method=aem.MonteCarlo(**SAMPLING)
+        workloads.run_text, job, size(15, tiny=300), method=aem.MonteCarlo(**SAMPLING)
     )
     count = sampled.sizes["sounding"]
     heading("Upper Darling", "soundings", "converged", "CPU seconds each", "within HiQGA's bars")
     converged = f"{sampled.converged.mean():.0%}"
     row("mcmc", count, converged, f"{seconds / count:.1f}", f"{_within_hiqga(sampled):.1%}")
 
-    whole_line = common.run_text(job, method=aem.Amortised(**TRAINING))
+    whole_line = workloads.run_text(job, method=aem.Amortised(**TRAINING))
     learnt = whole_line.isel(sounding=sampled.record.values)
     is_seen = (sampled.depth_top < sampled.doi).values
     difference = np.abs(np.log10(learnt.conductivity / sampled.conductivity)).values[is_seen]
@@ -43,7 +43,7 @@ def _within_hiqga(result: xarray.Dataset) -> float:
     # HiQGA gives resistivity, whose 90th percentile is the conductivity's 10th.
     low = -np.loadtxt(UPPER_DARLING / "log10rho_p90.txt")[result.record][:, layer]
     high = -np.loadtxt(UPPER_DARLING / "log10rho_p10.txt")[result.record][:, layer]
-    median = common.decades_at(result, depths)
+    median = workloads.decades_at(result, depths)
     return np.mean((low <= median) & (median <= high))
 
 
@@ -56,12 +56,12 @@ def blocky() -> None:
         ("mcmc", aem.MonteCarlo(**prior, **SAMPLING), size(200, tiny=2)),
         ("amortised", aem.Amortised(**prior, **TRAINING), size(600, tiny=10)),
     ):
-        survey, truth = common.blocky_survey(count)
+        survey, truth = workloads.blocky_survey(count)
         result = aem.invert(survey, conductivity=conductivity, thickness=cells, method=method)
         middles = (result.depth_top + result.thickness / 2).values[0]
-        true = 10 ** common.decades_at(truth, middles)
+        true = 10 ** workloads.decades_at(truth, middles)
         is_held = (result.conductivity_p10 <= true) & (true <= result.conductivity_p90)
-        row(name, count, f"{common.blocky_error(result, truth):.3f}", f"{is_held.mean():.1%}")
+        row(name, count, f"{workloads.blocky_error(result, truth):.3f}", f"{is_held.mean():.1%}")
 
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-import common
 import numpy as np
 import psutil
+import workloads
 from common import AEM, heading, measure, row, run_parts, size
 
 import aem
@@ -20,11 +20,11 @@ LINES, PER_LINE = size((200, 2000), tiny=(4, 60))
 
 def maps() -> None:
     """Time `aem products`, with microlevelling and every product, and `aem report`."""
-    result = common.write_basin_result(LINES * PER_LINE, PER_LINE)
+    result = workloads.write_basin_result(LINES * PER_LINE, PER_LINE)
     few_slices = size((), tiny=("--depths=0,10", "--elevations=150,125"))
     heading("command", "s", "peak GB")
     for command, output, options in (
-        ("products", "maps", common.PRODUCT_OPTIONS + few_slices),
+        ("products", "maps", workloads.PRODUCT_OPTIONS + few_slices),
         ("report", "page.html", ()),
     ):
         used = measure([*AEM, command, result, "--output", output, *options])
@@ -33,7 +33,7 @@ def maps() -> None:
 
 def viewer() -> None:
     """Time the viewer's answers in headless Chromium."""
-    job = common.write_tempest_survey(2 * PER_LINE, per_line=PER_LINE)
+    job = workloads.write_tempest_survey(2 * PER_LINE, per_line=PER_LINE)
     result = _write_repeated(job)
     heading("what", "measured")
     with chromium() as browser:

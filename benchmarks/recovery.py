@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import common
 import numpy as np
+import workloads
 from common import DATA, cpu_time, heading, row, run_parts, size
 from scipy.spatial import KDTree
 
@@ -24,9 +25,9 @@ WEDGES = {
 }
 WEDGE_TOPS = (0, 50, 75), (0, 1, 500)
 REAL_SURVEYS = {
-    "TEMPEST": common.CONTROL_FILES["tempest-amplitude"][0],
-    "GeoTEM": common.CONTROL_FILES["geotem"][0],
-    "SkyTEM, Menindee": common.CONTROL_FILES["menindee-skytem"][0],
+    "TEMPEST": workloads.CONTROL_FILES["tempest-amplitude"][0],
+    "GeoTEM": workloads.CONTROL_FILES["geotem"][0],
+    "SkyTEM, Menindee": workloads.CONTROL_FILES["menindee-skytem"][0],
     "SkyTEM, Upper Darling": "udf-skytem-mcmc/invert.con",
 }
 # How each chargeable lens differs from the first.
@@ -69,12 +70,14 @@ def wedges() -> None:
 
 def _wedge_scores(system: str, wedge: str, options: str) -> tuple[float, ...]:
     """Return one line's figures for the table. Values under 1 mS/m count as 1 mS/m."""
-    job = common.job_text(DATA / f"geobipy-wedges/{system}.toml").replace("_glacial", f"_{wedge}")
-    result = common.run_text(job + options, size(1, tiny=26))
+    job = workloads.job_text(DATA / f"geobipy-wedges/{system}.toml").replace(
+        "_glacial", f"_{wedge}"
+    )
+    result = workloads.run_text(job + options, size(1, tiny=26))
     count, depths = result.sizes["sounding"], np.arange(0.5, 1000)
-    truth = common.Layers(np.tile(WEDGES[wedge], (count, 1)), np.linspace(*WEDGE_TOPS, count))
-    models = np.maximum(common.decades_at(result, depths), -3)
-    error = np.abs(models - common.decades_at(truth, depths))
+    truth = workloads.Layers(np.tile(WEDGES[wedge], (count, 1)), np.linspace(*WEDGE_TOPS, count))
+    models = np.maximum(workloads.decades_at(result, depths), -3)
+    error = np.abs(models - workloads.decades_at(truth, depths))
     change = np.abs(np.diff(models[:, depths < 150], axis=0)).mean()
     wrong = np.mean(error[depths < result.doi.values[:, None]] > 1)
     return error[:, depths < 150].mean(), change, wrong, result.doi.median()
@@ -85,11 +88,11 @@ def references() -> None:
     doi_headings = "doi of 0.001 S/m", "doi of 0.1 S/m", "the shallower", "median doi, m"
     heading("survey", "stop", *doi_headings)
     for name in size(REAL_SURVEYS, tiny=["TEMPEST"]):
-        job = common.job_text(DATA / REAL_SURVEYS[name])
+        job = workloads.job_text(DATA / REAL_SURVEYS[name])
         for stop in ("target", "statistical"):
             text = job.replace('stop = "target"', f'stop = "{stop}"')
             low, high = (
-                common.run_text(_with_reference(text, reference), size(1, tiny=100))
+                workloads.run_text(_with_reference(text, reference), size(1, tiny=100))
                 for reference in (0.001, 0.1)
             )
             is_parted = np.abs(np.log10(low.conductivity / high.conductivity)).values > 0.6
@@ -111,8 +114,8 @@ def _with_reference(job: str, conductivity: float) -> str:
 def wisconsin() -> None:
     """Compare our depths of investigation with those that the USGS published."""
     example, data = common.ROOT / "examples/wisconsin", DATA / "wisconsin-skytem"
-    job = common.job_text(example / "job.toml").replace(str(example / "data"), str(data))
-    result = common.run_text(job, size(1, tiny=20))
+    job = workloads.job_text(example / "job.toml").replace(str(example / "data"), str(data))
+    result = workloads.run_text(job, size(1, tiny=20))
     published = aem.read_models(data / "skytem_inverted_models.csv")
     distance, nearest = KDTree(np.c_[result.x, result.y]).query(np.c_[published.x, published.y])
     heading("Wisconsin, within 300 m of a published model", "median ratio to the published depth")
@@ -124,7 +127,7 @@ def wisconsin() -> None:
 
 def blocky() -> None:
     """Invert earths of a few sharp layers for 30 fixed ones, with five sets of options."""
-    survey, truth = common.blocky_survey(size(600, tiny=10))
+    survey, truth = workloads.blocky_survey(size(600, tiny=10))
     layers = {"conductivity": aem.Prior(0.01), "thickness": aem.layer_thicknesses(30, 300)}
     heading("blocky earths", "error from 3 to 100 m", "median misfit", "forward models")
     for name, regularisation, solver in (
@@ -140,7 +143,7 @@ def blocky() -> None:
     ):
         result = aem.invert(survey, **layers, regularisation=regularisation, solver=solver)
         fit = f"{result.misfit.median():.2f}", f"{result.evaluations.mean():.0f}"
-        row(name, f"{common.blocky_error(result, truth):.3f}", *fit)
+        row(name, f"{workloads.blocky_error(result, truth):.3f}", *fit)
 
 
 def polarisation() -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import common
 import numpy as np
+import workloads
 import xarray
 from common import AEM, RESULT, heading, measure, row, run_parts, size, timed
 from discretize import TensorMesh
@@ -64,7 +65,7 @@ def inversion() -> None:
     clean = _true_response(aem.read_system("system.stm"), x, y)
     noise = aem.noise_model(clean, 0, 5)
     data = np.random.default_rng(1).normal(clean, noise)
-    job = common.write_survey(
+    job = workloads.write_survey(
         JOB, X=("F9.2", x), Y=("F9.2", y), Z=("E15.6", data), Noise=("E15.6", noise)
     )
     print(f"\n{measure([*AEM, 'check', job]).output}")

@@ -41,7 +41,8 @@ from .processing.options import Processing as Processing
 from .processing.processor import process as process
 from .survey.logs import BoreholeLog as BoreholeLog
 from .survey.noise import estimate_noise as estimate_noise, noise_model as noise_model
-from .survey.survey import Observations as Observations, Survey as Survey
+from .survey.observations import Observations as Observations
+from .survey.survey import Survey as Survey
 from .viewer.view import Viewer as Viewer, view as view
 
 __version__: str

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-SCRIPTS = sorted(path.name for path in ROOT.glob("benchmarks/*.py") if path.name != "common.py")
+MODULES = {"common.py", "workloads.py"}  # which the scripts import
+SCRIPTS = sorted({path.name for path in ROOT.glob("benchmarks/*.py")} - MODULES)
 PAGES = "\n".join(page.read_text("utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
 QUOTED_COMMANDS = re.findall(r"benchmarks/(\w+\.py)([^`\n]*)", PAGES)
 
@@ -45,7 +46,7 @@ def test_each_part_of_a_script_prints_its_figures(script):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted({*SCRIPTS, *dict(QUOTED_COMMANDS)} - {"common.py"}))
+@pytest.mark.parametrize("script", sorted({*SCRIPTS, *dict(QUOTED_COMMANDS)} - MODULES))
 def test_the_manual_quotes_a_script_with_parts_and_options_that_it_has(script):
     help_text = output_of(script, "--help")
     known = {*parts_in(help_text), *re.findall(r"--[\w-]+", help_text)}

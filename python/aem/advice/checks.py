@@ -60,10 +60,8 @@ def _doubtful_noise(survey: Soundings, sample: TableBlock) -> Iterator[str]:
         for component, parts in system.components.items():
             for part in (part for part in parts if "noise" in part):
                 field, values = parts[part].field, parts[part](sample.table)
-                place, most = (
-                    survey.place("system", index, component, part),
-                    np.nanmax(values, initial=0),
-                )
+                place = survey.place("system", index, component, part)
+                most = np.nanmax(values, initial=0)
                 if field and (values < 0).any():
                     yield (
                         f"{place}the field {field.name} holds negative noise, so it is not a "

@@ -23,7 +23,8 @@ from aem.jobs.soundings import TableSoundings
 from aem.methods.context import Store, Workers
 from aem.physics.forward import thread_count
 from aem.survey.joining import join_surveys
-from aem.survey.survey import Survey, altered
+from aem.survey.observations import altered
+from aem.survey.survey import Survey
 
 
 def read_survey(

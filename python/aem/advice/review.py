@@ -174,10 +174,8 @@ def review_job(path: Path, method: str | Options | None) -> Lines:
 
 def _try_processed(setup: JobSetup, survey: TableSoundings) -> Lines:
     """Process some pieces of a survey, say what is culled, and fit what is left."""
-    some, tally = (
-        survey.processed(Workers(thread_count(None), Store(), Progress()), _PIECES),
-        CullingTally(),
-    )
+    some = survey.processed(Workers(thread_count(None), Store(), Progress()), _PIECES)
+    tally = CullingTally()
     for block in some.blocks():
         tally.add(block.described({}))
     if tally.by_cause[1:].sum() > tally.gates / 2:

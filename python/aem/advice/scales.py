@@ -23,7 +23,7 @@ from aem.inversion.sounding_solver import SoundingSolver, TrialFit
 from aem.methods.task import Block, Soundings
 from aem.physics.earth import layer_thicknesses
 from aem.physics.system import component_title
-from aem.survey.survey import altered
+from aem.survey.observations import altered
 
 _HALFSPACES = np.geomspace(1e-4, 10, 26)  # S/m
 _POWERS = 4  # of ten, that are ranked on either side of the likeliest

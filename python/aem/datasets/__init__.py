@@ -28,7 +28,8 @@ from aem.physics.earth import Earth
 from aem.physics.forward import forward
 from aem.physics.geometry import Geometry
 from aem.survey.noise import noise_model
-from aem.survey.survey import Observations, Survey
+from aem.survey.observations import Observations
+from aem.survey.survey import Survey
 
 if TYPE_CHECKING:
     import xarray

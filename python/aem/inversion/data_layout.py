@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aem import _core
-from aem._arrays import Flags, Floats, Integers
+from aem._arrays import Floats, Integers
 from aem.inversion.parameters import ParameterLayout, consecutive
 from aem.physics.forward import Shift, forward_model
 from aem.physics.system import AnySystem
-from aem.survey.survey import Observations, Survey
+from aem.survey.observations import flown_soundings
+from aem.survey.survey import Survey
 
 _ON_THE_GROUND = 3.0  # m; a survey that is never higher may have heights of zero
 
@@ -165,11 +166,6 @@ class DataLayout:
         size, parameters = layout.quantities[-1].values.stop, list(zip(*columns, strict=True))
         model = self.forward_model()
         return _core.Predictor(model, self._assembly(), layout.layers, size, starts, parameters)
-
-
-def flown_soundings(data: Observations) -> Flags:
-    """Return which soundings a system measured: all, unless several surveys are joined."""
-    return np.ones(len(data), dtype=bool) if data._is_flown is None else data._is_flown
 
 
 def receiver_shift(system: AnySystem, together: Sequence[AnySystem]) -> Shift:

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from aem._arrays import Flags, Floats, Integers, frozen_floats, spread
 from aem.errors import InputError, require_choice
-from aem.inversion.data_layout import DataLayout, flown_soundings
+from aem.inversion.data_layout import DataLayout
 from aem.inversion.options import Polarisation
 from aem.inversion.parameters import CHARGEABLE, GROUPS, ParameterLayout, Prior, Quantity, Unknowns
 from aem.physics.earth import require_layers
 from aem.physics.geometry import ELEMENTS
 from aem.physics.system import component_title
+from aem.survey.observations import flown_soundings
 from aem.survey.survey import Survey
 
 _HIGHEST = 1000.0  # m; from above this no airborne system sees the ground

@@ -24,9 +24,10 @@ from aem.physics.geometry import COMPONENTS, Geometry, element_units, stack_elem
 from aem.physics.system import AnySystem
 from aem.processing.processor import with_processed
 from aem.survey.noise import noise_model
+from aem.survey.observations import Observations
 from aem.survey.result import RESERVED_NAMES, Variables
 from aem.survey.screening import looks_null, out_of_sequence
-from aem.survey.survey import Observations, Survey, culling_reasons
+from aem.survey.survey import Survey, culling_reasons
 
 Content = Literal["gates", "length", "angle", "other"]
 

@@ -33,8 +33,9 @@ from aem.methods.task import SAMPLE_SIZE, Block, Chunk, Soundings, Task, neighbo
 from aem.physics.earth import layer_thicknesses
 from aem.physics.geometry import ELEMENTS
 from aem.survey.logs import BoreholeLog
+from aem.survey.observations import altered
 from aem.survey.result import Variables, block_slices, join, result_attributes
-from aem.survey.survey import Survey, altered, culling_reasons, survey_numbers
+from aem.survey.survey import Survey, culling_reasons, survey_numbers
 
 if TYPE_CHECKING:
     import xarray

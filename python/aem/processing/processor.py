@@ -29,8 +29,9 @@ from aem.processing.segments import (
     stacked,
 )
 from aem.survey.culling import Culled
+from aem.survey.observations import altered
 from aem.survey.result import Variables, join, variable
-from aem.survey.survey import Positions, Survey, altered, fiducials
+from aem.survey.survey import Positions, Survey, fiducials
 
 _CLOSE = 1e-6  # fiducials that differ by less are the same
 

@@ -21,7 +21,8 @@ from aem.inversion.search.chargeable import needs_polarisation
 from aem.inversion.sounding_solver import TrialFit
 from aem.inversion.variables import Solution
 from aem.physics.earth import layer_thicknesses
-from aem.survey.survey import Observations, Survey
+from aem.survey.observations import Observations
+from aem.survey.survey import Survey
 
 LEAST_STEP = 0.01  # m between soundings; positions that are closer must be in degrees
 _MEDIAN_SIZE = 0.6745  # of a Gaussian, in standard deviations

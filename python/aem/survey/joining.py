@@ -10,7 +10,8 @@ from aem.errors import warn
 from aem.physics.geometry import ELEMENTS, Geometry
 from aem.spatial.crs import to_crs
 from aem.survey.line_names import number_text
-from aem.survey.survey import POSITIONS, Observations, Positions, Survey, altered
+from aem.survey.observations import Observations, altered, flown_soundings
+from aem.survey.survey import POSITIONS, Positions, Survey
 
 Renaming = dict[float, tuple[float, str]]  # from a line's number, to its new number and name
 _APART = 10_000.0  # m; no constraint between surveys reaches so far
@@ -65,8 +66,8 @@ def _padded(data: Observations, survey: int, before: int, after: int) -> Observa
     }
     if data.height_offset is not None:
         parts["height_offset"] = pad(data.height_offset)
-    is_flown = np.ones(len(data), dtype=bool) if data._is_flown is None else data._is_flown
-    return altered(data, **parts, _survey=survey + data._survey, _is_flown=pad(is_flown))
+    is_flown = pad(flown_soundings(data))
+    return altered(data, **parts, _survey=survey + data._survey, _is_flown=is_flown)
 
 
 def join_surveys(surveys: Sequence[Survey], renamings: list[Renaming] | None = None) -> Survey:

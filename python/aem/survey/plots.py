@@ -12,7 +12,8 @@ from aem._arrays import Floats, Integers, evenly
 from aem.errors import InputError
 from aem.physics.system import component_title
 from aem.survey.line_names import number_text
-from aem.survey.survey import Observations, Survey
+from aem.survey.observations import Observations
+from aem.survey.survey import Survey
 
 _MOST_DRAWN = 5000  # soundings; a page shows no more
 _DECAYS = 12  # that are drawn, from all along the profiles

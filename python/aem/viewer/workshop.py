@@ -38,8 +38,9 @@ from aem.processing.plan import Partition
 from aem.processing.processor import Edits, Processor, processed
 from aem.spatial.lines import FlightLines
 from aem.survey.line_names import number_text
+from aem.survey.observations import altered
 from aem.survey.result import to_dataset
-from aem.survey.survey import Positions, Survey, altered
+from aem.survey.survey import Positions, Survey
 
 _OVERVIEW = 1200  # soundings that are inverted for the map, if there is no result yet
 _FILE_NAME = re.compile(r"\w[\w .+()-]{0,100}")
@@ -280,15 +281,11 @@ class SurveyWorkshop(Workshop):
             partition = Partition.of(at.line, at.x, at.y, Processing())
             part = processed(part, self._editor(settings.edits), partition, self._threads)
         earth = settings.reference or self.reference, self._setup.soundings.given.thickness
-        soundings, method = (
-            InMemory.of(part, usual_unknowns(part, *earth)),
-            find_method(settings.method),
-        )
+        soundings = InMemory.of(part, usual_unknowns(part, *earth))
+        method = find_method(settings.method)
         solver = replace(self._setup.solver, regularisation=self._regularised(settings))
-        setup, sample = (
-            Setup(soundings, method, method.default_options(), solver),
-            soundings.sample(),
-        )
+        setup = Setup(soundings, method, method.default_options(), solver)
+        sample = soundings.sample()
         variables = setup.invert_in_memory(sample, self._threads, progress)
         return to_dataset(variables, setup.attributes(sample))
 

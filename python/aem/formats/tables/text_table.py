@@ -26,7 +26,7 @@ from aem.formats.tables.table import (
     Table,
     TableOptions,
 )
-from aem.formats.tables.workbench import read_metadata, with_units
+from aem.formats.tables.workbench_header import read_metadata, with_units
 from aem.formats.text import is_legacy, open_text, tidy
 from aem.spatial.crs import crs_code
 from aem.survey.line_names import named, names_by_number, number_lines, numbered

@@ -6,11 +6,9 @@ Workbench writes a row for each moment, which it calls a channel or a segment. I
 """
 
 import copy
-import itertools
 import re
-from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,6 @@ from aem._arrays import Flags, Floats, Integers
 from aem.errors import InputError, located, warn
 from aem.formats.gex import Channel, gex_components, is_gex, read_gex
 from aem.formats.places import Document, Places, require_file
-from aem.formats.tables._tokeniser import to_number
 from aem.formats.tables.expressions import parse_field
 from aem.formats.tables.fields import Field, single
 from aem.formats.tables.table import (
@@ -33,7 +30,7 @@ from aem.formats.tables.table import (
     join_tables,
     take_rows,
 )
-from aem.formats.units import parse_unit, split_name, unit_names
+from aem.formats.tables.workbench_header import gate_times
 from aem.survey.survey import POSITIONS
 
 _RECEIVER_HEIGHT = "TXRX_DZ"  # the field that is added: RX_ALTITUDE minus TX_ALTITUDE
@@ -142,7 +139,7 @@ class WorkbenchData(Source):
 
     def gate_bands(self, data: Field, channel: Channel, windows: Bands) -> Bands:
         """Find each window's band from the gate times that the export lists."""
-        times, gates = _gate_times(self.schema.metadata, channel.number), len(channel.centres)
+        times, gates = gate_times(self.schema.metadata, channel.number), len(channel.centres)
         if times is not None and len(times) != data.bands:
             times = None
         is_shared = not data.name.upper().startswith("DBDT") and len(self.moments) > 1
@@ -431,80 +428,3 @@ def _nearest_gates(times: Floats, channel: Channel) -> Integers:
     readings = [np.abs(times[:, None] - shift - centres) / spacing for shift in (channel.shift, 0)]
     distance = min(readings, key=lambda gaps: float(np.minimum(gaps.min(axis=1), 1).sum()))
     return np.where(distance.min(axis=1) < _SAME_GATE, distance.argmin(axis=1), -1)
-
-
-_KEY = re.compile(r"[A-Z][A-Z ]*(\(\w*\))?")
-_KEYS = ("DUMMY", "COORDINATE SYSTEM", "DATA UNIT", "MODEL UNIT", "LENGTH UNIT", "GATE TIMES")
-_MARKS = ("WB VERSION", "DATA TYPE", "MODEL UNIT", "NUMBER OF LAYERS", "NODE NAME(S)")
-_LENGTHS = re.compile(
-    r"ELEVATION|TOPO|(INV|DELTA)?ALT|[RT]X_ALTITUDE|(THK|DEP_TOP|DEP_BOT)(_\d+)?|DOI_\w+", re.I
-)
-
-
-def read_metadata(preamble: Sequence[str]) -> dict[str, str]:
-    """Read a header, which has "/KEY" on one line, and "/value" on each line that follows it."""
-    metadata: dict[str, list[str]] = {}
-    values: list[str] | None = None
-    for line in preamble:
-        text = line.strip().strip('"')
-        if not text.startswith("/"):
-            continue
-        text = text.lstrip("/").strip(' ,;\t"')
-        is_key = text.upper() in _KEYS or _KEY.fullmatch(text.replace("µ", "u"))
-        if is_key and (values != [] or text.upper() in _KEYS):
-            values = metadata.setdefault(text.upper(), [])
-        elif values is not None and (not values or "channel" in text[:40].lower()):
-            values.append(text)
-    return {key: "\n".join(values) for key, values in metadata.items() if values}
-
-
-def _is_workbenchs(fields: Sequence[Field], metadata: Mapping[str, str]) -> bool:
-    names = {field.name.upper() for field in fields}
-    return (
-        any(key in metadata for key in _MARKS)
-        or "SIGMA_I" in names
-        or ("DUMMY" in metadata and bool(names & {"LINE_NO", "RESDATA", "RHO"}))
-    )
-
-
-def with_units(path: Path, fields: Sequence[Field], metadata: Mapping[str, str]) -> list[Field]:
-    """Give fields the units that an export's header declares, or that older ones imply."""
-    if not _is_workbenchs(fields, metadata):
-        return list(fields)
-    model = metadata.get("MODEL UNIT", "")
-    length = metadata.get("LENGTH UNIT", "m")
-    if not parse_unit(length, "length"):
-        raise InputError(
-            f"{path}: the header's LENGTH UNIT is '{length}'; make it one of {unit_names('length')}"
-        )
-
-    def stated(quantity: str, usual: str) -> str:
-        match = re.search(rf"{quantity}\s*[(\[](.*?)[)\]]", model, re.IGNORECASE)
-        return match[1] if match else usual
-
-    def units(name: str) -> str:
-        if re.fullmatch(r"SIGMA(_I)?(_\d+)?", name, re.IGNORECASE):
-            return stated("conductivity", "mS/m")
-        if re.fullmatch(r"RHO(_I)?(_\d+)?", name, re.IGNORECASE):
-            return stated("resistivity", "ohm-m")
-        return length if _LENGTHS.fullmatch(name) else ""
-
-    return [replace(field, units=field.units or units(field.name)) for field in fields]
-
-
-def _gate_times(metadata: Mapping[str, str], channel: int) -> Floats | None:
-    """Return the time in seconds of each of a channel's data columns, if the header lists them."""
-    key = next((key for key in metadata if key.startswith("GATE TIMES")), None)
-    if key is None:
-        return None
-    unit = parse_unit(split_name(key, ())[1], "time")
-    rows = (row.rpartition(":") for row in metadata[key].split("\n"))
-    listed = (
-        re.split(r"[\s;]+|,\s|(?<=E[-+]\d\d),", text.strip())
-        for label, _, text in rows
-        if not label or re.findall(r"\d+", label) == [str(channel)]
-    )
-    times = [to_number(word.replace(",", ".")) for word in itertools.chain(*listed) if word]
-    if not times or None in times:
-        return None
-    return np.asarray(np.array(times, dtype=float) * (unit.factor if unit else 1))
