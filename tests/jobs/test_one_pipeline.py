@@ -193,3 +193,13 @@ def test_a_factor_on_both_moments_is_named_for_both(factor, words):
         True,
         True,
     ]
+
+
+@pytest.mark.parametrize("conductivity", [[0.02, 0.2], [0.05, 0.05]])
+def test_a_factor_on_which_both_moments_agree_is_not_rounded_to_a_prefix(conductivity):
+    geometry, scaled = aem.Geometry(tx_height=[35, 40, 45]), []
+    for data in aem.datasets.demo_survey().observations:
+        z = 100 * aem.forward(data.system, aem.Earth(conductivity, [30]), geometry).secondary[:, 2]
+        scaled.append(aem.Observations(data.system, {"z": z}, {"z": 0.04 * np.abs(z)}))
+    findings = aem.check(aem.Survey(scaled, geometry))
+    assert sum("scaled by 100," in finding.message for finding in findings) == 2

@@ -1,8 +1,7 @@
 """Tells whether data could come from any earth, or have a wrong sign or a wrong power of ten.
 
-Advice that changes the data is given only if the job fails as it stands, and fits once the advice
-is taken. Data that are ten times too large are often fitted as well by more conductive ground, so
-a better fit alone proves nothing.
+Advice that changes the data is given only if the job fails as it stands. A factor of 10 or 100 is
+often explained as well by other ground, so the job must also fit far better once it is removed.
 """
 
 import math
@@ -159,11 +158,11 @@ def _with_only(problem: Problem, secondary: dict[Coil, Floats]) -> Problem:
 def _made_alike(
     sample: Block, rows: Integers, solver: SoundingSolver, factors: dict[Coil, float]
 ) -> dict[Coil, float]:
-    """If every coil seems wrong, give them all the same factor, unless their own fit better.
+    """If every coil seems wrong, by different factors, give them one, unless their own fit better.
 
     One coil alone is often fitted with a wrong factor by another earth, but all together are not.
     """
-    if 1 in factors.values() or len(factors) == 1:
+    if 1 in factors.values() or len(set(factors.values())) == 1:
         return factors
     powers = {factor: round(np.log10(abs(factor))) for factor in factors.values()}
     # Units differ by powers of 1,000, so the nearest of those come first, and win any tie.
